@@ -1,0 +1,1 @@
+"""ArviZ conversion, comparison, scores and plots, all computed from draws."""

@@ -1,0 +1,1 @@
+"""`fit`, the posterior it returns, and one module per method."""

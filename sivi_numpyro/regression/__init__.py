@@ -1,0 +1,1 @@
+"""Spatial regression from tables and formulas."""

@@ -1,0 +1,1 @@
+"""Families, priors, bases and simulation for spatial GLMMs. Imports no inference."""
