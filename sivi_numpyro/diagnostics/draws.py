@@ -1,0 +1,50 @@
+"""Draws of many sites laid out as one table, and its summary."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sivi_numpyro.diagnostics import chains
+
+
+def draws_table(draws: Mapping[str, ArrayLike], sites: Iterable[str] | None = None) -> pd.DataFrame:
+    """One row per draw and one float64 column per scalar, named like `beta[0]`, from {site: (S, ...)}."""
+    names = list(draws) if sites is None else [sites] if isinstance(sites, str) else list(sites)
+    if not names:
+        raise ValueError("There are no sites to work on.")
+    labels: list[str] = []
+    blocks: list[np.ndarray] = []
+    for name in names:
+        if name not in draws:
+            raise ValueError(f"There is no site {name!r}; the sites are {', '.join(draws)}.")
+        values = np.asarray(draws[name], dtype=float)
+        if values.ndim == 0 or len(values) == 0 or (blocks and len(values) != len(blocks[0])):
+            raise ValueError(
+                f"Site {name!r} has shape {values.shape}; every site needs the same number of draws "
+                "on its first axis."
+            )
+        labels += [f"{name}{list(index)}" if index else name for index in np.ndindex(values.shape[1:])]
+        blocks.append(values.reshape(len(values), -1))
+    return pd.DataFrame(np.hstack(blocks), columns=pd.Index(labels, name="parameter"))
+
+
+def interval(values: np.ndarray, level: float) -> np.ndarray:
+    """The ends (2, ...) of the equal-tailed interval of draws (S, ...)."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+
+def summarise(table: pd.DataFrame, *, level: float = 0.95, num_chains: int | None = None) -> pd.DataFrame:
+    """Mean, sd and interval of each column; with `num_chains`, the Markov chain diagnostics too."""
+    values = table.to_numpy()
+    lower, upper = interval(values, level)
+    columns = {"mean": values.mean(axis=0), "sd": table.std().to_numpy(), "lower": lower, "upper": upper}
+    if num_chains is not None:
+        by_chain = chains.split_by_chain(values, num_chains)
+        columns["mcse"] = chains.batch_means_error(by_chain)
+        columns["ess"] = chains.effective_size(by_chain)
+        columns["r_hat"] = chains.r_hat(by_chain)
+    return pd.DataFrame(columns, index=table.columns)
