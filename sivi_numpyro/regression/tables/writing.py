@@ -1,0 +1,75 @@
+"""Writing a table in the format that its name asks for."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...files import PathLike, atomic_path
+
+_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
+_MAX_SHEET_ROWS = 1_048_575
+
+
+def check_table_suffix(path: PathLike) -> str:
+    """The suffix of `path`, in lower case. Raises ValueError unless `write_table` knows it."""
+    for suffix in _SUFFIXES:
+        if Path(path).name.lower().endswith(suffix):
+            return suffix
+    raise ValueError(f"cannot write {path}: a table's name must end in one of {', '.join(_SUFFIXES)}")
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write `frame` atomically, without its index. No text becomes a formula when a spreadsheet opens it."""
+    suffix = check_table_suffix(path)
+    if suffix == ".xlsx" and len(frame) > _MAX_SHEET_ROWS:
+        raise ValueError(
+            f"cannot write {path}: a worksheet holds {_MAX_SHEET_ROWS:,} rows; use CSV or Parquet"
+        )
+    with atomic_path(path) as temporary:
+        if suffix == ".parquet":
+            frame.to_parquet(temporary, index=False)
+        elif suffix == ".xlsx":
+            _write_workbook(frame, temporary)
+        else:
+            inert = frame.apply(lambda column: column if column.dtype.kind in "iufb" else column.map(_inert))
+            inert.rename(columns=_inert).to_csv(
+                temporary,
+                sep="\t" if ".tsv" in suffix else ",",
+                index=False,
+                lineterminator="\n",
+                compression={"method": "gzip", "compresslevel": 6} if suffix.endswith(".gz") else None,
+            )
+
+
+def _inert(value: Any) -> Any:
+    """Put an apostrophe before whatever a spreadsheet would calculate.
+
+    A spreadsheet may split the line at semicolons or tabs rather than commas, so look behind those too.
+    """
+    if not isinstance(value, str) or re.fullmatch(r"[+-][0-9.,]*", value):
+        return value
+    return re.sub(r'(^|[;\t\n])(?=[\s"]*[=+@-])', r"\1'", re.sub(r"\r\n?", "\n", value))
+
+
+def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value):
+            return None
+        if not isinstance(value, str) and not (isinstance(value, float) and np.isinf(value)):
+            return value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        text.data_type = "s"  # openpyxl takes text that starts with "=" for a formula
+        return text
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet()
+    sheet.append([cell(name) for name in frame.columns])
+    for row in frame.itertuples(index=False):
+        sheet.append([cell(value) for value in row])
+    book.save(path)
