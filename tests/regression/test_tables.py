@@ -180,3 +180,8 @@ def test_every_float_is_read_exactly(tmp_path_factory, numbers, marks):
     path = tmp_path_factory.getbasetemp() / "floats.csv"
     pd.DataFrame({"a": numbers, "b": 0.5}).to_csv(path, sep=marks[0], decimal=marks[1], index=False)
     assert read_table(path, ["a"])["a"].tolist() == numbers
+
+
+def test_whole_numbers_are_the_same_label_however_they_were_saved(read):
+    plots = read("plot,x\n7.0,1\n7,2\nNA,3\n", ["plot"], labels=["plot"])["plot"]
+    assert plots.fillna("missing").tolist() == ["7", "7", "missing"]

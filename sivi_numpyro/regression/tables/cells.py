@@ -15,8 +15,8 @@ from typing import Any
 
 import pandas as pd
 
-from .decoding import decode
-from .header import HEADER_SEARCH_ROWS, find_header
+from sivi_numpyro.regression.tables.decoding import decode
+from sivi_numpyro.regression.tables.header import HEADER_SEARCH_ROWS, find_header
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 50_000_000

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...files import PathLike
-from . import values
-from .cells import Cells, read_cells
-from .header import locate
+from sivi_numpyro.files import PathLike
+from sivi_numpyro.regression.tables import values
+from sivi_numpyro.regression.tables.cells import Cells, read_cells
+from sivi_numpyro.regression.tables.header import locate
 
 _TOTALS = r"(grand |sub)?totals?|sum|mean|average|summe|gesamt|totaal|totale|итого|合计|合計"
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from .header import name_key
+from sivi_numpyro.regression.tables.header import name_key
 
 _ERRORS = ("#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 _MISSING = ("", "na", "n/a", "n.a.", "nan", "<na>", "null", "\\n", *_ERRORS)
@@ -64,7 +64,7 @@ def to_numbers(cells: pd.Series, mark: str | None, *, forced: bool = False) -> p
 
 
 def refuse_spoilt_numbers(cells: pd.Series, mark: str | None) -> None:
-    """Raise if a column that `to_numbers` gave up on is mostly numbers, or has mostly numbers as its values."""
+    """Raise if most cells, or most distinct values, of a column that is not all numbers are numbers."""
     text = _number_text(cells)
     if max(part.str.fullmatch(_NUMBER_LIKE).mean() for part in (text, text.drop_duplicates())) < 0.5:
         return
@@ -79,11 +79,11 @@ def refuse_spoilt_numbers(cells: pd.Series, mark: str | None) -> None:
 def to_labels(cells: pd.Series) -> pd.Series:
     """The column as trimmed text, with accents composed and missing cells as NaN."""
     codes, distinct = pd.factorize(cells)
-    text = pd.Series(
-        [str(value).removesuffix(".0") if cells.dtype.kind == "f" else str(value) for value in distinct],
-        dtype=object,
-    )
-    text = text.str.normalize("NFC").str.split().str.join(" ")
+    if len(distinct) == 0:
+        return cells
+    text = pd.Series(list(map(str, distinct)), dtype=object).str.normalize("NFC").str.split().str.join(" ")
+    # One missing value makes most programs save the labels 1, 2, 3 as 1.0, 2.0, 3.0.
+    text = text.str.replace(r"^(-?[0-9]+)\.0$", r"\1", regex=True)
     labels = np.append(text.mask(text.str.lower().isin(_MISSING)).to_numpy(object), np.nan)
     return pd.Series(labels[codes], index=cells.index, name=cells.name, dtype=object)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...files import PathLike, atomic_path
+from sivi_numpyro.files import PathLike, atomic_path
 
 _SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
 _MAX_SHEET_ROWS = 1_048_575
