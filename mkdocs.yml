@@ -1,0 +1,54 @@
+site_name: sivi_numpyro
+site_description: Semi-implicit variational inference for NumPyro, with spatial GLMMs on basis expansions
+
+nav:
+  - Home: index.md
+  - Map a survey:
+      - From a table to a map: regression.md
+      - The command line: cli.md
+      - Coming from sdmTMB, mgcv or INLA: coming-from.md
+  - Work in NumPyro:
+      - A guide for any model: guide.md
+      - Spatial models and bases: models.md
+  - Check a fit:
+      - Against NUTS and MH: compare.md
+      - Sharp edges: sharp-edges.md
+  - Judge the method:
+      - How it works: method.md
+      - Accuracy: accuracy.md
+      - Speed and memory: performance.md
+      - The paper, reproduced: paper.md
+  - Look up and extend:
+      - API reference: api.md
+      - Layout of the code: layout.md
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: { warn_missing_types: false }
+            filters: ["!^_", "^__call__$"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+validation:
+  anchors: warn
+  omitted_files: warn
