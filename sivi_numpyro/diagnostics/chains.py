@@ -12,10 +12,16 @@ MIN_DRAWS_PER_CHAIN = 8
 
 
 def split_by_chain(values: np.ndarray, num_chains: int) -> np.ndarray:
-    """Reshape draws (S, ...), stored chain after chain, to (chains, S / chains, ...)."""
-    if num_chains < 1 or len(values) % num_chains:
-        raise ValueError(f"{len(values)} draws cannot be split into num_chains={num_chains} equal chains.")
-    return values.reshape(num_chains, len(values) // num_chains, *values.shape[1:])
+    """Reshape draws (S, ...), stored chain after chain, to (chains, S // chains, ...).
+
+    When S is not a multiple of the number of chains, the first chains hold one more draw, which is left out.
+    """
+    if not 1 <= num_chains <= len(values):
+        raise ValueError(f"{len(values)} draws cannot be split into num_chains={num_chains} chains.")
+    length, extra = divmod(len(values), num_chains)
+    if extra:
+        return np.stack([chain[:length] for chain in np.array_split(values, num_chains)])
+    return values.reshape(num_chains, length, *values.shape[1:])
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Draws of many sites laid out as one table, and its summary."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,42 @@ def draws_table(draws: Mapping[str, ArrayLike], sites: Iterable[str] | None = No
         labels += [f"{name}{list(index)}" if index else name for index in np.ndindex(values.shape[1:])]
         blocks.append(values.reshape(len(values), -1))
     return pd.DataFrame(np.hstack(blocks), columns=pd.Index(labels, name="parameter"))
+
+
+def draws_of(name: str, fit: Any) -> Mapping[str, ArrayLike]:
+    """The draws of a posterior, or plain draws as they are."""
+    draws = getattr(fit, "draws", fit)
+    if not isinstance(draws, Mapping):
+        raise TypeError(f"{name!r} must be a Posterior or a dict of draws; got {type(fit).__name__}.")
+    return draws
+
+
+def aligned_tables(fits: Mapping[str, Any], sites: Iterable[str] | None = None) -> dict[str, pd.DataFrame]:
+    """A table of finite draws for each fit, all with the same columns: by default, of the shared sites."""
+    if not isinstance(fits, Mapping) or not fits:
+        raise TypeError('fits must be a dict of named fits, such as {"sivi": sivi, "nuts": nuts}.')
+    draws = {name: draws_of(name, fit) for name, fit in fits.items()}
+    if sites is None:
+        sites = [
+            site for site in next(iter(draws.values())) if all(site in other for other in draws.values())
+        ]
+        if not sites:
+            raise ValueError("The fits have no site in common.")
+    sites = [sites] if isinstance(sites, str) else list(sites)
+    tables = {}
+    for name in draws:
+        try:
+            tables[name] = table = draws_table(draws[name], sites)
+        except ValueError as error:
+            raise ValueError(f"In {name!r}: {error}") from None
+        finite = np.isfinite(table.to_numpy()).all(axis=0)
+        if not finite.all():
+            raise ValueError(f"In {name!r}: draws of {table.columns[finite.argmin()]} are not all finite.")
+    for site in sites:
+        shapes = {name: np.shape(values[site])[1:] for name, values in draws.items()}
+        if len(set(shapes.values())) > 1:
+            raise ValueError(f"Site {site!r} has different shapes in different fits: {shapes}.")
+    return tables
 
 
 def interval(values: np.ndarray, level: float) -> np.ndarray:

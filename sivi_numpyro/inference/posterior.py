@@ -1,7 +1,7 @@
 """The result of every method of inference."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.diagnostics.draws import draws_table, summarise
-from sivi_numpyro.inference.replay import ModelCall, predictions
+from sivi_numpyro.diagnostics.inference_data import to_arviz
+from sivi_numpyro.inference import replay
+from sivi_numpyro.inference.replay import ModelCall
 
 
 class FitWarning(UserWarning):
@@ -25,7 +27,7 @@ class Posterior:
         draws: {site: (S, ...)} for latent and deterministic sites, chain after chain.
         method: The name of the method, such as "sivi", "nuts" or "mh".
         model, args, kwargs: The model and the arguments it was fitted with.
-        num_chains: The number of equally long chains in `draws`.
+        num_chains: The number of chains in `draws`. Their lengths differ by at most one, longest first.
         seconds: Wall-clock time of the fit, compilation included; NaN if unknown.
         converged: Whether the method met its own test of convergence.
         problems: Reasons not to trust the fit, in plain words.
@@ -69,7 +71,51 @@ class Posterior:
         Leave the response out to have it drawn. Returns {site: (S, ...)} for the deterministic sites
         and the sample sites that are not in `draws`.
         """
-        return ModelCall(self.model, args, kwargs, self.params).replay(predictions, key, self.draws)
+        return ModelCall(self.model, args, kwargs, self.params).replay(replay.predictions, key, self.draws)
+
+    def log_likelihood(self, /, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        """{observed site: (S, rows)}: the log-likelihood of each row of these data at each draw."""
+        call = ModelCall(self.model, args, kwargs, self.params)
+        values = call.replay(replay.log_likelihoods, jax.random.key(0), self.draws)
+        if not values:
+            raise ValueError("The model observes nothing with these arguments: pass the response too.")
+        return values
+
+    def to_arviz(
+        self,
+        *,
+        posterior_predictive: bool = False,
+        log_likelihood: bool = False,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """Convert to an `InferenceData` under ArviZ 0.x, or to an `xarray.DataTree` under ArviZ 1.x.
+
+        Args:
+            posterior_predictive: Add a replicate of the data for each draw, for predictive checks.
+            log_likelihood: Add the pointwise log-likelihood, for `az.loo` and `az.compare`.
+            dims: {site: names of its axes}. By default an axis is named after its plate, if it has one.
+            coords: {axis name: labels}. By default positions are numbered from 0.
+            seed: Seeds the replicates.
+        """
+        key = jax.random.key(seed)
+        call = ModelCall(self.model, self.args, self.kwargs, self.params)
+        trace = call.trace(key, {name: jax.numpy.asarray(values[0]) for name, values in self.draws.items()})
+        return to_arviz(
+            self.draws,
+            num_chains=self.num_chains,
+            dims={**replay.axis_names(trace), **(dims or {})},
+            coords=coords,
+            observed_data={name: site["value"] for name, site in replay.observed_sites(trace).items()},
+            sample_stats=self.sample_stats,
+            losses=self.losses,
+            posterior_predictive=call.replay(replay.replicates, key, self.draws)
+            if posterior_predictive
+            else None,
+            log_likelihood=self.log_likelihood(*self.args, **self.kwargs) if log_likelihood else None,
+            attrs={"method": self.method, "problems": "\n".join(self.problems), **self.diagnostics},
+        )
 
     def __repr__(self) -> str:
         size = len(next(iter(self.draws.values()), ()))

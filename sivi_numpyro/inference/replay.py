@@ -13,7 +13,7 @@ from numpyro.distributions import Unit
 from numpyro.primitives import Messenger
 
 Trace = dict[str, dict[str, Any]]
-Reader = Callable[[Trace], dict[str, Any]]
+Reader = Callable[[Trace, jax.Array], dict[str, Any]]
 
 _VALUES_PER_CHUNK = 2**22
 
@@ -51,6 +51,10 @@ class ModelCall:
         model = handlers.substitute(handlers.seed(_AllRows(self.model), key), substitute_fn=value_of)
         return handlers.trace(model).get_trace(*self.args, **self.kwargs)
 
+    def read_one(self, read: Reader, key: jax.Array, draw: Mapping[str, Any]) -> dict[str, Any]:
+        model_key, reader_key = jax.random.split(key)
+        return read(self.trace(model_key, draw), reader_key)
+
     def replay(self, read: Reader, key: jax.Array, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Stack what `read` takes from the trace at each of the draws {site: (S, ...)}."""
         leaves, structure = jax.tree.flatten((self.args, dict(self.kwargs), dict(self.params)))
@@ -61,7 +65,7 @@ class ModelCall:
             return _in_chunks(partial(_read_chunk, read, self.model, structure, rest, arrays), key, draws)
         except (TypeError, IndexError, AttributeError):
             # The model is unhashable, or needs concrete data (say for `np.unique`): compile the data in.
-            return _in_chunks(jax.jit(jax.vmap(lambda *point: read(self.trace(*point)))), key, draws)
+            return _in_chunks(jax.jit(jax.vmap(partial(self.read_one, read))), key, draws)
 
 
 def observed_sites(trace: Trace) -> Trace:
@@ -73,13 +77,47 @@ def observed_sites(trace: Trace) -> Trace:
     }
 
 
-def predictions(trace: Trace) -> dict[str, Any]:
+def axis_names(trace: Trace) -> dict[str, list[str]]:
+    """Name each axis of each site after the plate it lies in, or else as ArviZ would."""
+    names = {}
+    for name, site in trace.items():
+        if site["type"] not in ("sample", "deterministic"):
+            continue
+        shape = np.shape(site["value"])
+        names[name] = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+        batch_ndim = len(shape) - (site["fn"].event_dim if site["type"] == "sample" else 0)
+        for plate in site.get("cond_indep_stack", ()):
+            axis = batch_ndim + plate.dim
+            if axis >= 0 and shape[axis] == plate.size:
+                names[name][axis] = plate.name
+    return names
+
+
+def predictions(trace: Trace, key: jax.Array) -> dict[str, Any]:
     """The values of deterministic sites and of sample sites that are not in the posterior."""
     return {
         name: site["value"]
         for name, site in trace.items()
         if site["type"] == "deterministic"
         or (site["type"] == "sample" and not site.get("is_latent") and not _is_factor(site))
+    }
+
+
+def replicates(trace: Trace, key: jax.Array) -> dict[str, Any]:
+    """A new draw of each observed site, shaped like its data."""
+    values = {}
+    for index, (name, site) in enumerate(observed_sites(trace).items()):
+        shape = jax.numpy.broadcast_shapes(np.shape(site["value"]), site["fn"].shape())
+        batch_shape = shape[: len(shape) - site["fn"].event_dim]
+        values[name] = site["fn"].expand(batch_shape).sample(jax.random.fold_in(key, index))
+    return values
+
+
+def log_likelihoods(trace: Trace, key: jax.Array) -> dict[str, Any]:
+    """Each observation's term of the log joint density, with its weight if the model scales it."""
+    return {
+        name: site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"])
+        for name, site in observed_sites(trace).items()
     }
 
 
@@ -104,7 +142,7 @@ def _read_chunk(
 ) -> dict[str, Any]:
     leaves = [other if array is None else array for array, other in zip(arrays, rest, strict=True)]
     call = ModelCall(model, *jax.tree.unflatten(structure, leaves))
-    return jax.vmap(lambda key, draw: read(call.trace(key, draw)))(keys, draws)
+    return jax.vmap(partial(call.read_one, read))(keys, draws)
 
 
 def _in_chunks(run: Callable, key: jax.Array, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
