@@ -1,0 +1,1 @@
+"""Spatial bases: built once from training sites, then evaluated at any coordinates."""

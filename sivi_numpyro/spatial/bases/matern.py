@@ -1,0 +1,119 @@
+"""Leading eigenfunctions of a Matérn correlation, by a weighted Nyström approximation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from sivi_numpyro.spatial.bases.base import Basis, Frame, as_coords, distinct_sites, fix_signs, row_chunks
+from sivi_numpyro.spatial.bases.interpolation import fill_from_lattice
+from sivi_numpyro.spatial.checks import positive_integer, positive_number
+from sivi_numpyro.spatial.correlation import matern_correlation
+
+_MAX_RANK = 10_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MaternBasis(Basis):
+    """The correlations with `landmarks` (L, d), times `projection` (L, rank). Made by `matern_basis`.
+
+    `length_scale` is in the user's units. `landmarks` and the lattice's `spacing` are in the frame.
+    """
+
+    smoothness: float
+    length_scale: float
+    landmarks: np.ndarray
+    projection: np.ndarray
+    spacing: float | None
+
+    @property
+    def rank(self) -> int:
+        return self.projection.shape[1]
+
+    def _fill(self, points: np.ndarray, out: np.ndarray) -> None:
+        if self.spacing is None:
+            self._fill_directly(points, out)
+        else:
+            fill_from_lattice(self._fill_directly, self.spacing, points, out)
+
+    def _fill_directly(self, points: np.ndarray, out: np.ndarray) -> None:
+        # Small eigenvalues magnify rounding errors, so float32 serves only while there are none.
+        well_conditioned = np.linalg.norm(self.projection, axis=0).max() < 20
+        projection = self.projection.astype(out.dtype if well_conditioned else np.float64, copy=False)
+        stretch = self.frame.extent / self.length_scale
+        landmarks = self.landmarks * stretch
+        for rows in row_chunks(len(points), len(landmarks), max(1 << 16, 1024 * self.rank)):
+            distance = cdist(points[rows] * stretch, landmarks).astype(projection.dtype, copy=False)
+            correlation = matern_correlation(distance, self.smoothness).astype(projection.dtype, copy=False)
+            # Adding a negligible amount rids the product of subnormal numbers, which are very slow.
+            out[rows] = (correlation + 1e-20) @ projection
+
+
+def matern_basis(
+    coords: Any, rank: int = 50, *, smoothness: float = 0.5, length_scale: float | None = None
+) -> MaternBasis:
+    """Build the leading eigenfunctions of the Matérn correlation among the sites.
+
+    Each is scaled by the root of its eigenvalue, so `B @ B.T` approximates the correlation matrix,
+    where `B = basis(coords)`.
+
+    Args:
+        coords: (n, d) training sites, in any one unit of length. Distances are Euclidean.
+        rank: The number of functions; at most the number of distinct sites.
+        smoothness: The Matérn nu: any positive number, or `inf` for the squared exponential.
+        length_scale: In the units of `coords`; at smoothness 0.5 the correlation is exp(-d / length_scale).
+            By default half the root-mean-square distance of the sites from their centre.
+    """
+    coords, rank = as_coords(coords), positive_integer("rank", rank)
+    smoothness = positive_number("smoothness", smoothness, allow_infinite=True)
+    if rank > _MAX_RANK:
+        raise ValueError(f"rank is {rank}, but a Matérn basis can have at most {_MAX_RANK} functions.")
+    frame = Frame.around(coords)
+    wanted = max(500, min(10 * rank, 1000 + rank * 5 // 4))
+    points, counts = distinct_sites(coords, frame, rank, limit=16 * wanted)
+    if length_scale is None:
+        spread = np.sqrt(np.average((points - np.average(points, 0, counts)) ** 2, 0, counts).sum())
+        length_scale = frame.extent * (spread / 2 or 1.0)
+    length_scale = positive_number("length_scale", length_scale)
+    length = length_scale / frame.extent
+
+    landmarks, separation = _spread_out(points, wanted)
+    # Each landmark stands for the rows nearest to it, so the eigenfunctions follow the sampling density.
+    weights = np.bincount(KDTree(landmarks).query(points)[1], counts, len(landmarks))
+    root = np.sqrt(weights / weights.mean())[:, None]
+    matrix = root * matern_correlation(cdist(landmarks, landmarks) / length, smoothness) * root.T
+    values, vectors = _leading_eigenpairs(matrix, rank)
+    # Eigenvalues lost in rounding error get columns near zero, not magnified noise.
+    projection = root * fix_signs(vectors) / np.sqrt(np.maximum(values, 1e-11 * values[0]))
+
+    spacing = min(separation, length) / 4
+    lattice_nodes = 1.5 * len(landmarks) * (separation / spacing) ** 2
+    lattice_pays = coords.shape[1] == 2 and spacing > 1e-5 and len(coords) > 1.5 * lattice_nodes
+    return MaternBasis(
+        frame, smoothness, length_scale, landmarks, projection, spacing if lattice_pays else None
+    )
+
+
+def _spread_out(points: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Pick up to `count` points, each the farthest from those before it; also give their least distance."""
+    columns = np.ascontiguousarray(points.T)
+    chosen, nearest, gap = [0], np.full(len(points), np.inf), 1.0
+    for _ in range(min(count, len(points)) - 1):
+        np.minimum(nearest, sum((column - column[chosen[-1]]) ** 2 for column in columns), out=nearest)
+        chosen.append(int(nearest.argmax()))
+        gap = nearest[chosen[-1]]
+    return points[chosen], float(np.sqrt(gap))
+
+
+def _leading_eigenpairs(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    size = len(matrix)
+    values = np.empty(0)
+    if rank < size / 5:
+        values, vectors = eigh(matrix, subset_by_index=(size - rank, size - 1), check_finite=False)
+    # LAPACK's subset solver is slower for many pairs, and can return too few when eigenvalues are tied.
+    if len(values) < rank:
+        values, vectors = eigh(matrix, driver="evd", overwrite_a=True, check_finite=False)
+    return values[::-1][:rank], vectors[:, ::-1][:, :rank]
