@@ -1,0 +1,3 @@
+from sivi_numpyro.cli import main
+
+main()

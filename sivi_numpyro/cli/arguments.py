@@ -1,0 +1,117 @@
+"""The command line's arguments."""
+
+import argparse
+import math
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+PROGRAM = "sivi-numpyro"
+# Spelt out here, and checked by a test, because the table of families imports JAX.
+FAMILIES = (
+    "gaussian, bernoulli, binomial, poisson, negbinomial, gamma, beta, tweedie, "
+    "zero_inflated_poisson, zero_inflated_negbinomial"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{PROGRAM}: error: {message} (see {self.prog} --help)\n")
+
+
+def _bounded(kind: type, meaning: str, is_valid: Callable[[Any], bool]) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if is_valid(kind(text)):
+                return kind(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {meaning}, not {text!r}")
+
+    return parse
+
+
+_COUNT = _bounded(int, "a positive whole number", lambda value: value > 0)
+_SEED = _bounded(int, "a whole number from 0 to 2147483647", lambda value: 0 <= value < 2**31)
+_SITES = _bounded(int, "a whole number from 200 to 1000000", lambda value: 200 <= value <= 10**6)
+_FINITE = _bounded(float, "a number", math.isfinite)
+_POSITIVE = _bounded(float, "a positive number", lambda value: 0 < value < math.inf)
+_LEVEL = _bounded(float, "a number between 0 and 1, such as 0.95", lambda value: 0 < value < 1)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of every command. A model option that is left out stays None, for the library's default."""
+    parser = _Parser(prog=PROGRAM, description="Fit spatial GLMMs and predict from them, with uncertainty.")
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {version(PROGRAM)}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary, add_arguments in (
+        ("demo", "simulate counts, fit them, and compare the result with the truth", _demo),
+        ("fit", "fit a model to a table and print its summary", _fit),
+        ("predict", "predict the rows of a table from a saved fit", _predict),
+    ):
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        add_arguments(command)
+        command.add_argument("--seed", type=_SEED, default=0, metavar="N", help="random seed (default: 0)")
+        command.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    return parser
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--sites", type=_SITES, default=50_000, metavar="N", help="a fifth are held out (default: 50000)")
+    add("--map", default="sivi-demo.png", metavar="PNG", help="where to save the map (default: %(default)s)")
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("table", help="a CSV, TSV, Parquet or xlsx file, gzipped or not")
+    parser.add_argument("formula", help='in quotes, such as "count ~ forest + flyway"')
+    parser.add_argument("--out", metavar="FILE", help="save the fit here, as NetCDF, for predict")
+
+    add = parser.add_argument_group("model").add_argument
+    add("--coords", nargs=2, required=True, metavar=("X", "Y"), help="columns of x and y, or lon and lat")
+    add("--family", metavar="NAME", help=f"one of {FAMILIES} (default: gaussian)")
+    add("--coord-kind", choices=("auto", "lonlat", "projected"), help="default: auto, by names and values")
+    add("--offset", metavar="EXPR", help='added on the link scale: a column, or "log(effort)"')
+    add("--trials", metavar="COLUMN", help="number of trials, for the binomial family")
+    add("--weights", metavar="COLUMN", help="weights of the rows in the likelihood")
+    add("--groups", nargs="+", action="extend", metavar="COLUMN", help="a random intercept for each")
+    add("--nugget", action="store_true", help="add independent noise at each site")
+    add("--rank", type=_COUNT, metavar="N", help="number of basis functions (default: follows the data)")
+    add("--range", type=_POSITIVE, help="fix the field's range, in km for lonlat (default: inferred)")
+    add("--smoothness", type=_POSITIVE, metavar="NU", help="Matern smoothness of the field")
+
+    add = parser.add_argument_group("inference").add_argument
+    add("--method", choices=("sivi", "nuts", "mh"), default="sivi", help="default: sivi")
+    add("--draws", type=_COUNT, metavar="N", help="number of posterior draws to keep")
+    _table_options(parser)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", help="a file saved by fit --out")
+    add("table", help="the rows to predict, with the fit's coordinates, covariates and offset")
+    add("--out", metavar="FILE", help=".csv, .tsv, .csv.gz, .tsv.gz, .parquet or .xlsx")
+    add("--map", metavar="PNG", help="save a map of the mean and the sd")
+    add(
+        "--scale",
+        choices=("response", "link", "observation"),
+        default="response",
+        help="the expected response (default), the linear predictor, or a new observation",
+    )
+    add("--level", type=_LEVEL, default=0.95, help="probability inside the interval (default: 0.95)")
+    add("--exceed", type=_FINITE, metavar="VALUE", help="add the probability of exceeding VALUE")
+    add("--no-field", action="store_true", help="leave out the spatial field")
+    add("--no-groups", action="store_true", help="leave out the random intercepts")
+    _table_options(parser)
+
+
+def _table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading the table (each is detected unless it is ambiguous)"
+    ).add_argument
+    add("--encoding", metavar="NAME", help="text encoding, such as cp1251")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="decimal mark: . or ,")
+    add("--sheet", metavar="NAME", help="worksheet of an xlsx file")
