@@ -25,7 +25,7 @@ from sivi_numpyro.spatial.special import (
 
 Arrays = tuple[Array, ...]
 
-# Past this |eta| the densities that use it are straight lines, and are continued as such: exp() would overflow.
+# Past this |eta| the binomial log-densities are straight lines. Continuing them so avoids overflow.
 _LINEAR_BEYOND = 50.0
 
 
@@ -171,7 +171,7 @@ def _tweedie_peak(log_rate: Array, shape: Array) -> Array:
     coefficients = shape * (j - j * np.log(j)) - log_factorial - gamma_remainder(shape * j)
     series = jax.nn.logsumexp(coefficients + j * ((1 + shape) * low), axis=0) - (1 + shape) * jnp.exp(low)
 
-    # In s, where count / rate = x and s^2 / 2 = x log(x) - x + 1, the integrand is a Gaussian times a slow factor.
+    # With x = count / rate and s^2 / 2 = x log(x) - x + 1, the integrand is Gaussian in s times `slow`.
     variance = 1 / ((1 + shape) * rate)
     s = np.reshape([-(3**0.5), 0, 3**0.5], along) * jnp.sqrt(variance)
     x = 1 + s * (1 + s * (1 / 6 + s * (-1 / 72 + s / 270)))

@@ -34,6 +34,9 @@ COUNTS = Values(
 )
 PROPORTIONS = Values("strictly between 0 and 1", lambda y: (y > 0) & (y < 1), constraints.unit_interval)
 
+# The open intervals of the parameters that cannot take every real value.
+BOUNDS = {"kappa": (0, np.inf), "power": (1, 2)}
+
 
 @dataclass(frozen=True)
 class Parameter:

@@ -68,6 +68,7 @@ class BasisSGLMM:
         """Raise a ValueError that names the argument and its first bad row (from 0), if there is one."""
         rows = self._checked(X, basis, y, offset, trials, weights)
         self.priors.for_beta(rows.X.shape[1])
+        self.priors.for_delta(1.0, rows.basis.shape[1])
 
     def _checked(self, *arguments: Any) -> Rows:
         rows = as_rows(*arguments)
@@ -112,7 +113,8 @@ class BasisSGLMM:
         for name, site, matrix in (("X", "beta", rows.X), ("basis", "delta", rows.basis)):
             if sites[site].shape[1:] != matrix.shape[1:]:
                 raise ValueError(
-                    f"{name} has {matrix.shape[1]} columns, but the draws of {site} have shape {sites[site].shape}."
+                    f"{name} has {matrix.shape[1]} columns, "
+                    f"but the draws of {site} have shape {sites[site].shape}."
                 )
         coefficients = np.column_stack([sites["beta"], sites["delta"], np.ones(len(sites["beta"]))]).T
         offset, trials = (

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from sivi_numpyro.spatial.families import Family
+from sivi_numpyro.spatial.families import BOUNDS, Family
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -119,8 +119,8 @@ def _check_prior(name: str, prior: Any) -> None:
         raise TypeError(f"The prior of {name} must be a NumPyro distribution, not {type(prior).__name__}.")
     if name != "beta" and prior.shape():
         raise ValueError(f"The prior of {name} must be for one number, but it has shape {prior.shape()}.")
-    if name in ("kappa", "power"):
-        low, high = (0, np.inf) if name == "kappa" else (1, 2)
+    if name in BOUNDS:
+        low, high = BOUNDS[name]
         bounds = getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
         if bounds[0] < low or bounds[1] > high:
             raise ValueError(f"The prior of {name} must put all its mass between {low} and {high}.")

@@ -9,7 +9,7 @@ from scipy import fft
 
 from sivi_numpyro.spatial.checks import as_numbers, positive_integer, positive_number, require
 from sivi_numpyro.spatial.correlation import matern_correlation
-from sivi_numpyro.spatial.families import COUNTS, get_family
+from sivi_numpyro.spatial.families import BOUNDS, COUNTS, get_family
 
 _MAX_HALF_PERIOD = 6144
 _COVARIANCE_TOLERANCE = 1e-6
@@ -81,6 +81,10 @@ def simulate(
     if unknown := set(dispersion or ()) - set(row.parameters):
         raise ValueError(f"dispersion names {sorted(unknown)}, but {family} has only {list(row.parameters)}.")
     truth = {name: parameter.typical for name, parameter in row.parameters.items()} | dict(dispersion or {})
+    for name, value in truth.items():
+        low, high = BOUNDS.get(name, (-np.inf, np.inf))
+        if not low < value < high:
+            raise ValueError(f"dispersion[{name!r}] must be between {low} and {high}, not {value!r}.")
 
     random = np.random.default_rng(seed)
     side = int(np.clip(2 * np.sqrt(num_sites), 128, 1024))
@@ -110,7 +114,8 @@ def _field_on_grid(
 
 def _torus_spectrum(side: int, smoothness: float, length_scale: float) -> np.ndarray:
     """One quadrant of the spectrum (summing to 1) on the least torus where the correlation is valid."""
-    half = fft.next_fast_len(side)
+    # A torus only a length scale or two across is never valid, so do not try one.
+    half = fft.next_fast_len(int(side * min(max(1, 2 * length_scale), _MAX_HALF_PERIOD)))
     while half <= _MAX_HALF_PERIOD:
         lags = np.arange(half + 1) / (side * length_scale)
         correlation = np.array([matern_correlation(np.sqrt(lag**2 + lags**2), smoothness) for lag in lags])

@@ -14,7 +14,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 
 def _stirling(x: Array, order: int) -> tuple[Array, int, Array, Array]:
-    """Move small `x` up by `shift` to `z`; return (moved?, shift, z, the series' `order`-th derivative at z)."""
+    """Move small `x` up to `z`; return (moved?, how far, z, the series' `order`-th derivative at z)."""
     shift, terms = (8, 6) if x.dtype == jnp.float64 else (4, 3)
     small = x < shift
     z = jnp.where(small, x + shift, x)

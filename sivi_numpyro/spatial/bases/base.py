@@ -8,10 +8,6 @@ import numpy as np
 
 from sivi_numpyro.spatial.checks import as_matrix, require, working_dtype
 
-# Training sites are rounded to this fraction of their extent. Sites that close are one site, and ties on a
-# regular grid break the same way in any units. It is not a round number, so that grids miss its half-steps.
-_RESOLUTION = 1e-8 * np.sqrt(2)
-
 
 def as_coords(coords: Any) -> np.ndarray:
     """Check that `coords` is a finite (n, d) array."""
@@ -36,31 +32,6 @@ class Frame:
 
     def __call__(self, coords: np.ndarray) -> np.ndarray:
         return (coords - self.centre) / self.extent
-
-
-def distinct_sites(coords: np.ndarray, frame: Frame, rank: int, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct points (k, d), in `frame`, among at most about `limit` rows, and their counts (k,).
-
-    Raises a ValueError if all the rows hold fewer than `rank` distinct sites.
-    """
-    while True:
-        sample = coords
-        if len(coords) > limit:
-            sample = coords[np.random.default_rng(0).choice(len(coords), limit, replace=False)]
-        points = np.round(frame(sample) / _RESOLUTION) * _RESOLUTION
-        points = points[np.lexsort(points.T)]
-        starts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1)])
-        if len(starts) >= rank:
-            return points[starts], np.diff(starts, append=len(points))
-        if len(coords) <= limit:
-            raise ValueError(f"rank is {rank}, but coords holds only {len(starts)} distinct sites.")
-        limit *= 16
-
-
-def fix_signs(vectors: np.ndarray) -> np.ndarray:
-    """Give eigenvectors (columns) signs that do not depend on the solver."""
-    probe = np.random.default_rng(0).standard_normal(len(vectors))
-    return vectors * np.where(probe @ vectors < 0, -1, 1)
 
 
 def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:

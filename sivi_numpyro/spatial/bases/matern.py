@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from sivi_numpyro.spatial.bases.base import Basis, Frame, as_coords, distinct_sites, fix_signs, row_chunks
+from sivi_numpyro.spatial.bases.base import Basis, Frame, as_coords, row_chunks
+from sivi_numpyro.spatial.bases.construction import distinct_sites, leading_eigenpairs, spread_out
 from sivi_numpyro.spatial.bases.interpolation import fill_from_lattice
 from sivi_numpyro.spatial.checks import positive_integer, positive_number
 from sivi_numpyro.spatial.correlation import matern_correlation
@@ -80,14 +80,14 @@ def matern_basis(
     length_scale = positive_number("length_scale", length_scale)
     length = length_scale / frame.extent
 
-    landmarks, separation = _spread_out(points, wanted)
+    landmarks, separation = spread_out(points, wanted)
     # Each landmark stands for the rows nearest to it, so the eigenfunctions follow the sampling density.
     weights = np.bincount(KDTree(landmarks).query(points)[1], counts, len(landmarks))
     root = np.sqrt(weights / weights.mean())[:, None]
     matrix = root * matern_correlation(cdist(landmarks, landmarks) / length, smoothness) * root.T
-    values, vectors = _leading_eigenpairs(matrix, rank)
+    values, vectors = leading_eigenpairs(matrix, rank)
     # Eigenvalues lost in rounding error get columns near zero, not magnified noise.
-    projection = root * fix_signs(vectors) / np.sqrt(np.maximum(values, 1e-11 * values[0]))
+    projection = root * vectors / np.sqrt(np.maximum(values, 1e-11 * values[0]))
 
     spacing = min(separation, length) / 4
     lattice_nodes = 1.5 * len(landmarks) * (separation / spacing) ** 2
@@ -95,25 +95,3 @@ def matern_basis(
     return MaternBasis(
         frame, smoothness, length_scale, landmarks, projection, spacing if lattice_pays else None
     )
-
-
-def _spread_out(points: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """Pick up to `count` points, each the farthest from those before it; also give their least distance."""
-    columns = np.ascontiguousarray(points.T)
-    chosen, nearest, gap = [0], np.full(len(points), np.inf), 1.0
-    for _ in range(min(count, len(points)) - 1):
-        np.minimum(nearest, sum((column - column[chosen[-1]]) ** 2 for column in columns), out=nearest)
-        chosen.append(int(nearest.argmax()))
-        gap = nearest[chosen[-1]]
-    return points[chosen], float(np.sqrt(gap))
-
-
-def _leading_eigenpairs(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    size = len(matrix)
-    values = np.empty(0)
-    if rank < size / 5:
-        values, vectors = eigh(matrix, subset_by_index=(size - rank, size - 1), check_finite=False)
-    # LAPACK's subset solver is slower for many pairs, and can return too few when eigenvalues are tied.
-    if len(values) < rank:
-        values, vectors = eigh(matrix, driver="evd", overwrite_a=True, check_finite=False)
-    return values[::-1][:rank], vectors[:, ::-1][:, :rank]
