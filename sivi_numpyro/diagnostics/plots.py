@@ -119,9 +119,9 @@ def maps(coords: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> np.ndarray:
     """Map a posterior mean (n,) and sd (n,) side by side, each as `surface` does. Returns the two axes."""
     import matplotlib.pyplot as plt
 
-    _, axes = plt.subplots(1, 2, figsize=(11, 4.2), layout="compressed")
+    _, axes = plt.subplots(1, 2, figsize=(11, 4.2), layout="compressed", sharex=True, sharey=True)
     surface(coords, mean, label="Posterior mean", ax=axes[0])
-    surface(coords, sd, label="Posterior sd", cmap="magma", ax=axes[1])
+    surface(coords, sd, label="Posterior sd", cmap="magma", ax=axes[1]).set_ylabel("")
     return axes
 
 

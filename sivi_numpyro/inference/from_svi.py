@@ -25,8 +25,7 @@ def from_svi(
 ) -> Posterior:
     """Draw from a trained autoguide, for `summary`, `predict`, `to_arviz` and `compare`.
 
-    It warns if the loss was still falling or if draws leave the model's support. Whether the guide
-    is close to the posterior is for `compare` to say.
+    It warns if the loss was still falling. Whether the guide is near the posterior is for `compare` to say.
 
     Args:
         key: A JAX random key.
@@ -44,6 +43,7 @@ def from_svi(
     if not isinstance(params, Mapping):
         raise TypeError(f"Expected the result of SVI.run or its params; got {type(result).__name__}.")
     losses = np.asarray(result.losses) if isinstance(result, SVIRunResult) else None
+    _require_finite(params)
 
     # This call also sets up a fresh guide, which saved params then fit.
     trace = handlers.trace(handlers.substitute(handlers.seed(guide, key), dict(params))).get_trace(
@@ -54,19 +54,10 @@ def from_svi(
         raise ValueError(f"The params lack {', '.join(missing)}: they were not trained with this guide.")
     sampled = guide.sample_posterior(key, params, *args, sample_shape=(num_draws,), **kwargs)
     sampled = {name: np.asarray(values) for name, values in sampled.items()}
-    for name, values in sampled.items():
-        if not np.isfinite(values).all():
-            raise FloatingPointError(
-                f"Draws of {name!r} are not finite. Train again with a smaller learning rate."
-            )
+    _require_finite(sampled)
 
     call = ModelCall(guide.model, args, kwargs, params)
-    unsettled = _loss_problems(losses)
-    problems = unsettled + [
-        f"{1 - inside.mean():.1%} of the draws of {name!r} lie outside its support."
-        for name, inside in call.replay(_in_support, key, sampled).items()
-        if not inside.all()
-    ]
+    problems = _loss_problems(losses)
     for problem in problems:
         warnings.warn(problem, FitWarning, stacklevel=2)
     return Posterior(
@@ -75,7 +66,7 @@ def from_svi(
         model=guide.model,
         args=args,
         kwargs=kwargs,
-        converged=not unsettled,
+        converged=not problems,
         problems=tuple(problems),
         losses=losses,
         params=dict(params),
@@ -83,17 +74,17 @@ def from_svi(
     )
 
 
+def _require_finite(arrays: Mapping[str, Any]) -> None:
+    for name, tree in arrays.items():
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+            raise FloatingPointError(f"{name!r} is not finite. Train again with a smaller learning rate.")
+
+
 def _latent_and_deterministic(trace: Trace, key: jax.Array) -> dict[str, Any]:
     return {
         name: site["value"]
         for name, site in trace.items()
         if site.get("is_latent") or site["type"] == "deterministic"
-    }
-
-
-def _in_support(trace: Trace, key: jax.Array) -> dict[str, Any]:
-    return {
-        name: site["fn"].support(site["value"]).all() for name, site in trace.items() if site.get("is_latent")
     }
 
 

@@ -1,7 +1,7 @@
 """Random-walk Metropolis-Hastings as a method of `fit`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -46,8 +46,7 @@ class MH:
                 f"Metropolis-Hastings takes at most {MAX_LATENTS} latents, and the model has {target.size}. "
                 'Use method="nuts".'
             )
-        thinning = self.thinning or 10 + 3 * target.size
-        posterior = run_chains(
+        return run_chains(
             key,
             _RandomWalk(2000 + 500 * target.size if self.num_warmup is None else self.num_warmup),
             target,
@@ -55,10 +54,9 @@ class MH:
             method="mh",
             num_chains=self.num_chains,
             num_draws=num_draws,
-            thinning=thinning,
+            thinning=self.thinning or 10 + 3 * target.size,
             progress_bar=progress_bar,
         )
-        return replace(posterior, diagnostics={**posterior.diagnostics, "thinning": thinning})
 
 
 @jax.tree_util.register_static

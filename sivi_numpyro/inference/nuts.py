@@ -6,14 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 
 from sivi_numpyro.guide.target import Target
 from sivi_numpyro.guide.warm_start import warm_start
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.inference.sampling import require_count, run_chains
+from sivi_numpyro.inference.sampling import MAX_R_HAT, MIN_EFFECTIVE_SIZE, require_count, run_chains
 
-_ACCEPT_PROBS = (0.8, 0.97)
+_AMPLE_SIZE = 1500  # effective draws at which R-hat passes for every one of many parameters
+_MAX_THINNING = 10
 _STEP_JITTER = 0.5
 
 
@@ -27,6 +29,8 @@ class NUTS:
         precondition: Sample in the space whitened by the guide's Gaussian warm start, which copes with
             covariates in raw units. False gives NumPyro's stock starting points and adaptation.
         target_accept_prob: By default 0.8, with a second run at 0.97 if any transition diverges.
+        thinning: Transitions per draw kept. By default 1, with another run at up to 10 if 1,500 draws or
+            more were asked for and the chains mix slowly.
         max_tree_depth: A transition takes fewer than 2 ** max_tree_depth leapfrog steps.
         num_steps: If given, run plain HMC with this many leapfrog steps per transition.
     """
@@ -35,6 +39,7 @@ class NUTS:
     num_warmup: int = 500
     precondition: bool = True
     target_accept_prob: float | None = None
+    thinning: int | None = None
     max_tree_depth: int = 10
     num_steps: int | None = None
 
@@ -42,6 +47,8 @@ class NUTS:
         require_count("num_chains", self.num_chains)
         require_count("num_warmup", self.num_warmup, 0)
         require_count("max_tree_depth", self.max_tree_depth)
+        if self.thinning is not None:
+            require_count("thinning", self.thinning)
         if self.num_steps is not None:
             require_count("num_steps", self.num_steps)
         if self.target_accept_prob is not None and not 0 < self.target_accept_prob < 1:
@@ -49,7 +56,8 @@ class NUTS:
 
     def run(self, key: jax.Array, target: Target, *, num_draws: int, progress_bar: bool) -> Posterior:
         start = warm_start(target) if self.precondition else None
-        for accept_prob in _ACCEPT_PROBS if self.target_accept_prob is None else (self.target_accept_prob,):
+
+        def sample(accept_prob: float, thinning: int) -> Posterior:
             posterior = run_chains(
                 key,
                 _Hamiltonian(accept_prob, self.num_warmup, self.max_tree_depth, self.num_steps),
@@ -58,11 +66,29 @@ class NUTS:
                 method="nuts" if self.num_steps is None else "hmc",
                 num_chains=self.num_chains,
                 num_draws=num_draws,
+                thinning=thinning,
                 progress_bar=progress_bar,
             )
-            if not posterior.diagnostics["divergences"]:
-                break
-        return replace(posterior, diagnostics={**posterior.diagnostics, "target_accept_prob": accept_prob})
+            return replace(
+                posterior, diagnostics={**posterior.diagnostics, "target_accept_prob": accept_prob}
+            )
+
+        accept_prob, thinning = self.target_accept_prob or 0.8, self.thinning or 1
+        posterior = sample(accept_prob, thinning)
+        if self.target_accept_prob is None and posterior.diagnostics["divergences"]:
+            accept_prob = 0.97
+            posterior = sample(accept_prob, thinning)
+        if self.thinning is None and _needs_longer_chains(posterior.diagnostics, num_draws):
+            shortfall = _AMPLE_SIZE / posterior.diagnostics["min_ess"]
+            posterior = sample(accept_prob, int(np.clip(np.ceil(shortfall), 2, _MAX_THINNING)))
+        return posterior
+
+
+def _needs_longer_chains(diagnostics: dict[str, float], num_draws: int) -> bool:
+    """Whether the chains are merely slow. Length cures neither divergences nor chains that stay apart."""
+    r_hat = diagnostics["max_rhat"]
+    slow = r_hat > MAX_R_HAT or diagnostics["min_ess"] < MIN_EFFECTIVE_SIZE
+    return slow and num_draws >= _AMPLE_SIZE and r_hat < 1.1 and not diagnostics["divergences"]
 
 
 @jax.tree_util.register_dataclass

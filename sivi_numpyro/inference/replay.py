@@ -7,24 +7,16 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from numpyro import handlers
 from numpyro.distributions import Unit
-from numpyro.primitives import Messenger
+
+from sivi_numpyro.guide.rows import all_rows
+from sivi_numpyro.guide.staging import Staged, stage
 
 Trace = dict[str, dict[str, Any]]
 Reader = Callable[[Trace, jax.Array], dict[str, Any]]
 
 _VALUES_PER_CHUNK = 2**22
-
-
-class _AllRows(Messenger):
-    """Switch off a model's own subsampling."""
-
-    def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "plate":
-            size = msg["args"][0]
-            msg["args"], msg["value"] = (size, None), jax.numpy.arange(size)
 
 
 @dataclass(frozen=True)
@@ -48,24 +40,35 @@ class ModelCall:
                 return draw[site["name"]]
             return None
 
-        model = handlers.substitute(handlers.seed(_AllRows(self.model), key), substitute_fn=value_of)
-        return handlers.trace(model).get_trace(*self.args, **self.kwargs)
-
-    def read_one(self, read: Reader, key: jax.Array, draw: Mapping[str, Any]) -> dict[str, Any]:
-        model_key, reader_key = jax.random.split(key)
-        return read(self.trace(model_key, draw), reader_key)
+        model = handlers.substitute(
+            handlers.seed(all_rows(partial(self.model, *self.args, **self.kwargs)), key),
+            substitute_fn=value_of,
+        )
+        return handlers.trace(model).get_trace()
 
     def replay(self, read: Reader, key: jax.Array, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Stack what `read` takes from the trace at each of the draws {site: (S, ...)}."""
-        leaves, structure = jax.tree.flatten((self.args, dict(self.kwargs), dict(self.params)))
-        arrays = [_as_array(leaf) for leaf in leaves]
-        rest = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
-        try:
-            hash((self.model, rest))
-            return _in_chunks(partial(_read_chunk, read, self.model, structure, rest, arrays), key, draws)
-        except (TypeError, IndexError, AttributeError):
-            # The model is unhashable, or needs concrete data (say for `np.unique`): compile the data in.
-            return _in_chunks(jax.jit(jax.vmap(partial(self.read_one, read))), key, draws)
+
+        def read_one(key: jax.Array, draw: Mapping[str, Any]) -> dict[str, Any]:
+            model_key, reader_key = jax.random.split(key)
+            with jax.default_matmul_precision("highest"):
+                return read(self.trace(model_key, draw), reader_key)
+
+        draws = {name: np.asarray(values) for name, values in draws.items()}
+        staged = jax.device_put(stage(read_one, key, {name: values[0] for name, values in draws.items()}))
+        total = len(next(iter(draws.values())))
+        keys = jax.random.split(key, total)
+        size = int(np.clip(_VALUES_PER_CHUNK // staged.widest(), 1, total))
+        results: dict[str, np.ndarray] = {}
+        for first in range(0, total, size):
+            # The last chunk overlaps the one before it, so that one shape is compiled.
+            rows = np.arange(size) + min(first, total - size)
+            chunk = _over_draws(staged, keys[rows], {name: values[rows] for name, values in draws.items()})
+            for name, values in chunk.items():
+                if name not in results:
+                    results[name] = np.empty((total, *values.shape[1:]), values.dtype)
+                results[name][rows] = values
+        return results
 
 
 def observed_sites(trace: Trace) -> Trace:
@@ -128,36 +131,6 @@ def _is_factor(site: dict[str, Any]) -> bool:
     return isinstance(distribution, Unit)
 
 
-def _as_array(leaf: Any) -> Any:
-    if isinstance(leaf, pd.Series | pd.DataFrame):
-        leaf = leaf.to_numpy()
-    if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf":
-        return jax.numpy.asarray(leaf)
-    return leaf if isinstance(leaf, jax.Array) else None
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _read_chunk(
-    read: Reader, model: Callable, structure: Any, rest: tuple, arrays: list, keys: jax.Array, draws: dict
-) -> dict[str, Any]:
-    leaves = [other if array is None else array for array, other in zip(arrays, rest, strict=True)]
-    call = ModelCall(model, *jax.tree.unflatten(structure, leaves))
-    return jax.vmap(partial(call.read_one, read))(keys, draws)
-
-
-def _in_chunks(run: Callable, key: jax.Array, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    total = len(next(iter(draws.values())))
-    keys = jax.random.split(key, total)
-
-    def inputs(rows: np.ndarray) -> tuple:
-        return keys[rows], {name: values[rows] for name, values in draws.items()}
-
-    shapes = jax.eval_shape(run, *inputs(np.arange(1)))
-    size = int(np.clip(_VALUES_PER_CHUNK // max(1, sum(s.size for s in shapes.values())), 1, total))
-    results = {name: np.empty((total, *shape.shape[1:]), shape.dtype) for name, shape in shapes.items()}
-    for first in range(0, total, size):
-        # The last chunk overlaps the one before it, so that one shape is compiled.
-        rows = np.arange(size) + min(first, total - size)
-        for name, values in run(*inputs(rows)).items():
-            results[name][rows] = values
-    return results
+@jax.jit
+def _over_draws(staged: Staged, keys: jax.Array, draws: dict[str, np.ndarray]) -> dict[str, Any]:
+    return jax.vmap(staged)(keys, draws)

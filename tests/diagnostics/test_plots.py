@@ -1,0 +1,59 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.collections import PathCollection, QuadMesh
+from scipy import stats
+
+from sivi_numpyro import plots
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_densities_overlay_each_fit(rng):
+    wide = {"delta": rng.normal(size=(5000, 20)), "kappa": rng.normal(size=5000)}
+    fits = {"wide": wide, "point": {name: 0 * values for name, values in wide.items()}}
+    (ax,) = plots.densities(fits, parameters=["delta[3]"])
+    assert [line.get_label() for line in ax.lines] == ["wide", "point"]
+    x, density = ax.lines[0].get_data()
+    np.testing.assert_allclose(density, stats.norm.pdf(x), atol=0.03)
+    assert [ax.get_xlabel() for ax in plots.densities(fits)] == [*(f"delta[{i}]" for i in range(8)), "kappa"]
+    with pytest.raises(ValueError, match=r"no parameter 'delta\[20\]'"):
+        plots.densities(fits, parameters=["delta[20]"])
+
+
+def test_loss_is_not_flattened_by_its_first_steps(rng):
+    losses = np.concatenate([[1e6, np.inf, np.nan], 100 + rng.normal(size=500)])
+    low, high = plots.loss(losses).get_ylim()
+    assert 90 < low < 98 and 102 < high < 120
+    with pytest.raises(ValueError, match="no loss trace"):
+        plots.loss(None)
+
+
+def test_a_shuffled_rounded_grid_with_gaps_is_drawn_as_cells(rng):
+    rows, columns = np.divmod(rng.permutation(600), 30)
+    keep = (columns != 7) & (rng.uniform(size=600) < 0.8)
+    rows, columns = rows[keep], columns[keep]
+    coords = pd.DataFrame({"lon": -95 + columns / 108, "lat": 34 + rows / 108}).round(4)
+    mean_ax, sd_ax = plots.maps(coords, 100 * rows + columns, rows)
+    (mesh,) = mean_ax.collections
+    assert isinstance(mesh, QuadMesh)
+    np.testing.assert_array_equal(mesh.get_array()[rows, columns], 100 * rows + columns)
+    assert mesh.get_array().count() == keep.sum()
+    assert (sd_ax.get_xlabel(), sd_ax.collections[0].colorbar.ax.get_ylabel()) == ("lon", "Posterior sd")
+
+
+def test_scattered_sites_are_drawn_as_points(rng):
+    coords = rng.uniform(size=(50, 2))
+    (points,) = plots.surface(coords, coords[:, 0]).collections
+    assert isinstance(points, PathCollection)
+    np.testing.assert_array_equal(points.get_offsets(), coords)
+    with pytest.raises(ValueError, match="to match coords"):
+        plots.surface(coords, np.ones(49))
+
+
+def test_normal_residuals_follow_the_diagonal(rng):
+    expected, found = plots.residual_qq(rng.normal(size=2000)).lines[1].get_data()
+    assert np.abs(expected - found).mean() < 0.06
