@@ -1,0 +1,85 @@
+"""`SurrogateELBO`: the K-sample lower bound as a loss for NumPyro's `SVI`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from numpyro import handlers
+from numpyro.infer import ELBO, Trace_ELBO
+
+from . import sites
+from .bound import group_size_for, lower_bound
+from .options import require_count
+from .semi_implicit import SemiImplicitGuide
+
+
+class SurrogateELBO(ELBO):
+    """The surrogate lower bound of semi-implicit inference, with J particles that share K mixing draws.
+
+    Each particle has the weight `w = p(data, theta) / q_K(theta)`, where `q_K` averages its own conditional
+    with the K shared ones. The loss is minus the mean over groups of particles of `log mean(w)`. Groups of
+    one give the bound of Yin and Zhou (2018); larger groups tighten it, which keeps funnels from coming
+    out too narrow. Either way it stays below the log evidence.
+
+    With any other guide, an `AutoGuideList` included, this is `Trace_ELBO` with the same particles.
+
+    Args:
+        num_particles: J, the draws per step.
+        group_size: Particles per group; it must divide J. By default it is 4 where that divides J, but 1
+            without whitening, and 1 where the data are subsampled or rescaled, since noise in the
+            likelihood would bias a group.
+    """
+
+    def __init__(self, num_particles: int = 16, *, group_size: int | None = None):
+        require_count("num_particles", num_particles)
+        group_size_for(num_particles, group_size, exact=True)
+        super().__init__(num_particles=num_particles)
+        self.group_size = group_size
+
+    def loss_with_mutable_state(
+        self,
+        rng_key: jax.Array,
+        param_map: dict[str, Any],
+        model: Callable[..., Any],
+        guide: Callable[..., Any],
+        /,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        if not isinstance(guide, SemiImplicitGuide):
+            return Trace_ELBO(self.num_particles).loss_with_mutable_state(
+                rng_key, param_map, model, guide, *args, **kwargs
+            )
+        noise_key, guide_key, model_key = jax.random.split(rng_key, 3)
+        with (
+            handlers.trace() as guide_trace,
+            handlers.seed(rng_seed=guide_key),
+            handlers.substitute(data=param_map),
+        ):
+            guide._create_plates(*args, **kwargs)
+            family, weights, frame, outline = guide._declare(args, kwargs)
+            active = guide._count_mixing_draws()
+        noise = guide._noise(noise_key, family, self.num_particles)
+        u, log_q = family.draw_with_density(weights, frame, noise, active)
+        # One key for all particles gives them the same subsample.
+        bound = handlers.seed(handlers.replay(partial(model, *args, **kwargs), guide_trace), model_key)
+
+        def log_joint(u: jax.Array) -> tuple[jax.Array, dict[str, Any]]:
+            theta = frame.gaussian.transform(u)
+            trace = sites.trace_at(bound, outline.layout, theta, param_map)
+            return sum(sites.log_terms(trace, outline.layout.split(theta)).values()), _mutable_state(trace)
+
+        (log_p, state), slopes = jax.vmap(jax.value_and_grad(log_joint, has_aux=True))(
+            jax.lax.stop_gradient(u)
+        )
+        group_size = group_size_for(
+            self.num_particles, self.group_size, family.whitened and not outline.scales_data
+        )
+        state = jax.tree.map(lambda x: x[0], state) | _mutable_state(guide_trace)
+        loss = -lower_bound(u, log_p, slopes, log_q, group_size, path_only=family.whitened)
+        return {"loss": loss, "mutable_state": state or None}
+
+
+def _mutable_state(trace: sites.Trace) -> dict[str, Any]:
+    return {name: site["value"] for name, site in trace.items() if site["type"] == "mutable"}

@@ -1,0 +1,108 @@
+"""The choices that define a semi-implicit guide, checked once."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .family import Family
+from .network import ACTIVATIONS
+from .sites import Layout
+from .staging import is_traced
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+
+
+def require_positive(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `SemiImplicitGuide` for the meaning of each field."""
+
+    hidden: Sequence[int] = (40, 60, 40)
+    activation: str | Callable[[jax.Array], jax.Array] = "silu"
+    noise_dim: int | None = 3
+    num_mixing: int | Mapping[int, int] = 200
+    scale: str | float | Mapping[str, float] = "learned"
+    whiten: bool = True
+
+    PAPER: ClassVar[dict[str, Any]] = {
+        "hidden": (40, 60, 40),
+        "activation": "relu",
+        "noise_dim": None,
+        "num_mixing": 1000,
+        "scale": 0.01,
+        "whiten": False,
+    }
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.hidden, Sequence):
+            raise ValueError(f"`hidden` must be a sequence of layer widths, not {self.hidden!r}.")
+        for width in self.hidden:
+            require_count("hidden", width)
+        if not callable(self.activation) and self.activation not in ACTIVATIONS:
+            raise ValueError(
+                f"`activation` must be a function or in {list(ACTIVATIONS)}, not {self.activation!r}."
+            )
+        if self.noise_dim is not None:
+            require_count("noise_dim", self.noise_dim)
+        for step, count in self._schedule:
+            require_count("num_mixing", step, least=0)
+            require_count("num_mixing", count, least=0)
+        counts = [count for _, count in self._schedule]
+        if not counts or self._schedule[0][0] != 0 or counts != sorted(counts):
+            raise ValueError(
+                f"A `num_mixing` schedule must begin at step 0 and never fall: {self.num_mixing!r}."
+            )
+        if self.scale != "learned":
+            for value in self.scale.values() if isinstance(self.scale, Mapping) else [self.scale]:
+                require_positive("scale", value)
+
+    @property
+    def _schedule(self) -> list[tuple[int, int]]:
+        return (
+            sorted(self.num_mixing.items())
+            if isinstance(self.num_mixing, Mapping)
+            else [(0, self.num_mixing)]
+        )
+
+    @property
+    def scheduled(self) -> bool:
+        return len(self._schedule) > 1
+
+    @property
+    def most_mixing(self) -> int:
+        return self._schedule[-1][1]
+
+    def mixing_at(self, step: Any) -> Any:
+        """K at each step. A negative step stands for "outside training", and gets the final K."""
+        xp: Any = jnp if is_traced(step) else np
+        firsts, counts = xp.asarray(self._schedule).T
+        return counts[xp.searchsorted(firsts, step, side="right") - 1]
+
+    def family(self, layout: Layout) -> Family:
+        activation = self.activation if callable(self.activation) else ACTIVATIONS[self.activation]
+        noise_dim = self.noise_dim or layout.size
+        return Family(
+            layout.size, noise_dim, tuple(self.hidden), activation, self.whiten, self._scales(layout)
+        )
+
+    def _scales(self, layout: Layout) -> tuple[float, ...] | None:
+        if isinstance(self.scale, str):
+            return None
+        names = [name for name, _ in layout.shapes]
+        by_site = self.scale if isinstance(self.scale, Mapping) else dict.fromkeys(names, self.scale)
+        if sorted(by_site) != names:
+            raise ValueError(f"`scale` must name exactly the latent sites {names}, not {sorted(by_site)}.")
+        return tuple(float(by_site[name]) for name, shape in layout.shapes for _ in range(math.prod(shape)))

@@ -1,0 +1,237 @@
+"""`SemiImplicitGuide`: the semi-implicit family behind NumPyro's autoguide interface."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.infer.autoguide import AutoGuide
+
+from . import sites
+from .family import Family, Noise, Weights
+from .frame import Frame, identity_frame, whitened_frame
+from .options import Options
+from .probes import map_in_batches
+from .sites import Layout, Outline
+from .staging import is_traced
+from .store import Store, host_rng
+from .target import Target
+from .warm_start import initial_point, warm_start
+
+_QUANTILE_DRAWS = 10_000
+
+
+class SemiImplicitGuide(AutoGuide):
+    """A semi-implicit guide for any NumPyro model with continuous latents.
+
+    An MLP maps noise to the mean and log-scale of a diagonal Gaussian, and the guide is the mixture of
+    those Gaussians over the noise. It works in the coordinates of a Gaussian warm start, which `SVI.init`
+    fits and keeps, frozen, in `params`. The density that the guide reports mixes each draw's own
+    conditional with K others, so `Trace_ELBO` and `SurrogateELBO` both optimise a K-sample lower bound.
+
+    Args:
+        model: A NumPyro model.
+        hidden: Widths of the MLP's hidden layers.
+        activation: A function, or one of "relu", "tanh", "sigmoid", "elu", "gelu", "silu", "softplus" and
+            "leaky_relu".
+        noise_dim: Dimension of the MLP's input. None gives it one per latent.
+        num_mixing: K, or a non-decreasing schedule {first step: K}, such as `{0: 10, 1000: 200}`. A
+            schedule needs `SurrogateELBO`, or `Trace_ELBO` with one particle.
+        scale: "learned", or the conditional's fixed sd: one number, or {site: number} for every latent
+            site. It is in whitened units unless `whiten` is off.
+        whiten: Whether to work in the coordinates of a warm start. Without one, intervals are unreliable.
+        prefix: Prefix of the names of the guide's parameters.
+        init_loc_fn: A NumPyro initialisation strategy, from which the warm start sets out.
+        create_plates: A function of the model's arguments that returns the plates to subsample.
+
+    Example:
+        ```python
+        guide = SemiImplicitGuide(model)
+        result = SVI(model, guide, optax.adam(1e-3), SurrogateELBO()).run(key, 5000, X, y=y)
+        draws = guide.sample_posterior(key, result.params, X, y=y, sample_shape=(1000,))
+        ```
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        hidden: Sequence[int] = Options.hidden,
+        activation: str | Callable[[jax.Array], jax.Array] = Options.activation,
+        noise_dim: int | None = Options.noise_dim,
+        num_mixing: int | Mapping[int, int] = Options.num_mixing,
+        scale: str | float | Mapping[str, float] = Options.scale,
+        whiten: bool = Options.whiten,
+        prefix: str = "auto",
+        init_loc_fn: Callable[..., Any] | None = None,
+        create_plates: Callable[..., Any] | None = None,
+    ):
+        super().__init__(model, prefix=prefix, create_plates=create_plates)
+        self.init_loc_fn: Any = init_loc_fn
+        self._options = Options(hidden, activation, noise_dim, num_mixing, scale, whiten)
+        self._outline: Outline | None = None
+        self._training_data: tuple[tuple[Any, ...], dict[str, Any]] | None = None
+
+    @classmethod
+    def paper(cls, model: Callable[..., Any], **options: Any) -> "SemiImplicitGuide":
+        """The guide of Lee and Lee's Algorithm 1: no whitening, ReLU layers 40-60-40, K = 1,000.
+
+        The paper gives neither its fixed scales nor its noise dimension; this preset takes 0.01 and one
+        noise coordinate per latent. Any option of the class overrides it. Its interval widths are often
+        far off: use it to reproduce the paper, not to analyse data.
+        """
+        return cls(model, **(Options.PAPER | options))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_training_data": None}
+
+    def __call__(self, *args: Any, **kwargs: Any) -> dict[str, jax.Array]:
+        self._create_plates(*args, **kwargs)
+        bound = partial(self.model, *args, **kwargs)
+        family, weights, frame, outline = self._declare(args, kwargs)
+        noise = self._noise(numpyro.prng_key(), family, 1)
+        if numpyro.get_mask() is False:
+            u, log_q = family.draw(weights, frame, noise), jnp.zeros(1)
+        else:
+            u, log_q = family.draw_with_density(weights, frame, noise, self._count_mixing_draws())
+        values, log_jacobian = sites.constrain(bound, outline, frame.gaussian.transform(u[0]))
+        numpyro.factor(f"_{self._store(bound).name}_log_density", log_q[0] - log_jacobian)
+        return {
+            name: numpyro.sample(name, dist.Delta(value, event_dim=outline.sites[name].event_dim))
+            for name, value in values.items()
+        }
+
+    def sample_posterior(
+        self, rng_key: jax.Array, params: dict[str, Any], *args: Any, sample_shape: Any = (), **kwargs: Any
+    ) -> dict[str, jax.Array]:
+        """Draws {site: (*sample_shape, ...)} of the latent and deterministic sites.
+
+        Deterministic sites follow the model arguments given here, or else those of training.
+        """
+        if not (args or kwargs) and self._training_data is not None:
+            args, kwargs = self._training_data
+        has_data = bool(args or kwargs) or self._training_data is not None or self._outline is None
+        bound = partial(self.model, *args, **kwargs)
+        family, weights, frame, outline = self._unpack(params, bound)
+        if not has_data and any(site.support is None for site in outline.sites.values()):
+            raise ValueError("Pass the model's arguments: the support of a latent site depends on them.")
+
+        def outputs(theta: jax.Array) -> dict[str, jax.Array]:
+            if not has_data:
+                return sites.constrain(bound, outline, theta)[0]
+            return sites.outputs(sites.trace_at(bound, outline.layout, theta, params), outline)
+
+        @jax.jit
+        def sample(key: jax.Array, weights: Weights, frame: Frame) -> dict[str, jax.Array]:
+            u = family.draw(weights, frame, self._noise(key, family, math.prod(sample_shape)))
+            draws = map_in_batches(outputs, frame.gaussian.transform(u), 1024)
+            return {name: x.reshape(*sample_shape, *x.shape[1:]) for name, x in draws.items()}
+
+        draws = sample(rng_key, weights, frame)
+        if not is_traced(draws) and any(np.isnan(draws[name]).any() for name in outline.sites):
+            raise FloatingPointError("The guide's draws are NaN: training diverged. Lower the learning rate.")
+        return draws
+
+    def median(self, params: dict[str, Any], *args: Any, **kwargs: Any) -> dict[str, jax.Array]:
+        """The marginal median of each site, from 10,000 seeded draws."""
+        return {name: x[0] for name, x in self.quantiles(params, [0.5], *args, **kwargs).items()}
+
+    def quantiles(
+        self, params: dict[str, Any], quantiles: Any, *args: Any, **kwargs: Any
+    ) -> dict[str, jax.Array]:
+        """Marginal quantiles {site: (len(quantiles), ...)}, from 10,000 seeded draws."""
+        draws = self.sample_posterior(
+            jax.random.key(0), params, *args, sample_shape=(_QUANTILE_DRAWS,), **kwargs
+        )
+        xp: Any = jnp if is_traced((draws, quantiles)) else np
+        levels = xp.asarray(quantiles)
+        return {
+            name: jnp.asarray(xp.quantile(xp.asarray(x) * 1.0, levels, axis=0)) for name, x in draws.items()
+        }
+
+    def _store(self, bound: Callable[[], Any]) -> Store:
+        """Guides for parts of one model share a prefix in an `AutoGuideList`, so they add a site's name."""
+        if not sites.is_partly_hidden(self.model):
+            return Store(self.prefix)
+        outline = self._outline or sites.outline(bound)
+        return Store(f"{self.prefix}_{next(iter(outline.sites))}")
+
+    def _declare(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[Family, Weights, Frame, Outline]:
+        """Register the guide's parameters with NumPyro, fitting the warm start only if they are missing."""
+        bound = partial(self.model, *args, **kwargs)
+        params = self._store(bound).declare(partial(self._initialise, args=args, kwargs=kwargs))
+        if self._training_data is None and numpyro.get_mask() is not False and not is_traced((args, kwargs)):
+            self._training_data = (args, kwargs)
+        return self._unpack(params, bound)
+
+    def _unpack(
+        self, params: dict[str, Any], bound: Callable[[], Any]
+    ) -> tuple[Family, Weights, Frame, Outline]:
+        weights, frame, layout = self._store(bound).unpack(params)
+        if self._outline is None or self._outline.layout != layout:
+            self._outline = self._checked_outline(bound, layout)
+        return self._options.family(layout), weights, frame, self._outline
+
+    def _checked_outline(self, bound: Callable[[], Any], layout: Layout | None = None) -> Outline:
+        outline = sites.outline(bound, None if layout is None else dict(layout.shapes))
+        for name, site in outline.sites.items():
+            if site.subsampled_in is not None:
+                raise ValueError(
+                    f"The latent site '{name}' lies in the subsampled plate '{site.subsampled_in}'. This guide "
+                    "draws all latents jointly: drop the plate's `subsample_size`, or use `sivi_numpyro.fit`."
+                )
+        if layout is not None and outline.layout != layout:
+            raise ValueError(
+                f"`params` hold latents of shapes {dict(layout.shapes)}, but with these arguments the model "
+                f"has {dict(outline.layout.shapes)}."
+            )
+        return outline
+
+    def _initialise(self, key: jax.Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        bound = partial(self.model, *args, **kwargs)
+        self._outline = outline = self._checked_outline(self._with_plates(bound, args, kwargs))
+        family = self._options.family(outline.layout)
+        with sites.only_params_visible():
+            model_params = sites.param_values(bound) if outline.has_params else {}
+        target = Target.build(self.model, args, kwargs, model_params)
+        if family.whitened:
+            frame, _ = whitened_frame(warm_start(target, self.init_loc_fn), family.noise_dim)
+        elif self.init_loc_fn is None:
+            frame = identity_frame(np.zeros(target.size))
+        else:
+            frame = identity_frame(initial_point(target, self.init_loc_fn))
+        self._training_data = None
+        return self._store(bound).pack(family.initial_weights(host_rng(key), frame), frame, target.layout)
+
+    def _with_plates(
+        self, bound: Callable[[], Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Callable[[], Any]:
+        """The model as SVI will run it, with the subsamples that `create_plates` draws."""
+
+        def subsampled() -> Any:
+            with handlers.block():
+                plates = sites.run(partial(self._create_plates, *args, **kwargs))
+            return handlers.replay(bound, plates)()
+
+        return subsampled
+
+    def _noise(self, key: jax.Array, family: Family, particles: int) -> Noise:
+        shapes = family.noise_shapes(particles, self._options.most_mixing)
+        return shapes.cut(jax.random.normal(key, (shapes.total(),)))
+
+    def _count_mixing_draws(self) -> Any:
+        """K at this step of a schedule, which is counted in SVI's mutable state; None for a constant K."""
+        if not self._options.scheduled:
+            return None
+        clock = numpyro.mutable(f"{self.prefix}_clock", {"step": -1})
+        step = clock["step"]
+        clock["step"] = step + 1
+        return self._options.mixing_at(step)

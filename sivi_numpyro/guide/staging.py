@@ -1,0 +1,108 @@
+"""Trace a Python function once, so that compiled code is shared by what it computes.
+
+A cache keyed on the model object would miss for every new closure and, worse, would hit for a model
+whose global variables have changed. A `Staged` function is keyed on its operations instead, and
+every array that it reads becomes an operand rather than a constant of the compiled program.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+
+@dataclass(frozen=True, eq=False)
+class _Program:
+    jaxpr: core.Jaxpr
+    outputs: Any
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        digest = hashlib.sha256(f"{self.jaxpr}{self.outputs}".encode())
+        for value in _embedded_constants(self.jaxpr):
+            is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+        return digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.fingerprint == other.fingerprint
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Staged:
+    """A traced function: a pytree whose leaves are the arrays that it reads."""
+
+    operands: list[Any]
+    program: _Program = field(metadata={"static": True})
+
+    def __call__(self, *inputs: Any) -> Any:
+        evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, []))
+        return self.program.outputs.unflatten(evaluate(*self.operands, *jax.tree.leaves(inputs)))
+
+    def select(self, name: str) -> "Staged":
+        """The function that computes only one entry of this one's dictionary of outputs."""
+        jaxpr = self.program.jaxpr
+        return _pruned(jaxpr, self.operands, self.program.outputs.unflatten(jaxpr.outvars)[name])
+
+    def shapes_computed(self) -> set[tuple[int, ...]]:
+        """Shapes of all intermediate arrays that depend on the first input."""
+        dependent = {self.program.jaxpr.invars[len(self.operands)]}
+        for equation in self.program.jaxpr.eqns:
+            if dependent.intersection(_variables(equation.invars)):
+                dependent.update(equation.outvars)
+        return {getattr(variable.aval, "shape", ()) for variable in dependent}
+
+    def widest(self) -> int:
+        """Elements in the largest of those arrays."""
+        return max(1, *(math.prod(shape) for shape in self.shapes_computed()))
+
+
+def stage(function: Callable[..., Any], *inputs: Any) -> Staged:
+    """Trace `function` at the shapes of `inputs`, keeping only the work that its outputs need."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    jaxpr = closed.jaxpr
+    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    return _pruned(opened, closed.consts, jax.tree.structure(shapes).unflatten(jaxpr.outvars))
+
+
+def _pruned(jaxpr: core.Jaxpr, operands: list[Any], outputs: Any) -> Staged:
+    outvars, structure = jax.tree.flatten(outputs)
+    live, equations = set(_variables(outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if live.intersection(equation.outvars):
+            live.update(_variables(equation.invars))
+            equations.append(equation)
+    kept = {var: value for var, value in zip(jaxpr.invars, operands, strict=False) if var in live}
+    inputs = jaxpr.invars[len(operands) :]
+    jaxpr = jaxpr.replace(eqns=equations[::-1], invars=[*kept, *inputs], outvars=outvars)
+    return Staged(list(kept.values()), _Program(jaxpr, structure))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a placeholder of an enclosing `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _variables(atoms: Any) -> Iterator[core.Var]:
+    return (atom for atom in atoms if isinstance(atom, core.Var))
+
+
+def _embedded_constants(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    """Values that the printed form of a jaxpr rounds or leaves out."""
+    for equation in jaxpr.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                yield from getattr(inner, "consts", ())
+                if hasattr(inner, "eqns"):
+                    yield from _embedded_constants(inner)

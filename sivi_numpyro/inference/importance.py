@@ -1,0 +1,81 @@
+"""What importance weights say about a guide, and how they correct its draws.
+
+A draw's weight divides the posterior density by a mixture that includes the draw's own conditional. Such
+weights are unbiased for the marginal guide, although its density is unknown.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+_GROUP = 4
+
+
+def cleaned(log_weights: Any) -> np.ndarray:
+    """float64 log weights, with no weight at all for a draw where the density could not be evaluated."""
+    log_weights = np.asarray(log_weights, np.float64)
+    return np.where(np.isfinite(log_weights), log_weights, -1e30)
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    """Weights with mean one."""
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.mean()
+
+
+def efficiency(log_weights: np.ndarray) -> float:
+    """The effective sample size as a share of the draws: one for a perfect guide."""
+    return float(1 / np.mean(normalised(log_weights) ** 2))
+
+
+def mass_above(log_weights: np.ndarray, cap: float) -> float:
+    """The posterior probability that is misplaced when weights are cut at `cap` times their mean."""
+    return float(np.mean(np.maximum(normalised(log_weights) - cap, 0)))
+
+
+def gap(log_weights: np.ndarray) -> float:
+    """Roughly how many nats the bound lies below the log evidence."""
+    return float(logsumexp(log_weights) - np.log(len(log_weights)) - np.median(log_weights))
+
+
+def paired_gain(new: np.ndarray, old: np.ndarray) -> tuple[float, float]:
+    """The rise of the grouped bound between two sets of weights from the same noise, and its standard error."""
+    new, old = (logsumexp(x[: len(x) // _GROUP * _GROUP].reshape(-1, _GROUP), axis=1) for x in (new, old))
+    # A group that overflowed would otherwise swamp all the others.
+    gains = np.clip(new - old, -100, 100)
+    return float(gains.mean()), float(gains.std() / np.sqrt(len(gains)))
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the weights' upper tail (Vehtari and others, 2024). Above 0.7 they are unreliable."""
+    tail = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
+    weights = np.sort(normalised(log_weights))
+    excess = weights[-tail:] - weights[-tail - 1]
+    quartile = excess[int(tail / 4 + 0.5) - 1]
+    if quartile < 1e-100:
+        return 0.0 if excess[-1] < 1e-3 else np.inf
+    # The posterior mean of Zhang and Stephens (2009), over a grid for the ratio of shape to scale.
+    points = 30 + int(np.sqrt(tail))
+    ratios = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-ratios[:, None] * excess).mean(1)
+    profile = tail * (np.log(-ratios / shapes) - shapes - 1)
+    shape = np.log1p(-np.exp(profile - logsumexp(profile)) @ ratios * excess).mean()
+    return float((tail * shape + 5) / (tail + 10))
+
+
+def thin_by_rejection(
+    propose: Callable[[], tuple[np.ndarray, np.ndarray]],
+    pilot: np.ndarray,
+    cap: float,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """`count` distinct draws, each kept with probability min(1, weight / cap), in units of the pilot's mean."""
+    log_cap = logsumexp(pilot) + np.log(cap / len(pilot))
+    kept: list[np.ndarray] = []
+    while sum(map(len, kept)) < count:
+        draws, log_weights = propose()
+        kept.append(draws[log_weights + rng.exponential(size=len(draws)) > log_cap])
+    return np.concatenate(kept)[:count]

@@ -1,0 +1,171 @@
+"""Train a guide in stages of doubling length, for as long as the bound is seen to rise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from sivi_numpyro.guide.family import Weights
+from sivi_numpyro.guide.frame import Frame
+from sivi_numpyro.guide.options import Options
+from sivi_numpyro.inference import importance, steps
+from sivi_numpyro.inference.estimators import Estimator
+from sivi_numpyro.inference.steps import BATCH_DRAWS, BLOCK_STEPS, Plan, State
+
+_FIRST_STAGE = 200
+# A bound that is flat this early may only be waiting for the network to find its features.
+_PATIENCE = 1000
+# With weights this even, under 0.05 nats are left to gain.
+_NEARLY_EXACT = 0.9
+
+
+@dataclass
+class Trainer:
+    """A guide's weights under training, with the record of the steps so far."""
+
+    plan: Plan
+    options: Options
+    estimator: Estimator
+    offset: float
+    frame: Frame
+    initial: Weights
+    rng: np.random.Generator
+    advance: Callable[[int, float], None]
+    state: State = field(init=False)
+    losses: list[float] = field(default_factory=list)
+    skipped: int = 0
+
+    def __post_init__(self) -> None:
+        self.state = steps.initial_state(self.initial)
+        self._assessment_seed = self.rng.integers(2**32)
+
+    @property
+    def weights(self) -> Weights:
+        return steps.unflatten(np.asarray(self.state.flat), self.initial)
+
+    @property
+    def exact(self) -> bool:
+        return self.estimator.kind == "exact"
+
+    def use_all_rows(self, group_size: int) -> None:
+        self.estimator = replace(self.estimator, expansion=None, kind="exact")
+        self.plan, self.offset = self.plan._replace(group_size=group_size), 0.0
+
+    def train(self, learning_rates: np.ndarray) -> None:
+        """One step for each learning rate."""
+        for begin in range(0, len(learning_rates), BLOCK_STEPS):
+            rates = learning_rates[begin : begin + BLOCK_STEPS]
+            step_numbers = len(self.losses) + np.arange(BLOCK_STEPS)
+            self.state, outputs = self._block(
+                self.rng, np.pad(rates, (0, BLOCK_STEPS - len(rates))), step_numbers
+            )
+            skipped = outputs.skipped[: len(rates)]
+            self.losses.extend(
+                np.where(skipped, np.nan, -outputs.bound[: len(rates)].astype(float) - self.offset)
+            )
+            self.skipped += int(skipped.sum())
+            self.advance(len(rates), self.losses[-1])
+
+    def log_weights(self) -> np.ndarray:
+        """Log importance weights of the marginal guide, from the same noise at every call."""
+        rng = np.random.default_rng(self._assessment_seed)
+        if self.estimator.kind in ("exact", "plain_minibatch"):
+            batches = 4 if self.estimator.target.observations < 5000 else 1
+            return np.concatenate([self.weighted_draws(rng)[1] for _ in range(batches)])
+        # Steps of length zero measure the guide without compiling anything new.
+        blocks = 3 if self.estimator.kind == "few_draws" else 1
+        outputs = [
+            self._block(rng, np.zeros(BLOCK_STEPS), np.full(BLOCK_STEPS, -1))[1] for _ in range(blocks)
+        ]
+        return (
+            importance.cleaned(np.concatenate([output.log_weights.ravel() for output in outputs]))
+            + self.offset
+        )
+
+    def weighted_draws(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A batch of whitened draws with their exact log weights."""
+        # More mixing draws than in training cost little here, and take noise out of the weights.
+        family, mixing = self.plan.family, max(1000, self.plan.mixing)
+        noise = self._normals(rng, family.noise_shapes(BATCH_DRAWS, mixing).total())
+        u, log_weights = steps.weighted_draws(
+            family, mixing, self.estimator.target, self.frame, self.weights, noise
+        )
+        return np.asarray(u), importance.cleaned(log_weights)
+
+    def draws(self, count: int) -> np.ndarray:
+        """Whitened draws (count, D) from the guide as it is."""
+        family, weights = self.plan.family, self.weights
+        size = family.noise_shapes(BATCH_DRAWS, 0).total()
+        batches = range(-(-count // BATCH_DRAWS))
+        parts = [
+            steps.plain_draws(family, self.frame, weights, self._normals(self.rng, size)) for _ in batches
+        ]
+        return np.concatenate(parts)[:count]
+
+    def _block(
+        self, rng: np.random.Generator, rates: np.ndarray, step_numbers: np.ndarray
+    ) -> tuple[State, Any]:
+        size = self.plan.family.noise_shapes(self.plan.particles, self.plan.mixing).total()
+        noise = self._normals(rng, (BLOCK_STEPS, size))
+        inputs = steps.Inputs(
+            noise,
+            rng.integers(self.estimator.num_chunks, size=BLOCK_STEPS, dtype=np.int32),
+            rates.astype(noise.dtype),
+            self.options.mixing_at(step_numbers).astype(np.int32) if self.options.scheduled else None,
+        )
+        arguments = (self.plan, self.estimator, self.frame, self.initial, self.state, inputs)
+        return jax.device_get(steps.run_block(*arguments))
+
+    def _normals(self, rng: np.random.Generator, shape: Any) -> np.ndarray:
+        return rng.standard_normal(shape, dtype=self.state.flat.dtype)
+
+
+def train_in_stages(
+    trainer: Trainer, learning_rate: float, max_steps: int, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """Train until a stage gains under `tolerance` nats. Returns log weights, and whether that happened.
+
+    Each stage lowers its learning rate to zero, and the bound is then measured on the same noise as before
+    it. The comparison is paired, so its standard error is small and known, and noise cannot pass for a
+    plateau. A stage that does harm is undone, and the next one takes smaller steps.
+    """
+    import os
+
+    length, best = _FIRST_STAGE, trainer.log_weights()
+    while len(trainer.losses) < max_steps:
+        length = min(length, max_steps - len(trainer.losses))
+        before = trainer.state
+        progress = (np.arange(length) + 0.5) / length
+        trainer.train(learning_rate * np.minimum(1, 20 * progress) * (1 + np.cos(np.pi * progress)) / 2)
+        log_weights = trainer.log_weights()
+        gain, error = importance.paired_gain(log_weights, best)
+        if os.environ.get("DBG"):
+            print(
+                f"   {len(trainer.losses)} gain {gain:.3f}±{error:.3f} ess {importance.efficiency(log_weights):.3f} k {importance.pareto_k(log_weights):.2f} var {log_weights.var():.2f} lost8 {importance.mass_above(log_weights, 8):.3f} skip {trainer.skipped}"
+            )
+        if gain < -2 * error:
+            trainer.state, learning_rate = before, learning_rate / 2
+        else:
+            best = log_weights
+        if len(trainer.losses) >= _FIRST_STAGE and importance.efficiency(best) > _NEARLY_EXACT:
+            return best, True
+        if len(trainer.losses) >= _PATIENCE and gain + 2 * error < tolerance * max(1, importance.gap(best)):
+            return best, True
+        length *= 2
+    return best, False
+
+
+def train_as_published(
+    trainer: Trainer, learning_rate: float, max_steps: int, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """The paper's rule: constant steps until two successive losses differ by under `tolerance`.
+
+    The losses are noisy, so this stops at a random time. It is checked once a block.
+    """
+    while len(trainer.losses) < max_steps:
+        trainer.train(np.full(min(BLOCK_STEPS, max_steps - len(trainer.losses)), learning_rate))
+        if np.any(abs(np.diff(trainer.losses[-BLOCK_STEPS - 1 :])) < tolerance):
+            return trainer.log_weights(), True
+    return trainer.log_weights(), False
