@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.spatial import KDTree
 
 from sivi_numpyro.diagnostics import plots, scores
 from sivi_numpyro.inference.fit import fit
@@ -33,6 +34,7 @@ def run_demo(num_sites: int, seed: int, *, progress_bar: bool) -> Any:
     truth = {f"beta[{index}]": value for index, value in enumerate(data.beta)} | data.dispersion
     estimates.insert(0, "truth", estimates.index.map(truth))
     print(estimates.to_string(float_format="{:.3f}".format))
+    print("Detail of the field too fine for the basis acts as extra noise, and so lowers kappa.")
 
     draws, held_out = {name: values[::4] for name, values in posterior.draws.items()}, data.y[test]
     arguments = data.X[test], basis(data.coords[test])
@@ -42,7 +44,7 @@ def run_demo(num_sites: int, seed: int, *, progress_bar: bool) -> Any:
         f"\nHeld-out RMSE: {scores.rmspe(held_out, expected):.3f} (the true mean scores "
         f"{scores.rmspe(held_out, data.mean[test]):.3f}, a constant {held_out.std():.3f})\n"
         "Held-out counts inside their 95% intervals: "
-        f"{scores.coverage(held_out, counts['lower'], counts['upper']):.1%}"
+        f"{scores.coverage(held_out, counts['lower'], counts['upper']):.1%} (whole-number ends widen them)"
     )
     return _field_figure(data, model, draws, basis)
 
@@ -54,10 +56,11 @@ def _field_figure(data: Simulation, model: BasisSGLMM, draws: dict[str, np.ndarr
     grid = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
     field = model.predict(draws, np.zeros((len(grid), len(data.beta))), basis(grid), scale="link")
     figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), layout="compressed")
-    plots.surface(data.coords, data.field, label="Log scale", ax=axes[0]).set_title("True field")
+    truth = data.field[KDTree(data.coords).query(grid)[1]]
+    plots.surface(grid, truth, label="Log scale", ax=axes[0]).set_title("True field, at the nearest site")
     plots.surface(grid, field["mean"], label="Log scale", ax=axes[1]).set_title("Posterior mean")
     plots.surface(grid, field["sd"], label="Log scale", cmap="magma", ax=axes[2]).set_title("Posterior sd")
     axes[1].collections[0].set_clim(axes[0].collections[0].get_clim())
-    for ax in axes:
-        ax.set(xlim=(0, 1), ylim=(0, 1))
+    for ax in axes[1:]:
+        ax.set_ylabel("")
     return figure

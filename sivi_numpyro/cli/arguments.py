@@ -81,7 +81,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--nugget", action="store_true", help="add independent noise at each site")
     add("--rank", type=_COUNT, metavar="N", help="number of basis functions (default: follows the data)")
     add("--range", type=_POSITIVE, help="fix the field's range, in km for lonlat (default: inferred)")
-    add("--smoothness", type=_POSITIVE, metavar="NU", help="Matern smoothness of the field")
+    add("--smoothness", type=_POSITIVE, metavar="NU", help="Matern smoothness of the field (default: 0.5)")
 
     add = parser.add_argument_group("inference").add_argument
     add("--method", choices=("sivi", "nuts", "mh"), default="sivi", help="default: sivi")

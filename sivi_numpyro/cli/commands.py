@@ -78,6 +78,8 @@ def predict(options: Namespace) -> None:
     coords = list(fitted.spec.coords)
     unused = {*(fitted.spec.groups if options.no_groups else ())} - {*formula_columns(fitted.spec.formula)}
     columns = [name for name in fitted.columns if name not in unused]
+    if options.scale == "observation" and fitted.spec.trials is not None:
+        columns.append(fitted.spec.trials)
     frame = _read(options, columns, labels=fitted.factor_columns, keep_others=True)
     predictions = fitted.predict(
         frame,
@@ -120,7 +122,7 @@ def _read(options: Namespace, columns: list[str], **kinds: Any) -> pd.DataFrame:
 
 
 def _beside(frame: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFrame:
-    """The input's columns, then the predictions. An input column that has one of their names gets a prefix."""
+    """The input's columns, then the predictions. An input column whose name clashes gets a prefix."""
     for name in predictions.columns.intersection(frame.columns):
         new_name = f"input_{name}"
         while new_name in frame:

@@ -1,5 +1,6 @@
 """Maps as PNG files."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def prediction_map(
     # Column names and formulas are plain text, whatever dollar signs they hold.
     with plt.rc_context({"text.parse_math": False}):
         axes = plots.maps(coords, predictions["mean"], predictions["sd"])
-        axes[0].figure.suptitle(f"{_MEANINGS[scale]}: {title}", wrap=True)
+        axes[0].figure.suptitle(textwrap.fill(f"{_MEANINGS[scale]}: {title}", 100))
     if lonlat:
         latitude = (coords.iloc[:, 1].min() + coords.iloc[:, 1].max()) / 2
         for ax in axes:
