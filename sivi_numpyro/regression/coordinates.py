@@ -1,0 +1,64 @@
+"""Telling degrees from projected coordinates, and placing sites where straight lines give distances."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sivi_numpyro.regression import columns
+
+EARTH_RADIUS_KM = 6371.0088
+
+_LONGITUDE = re.compile(r"longitud|(?<![a-z])(lon|long|lng)(?![a-z])")
+_LATITUDE = re.compile(r"latitud|(?<![a-z])lat(?![a-z])")
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The two coordinate columns, with longitude first when `kind` is "lonlat"."""
+
+    x: str
+    y: str
+    kind: str
+
+    @classmethod
+    def learn(cls, names: tuple[str, str], kind: str, frame: pd.DataFrame) -> "Coordinates":
+        """Settle "auto": degrees when the names say so and most values could be, otherwise projected."""
+        x, y = names
+        if _is_named(_LATITUDE, x) and _is_named(_LONGITUDE, y) and kind != "projected":
+            x, y = y, x
+        if kind == "auto":
+            named = _is_named(_LONGITUDE, x) and _is_named(_LATITUDE, y)
+            possible = _could_be_degrees(columns.numbers(frame[x]), columns.numbers(frame[y]))
+            kind = "lonlat" if named and possible.mean() > 0.5 else "projected"
+        return cls(x, y, kind)
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        """Sites as points: shape (n, 2) as given, or (n, 3) in kilometres from the centre of the Earth.
+
+        Chords keep every Matérn covariance valid on the sphere, which arcs do not.
+        """
+        x, y = columns.numbers(frame[self.x]), columns.numbers(frame[self.y])
+        if self.kind == "projected":
+            return np.column_stack([x, y])
+        impossible = ~_could_be_degrees(x, y)
+        if impossible.any():
+            at = impossible.argmax()
+            raise ValueError(
+                f"coords: ({self.x}, {self.y}) is ({x[at]:g}, {y[at]:g}) in "
+                f"{columns.first_row(frame.index, impossible)}, which is no longitude and latitude; "
+                "correct it, or fit with coord_kind='projected'"
+            )
+        lon, lat = np.radians(x), np.radians(y)
+        return EARTH_RADIUS_KM * np.column_stack(
+            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        )
+
+
+def _is_named(pattern: re.Pattern[str], name: str) -> bool:
+    return bool(pattern.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()))
+
+
+def _could_be_degrees(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    return (np.abs(lon) <= 360) & (np.abs(lat) <= 90)

@@ -1,0 +1,133 @@
+"""A Matérn field of unknown range on a fixed basis, and its extension to new sites.
+
+The coefficients are weighted averages of the field over landmarks, `delta = loadings.T @ field`. The
+loadings are the leading eigenvectors of one reference correlation matrix. They diagonalise the
+matrices of other ranges nearly as well, so the range needs to move only the coefficients' variances.
+Lengths here are in units of `Sites.extent`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from sivi_numpyro.regression.sites import Sites
+from sivi_numpyro.spatial.correlation import matern_correlation
+
+MAX_RANK = 2000
+LOG_RANGE_BOUNDS = (-8.0, 5.0)
+
+_REFERENCE_RANGE = 0.35
+_SPECTRUM_DEGREE = 15
+_CHUNK_CELLS = 2**21
+
+
+def default_rank(num_sites: int) -> int:
+    """Every site up to 200, then twice the square root of their number, between 200 and 300."""
+    return min(num_sites, int(np.clip(2 * np.sqrt(num_sites), 200, 300)))
+
+
+def correlation(a: np.ndarray, b: np.ndarray, range_: float, smoothness: float) -> np.ndarray:
+    """Matérn correlations, shape (len(a), len(b)), which fall to about 0.13 at distance `range_`."""
+    return matern_correlation(cdist(a, b) * (2 / range_), smoothness)
+
+
+@dataclass(frozen=True, eq=False)
+class Kriging:
+    """The field anywhere, given its coefficients: `features(points) @ weights`, plus a part left out.
+
+    Attributes:
+        landmarks: Shape (L, d).
+        projection: Shape (L, rank), from correlations with the landmarks to features.
+    """
+
+    landmarks: np.ndarray
+    projection: np.ndarray
+    range: float
+    smoothness: float
+
+    def features(self, points: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        """Shape (n, rank). A row's sum of squares is the share of the field's variance that it holds."""
+        features: np.ndarray = np.empty((len(points), self.projection.shape[1]), dtype)
+        step = max(1, _CHUNK_CELLS // len(self.landmarks))
+        for start in range(0, len(points), step):
+            near = correlation(points[start : start + step], self.landmarks, self.range, self.smoothness)
+            features[start : start + step] = near @ self.projection
+        return features
+
+
+def left_out_share(features: np.ndarray) -> np.ndarray:
+    """The share of the field's variance that the basis misses at each site, shape (n,)."""
+    return np.clip(1 - np.einsum("ij,ij->i", features, features), 0, 1 - 1e-12)
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenbasis:
+    """Basis functions that are orthonormal over the training sites.
+
+    Attributes:
+        landmarks: Shape (L, d).
+        loadings: Shape (L, rank).
+        eigenvalues: The coefficients' variances at the reference range, shape (rank,).
+        shortest_range: Below this, correlations with the landmarks leave holes between them.
+    """
+
+    landmarks: np.ndarray
+    loadings: np.ndarray
+    eigenvalues: np.ndarray
+    reference_range: float
+    shortest_range: float
+    smoothness: float
+
+    @classmethod
+    def build(cls, sites: Sites, rank: int, smoothness: float, range_: float | None = None) -> "Eigenbasis":
+        """Keep up to `rank` eigenvectors; those that only tell nearly repeated sites apart are dropped."""
+        landmarks, shares = sites.landmarks(max(800, min(4 * rank, 2 * MAX_RANK)))
+        shortest = 3 * float(np.sqrt(np.mean(KDTree(landmarks).query(sites.points)[0] ** 2)))
+        reference = max(range_ or _REFERENCE_RANGE, shortest)
+        root = np.sqrt(shares)[:, None]
+        matrix = root * correlation(landmarks, landmarks, reference, smoothness) * root.T
+        values, vectors = linalg.eigh(matrix, subset_by_index=[max(0, len(root) - rank), len(root) - 1])
+        kept = np.flatnonzero(values > 1e-8 * values[-1])[::-1]
+        # The sign that LAPACK returns can flip with rounding, and would change the draws of a seed.
+        signs = np.sign(np.random.default_rng(0).normal(size=len(root)) @ vectors[:, kept])
+        return cls(landmarks, root * vectors[:, kept] * signs, values[kept], reference, shortest, smoothness)
+
+    @property
+    def rank(self) -> int:
+        return len(self.eigenvalues)
+
+    def __call__(self, points: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        """The basis at `points`, shape (n, rank), by the Nyström extension."""
+        nystrom = self.loadings / self.eigenvalues
+        return Kriging(self.landmarks, nystrom, self.reference_range, self.smoothness).features(points, dtype)
+
+    def covariance(self, range_: float) -> np.ndarray:
+        """The covariance of the coefficients of a unit field, shape (rank, rank)."""
+        matrix = correlation(self.landmarks, self.landmarks, range_, self.smoothness)
+        return self.loadings.T @ matrix @ self.loadings
+
+    def log_sds(self, range_: float) -> np.ndarray:
+        """The log prior sd of each coefficient of a unit field, shape (rank,)."""
+        return 0.5 * np.log(np.abs(np.diag(self.covariance(range_))) + 1e-14)
+
+    def spectrum(self) -> np.ndarray:
+        """`log_sds` as a Chebyshev series in the log range over `LOG_RANGE_BOUNDS`, shape (degree, rank)."""
+        nodes = np.polynomial.chebyshev.chebpts1(_SPECTRUM_DEGREE + 1)
+        table = [self.log_sds(np.exp(np.interp(node, (-1, 1), LOG_RANGE_BOUNDS))) for node in nodes]
+        return np.polynomial.chebyshev.chebfit(nodes, np.array(table), _SPECTRUM_DEGREE)
+
+    def kriging(self, range_: float) -> tuple[Kriging, np.ndarray]:
+        """The best predictor at this range, and the (rank, rank) map from coefficients to its weights.
+
+        It has the same coefficients as the basis expansion, and crosses gaps in the data at the fitted
+        range instead of the reference one.
+        """
+        range_ = max(range_, self.shortest_range)
+        covariance = self.covariance(range_)
+        sds = np.exp(self.log_sds(range_))
+        values, vectors = linalg.eigh(covariance / np.outer(sds, sds))
+        whitening = vectors / np.sqrt(np.maximum(values, 1e-8)) @ vectors.T / sds[:, None]
+        return Kriging(self.landmarks, self.loadings @ whitening, range_, self.smoothness), whitening
