@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from sivi_numpyro.diagnostics import chains
 
+MAX_COMPARED_VALUES = 50_000_000
+
 
 def draws_table(draws: Mapping[str, ArrayLike], sites: Iterable[str] | None = None) -> pd.DataFrame:
     """One row per draw and one float64 column per scalar, named like `beta[0]`, from {site: (S, ...)}."""
@@ -53,6 +55,12 @@ def aligned_tables(fits: Mapping[str, Any], sites: Iterable[str] | None = None) 
     sites = [sites] if isinstance(sites, str) else list(sites)
     tables = {}
     for name in draws:
+        size = sum(np.size(draws[name][site]) for site in sites if site in draws[name])
+        if size > MAX_COMPARED_VALUES:
+            raise ValueError(
+                f"{name!r} has {size:,} values in {', '.join(sites)}, and at most {MAX_COMPARED_VALUES:,} "
+                "can be compared. Name the sites that matter."
+            )
         try:
             tables[name] = table = draws_table(draws[name], sites)
         except ValueError as error:
@@ -81,7 +89,9 @@ def summarise(table: pd.DataFrame, *, level: float = 0.95, num_chains: int | Non
     columns = {"mean": values.mean(axis=0), "sd": table.std().to_numpy(), "lower": lower, "upper": upper}
     if num_chains is not None:
         by_chain = chains.split_by_chain(values, num_chains)
-        columns["mcse"] = chains.batch_means_error(by_chain)
-        columns["ess"] = chains.effective_size(by_chain)
-        columns["r_hat"] = chains.r_hat(by_chain)
+        # Ranks and transforms take many times the memory of the draws, so work on a few columns at a time.
+        blocks = np.array_split(by_chain, 1 + values.shape[1] // 256, axis=2)
+        measures = {"mcse": chains.batch_means_error, "ess": chains.effective_size, "r_hat": chains.r_hat}
+        for name, measure in measures.items():
+            columns[name] = np.concatenate([measure(block) for block in blocks])
     return pd.DataFrame(columns, index=table.columns)

@@ -81,6 +81,9 @@ def to_datasets(
         "posterior_predictive": dataset(posterior_predictive or {}),
         "log_likelihood": dataset(log_likelihood or {}, pointwise=True),
     }
+    unknown = set(coords).difference(*(group.dims for group in groups.values()), *dims.values())
+    if unknown:
+        raise ValueError(f"coords labels {sorted(unknown)}, but no site has such an axis. Name it in dims.")
     if losses is not None:
         trace = np.asarray(losses)
         groups["optimization"] = xarray.Dataset({"loss": ("step", trace)}, {"step": np.arange(len(trace))})

@@ -49,7 +49,7 @@ def densities(fits: Mapping[str, Any], *, parameters: Sequence[str] | None = Non
                 ax.axvline(own[0], **style)
                 continue
             # Each curve gets a grid of its own, or a narrow one could fall between the points.
-            grid = np.linspace(*own, 200)
+            grid = np.linspace(own[0], own[1], 200)
             ax.plot(grid, stats.gaussian_kde(table[label])(grid), **style)
         ax.set(xlabel=label, ylim=(0, None), yticks=[])
         ax.locator_params(axis="x", nbins=4)
@@ -105,7 +105,9 @@ def surface(
     image: Any
     if raster is None:
         area = float(np.clip(20_000 / len(sites), 1, 40))
-        image = ax.scatter(*sites.T, c=heights, s=area, cmap=cmap, linewidths=0, rasterized=True)
+        image = ax.scatter(
+            sites[:, 0], sites[:, 1], c=heights, s=area, cmap=cmap, linewidths=0, rasterized=True
+        )
     else:
         image = ax.pcolormesh(*raster, cmap=cmap, shading="nearest", rasterized=True)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)

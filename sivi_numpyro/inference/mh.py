@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 
+from sivi_numpyro.guide.options import require_count
 from sivi_numpyro.guide.target import Target
 from sivi_numpyro.guide.warm_start import warm_start
 from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.inference.random_walk import RandomWalkMetropolis, RandomWalkState
-from sivi_numpyro.inference.sampling import require_count, run_chains
+from sivi_numpyro.inference.sampling import run_chains
 
 MAX_LATENTS = 1000
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 
+from sivi_numpyro.guide.options import require_count
 from sivi_numpyro.guide.target import Target
 from sivi_numpyro.guide.warm_start import warm_start
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.inference.sampling import MAX_R_HAT, MIN_EFFECTIVE_SIZE, require_count, run_chains
+from sivi_numpyro.inference.sampling import MAX_R_HAT, MIN_EFFECTIVE_SIZE, run_chains
 
 _AMPLE_SIZE = 1500  # effective draws at which R-hat passes for every one of many parameters
 _MAX_THINNING = 10

@@ -102,6 +102,8 @@ class Posterior:
         key = jax.random.key(seed)
         call = ModelCall(self.model, self.args, self.kwargs, self.params)
         trace = call.trace(key, {name: jax.numpy.asarray(values[0]) for name, values in self.draws.items()})
+        if unknown := set(dims or ()).difference(trace, self.draws):
+            raise ValueError(f"dims names {sorted(unknown)}, but the model has no such site.")
         return to_arviz(
             self.draws,
             num_chains=self.num_chains,

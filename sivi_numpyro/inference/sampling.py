@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from numbers import Integral
 from typing import Any, Protocol
 
 import jax
@@ -14,6 +13,7 @@ from tqdm.auto import tqdm
 
 from sivi_numpyro.diagnostics import chains
 from sivi_numpyro.guide.gaussian import Gaussian
+from sivi_numpyro.guide.options import require_count
 from sivi_numpyro.guide.target import Target
 from sivi_numpyro.guide.warm_start import Start
 from sivi_numpyro.inference.posterior import Posterior
@@ -35,11 +35,6 @@ class Sampler(Protocol):
 
     def statistics(self, state: Any) -> dict[str, jax.Array]:
         """What to keep beside each draw, under ArviZ's names."""
-
-
-def require_count(name: str, value: Any, minimum: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
 
 
 def run_chains(

@@ -85,6 +85,7 @@ def test_nuts_is_the_reference_for_speed_wherever_it_stands():
         ({"y": normal(1)}, {}, "no site in common"),
         ({"x": normal(1, width=2)}, {}, "different shapes"),
         ({"x": normal(1) * [1, np.nan, 1]}, {}, r"'b': draws of x\[1\]"),
+        ({"x": np.broadcast_to(0.0, (4000, 40_000))}, {}, "at most 50,000,000"),
         ({"x": normal(1, 4)}, {}, "too few"),
         ({"x": normal(1)}, {"reference": "c"}, "reference must be"),
         ({"x": normal(1)}, {"sites": ["z"]}, "no site 'z'"),

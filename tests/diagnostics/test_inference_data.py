@@ -115,5 +115,9 @@ def test_names_that_do_not_fit_are_refused():
     draws = {"beta": np.zeros((10, 2))}
     with pytest.raises(ValueError, match="dims gives 'beta'"):
         to_arviz(draws, dims={"beta": ["a", "b"]})
+    with pytest.raises(ValueError, match="no site has such an axis"):
+        to_arviz(draws, coords={"term": ["rain", "heat"]})
+    with pytest.raises(ValueError, match="no such site"):
+        exact_posterior(X).to_arviz(dims={"betta": ["term"]})
     with pytest.raises(ValueError, match="length 2"):
         to_arviz(draws, dims={"beta": ["term"]}, coords={"term": ["rain"]})

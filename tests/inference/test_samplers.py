@@ -29,7 +29,9 @@ def fit(method, *, seed=0, **options):
 def test_defaults_recover_a_conjugate_posterior(name):
     posterior = fit(METHODS[name])
     covariance = np.linalg.inv(X.T @ X + np.eye(2) / 100)
-    exact = stats.multivariate_normal(covariance @ X.T @ Y, covariance)
+    exact = stats.multivariate_normal(
+        covariance @ X.T @ Y, stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))
+    )
     beta = posterior.draws["beta"]
     for column, mean, variance in zip(beta.T, exact.mean, np.diag(covariance), strict=True):
         assert stats.kstest(column, stats.norm(mean, np.sqrt(variance)).cdf).statistic < 0.035
