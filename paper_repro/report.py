@@ -1,0 +1,38 @@
+"""Write the result tables, the figures and the page that shows them."""
+
+from pathlib import Path
+
+from paper_repro import figures, results, tables
+from paper_repro.experiments import EXPERIMENTS, PROFILES
+
+HERE = Path(__file__).resolve().parent
+COMMITTED = HERE / "results"
+PAGE = HERE.parent / "docs" / "paper.md"
+
+
+def write(profile_name: str, runs: Path) -> Path:
+    """Report on all the finished runs of a profile, in a folder beside them. Returns that folder."""
+    profile, out = PROFILES[profile_name], runs / f"report-{profile_name}"
+    results.save({name: results.collect(name, profile, runs) for name in EXPERIMENTS}, out)
+    figures.draw_all(profile, runs, out)
+    sections = (
+        f"## {name}\n\n{table}\n" for name, table in tables.all_tables(results.read(out), profile).items()
+    )
+    (out / "tables.md").write_text("\n".join(sections), encoding="utf-8")
+    return out
+
+
+def publish(report: Path) -> None:
+    """Copy a full-profile report into the repository, and refill the page's tables from it."""
+    for pattern, folder in (("*.csv", COMMITTED), ("*.png", PAGE.parent / "paper")):
+        folder.mkdir(exist_ok=True)
+        for path in report.glob(pattern):
+            (folder / path.name).write_bytes(path.read_bytes())
+    PAGE.write_text(filled_page(), encoding="utf-8")
+
+
+def filled_page() -> str:
+    """The results page, with its tables made from the committed results."""
+    return tables.fill(
+        PAGE.read_text(encoding="utf-8"), tables.all_tables(results.read(COMMITTED), PROFILES["full"])
+    )
