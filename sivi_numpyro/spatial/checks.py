@@ -52,7 +52,7 @@ def as_numbers(name: str, value: Any) -> Any:
         return value.toarray()
     try:
         if np.ma.isMaskedArray(value):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if array.dtype.kind in "biuf":
             return array

@@ -35,7 +35,7 @@ def fill_from_lattice(
     corner_of_cell, corners = pd.factorize((cells[:, None] + [0, 1, width, width + 1]).ravel())
     table = np.empty((len(corners), out.shape[1]), out.dtype)
     fill((np.column_stack(np.divmod(corners, width)) - _REACH) * spacing, table)
-    for rows in row_chunks(*out.shape, 1 << 19):
+    for rows in row_chunks(len(out), out.shape[1], 1 << 19):
         u, v = fraction[rows].T
         weights = np.column_stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])
         out[rows] = blend(table, corner_of_cell.reshape(-1, 4).take(cell_of_point[rows], axis=0), weights)

@@ -35,7 +35,7 @@ class MoranBasis(Basis):
 
     def _fill(self, points: np.ndarray, out: np.ndarray) -> None:
         table, size = self.table.astype(out.dtype, copy=False), len(self.node_at)
-        for rows in row_chunks(*out.shape, 1 << 19):
+        for rows in row_chunks(len(out), out.shape[1], 1 << 19):
             position = (points[rows] @ np.linalg.inv(self.spacing * _AXES) + size // 2).clip(0, size - 2)
             (i, j), (u, v) = position.astype(np.intp).T, (position % 1).T
             # Each lattice cell is two triangles, which share the corners (1, 0) and (0, 1).
