@@ -1,5 +1,6 @@
 """The frozen coordinates in which the network works, derived from the warm start."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from .gaussian import Gaussian, matmul
 from .probes import Expansion
 from .sites import float_dtype
 from .staging import is_traced
-from .warm_start import Start
+from .target import Target
+from .warm_start import Start, initial_point
 
 # Up to this many latents the guide rotates and learns a triangular matrix. Beyond, they cost too much.
 MAX_ROTATED = 400
@@ -26,11 +28,13 @@ class Frame(NamedTuple):
     directions: Any
 
 
-def identity_frame(loc: Any) -> Frame:
-    """No whitening: u is theta less `loc` (D,)."""
-    dtype = float_dtype()
-    gaussian = Gaussian(loc.astype(dtype), np.ones(len(loc), dtype))
-    return Frame(gaussian, np.zeros((), dtype), np.zeros((0, len(loc)), dtype))
+def identity_frame(target: Target, init_loc_fn: Callable[..., Any] | None) -> Frame:
+    """No whitening: u is theta, less the initial point if there is one."""
+    dtype, size = float_dtype(), target.size
+    loc = np.zeros(size) if init_loc_fn is None else initial_point(target, init_loc_fn)
+    return Frame(
+        Gaussian(loc.astype(dtype), np.ones(size, dtype)), np.zeros((), dtype), np.zeros((0, size), dtype)
+    )
 
 
 def whitened_frame(start: Start, leading: int) -> tuple[Frame, Expansion | None]:

@@ -22,7 +22,7 @@ from .sites import Layout, Outline
 from .staging import is_traced
 from .store import Store, host_rng
 from .target import Target
-from .warm_start import initial_point, warm_start
+from .warm_start import warm_start
 
 _QUANTILE_DRAWS = 10_000
 
@@ -204,12 +204,15 @@ class SemiImplicitGuide(AutoGuide):
         target = Target.build(self.model, args, kwargs, model_params)
         if family.whitened:
             frame, _ = whitened_frame(warm_start(target, self.init_loc_fn), family.noise_dim)
-        elif self.init_loc_fn is None:
-            frame = identity_frame(np.zeros(target.size))
         else:
-            frame = identity_frame(initial_point(target, self.init_loc_fn))
+            frame = identity_frame(target, self.init_loc_fn)
         self._training_data = None
         return self._store(bound).pack(family.initial_weights(host_rng(key), frame), frame, target.layout)
+
+    def _adopt(self, target: Target, weights: Weights, frame: Frame) -> dict[str, Any]:
+        """The `params` for weights that were trained outside `SVI`."""
+        self._training_data = (target.args, target.kwargs)
+        return self._store(target.source.bound).pack(weights, frame, target.layout) | target.params
 
     def _with_plates(
         self, bound: Callable[[], Any], args: tuple[Any, ...], kwargs: dict[str, Any]

@@ -16,6 +16,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+_ELEMENT_COSTS = {"lgamma": 60, "log": 8, "log1p": 8, "exp": 4, "pow": 20, "gather": 3}
+
 
 @dataclass(frozen=True, eq=False)
 class _Program:
@@ -54,17 +56,24 @@ class Staged:
         jaxpr = self.program.jaxpr
         return _pruned(jaxpr, self.operands, self.program.outputs.unflatten(jaxpr.outvars)[name])
 
-    def shapes_computed(self) -> set[tuple[int, ...]]:
+    def output_shapes(self) -> Any:
+        return self.program.outputs.unflatten(_shape(atom) for atom in self.program.jaxpr.outvars)
+
+    def shapes_computed(self) -> list[tuple[int, ...]]:
         """Shapes of all intermediate arrays that depend on the first input."""
         dependent = {self.program.jaxpr.invars[len(self.operands)]}
         for equation in self.program.jaxpr.eqns:
             if dependent.intersection(_variables(equation.invars)):
                 dependent.update(equation.outvars)
-        return {getattr(variable.aval, "shape", ()) for variable in dependent}
+        return [_shape(variable) for variable in dependent]
 
     def widest(self) -> int:
         """Elements in the largest of those arrays."""
         return max(1, *(math.prod(shape) for shape in self.shapes_computed()))
+
+    def work(self) -> float:
+        """A rough cost of one call, in array elements, which unlike a timing is the same on every run."""
+        return _work(self.program.jaxpr)
 
 
 def stage(function: Callable[..., Any], *inputs: Any) -> Staged:
@@ -93,6 +102,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def under_trace(tree: Any) -> bool:
+    """Whether `tree` is traced, or an enclosing `jit` would trace whatever is computed from it."""
+    return is_traced((tree, jax.device_put(np.float32(0))))
+
+
 def _variables(atoms: Any) -> Iterator[core.Var]:
     return (atom for atom in atoms if isinstance(atom, core.Var))
 
@@ -101,8 +115,33 @@ def _embedded_constants(jaxpr: core.Jaxpr) -> Iterator[Any]:
     """Values that the printed form of a jaxpr rounds or leaves out."""
     for equation in jaxpr.eqns:
         yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                yield from getattr(inner, "consts", ())
-                if hasattr(inner, "eqns"):
-                    yield from _embedded_constants(inner)
+        for inner in _inner_jaxprs(equation):
+            yield from getattr(inner, "consts", ())
+            yield from _embedded_constants(inner)
+
+
+def _shape(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
+def _work(jaxpr: core.Jaxpr) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, elements = equation.primitive.name, sum(math.prod(_shape(var)) for var in equation.outvars)
+        if inner := list(_inner_jaxprs(equation)):
+            total += equation.params.get("length", 1) * sum(map(_work, inner))
+        elif name == "dot_general":
+            summed = equation.params["dimension_numbers"][0][0]
+            total += elements * math.prod(_shape(equation.invars[0])[axis] for axis in summed) / 8
+        elif name in ("cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"):
+            total += elements * (10 + _shape(equation.invars[0])[-1])
+        else:
+            total += elements * _ELEMENT_COSTS.get(name, 1)
+    return total
+
+
+def _inner_jaxprs(equation: core.JaxprEqn) -> Iterator[Any]:
+    for parameter in equation.params.values():
+        yield from (
+            x for x in (parameter if isinstance(parameter, tuple) else [parameter]) if hasattr(x, "eqns")
+        )

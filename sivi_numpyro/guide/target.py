@@ -1,9 +1,9 @@
 """A model and its data as a density on one flat unconstrained vector."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +23,13 @@ MANY_ROWS, ROWS_PER_LATENT = 5000, 10
 _SHAPE_ERRORS = (ValueError, TypeError, IndexError, AssertionError)
 
 
-@dataclass(frozen=True)
-class _Source:
-    """What a target was built from. It takes no part in deciding whether compiled code can be reused."""
+class _Source(NamedTuple):
+    """What a target was built from; `bound` is the model with its data, on all rows."""
 
-    model: Any = field(compare=False)
-    args: tuple[Any, ...] = field(compare=False)
-    kwargs: dict[str, Any] = field(compare=False)
-    bound: Any = field(compare=False)
+    model: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    bound: Any
 
 
 @jax.tree_util.register_pytree_node_class
@@ -90,7 +89,15 @@ class Target:
             params = params or {}
             parts = _stage_parts(bound, outline, params, data, batch_size)
         source = _Source(model, tuple(args), dict(kwargs), bound)
-        return cls(*_to_device(parts), params, outline.layout, outline.observations, source)
+        return cls(*parts, params, outline.layout, outline.observations, source)
+
+    def on_device(self) -> "Target":
+        """The same target with its data moved once, rather than at every call of compiled code."""
+        return replace(_to_device(self), source=self.source)
+
+    def work(self) -> float:
+        """A rough cost of the density at one whitened point, in array elements."""
+        return self.density.work() + min(self.size, 3000) ** 2 / 8
 
     @property
     def model(self) -> Callable[..., Any]:

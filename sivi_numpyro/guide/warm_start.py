@@ -14,8 +14,9 @@ from numpyro.infer import init_to_median
 from . import sites
 from .gaussian import Ascent, Gaussian, ascend
 from .probes import Expansion, Residuals, probe_by_draws, probe_by_expansion
-from .staging import is_traced
+from .staging import is_traced, under_trace
 from .target import Target
+from .threads import light_blas
 
 # Up to this many latents the start has a full covariance; beyond, a diagonal one.
 MAX_DENSE = 3000
@@ -51,10 +52,15 @@ class Start(NamedTuple):
 
 def warm_start(target: Target, init_loc_fn: Callable[..., Any] | None = None) -> Start:
     """Fit a Gaussian to `target` from several initial points, and keep the one with the best ELBO."""
-    if is_traced((target, jax.device_put(np.float32(0)))):  # Under `jit`, even a constant comes back traced.
+    if under_trace(target):
         loc = np.zeros(target.size) if init_loc_fn is None else initial_point(target, init_loc_fn)
         ascent = _climb_by_draws(target, loc)
         return Start(ascent.gaussian, ascent.log_det, ascent.extra)
+    with light_blas(target.size):
+        return _best_of_several(target.on_device(), init_loc_fn)
+
+
+def _best_of_several(target: Target, init_loc_fn: Callable[..., Any] | None) -> Start:
     ascents: list[Ascent] = []
     for loc in _initial_points(target, init_loc_fn):
         ascent = _climb(target, loc)

@@ -11,12 +11,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 _GROUP = 4
+NO_WEIGHT = -1e30
 
 
 def cleaned(log_weights: Any) -> np.ndarray:
     """float64 log weights, with no weight at all for a draw where the density could not be evaluated."""
     log_weights = np.asarray(log_weights, np.float64)
-    return np.where(np.isfinite(log_weights), log_weights, -1e30)
+    return np.where(np.isfinite(log_weights), log_weights, NO_WEIGHT)
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -1,23 +1,22 @@
 """The default method of `fit`: semi-implicit variational inference with nothing to tune."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from sivi_numpyro.guide.bound import group_size_for
-from sivi_numpyro.guide.frame import identity_frame, whitened_frame
+from sivi_numpyro.guide.frame import Frame, identity_frame, whitened_frame
 from sivi_numpyro.guide.options import Options, require_count, require_positive
 from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
 from sivi_numpyro.guide.store import host_rng
 from sivi_numpyro.guide.target import Target
-from sivi_numpyro.guide.warm_start import warm_start
-from sivi_numpyro.inference import importance
+from sivi_numpyro.inference import correction, importance
 from sivi_numpyro.inference.estimators import Estimator, cheapest_estimator
+from sivi_numpyro.inference.model_params import estimate_params
 from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.inference.steps import Plan
 from sivi_numpyro.inference.training import Trainer, train_as_published, train_in_stages
@@ -25,16 +24,42 @@ from sivi_numpyro.inference.training import Trainer, train_as_published, train_i
 
 @dataclass(frozen=True, kw_only=True)
 class SIVI:
+    """Options for `fit(..., method=SIVI(...))`. The defaults are meant to be left alone.
+
+    Attributes:
+        guide: Keyword options for `SemiImplicitGuide`, such as `{"noise_dim": 8}`. With `"whiten": False`
+            training follows the paper: constant steps until two successive losses are within `tolerance`.
+        max_steps: The most optimiser steps to take. Zero gives the Gaussian warm start alone.
+        tolerance: Training stops once doubling its length gains under this many nats.
+        learning_rate: Adam's largest step size.
+        num_particles: J, the draws per step.
+        batch_size: Rows per step, for a model that reads its data through `numpyro.subsample`. By default
+            1,024 where there are many rows, and all of them otherwise or without whitening.
+        correct: Whether to correct the guide's draws, by rejection or by short Markov chains, where its
+            importance weights show the need. Without it they are the guide's own.
+    """
+
     guide: Mapping[str, Any] = field(default_factory=dict)
     max_steps: int = 12_600
-    tolerance: float = 0.03
-    learning_rate: float = float(os.environ.get("LR", 5e-3))
+    tolerance: float = 0.04
+    learning_rate: float = 5e-3
     num_particles: int = 32
     batch_size: int | None = None
     correct: bool = True
 
+    def __post_init__(self) -> None:
+        require_count("max_steps", self.max_steps, least=0)
+        require_count("num_particles", self.num_particles)
+        require_positive("tolerance", self.tolerance)
+        require_positive("learning_rate", self.learning_rate)
+        if self.batch_size is not None:
+            require_count("batch_size", self.batch_size)
+
     @classmethod
-    def paper(cls, *, tolerance=1e-2, max_steps=5000, batch_size=None, **guide) -> "SIVI":
+    def paper(
+        cls, *, tolerance: float = 1e-2, max_steps: int = 5000, batch_size: int | None = None, **guide: Any
+    ) -> "SIVI":
+        """Lee and Lee's Algorithm 1 with their settings; `guide` overrides `SemiImplicitGuide.paper`."""
         return cls(
             guide=Options.PAPER | guide,
             max_steps=max_steps,
@@ -46,60 +71,89 @@ class SIVI:
         )
 
     def run(self, key: jax.Array, target: Target, *, num_draws: int, progress_bar: bool) -> Posterior:
+        """Fit `target`. `fit` calls this."""
         guide, rng = SemiImplicitGuide(target.model, **self.guide), host_rng(key)
-        options = guide._options
-        family = options.family(target.layout)
-        if self.batch_size is not None:
-            target = Target.build(target.model, target.args, target.kwargs, target.params, self.batch_size)
-        if family.whitened:
-            start = warm_start(target, guide.init_loc_fn)
-            frame, expansion = whitened_frame(start, family.noise_dim)
-            estimator = cheapest_estimator(target, frame.gaussian, expansion)
-        else:
-            frame, expansion = identity_frame(np.zeros(target.size)), None
-            estimator = Estimator(
-                target, frame.gaussian, None, "exact" if self.batch_size is None else "plain_minibatch"
+        family = guide._options.family(target.layout)
+        with tqdm(desc="Warm start", unit=" steps", disable=not progress_bar) as bar:
+
+            def advance(steps: int, loss: float) -> None:
+                bar.set_postfix_str(f"loss {loss:.1f}", refresh=False)
+                bar.update(steps)
+
+            estimator, frame, problems = self._prepare(guide, target)
+            target = estimator.target
+            group_size = group_size_for(
+                self.num_particles, None, family.whitened and estimator.kind == "exact"
             )
-        group = group_size_for(self.num_particles, None, family.whitened and estimator.kind == "exact")
-        plan = Plan(family, self.num_particles, options.most_mixing, group)
-        trainer = Trainer(
-            plan,
-            options,
-            estimator,
-            0.0 if expansion is None else float(expansion.value),
-            frame,
-            family.initial_weights(rng, frame),
-            rng,
-            lambda n, loss: None,
-        )
-        train = train_in_stages if family.whitened else train_as_published
-        log_weights, converged = train(trainer, self.learning_rate, self.max_steps, self.tolerance)
-        cap = 0
-        if self.correct and trainer.exact:
-            cap = next(
-                (c for c in (1.5, 2, 3, 4, 6, 8, 12) if importance.mass_above(log_weights, c) < 0.005), 16
+            plan = Plan(family, self.num_particles, guide._options.most_mixing, group_size)
+            trainer = Trainer(plan, guide._options, estimator, frame, rng, advance)
+            bar.set_description_str("Training")
+            train = train_in_stages if family.whitened else train_as_published
+            log_weights, converged = train(trainer, self.learning_rate, self.max_steps, self.tolerance)
+            bar.set_description_str("Drawing")
+            if self.correct:
+                result = correction.corrected(trainer, log_weights, num_draws, bar.refresh)
+            else:
+                result = correction.uncorrected(trainer, log_weights, num_draws)
+            bar.set_description_str("Fitted", refresh=False)
+        steps = len(trainer.losses)
+        if not converged:
+            problems.append(
+                f"Training had not converged after {steps} steps. Raise `max_steps` in `SIVI(...)`."
             )
-            u = importance.thin_by_rejection(
-                lambda: trainer.weighted_draws(rng), log_weights, cap, num_draws, rng
+        if trainer.skipped > 0.05 * steps:
+            problems.append(
+                f"{trainer.skipped} of {steps} steps were skipped because the log-density or its gradient was not "
+                "finite. Give each latent a prior whose support is its valid range, or switch on float64."
             )
-        else:
-            u = trainer.draws(num_draws)
         return Posterior(
-            draws=target.constrain_draws(frame.gaussian.transform(u)),
+            draws=target.constrain_draws(frame.gaussian.transform(result.draws)),
             method="sivi",
             model=target.model,
             args=target.args,
             kwargs=target.kwargs,
             converged=converged,
-            losses=np.array(trainer.losses),
-            guide=guide,
-            params=guide._store(target.source.bound).pack(trainer.weights, frame, target.layout)
-            | target.params,
+            problems=(*problems, *result.problems),
             diagnostics={
-                "steps": len(trainer.losses),
+                "steps": steps,
                 "skipped_steps": trainer.skipped,
-                "pareto_k": importance.pareto_k(log_weights),
                 "efficiency": importance.efficiency(log_weights),
-                "cap": cap,
+                "pareto_k": importance.pareto_k(log_weights),
+                **result.diagnostics,
             },
+            losses=np.array(trainer.losses),
+            params=guide._adopt(target, trainer.weights, frame),
+            guide=guide,
         )
+
+    def _prepare(self, guide: SemiImplicitGuide, target: Target) -> tuple[Estimator, Frame, list[str]]:
+        """The frame to train in, how to estimate the density there, and what went wrong in finding them."""
+        if self.batch_size is not None:
+            target = Target.build(target.model, target.args, target.kwargs, target.params, self.batch_size)
+            if target.rows is None or target.rows.table is None:
+                raise ValueError(
+                    "`batch_size` needs a model that reads its rows through `numpyro.subsample`."
+                )
+        family = guide._options.family(target.layout)
+        if not family.whitened:
+            if target.params:
+                raise ValueError("Without whitening, `fit` cannot estimate `numpyro.param` sites: use `SVI`.")
+            frame = identity_frame(target, guide.init_loc_fn)
+            return (
+                Estimator(target, frame.gaussian, None, "plain_minibatch" if self.batch_size else "exact"),
+                frame,
+                [],
+            )
+        target, start, settled = estimate_params(target, guide.init_loc_fn)
+        frame, expansion = whitened_frame(start, family.noise_dim)
+        problems = []
+        if not settled:
+            problems.append(
+                "The model's `numpyro.param` values had not settled. Give them priors, or use `SVI`."
+            )
+        if start.other_mode:
+            problems.append(
+                "The posterior has more than one mode, and the draws may cover only one. Remove the symmetry (for "
+                'instance by ordering components), or run several chains with method="nuts".'
+            )
+        return cheapest_estimator(target, frame.gaussian, expansion), frame, problems

@@ -1,7 +1,6 @@
 """Train a guide in stages of doubling length, for as long as the bound is seen to rise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -21,25 +20,29 @@ _PATIENCE = 1000
 _NEARLY_EXACT = 0.9
 
 
-@dataclass
 class Trainer:
-    """A guide's weights under training, with the record of the steps so far."""
+    """A guide's weights under training, with the record of the steps so far.
 
-    plan: Plan
-    options: Options
-    estimator: Estimator
-    offset: float
-    frame: Frame
-    initial: Weights
-    rng: np.random.Generator
-    advance: Callable[[int, float], None]
-    state: State = field(init=False)
-    losses: list[float] = field(default_factory=list)
-    skipped: int = 0
+    `advance` hears of each block of steps: how many, and the last loss.
+    """
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        options: Options,
+        estimator: Estimator,
+        frame: Frame,
+        rng: np.random.Generator,
+        advance: Callable[[int, float], None],
+    ):
+        self.plan, self.options, self.estimator, self.frame = plan, options, estimator, frame
+        self.rng, self.advance = rng, advance
+        self.initial = plan.family.initial_weights(rng, frame)
         self.state = steps.initial_state(self.initial)
-        self._assessment_seed = self.rng.integers(2**32)
+        self.offset = 0.0 if estimator.expansion is None else float(estimator.expansion.value)
+        self.losses: list[float] = []
+        self.skipped = 0
+        self._assessment_seed = rng.integers(2**32)
 
     @property
     def weights(self) -> Weights:
@@ -48,10 +51,6 @@ class Trainer:
     @property
     def exact(self) -> bool:
         return self.estimator.kind == "exact"
-
-    def use_all_rows(self, group_size: int) -> None:
-        self.estimator = replace(self.estimator, expansion=None, kind="exact")
-        self.plan, self.offset = self.plan._replace(group_size=group_size), 0.0
 
     def train(self, learning_rates: np.ndarray) -> None:
         """One step for each learning rate."""
@@ -70,10 +69,9 @@ class Trainer:
 
     def log_weights(self) -> np.ndarray:
         """Log importance weights of the marginal guide, from the same noise at every call."""
+        if self.estimator.expansion is None:
+            return self.exact_log_weights()
         rng = np.random.default_rng(self._assessment_seed)
-        if self.estimator.kind in ("exact", "plain_minibatch"):
-            batches = 4 if self.estimator.target.observations < 5000 else 1
-            return np.concatenate([self.weighted_draws(rng)[1] for _ in range(batches)])
         # Steps of length zero measure the guide without compiling anything new.
         blocks = 3 if self.estimator.kind == "few_draws" else 1
         outputs = [
@@ -83,6 +81,12 @@ class Trainer:
             importance.cleaned(np.concatenate([output.log_weights.ravel() for output in outputs]))
             + self.offset
         )
+
+    def exact_log_weights(self) -> np.ndarray:
+        """The same, from all rows: 4,096 of them, or 1,024 where the density is costly."""
+        rng = np.random.default_rng(self._assessment_seed)
+        batches = 4 if self.estimator.target.work() < 1e6 else 1
+        return np.concatenate([self.weighted_draws(rng)[1] for _ in range(batches)])
 
     def weighted_draws(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A batch of whitened draws with their exact log weights."""
@@ -131,8 +135,6 @@ def train_in_stages(
     it. The comparison is paired, so its standard error is small and known, and noise cannot pass for a
     plateau. A stage that does harm is undone, and the next one takes smaller steps.
     """
-    import os
-
     length, best = _FIRST_STAGE, trainer.log_weights()
     while len(trainer.losses) < max_steps:
         length = min(length, max_steps - len(trainer.losses))
@@ -141,10 +143,6 @@ def train_in_stages(
         trainer.train(learning_rate * np.minimum(1, 20 * progress) * (1 + np.cos(np.pi * progress)) / 2)
         log_weights = trainer.log_weights()
         gain, error = importance.paired_gain(log_weights, best)
-        if os.environ.get("DBG"):
-            print(
-                f"   {len(trainer.losses)} gain {gain:.3f}±{error:.3f} ess {importance.efficiency(log_weights):.3f} k {importance.pareto_k(log_weights):.2f} var {log_weights.var():.2f} lost8 {importance.mass_above(log_weights, 8):.3f} skip {trainer.skipped}"
-            )
         if gain < -2 * error:
             trainer.state, learning_rate = before, learning_rate / 2
         else:

@@ -1,0 +1,44 @@
+"""Refuse a problem that cannot fit in memory, before any of it is allocated."""
+
+import math
+from pathlib import Path
+
+import jax
+import numpy as np
+import psutil
+
+from sivi_numpyro.guide.sites import float_dtype
+from sivi_numpyro.guide.target import Target
+from sivi_numpyro.guide.warm_start import MAX_DENSE
+
+_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+
+
+def memory_limit() -> int:
+    """Bytes of memory on this machine, or in this container if that is less."""
+    stated = (path.read_text().strip() for path in _CONTAINER_LIMITS if path.is_file())
+    return min([psutil.virtual_memory().total, *(int(text) for text in stated if text.isdigit())])
+
+
+def require_memory(target: Target, num_draws: int) -> None:
+    """Raise a MemoryError that gives the estimated size and the remedy for its largest part."""
+    itemsize, size = float_dtype().itemsize, target.size
+    data = sum(math.prod(np.shape(x)) for x in target.density.operands) / jax.process_count()
+    stored = {name: math.prod(shape) for name, shape in target.outputs.output_shapes().items()}
+    largest = max(stored, key=stored.__getitem__)
+    chunked = target.rows is not None and target.rows.table is not None
+    needs = {
+        "use fewer rows or a lower rank": itemsize * data,
+        f"lower `num_draws`, or drop or shrink the site '{largest}'": itemsize
+        * num_draws
+        * (2 * sum(stored.values()) + 3 * size),
+        "use fewer latents (a lower rank)": 200 * min(size, MAX_DENSE) ** 2,
+        "read the rows through `numpyro.subsample`": 0
+        if chunked
+        else 20 * itemsize * target.density.widest(),
+    }
+    if (total := sum(needs.values())) > (limit := memory_limit()):
+        raise MemoryError(
+            f"This fit needs about {total / 1e9:.1f} GB, and the machine has {limit / 1e9:.1f} GB. "
+            f"To make it smaller, {max(needs, key=needs.__getitem__)}."
+        )
