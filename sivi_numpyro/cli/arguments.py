@@ -67,7 +67,7 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("table", help="a CSV, TSV, Parquet or xlsx file, gzipped or not")
-    parser.add_argument("formula", help='in quotes, such as "count ~ forest + flyway"')
+    parser.add_argument("formula", help='in quotes, such as "count ~ forest + altitude"')
     parser.add_argument("--out", metavar="FILE", help="save the fit here, as NetCDF, for predict")
 
     add = parser.add_argument_group("model").add_argument

@@ -90,6 +90,8 @@ def predict(options: Namespace) -> None:
         exceed=options.exceed,
         seed=options.seed,
     )
+    for problem in fitted.check():
+        warnings.warn(f"{options.fit} failed a check: {problem}", stacklevel=1)
     empty = predictions.index[predictions["mean"].isna()]
     if len(empty):
         warnings.warn(
