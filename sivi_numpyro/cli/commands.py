@@ -57,7 +57,7 @@ def fit(options: Namespace) -> None:
 
     distances = "longitude and latitude (range in km)" if fitted.coord_kind == "lonlat" else "projected"
     print(f"{spec.formula}  ({spec.family}, {fitted.num_rows:,} rows, rank {fitted.rank}, {options.method})")
-    print(f"Coordinates {', '.join(spec.coords)}: {distances}\n")
+    print(f"Coordinates {', '.join(_axes(fitted))}: {distances}\n")
     print(fitted.summary().to_string(float_format=_figure))
     count = len(fitted.check())
     print(f"\nChecks: {f'{count} failed; see the warnings.' if count else 'all passed.'}")
@@ -75,7 +75,6 @@ def predict(options: Namespace) -> None:
     from sivi_numpyro.regression.storage import load
 
     fitted = load(options.fit)
-    coords = list(fitted.spec.coords)
     unused = {*(fitted.spec.groups if options.no_groups else ())} - {*formula_columns(fitted.spec.formula)}
     columns = [name for name in fitted.columns if name not in unused]
     if options.scale == "observation" and fitted.spec.trials is not None:
@@ -105,7 +104,9 @@ def predict(options: Namespace) -> None:
     if options.map is not None:
         maps.use_no_screen()
         lonlat = fitted.coord_kind == "lonlat"
-        figure = maps.prediction_map(frame[coords], predictions, fitted.spec.formula, options.scale, lonlat)
+        figure = maps.prediction_map(
+            frame[_axes(fitted)], predictions, fitted.spec.formula, options.scale, lonlat
+        )
         maps.save_map(figure, options.map)
         print(f"Saved the map to {options.map}")
 
@@ -116,6 +117,12 @@ def _columns(spec: Any) -> list[str]:
         return spec.columns([])
     except ValueError:
         return spec.columns([spec.offset])
+
+
+def _axes(fitted: Any) -> list[str]:
+    """The coordinate columns, with longitude first even if the user named latitude first."""
+    coordinates = fitted.predictor.encoding.coordinates
+    return [coordinates.x, coordinates.y]
 
 
 def _read(options: Namespace, columns: list[str], **kinds: Any) -> pd.DataFrame:
