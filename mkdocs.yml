@@ -40,7 +40,7 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_options: { warn_missing_types: false }
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             filters: ["!^_", "^__call__$"]
             heading_level: 3
             members_order: source

@@ -34,7 +34,7 @@ def run_demo(num_sites: int, seed: int, *, progress_bar: bool) -> Any:
     truth = {f"beta[{index}]": value for index, value in enumerate(data.beta)} | data.dispersion
     estimates.insert(0, "truth", estimates.index.map(truth))
     print(estimates.to_string(float_format="{:.3f}".format))
-    print("Detail of the field too fine for the basis acts as extra noise, and so lowers kappa.")
+    print("Detail of the field too fine for the basis acts as extra noise, which can lower kappa.")
 
     draws, held_out = {name: values[::4] for name, values in posterior.draws.items()}, data.y[test]
     arguments = data.X[test], basis(data.coords[test])

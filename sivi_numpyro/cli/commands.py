@@ -59,6 +59,8 @@ def fit(options: Namespace) -> None:
     print(f"{spec.formula}  ({spec.family}, {fitted.num_rows:,} rows, rank {fitted.rank}, {options.method})")
     print(f"Coordinates {', '.join(_axes(fitted))}: {distances}\n")
     print(fitted.summary().to_string(float_format=_figure))
+    for note in fitted.notes:
+        print(f"\nNote: {note}")
     count = len(fitted.check())
     print(f"\nChecks: {f'{count} failed; see the warnings.' if count else 'all passed.'}")
     if options.out is not None:
