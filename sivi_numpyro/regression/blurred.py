@@ -71,5 +71,5 @@ class Blurred(dist.Distribution):
             limit = 1.5 / (self.spread + 1e-6)
             return z + jnp.clip((gradient - z) / precision, -limit, limit), precision
 
-        z, precision = jax.lax.fori_loop(0, 3, newton, (z, jnp.ones_like(z)))
+        z, precision = jax.lax.fori_loop(0, 5, newton, (z, jnp.ones_like(z)))
         return z, jax.lax.rsqrt(precision)

@@ -33,6 +33,8 @@ def separation(
         return []
     parts = np.abs(to_terms @ direction)
     terms = ", ".join(name for name, part in zip(names, parts, strict=True) if part > 0.1 * parts.max())
+    if family.link == "log":
+        return [f"{terms} singles out rows that are all zero, so the data bound the effect on one side only."]
     return [
         f"Separation: {terms} can predict the response perfectly in some or all rows, so only the prior "
         "limits the size of the effect. Merge rare levels or drop the term."

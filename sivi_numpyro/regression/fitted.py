@@ -30,6 +30,7 @@ class FittedGLMM:
         spec: What was fitted.
         num_rows: The number of rows that were used.
         method: The name of the method of inference.
+        notes: Facts that matter when reading the summary, but are no reason to distrust the fit.
         posterior: The `Posterior` of the NumPyro model in standard units, with that model and its
             arguments. It is None in a loaded fit, since files hold no training table.
     """
@@ -40,6 +41,7 @@ class FittedGLMM:
     num_chains: int
     method: str
     problems: tuple[str, ...]
+    notes: tuple[str, ...]
     posterior: Posterior | None = None
 
     @property
@@ -152,7 +154,8 @@ class FittedGLMM:
             f"{self.spec.formula} ({self.spec.family}, {self.num_rows} rows, rank {self.rank}, "
             f"{self.coord_kind} coordinates, by {self.method})"
         )
-        return "\n".join([heading, *(f"  Problem: {problem}" for problem in self.problems)])
+        problems = [f"  Problem: {problem}" for problem in self.problems]
+        return "\n".join([heading, *problems, *(f"  Note: {note}" for note in self.notes)])
 
     def _layout(self) -> dict[str, Any]:
         dims = {"beta": ["term"], "field_weight": ["basis_function"]}

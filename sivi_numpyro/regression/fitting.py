@@ -39,7 +39,7 @@ class Prepared:
     sites: Sites
     basis: Eigenbasis
     group_levels: dict[str, list[str]]
-    problems: list[str]
+    separation: list[str]
     model: RegressionModel
     args: tuple[np.ndarray, np.ndarray]
     kwargs: dict[str, Any]
@@ -59,7 +59,7 @@ def prepare(spec: "SpatialGLMM", table: pd.DataFrame, encoding: Encoding) -> Pre
     _warn_of_idle_terms(encoding, rows.X, whitening.kept)
     X = rows.X @ whitening.matrix
     to_terms = rows.X.std(axis=0)[:, None] * whitening.matrix
-    problems = checks.separation(family, X, y, rows.trials, to_terms, encoding.covariates.names)
+    separation = checks.separation(family, X, y, rows.trials, to_terms, encoding.covariates.names)
     units = Units.of(family, y, rows, weights, whitening.constant is not None)
     y, offset = units.standardise(family, y, rows.offset)
 
@@ -78,7 +78,7 @@ def prepare(spec: "SpatialGLMM", table: pd.DataFrame, encoding: Encoding) -> Pre
     data["groups"] = tuple(level.astype(np.int32) for level in groups)
     kwargs = {**data, "spectrum": spectrum, "sketch": sketch(family, *args, **data)}
     model = RegressionModel(spec.family, row_nugget=nugget and len(sites) == len(y))
-    return Prepared(spec, encoding, whitening, units, sites, basis, levels, problems, model, args, kwargs)
+    return Prepared(spec, encoding, whitening, units, sites, basis, levels, separation, model, args, kwargs)
 
 
 def fit(prepared: Prepared, *, seed: int, **options: Any) -> FittedGLMM:
@@ -86,7 +86,9 @@ def fit(prepared: Prepared, *, seed: int, **options: Any) -> FittedGLMM:
     require_count("seed", seed, least=0)
     posterior = fit_model(jax.random.key(seed), prepared.model, *prepared.args, **options, **prepared.kwargs)
     draws = {site: np.asarray(values, np.float64) for site, values in posterior.draws.items()}
-    problems = prepared.problems + _residual_problems(prepared, draws)
+    # A region without a single count is ordinary survey data, and leaves the rest of the fit sound.
+    is_binary = get_family(prepared.spec.family).link == "logit"
+    problems = (prepared.separation if is_binary else []) + _residual_problems(prepared, draws)
     for problem in problems:
         warnings.warn(problem, FitWarning, stacklevel=3)
     return FittedGLMM(
@@ -96,6 +98,7 @@ def fit(prepared: Prepared, *, seed: int, **options: Any) -> FittedGLMM:
         num_chains=posterior.num_chains,
         method=posterior.method,
         problems=(*posterior.problems, *problems),
+        notes=() if is_binary else tuple(prepared.separation),
         posterior=posterior,
     )
 

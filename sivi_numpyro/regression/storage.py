@@ -40,7 +40,9 @@ def save(fitted: FittedGLMM, path: PathLike) -> None:
     _check_formulas(predictor.encoding)
     description = {
         "spec": asdict(fitted.spec),
-        "fit": {name: getattr(fitted, name) for name in ("num_rows", "num_chains", "method", "problems")},
+        "fit": {
+            name: getattr(fitted, name) for name in ("num_rows", "num_chains", "method", "problems", "notes")
+        },
         "encoding": asdict(predictor.encoding),
         "terms": predictor.terms,
         "group_levels": predictor.group_levels,
@@ -128,7 +130,7 @@ def _read(file: Any) -> FittedGLMM:
         get_family(spec.family), encoding, description["terms"], description["group_levels"], field, draws
     )
     _check_shapes(predictor)
-    about = description["fit"] | {"problems": tuple(description["fit"]["problems"])}
+    about = description["fit"] | {name: tuple(description["fit"][name]) for name in ("problems", "notes")}
     return FittedGLMM(spec=spec, predictor=predictor, **about)
 
 

@@ -1,0 +1,178 @@
+"""Held-out prediction on public data, against mgcv's Gaussian-process smooth at the same rank.
+
+    python benchmarks/prediction.py DATA_FOLDER [--cache FOLDER] [--only NAME ...]
+
+Needs Rscript with mgcv. Each fit's held-out predictions are cached, so an interrupted run resumes.
+Exits with 1 if a data set misses a bar.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import sivi_numpyro as sn
+from sivi_numpyro.regression import inputs
+from sivi_numpyro.regression.cross_validation import assign_folds, log_scores
+from sivi_numpyro.regression.field import default_rank
+
+FOLDS = 5
+MIN_COVERAGE = 0.92
+MODIS_MAX_RMSE = 2.34 * 1.02
+MODIS_SETTINGS: dict[str, dict] = {
+    "defaults": {},
+    "rank 600": {"rank": 600},
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """One data set, with the same model in both packages. Large ones score only their first folds."""
+
+    file: str
+    spec: sn.SpatialGLMM
+    mgcv_formula: str
+    scored_folds: int = FOLDS
+
+
+def _case(
+    file: str, formula: str, family: str, coords: str, mgcv: str, folds: int = FOLDS, **more: str
+) -> Case:
+    return Case(file, sn.SpatialGLMM(formula, family, coords=tuple(coords.split()), **more), mgcv, folds)
+
+
+_CLIMATE = "MIN + MAX + SUP + WIP + AET + DEF"
+_CHILD = "age + netuse + treated + green + phc"
+# fmt: off
+CASES = {
+    "meuse": _case("meuse.csv", "log(zinc) ~ sqrt(dist) + C(ffreq)", "gaussian", "x y",
+                   "log(zinc) ~ sqrt(dist) + factor(ffreq)"),
+    "rongelap": _case("rongelap.csv", "count ~ 1", "poisson", "x y",
+                      "count ~ offset(log(seconds))", offset="log(seconds)"),
+    "loaloa": _case("loaloa.csv", "NO_INF ~ ELEVATION + MAX9901", "binomial", "LONGITUDE LATITUDE",
+                    "cbind(NO_INF, NO_EXAM - NO_INF) ~ ELEVATION + MAX9901", trials="NO_EXAM"),
+    "gambia": _case("gambia.csv", f"pos ~ {_CHILD}", "bernoulli", "x y", f"pos ~ {_CHILD}", 2),
+    "bluejay_2009": _case("bluejay_2009.csv", "count ~ forest + flyway", "negbinomial", "lon lat",
+                          "count ~ forest + flyway", 1),
+    "pcod": _case("pcod.csv", "density ~ poly(log(depth), 2) + C(year)", "tweedie", "X Y",
+                  "density ~ poly(log(depth), 2) + factor(year)", 1),
+    "hemlock": _case("hemlock.csv.gz", f"TSCA ~ {_CLIMATE}", "bernoulli", "long lat", f"TSCA ~ {_CLIMATE}", 1),
+}
+# fmt: on
+
+
+def cached(path: Path, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    if not path.exists():
+        print(f"computing {path.stem}", file=sys.stderr, flush=True)
+        compute().to_csv(path, index=False)
+    return pd.read_csv(path)
+
+
+def ours(spec: sn.SpatialGLMM, table: pd.DataFrame, held_out: np.ndarray) -> pd.DataFrame:
+    fitted = spec.fit(table[~held_out], progress_bar=False)
+    test = table[held_out]
+    y = inputs.response(spec, test)[1]
+    scores = {"observed": y, "log_score": log_scores(fitted, test, y), "rank": fitted.rank}
+    return fitted.predict(test, scale="observation").assign(**scores)
+
+
+def mgcv(case: Case, table: pd.DataFrame, held_out: np.ndarray, rank: int) -> pd.DataFrame:
+    rows = inputs.Encoding.learn(case.spec, table).rows(table, trials=True)
+    # The best-fitting plane gives mgcv nearly true distances where the coordinates are degrees.
+    centred = rows.points - rows.points.mean(axis=0)
+    east, north = (centred @ np.linalg.svd(centred, full_matrices=False)[2][:2].T / centred.std()).T
+    y = inputs.response(case.spec, table)[1]
+    table = table.assign(east=east, north=north, observed=y, trials=rows.trials, held_out=held_out * 1)
+    formula = f'{case.mgcv_formula} + s(east, north, bs="gp", k={rank})'
+    with tempfile.TemporaryDirectory() as folder:
+        source, result = Path(folder, "table.csv"), Path(folder, "result.csv")
+        table.to_csv(source, index=False)
+        script = Path(__file__).with_name("prediction_mgcv.R")
+        subprocess.run(["Rscript", script, source, formula, case.spec.family, result], check=True)
+        return pd.read_csv(result)
+
+
+def compare(name: str, data: Path, cache: Path) -> dict:
+    case = CASES[name]
+    table = pd.read_csv(data / case.file)
+    table = table[case.spec.columns(table.columns)].dropna()
+    rows = inputs.Encoding.learn(case.spec, table).rows(table)
+    fold_of_row = assign_folds(rows.points, FOLDS, blocked=False, seed=0)
+    own, peer = [], []
+    for fold in range(case.scored_folds):
+        held_out = fold_of_row == fold
+        train = rows.points[~held_out]
+        # mgcv refuses more coefficients than rows, which lowers the default rank a little on small tables.
+        rank = min(default_rank(len(np.unique(train, axis=0))), len(train) - rows.X.shape[1])
+        own.append(
+            cached(
+                cache / f"{name}_{fold}.csv", partial(ours, replace(case.spec, rank=rank), table, held_out)
+            )
+        )
+        peer.append(cached(cache / f"{name}_{fold}_mgcv.csv", partial(mgcv, case, table, held_out, rank)))
+    return {
+        "data": name,
+        **paired_scores(pd.concat(own, ignore_index=True), pd.concat(peer, ignore_index=True)),
+    }
+
+
+def paired_scores(own: pd.DataFrame, peer: pd.DataFrame) -> dict:
+    """Scores of both, and standard errors of their differences from the row-by-row differences."""
+    squared, peer_squared = ((fit["mean"] - own["observed"]) ** 2 for fit in (own, peer))
+    rmse, peer_rmse = np.sqrt(squared.mean()), np.sqrt(peer_squared.mean())
+    rmse_error = (squared - peer_squared).sem() / (rmse + peer_rmse)
+    gaps = own["log_score"] - peer["log_score"]
+    coverage = sn.scores.coverage(own["observed"], own["lower"], own["upper"])
+    return {
+        "rows": len(own),
+        "rank": own["rank"].min(),
+        "log score": own["log_score"].mean(),
+        "mgcv log score": peer["log_score"].mean(),
+        "log score se": gaps.sem(),
+        "rmse": rmse,
+        "mgcv rmse": peer_rmse,
+        "rmse se": rmse_error,
+        "coverage": coverage,
+        "passed": gaps.mean() <= gaps.sem() and rmse - peer_rmse <= rmse_error and coverage >= MIN_COVERAGE,
+    }
+
+
+def modis(setting: str, data: Path, cache: Path) -> dict:
+    table = pd.read_csv(data / "modis_lst.csv.gz")
+    spec = sn.SpatialGLMM("temp ~ 1", coords=("lon", "lat"), **MODIS_SETTINGS[setting])
+    path = cache / f"modis_{setting.replace(' ', '_')}.csv"
+    fit = cached(path, partial(ours, spec, table, table["test"].to_numpy() == 1))
+    return {
+        "setting": setting,
+        "rank": fit["rank"].min(),
+        "rmse": sn.scores.rmspe(fit["observed"], fit["mean"]),
+        "log score": fit["log_score"].mean(),
+        "coverage": sn.scores.coverage(fit["observed"], fit["lower"], fit["upper"]),
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path, help="the folder of data sets")
+    parser.add_argument("--cache", type=Path, default=Path(__file__).parent / "runs" / "prediction")
+    parser.add_argument("--only", nargs="+", choices=[*CASES, "modis"], default=[*CASES, "modis"])
+    options = parser.parse_args()
+    options.cache.mkdir(parents=True, exist_ok=True)
+
+    surveys = [compare(name, options.data, options.cache) for name in options.only if name in CASES]
+    scenes = [modis(name, options.data, options.cache) for name in MODIS_SETTINGS if "modis" in options.only]
+    for results in filter(None, (surveys, scenes)):
+        print(pd.DataFrame(results).to_string(index=False, float_format="{:.4f}".format), end="\n\n")
+    scene_passed = not scenes or scenes[0]["rmse"] <= MODIS_MAX_RMSE
+    return 0 if scene_passed and all(result["passed"] for result in surveys) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

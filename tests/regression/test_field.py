@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from sivi_numpyro.regression import checks
+from sivi_numpyro.regression.field import LOG_RANGE_BOUNDS, Eigenbasis, correlation, left_out_share
+from sivi_numpyro.regression.sites import Sites
+from sivi_numpyro.spatial.families import get_family
+
+
+def scattered(count, seed=0):
+    return Sites.of(np.random.default_rng(seed).random((count, 2)))
+
+
+@pytest.mark.parametrize("smoothness", [0.5, 1.0, 1.5, 2.5])
+def test_correlation_is_about_an_eighth_at_the_range(smoothness):
+    assert correlation(np.zeros((1, 2)), np.array([[0, 3.0]]), 3.0, smoothness) == pytest.approx(
+        0.137, abs=0.004
+    )
+
+
+@pytest.mark.parametrize("smoothness", [0.5, 1.5])
+@pytest.mark.parametrize("range_", [0.03, 0.2, 2.0])
+def test_the_spectrum_gives_the_variances_of_a_matern_field(smoothness, range_):
+    sites = scattered(150)
+    basis = Eigenbasis.build(sites, 60, smoothness)
+    functions = basis(sites.points)
+    np.testing.assert_allclose(functions.T @ functions / 150, np.eye(60), atol=1e-6)
+    x = cdist(sites.points, sites.points) * np.sqrt(8 * smoothness) / range_
+    exact = np.diag(functions.T @ (np.exp(-x) * (1 + x * (smoothness > 1))) @ functions) / 150**2
+    log_sds = np.polynomial.chebyshev.chebval(
+        np.interp(np.log(range_), LOG_RANGE_BOUNDS, (-1, 1)), basis.spectrum()
+    )
+    np.testing.assert_allclose(np.exp(log_sds), np.sqrt(exact), rtol=0.03)
+
+
+def test_full_rank_kriging_is_textbook_kriging():
+    sites, new = scattered(40), scattered(10, seed=1).points
+    basis = Eigenbasis.build(sites, 40, 0.5)
+    kriging, to_weights = basis.kriging(0.15)
+    delta = np.random.default_rng(2).normal(size=40)
+    cross = np.exp(-2 * cdist(new, sites.points) / 0.15)
+    weights = cross @ np.linalg.inv(np.exp(-2 * cdist(sites.points, sites.points) / 0.15))
+    features = kriging.features(new)
+    np.testing.assert_allclose(
+        features @ (delta @ to_weights), weights @ basis(sites.points) @ delta, atol=1e-7
+    )
+    np.testing.assert_allclose(left_out_share(features), 1 - (weights * cross).sum(axis=1), atol=1e-7)
+
+
+def test_the_left_out_share_is_the_error_of_a_truncated_basis_on_landmarks():
+    sites, new = scattered(1200), np.array([[0, 0], [0.2, -0.1], [0.45, 0], [5, 5]])
+    basis = Eigenbasis.build(sites, 15, 0.5)
+    assert len(basis.landmarks) < len(sites)
+    kriging, to_weights = basis.kriging(0.3)
+    points = np.vstack([new, basis.landmarks])
+    fields = np.random.default_rng(0).normal(size=(3000, len(points)))
+    fields = fields @ np.linalg.cholesky(np.exp(-2 * cdist(points, points) / 0.3)).T
+    features = kriging.features(new)
+    errors = fields[:, 4:] @ basis.loadings @ to_weights @ features.T - fields[:, :4]
+    np.testing.assert_allclose(errors.var(axis=0), left_out_share(features), rtol=0.1)
+
+
+@pytest.mark.parametrize("smoothness", [0.5, 2.5])
+@pytest.mark.parametrize("jitter", [0, 1e-13, 1e-7])
+def test_repeated_and_nearly_repeated_sites_give_a_sound_basis(smoothness, jitter):
+    rng = np.random.default_rng(0)
+    sites = Sites.of(np.tile(rng.random((20, 2)), (3, 1)) + jitter * rng.normal(size=(60, 2)))
+    basis = Eigenbasis.build(sites, 60, smoothness)
+    functions = basis(sites.points)
+    np.testing.assert_allclose(functions.T @ functions / len(sites), np.eye(basis.rank), atol=1e-4)
+    assert basis.rank >= 20 and np.isfinite(basis.spectrum()).all()
+    assert left_out_share(basis.kriging(0.3)[0].features(sites.points)).max() < 1e-3
+
+
+def test_the_rank_check_fires_on_patterned_residuals_only():
+    sites = scattered(400)
+    noise = np.random.default_rng(1).normal(size=(50, 400))
+    assert not any(checks.low_rank(residuals, sites, 10) for residuals in noise)
+    pattern = np.sin(25 * sites.points[sites.of_row, 0])
+    assert "rank, 10, is too low" in checks.low_rank(0.7 * noise[0] + pattern, sites, 10)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("gaussian", {"log_tau2": 1.0}),
+        ("binomial", {}),
+        ("poisson", {}),
+        ("negbinomial", {"kappa": 2.0}),
+        ("gamma", {"log_alpha": 1.0}),
+        ("beta", {"log_precision": 2.0}),
+        ("tweedie", {"log_phi": 0.5, "power": 1.4}),
+    ],
+)
+def test_pearson_residuals_have_unit_variance(name, parameters):
+    family, rng = get_family(name), np.random.default_rng(0)
+    eta, trials = rng.normal(0.5, 0.5, 20000), np.full(20000, 7.0 if name == "binomial" else 1.0)
+    residuals = checks.pearson_residuals(
+        family, family.draw(rng, eta, parameters, trials), eta, trials, parameters
+    )
+    assert residuals.var() == pytest.approx(1, abs=0.05)
+    assert checks.overdispersion(family, residuals) == []
+    assert bool(checks.overdispersion(family, 2 * residuals)) == (name in ("poisson", "binomial"))

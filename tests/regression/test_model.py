@@ -1,0 +1,140 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpyro import handlers
+from numpyro.infer.util import log_density
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import sivi_numpyro as sn
+from sivi_numpyro.regression.blurred import Blurred
+from sivi_numpyro.regression.cross_validation import log_scores
+from sivi_numpyro.regression.observations import Units
+from sivi_numpyro.spatial.families import FAMILIES
+
+
+@pytest.mark.parametrize(
+    ("family", "sites", "trials", "y", "exact"),
+    [
+        ("poisson", {}, 1, [0, 1, 7, 5000], lambda y, eta: stats.poisson.logpmf(y, np.exp(eta))),
+        (
+            "binomial",
+            {},
+            400,
+            [0, 3, 200, 400],
+            lambda y, eta: stats.binom.logpmf(y, 400, special.expit(eta)),
+        ),
+        (
+            "gamma",
+            {"log_alpha": np.log(30)},
+            1,
+            [0.1, 1, 4, 90],
+            lambda y, e: stats.gamma.logpdf(y, 30, 0, np.exp(e) / 30),
+        ),
+    ],
+)
+def test_quadrature_matches_a_dense_integral(family, sites, trials, y, exact):
+    y, eta, spread = (grid.ravel() for grid in np.meshgrid(y, [-2.0, 1, 4], [0.3, 1.5]))
+    z = np.linspace(-40, 40, 40001)[:, None]
+    expected = special.logsumexp(exact(y, eta + spread * z) + stats.norm.logpdf(z), axis=0) + np.log(0.002)
+    found = jax.jit(lambda: Blurred(family, eta, spread, sites, trials).log_prob(y))()
+    np.testing.assert_allclose(found, expected, atol=0.005, rtol=1e-4)
+
+
+def test_the_latents_coordinates_leave_the_stated_model_unchanged(survey):
+    spec = sn.SpatialGLMM(
+        "count ~ depth", "poisson", coords=("x", "y"), groups=["observer"], weights="hours", rank=6, range=900
+    )
+    model, (X, basis), data = spec.numpyro_model(survey)
+
+    @jax.jit
+    def run(key):
+        trace = handlers.trace(handlers.seed(model, key)).get_trace(X, basis, **data)
+        values = {name: site["value"] for name, site in trace.items() if site["type"] != "plate"}
+        latents = {name: value for name, value in values.items() if name.endswith(("latent", "sd", "sd_0"))}
+        widths = {
+            name: 1 / trace[f"{name}_latent"]["fn"].base_dist.scale for name in ("beta", "delta", "effect_0")
+        }
+        return values, widths, log_density(model, (X, basis), data, latents)[0]
+
+    values, widths, found = jax.device_get(run(jax.random.key(3)))
+    sds = {
+        "beta": 2.5,
+        "delta": np.exp(values["log_field_sd"] + data["spectrum"][0]),
+        "effect_0": np.exp(values["log_group_sd_0"]),
+    }
+    eta = data["offset"] + X @ values["beta"] + basis @ values["delta"] + values["effect_0"][survey.observer]
+    expected = survey.hours @ stats.poisson.logpmf(survey["count"], np.exp(eta))
+    expected += stats.norm.logpdf([values["log_field_sd"], values["log_group_sd_0"]], np.log(0.5)).sum()
+    for name, sd in sds.items():
+        expected += (stats.norm.logpdf(values[name], 0, sd) + np.log(widths[name] * sd)).sum()
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family_prepares_finite_arguments(survey, name):
+    family, rng = FAMILIES[name], np.random.default_rng(0)
+    typical = {site: parameter.typical for site, parameter in family.parameters.items()}
+    frame = survey.assign(n=5, value=family.draw(rng, survey.field.to_numpy(), typical, 5))
+    trials = "n" if family.has_trials else None
+    spec = sn.SpatialGLMM("value ~ habitat", name, coords=("x", "y"), trials=trials, rank=5, range=900)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(spec.numpyro_model(frame)[1:]))
+
+
+def test_tweedie_dispersion_returns_to_the_users_units():
+    sites = Units(response=50.0, level=0.0, link=1.0).restore({"log_phi": np.log(2), "power": 1.3})
+    draws = FAMILIES["tweedie"].draw(np.random.default_rng(0), np.full(10**5, np.log(50)), sites)
+    assert (draws / 50).var() == pytest.approx(2, rel=0.03)
+
+
+def test_a_gaussian_fit_agrees_with_the_exact_gaussian_process():
+    """Against a grid over (range, field sd, residual sd) with the field integrated out, in raw units."""
+    rng = np.random.default_rng(0)
+    points, z = rng.uniform(0, 1e4, (90, 2)), rng.normal(500, 100, 90)
+    distances = cdist(points, points)
+    field = np.linalg.cholesky(np.exp(-2 * distances / 4000)) @ rng.normal(size=90)
+    y = 1e7 + 0.3 * z + 40 * field + 20 * rng.normal(size=90)
+    frame = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "z": z, "value": y})
+    fitted = sn.SpatialGLMM("value ~ z", coords=("x", "y")).fit(frame[:60], progress_bar=False)
+    assert fitted.check() == [] and fitted.rank == 60
+
+    centre, unit, extent = y[:60].mean(), y[:60].std(), np.sqrt(12 * points[:60].var(axis=0).sum())
+    X = np.column_stack([np.ones(90), (z - z[:60].mean()) / z[:60].std()])
+    axes = np.linspace(-4.5, 2, 16), np.linspace(-2.5, 1.5, 16), np.linspace(-7, 0.5, 16)
+    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
+    log_weights = stats.norm.logpdf(grid, [np.log(0.2), np.log(0.5), -1.5], [1.2, 1, 2]).sum(axis=1)
+    means, variances, train = [], [], (y[:60] - centre) / unit
+    for k, (log_range, log_sd, log_tau2) in enumerate(grid):
+        K = np.exp(2 * log_sd - 2 * distances / extent / np.exp(log_range)) + 2.5**2 * X @ X.T
+        K += np.exp(log_tau2) * np.eye(90)
+        solved = np.linalg.solve(K[:60, :60], np.column_stack([train, K[:60, 60:]]))
+        log_weights[k] -= (train @ solved[:, 0] + np.linalg.slogdet(K[:60, :60])[1]) / 2
+        means.append(centre + unit * K[60:, :60] @ solved[:, 0])
+        variances.append(unit**2 * np.diag(K[60:, 60:] - K[60:, :60] @ solved[:, 1:]))
+    weights, means, variances = special.softmax(log_weights), np.array(means), np.array(variances)
+    mean = weights @ means
+    sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
+
+    predicted = fitted.predict(frame[60:], scale="observation")
+    assert np.abs((predicted["mean"] - mean) / sd).max() < 0.15
+    np.testing.assert_allclose(predicted["sd"], sd, rtol=0.1)
+    scores = -np.log(weights @ stats.norm.pdf(y[60:], means, np.sqrt(variances)))
+    assert log_scores(fitted, frame[60:], y[60:]).mean() == pytest.approx(scores.mean(), abs=0.03)
+    for name, column, scale in (("range", 0, extent), ("field_sd", 1, unit)):
+        found = np.log(fitted.predictor.draws[name] / scale).mean()
+        assert found == pytest.approx(weights @ grid[:, column], abs=0.2)
+
+
+def test_a_nugget_and_a_low_rank_still_give_calibrated_binomial_intervals(survey):
+    rng = np.random.default_rng(0)
+    frame = pd.concat([survey, survey.assign(x=survey.x.to_numpy()[::-1])], ignore_index=True).assign(n=200)
+    eta = np.sin(frame.x / 1500) + np.cos(frame.y / 1500) - 1 + 0.6 * rng.normal(size=600)
+    frame["ill"] = rng.binomial(200, special.expit(eta))
+    spec = sn.SpatialGLMM("ill ~ 1", "binomial", coords=("x", "y"), trials="n", nugget=True, rank=10)
+    fitted = spec.fit(frame[:300], progress_bar=False)
+    assert fitted.summary().loc["nugget_sd", "mean"] == pytest.approx(0.6, abs=0.08)
+    new = frame[300:]
+    predicted = fitted.predict(new, scale="observation")
+    assert 0.92 <= new.ill.between(predicted.lower, predicted.upper).mean() <= 0.985
+    np.testing.assert_allclose(fitted.predict(new.drop(columns="n"))["mean"] * 200, predicted["mean"])

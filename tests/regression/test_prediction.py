@@ -1,0 +1,152 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from pandas.testing import assert_frame_equal
+
+import sivi_numpyro as sn
+from sivi_numpyro.regression.cross_validation import assign_folds
+from sivi_numpyro.regression.prediction import NewRows
+from sivi_numpyro.spatial.families import get_family
+
+SCALES = ["link", "response", "observation"]
+
+
+def test_the_summary_recovers_the_truth_under_the_terms_names(counts):
+    summary = counts.fitted.summary(level=0.99)
+    assert counts.fitted.check() == []
+    assert list(summary.index[-3:]) == ["range", "field_sd", "sd(observer)"]
+    truth = {"depth": 0.01, "habitat[T.wood]": 0.5, "C(year)[T.2004]": 0, "sd(observer)": 0.35}
+    for name, value in truth.items():
+        assert summary.lower[name] < value < summary.upper[name]
+    assert summary.sd["depth"] < 0.002
+
+
+def test_predictions_at_new_sites_are_accurate_and_calibrated(counts):
+    new = counts.new
+    response, observation = (counts.fitted.predict(new, scale=scale) for scale in SCALES[1:])
+    assert np.sqrt(np.mean(np.log(response["mean"] / new.rate) ** 2)) < 0.15
+    assert new.rate.between(response.lower, response.upper).mean() > 0.92
+    assert new["count"].between(observation.lower, observation.upper).mean() > 0.93
+    np.testing.assert_allclose(observation.sd**2, response["mean"] + response.sd**2, rtol=0.25)
+
+
+@pytest.mark.parametrize("scale", SCALES)
+def test_any_rows_predict_as_they_do_in_the_full_table(counts, scale):
+    new = counts.new.set_axis([f"plot {i % 200}" for i in range(300)])
+    full = counts.fitted.predict(new, scale=scale, exceed=3)
+    assert full.index.equals(new.index)
+    for rows in ([41], np.flatnonzero(new.habitat == "wood")[::-1]):
+        assert_frame_equal(counts.fitted.predict(new.iloc[rows], scale=scale, exceed=3), full.iloc[rows])
+
+
+def test_the_offset_is_used_and_required(counts):
+    new = counts.new[:5]
+    doubled = counts.fitted.predict(new.assign(hours=2 * new.hours))
+    assert_frame_equal(doubled, 2 * counts.fitted.predict(new))
+    with pytest.raises(ValueError, match="offset: there is no column 'hours'"):
+        counts.fitted.predict(new.drop(columns="hours"))
+
+
+@pytest.mark.parametrize(("column", "level"), [("habitat", "lake"), ("year", 1999)])
+def test_an_unseen_level_is_named(counts, column, level):
+    with pytest.raises(ValueError, match=f"{column}.* has the level '{level}' in row 2"):
+        counts.fitted.predict(counts.new[2:3].assign(**{column: level}))
+
+
+def test_missing_inputs_give_missing_values_in_place(counts):
+    new = counts.new[:8].copy()
+    for row, column in enumerate(["depth", "x", "habitat", "hours", "observer", "year", "count"]):
+        new.loc[row, column] = np.nan
+    predicted = counts.fitted.predict(new)
+    assert predicted[:6].isna().all(axis=None)
+    assert_frame_equal(predicted[6:], counts.fitted.predict(counts.new[6:8]))
+    assert counts.fitted.predict(new[:2]).isna().all(axis=None)
+    assert counts.fitted.predict(new[:0]).shape == (0, 4)
+    assert list(np.isnan(counts.fitted.predict_draws(new)).all(axis=0)) == [True] * 6 + [False] * 2
+    with pytest.warns(sn.FitWarning, match="offset is not a finite number in row 0"):
+        predicted = counts.fitted.predict(counts.new[:2].assign(hours=[0, 1]))
+    assert list(predicted["mean"].isna()) == [True, False]
+
+
+def test_polars_frames_predict_the_same(counts):
+    assert_frame_equal(counts.fitted.predict(pl.from_pandas(counts.new)), counts.fitted.predict(counts.new))
+
+
+def test_without_field_and_groups_only_the_fixed_effects_remain(counts):
+    fitted, new = counts.fitted, counts.new[:20].drop(columns=["x", "y", "observer"])
+    link = fitted.predict(new, scale="link", field=False, groups=False)
+    X = fitted.predictor.encoding.covariates(new)
+    np.testing.assert_allclose(link["mean"], X @ fitted.summary()["mean"][: X.shape[1]] + np.log(new.hours))
+
+
+def test_far_sites_and_new_groups_get_their_whole_variance(counts):
+    fitted, draws = counts.fitted, counts.fitted.predictor.draws
+    rows = counts.new.iloc[[0, 0, 0]].assign(x=[1e8, 1e8, -1e8], observer=[98, 99, 99])
+    link = fitted.predict_draws(rows, scale="link")
+    assert np.var(link[:, 0] - link[:, 1]) == pytest.approx(2 * np.mean(draws["group_sd_0"] ** 2), rel=0.2)
+    assert np.var(link[:, 1] - link[:, 2]) == pytest.approx(2 * np.mean(draws["field_sd"] ** 2), rel=0.2)
+
+
+def test_exceedance_and_draws_agree_with_the_summaries(counts):
+    new = counts.new[:20]
+    predicted, draws = counts.fitted.predict(new, exceed=8.0), counts.fitted.predict_draws(new)
+    np.testing.assert_allclose(predicted.exceedance, (draws > 8).mean(axis=0), atol=0.06)
+    np.testing.assert_allclose(predicted["mean"], draws.mean(axis=0), rtol=0.03)
+
+
+@pytest.mark.parametrize("family", ["poisson", "bernoulli"])
+def test_the_left_out_field_widens_intervals_without_moving_the_mean(counts, family):
+    predictor, count = counts.fitted.predictor, counts.fitted.predictor.num_draws
+    draws = predictor.draws | {
+        "field_sd": np.ones(count),
+        "field_weight": 0 * predictor.draws["field_weight"],
+    }
+    predictor = replace(
+        predictor,
+        family=get_family(family),
+        draws=draws,
+        field=replace(predictor.field, training_share=1 - 1e-15),
+    )
+    fitted, far = replace(counts.fitted, predictor=predictor), counts.new[:20].assign(x=1e8, hours=0.1)
+    np.testing.assert_allclose(
+        fitted.predict(far)["mean"], fitted.predict(far, field=False)["mean"], rtol=0.08
+    )
+    assert np.median(NewRows(predictor, far, "link", True, True).parts(slice(1))[1][0]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("options", [{"scale": "mean"}, {"level": 95}, {"exceed": np.nan}, {"seed": -1}])
+def test_bad_options_are_named(counts, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        counts.fitted.predict(counts.new, **options)
+
+
+def test_blocked_folds_are_balanced_and_far_from_their_training_rows():
+    points = np.tile(np.random.default_rng(0).random((500, 2)), (2, 1))
+
+    def gap(folds):
+        return np.linalg.norm(points[folds == 0, None] - points[folds != 0], axis=2).min(axis=1).mean()
+
+    blocked, random = (assign_folds(points, 5, blocked, seed=0) for blocked in (True, False))
+    assert list(np.bincount(random)) == [200] * 5 and np.bincount(blocked).min() > 120
+    np.testing.assert_array_equal(blocked[:500], blocked[500:])
+    assert gap(blocked) > 5 * gap(random)
+    with pytest.raises(ValueError, match="only 1000 rows"):
+        assign_folds(points, 2000, False, seed=0)
+
+
+def test_cross_validation_is_fit_and_predict_with_the_offset(counts):
+    # Each half has the shape of the shared fit, so nothing new is compiled.
+    frame = pd.concat([counts.frame, counts.new, counts.new[:1].assign(depth=np.nan)], keys=["a", "b", "c"])
+    frame["half"] = frame.index.get_level_values(0)
+    with pytest.warns(sn.FitWarning, match="Dropped 1 of 601"):
+        held_out = counts.spec.cross_validate(frame, folds="half")
+    assert held_out.index.equals(frame.index) and held_out.loc["c"].isna().all(axis=None)
+    second = held_out.loc["b"]
+    np.testing.assert_array_equal(second.observed, counts.new["count"])
+    np.testing.assert_allclose(second["mean"], counts.fitted.predict(counts.new)["mean"], rtol=0.04)
+    rates = counts.fitted.predict_draws(counts.new)
+    densities = get_family("poisson").distribution(np.log(rates), {}).log_prob(second.observed.to_numpy())
+    assert second.log_score.mean() == pytest.approx(sn.scores.log_score(densities), abs=0.02)

@@ -1,0 +1,117 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import sivi_numpyro as sn
+
+VERSION_1 = Path(__file__).with_name("version_1")
+
+
+@pytest.fixture(scope="module")
+def original(counts, tmp_path_factory):
+    path = tmp_path_factory.mktemp("fits") / "fit.nc"
+    counts.fitted.save(path)
+    return path
+
+
+@pytest.fixture
+def saved(original, tmp_path):
+    return Path(shutil.copy(original, tmp_path / "mésange bleue.nc"))
+
+
+def test_a_loaded_fit_is_the_same_fit(counts, saved):
+    loaded = sn.load(saved)
+    assert (loaded.spec, repr(loaded), loaded.posterior) == (counts.spec, repr(counts.fitted), None)
+    assert_frame_equal(loaded.summary(), counts.fitted.summary())
+    loaded.save(saved)
+    options = {"scale": "observation", "exceed": 4}
+    assert_frame_equal(
+        sn.load(saved).predict(counts.new, **options), counts.fitted.predict(counts.new, **options)
+    )
+
+
+def test_a_new_process_predicts_the_same(counts, saved, tmp_path):
+    counts.new.to_csv(tmp_path / "new.csv")
+    code = "import sys, pandas, sivi_numpyro as sn\n"
+    code += "sn.load(sys.argv[1]).predict(pandas.read_csv('new.csv')).to_csv('out.csv')"
+    subprocess.run([sys.executable, "-c", code, saved], cwd=tmp_path, check=True)
+    assert_frame_equal(pd.read_csv(tmp_path / "out.csv", index_col=0), counts.fitted.predict(counts.new))
+
+
+def test_arviz_opens_the_file(counts, saved):
+    for data in (arviz.from_netcdf(saved), counts.fitted.to_arviz()):
+        depth = data.posterior["beta"].sel(term="depth")
+        assert float(depth.mean()) == pytest.approx(counts.fitted.summary()["mean"]["depth"])
+
+
+def test_a_version_1_file_predicts_as_it_did_when_written():
+    table = pd.read_csv(VERSION_1.with_suffix(".csv"))
+    predicted = sn.load(VERSION_1.with_suffix(".nc")).predict(table, scale="link")
+    assert_frame_equal(predicted[["mean"]], table[["mean"]])
+    # The sd involves shuffled normal quantiles, and NumPy may change its shuffle.
+    np.testing.assert_allclose(predicted["sd"], table["sd"], rtol=0.3)
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])
+def test_a_truncated_file_is_refused(saved, share):
+    content = saved.read_bytes()
+    saved.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(ValueError, match="truncated"):
+        sn.load(saved)
+
+
+def test_a_changed_byte_in_the_draws_is_refused(saved):
+    with h5py.File(saved) as file:
+        at = file["posterior/beta"].id.get_chunk_info(0).byte_offset
+    content = bytearray(saved.read_bytes())
+    content[at] ^= 1
+    saved.write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        sn.load(saved)
+
+
+def test_newer_and_foreign_files_are_refused(saved):
+    with h5py.File(saved, "r+") as file:
+        file["sivi_numpyro"].attrs["format_version"] = 2
+    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+        sn.load(saved)
+    with h5py.File(saved, "r+") as file:
+        del file["sivi_numpyro"]
+    with pytest.raises(ValueError, match="not a fit saved by"):
+        sn.load(saved)
+    saved.write_text("x,y\n1,2\n")
+    with pytest.raises(ValueError, match="not a NetCDF file"):
+        sn.load(saved)
+
+
+@pytest.mark.parametrize("place", ["covariates", "offset"])
+def test_a_stored_formula_outside_the_listed_functions_is_refused_on_loading(saved, place):
+    with h5py.File(saved, "r+") as file:
+        description = json.loads(file["sivi_numpyro/description"][...].tobytes())
+        description["encoding"][place]["terms"] = "print(depth)"
+        del file["sivi_numpyro/description"]
+        file["sivi_numpyro/description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
+    with pytest.raises(ValueError, match="print is not allowed"):
+        sn.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(counts, saved, monkeypatch):
+    before = saved.read_bytes()
+
+    def disk_full(path, content):
+        path.open("wb").close()
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        counts.fitted.save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
