@@ -48,8 +48,8 @@ def _case(
     return Case(file, sn.SpatialGLMM(formula, family, coords=tuple(coords.split()), **more), mgcv, folds)
 
 
-_CLIMATE = "MIN + MAX + SUP + WIP + AET + DEF"
-_CHILD = "age + netuse + treated + green + phc"
+_CLIMATE = "TSCA ~ MIN + MAX + SUP + WIP + AET + DEF"
+_CHILD = "pos ~ age + netuse + treated + green + phc"
 # fmt: off
 CASES = {
     "meuse": _case("meuse.csv", "log(zinc) ~ sqrt(dist) + C(ffreq)", "gaussian", "x y",
@@ -58,12 +58,12 @@ CASES = {
                       "count ~ offset(log(seconds))", offset="log(seconds)"),
     "loaloa": _case("loaloa.csv", "NO_INF ~ ELEVATION + MAX9901", "binomial", "LONGITUDE LATITUDE",
                     "cbind(NO_INF, NO_EXAM - NO_INF) ~ ELEVATION + MAX9901", trials="NO_EXAM"),
-    "gambia": _case("gambia.csv", f"pos ~ {_CHILD}", "bernoulli", "x y", f"pos ~ {_CHILD}", 2),
+    "gambia": _case("gambia.csv", _CHILD, "bernoulli", "x y", _CHILD, 2),
     "bluejay_2009": _case("bluejay_2009.csv", "count ~ forest + flyway", "negbinomial", "lon lat",
                           "count ~ forest + flyway", 1),
     "pcod": _case("pcod.csv", "density ~ poly(log(depth), 2) + C(year)", "tweedie", "X Y",
                   "density ~ poly(log(depth), 2) + factor(year)", 1),
-    "hemlock": _case("hemlock.csv.gz", f"TSCA ~ {_CLIMATE}", "bernoulli", "long lat", f"TSCA ~ {_CLIMATE}", 1),
+    "hemlock": _case("hemlock.csv.gz", _CLIMATE, "bernoulli", "long lat", _CLIMATE, 1),
 }
 # fmt: on
 

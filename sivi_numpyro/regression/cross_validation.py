@@ -40,7 +40,7 @@ def cross_validate(
     table, usable = usable_rows(spec, frame)
     # Levels and knots come from all rows, so that no held-out row falls outside them. No response is seen.
     encoding = inputs.Encoding.learn(spec, table)
-    rows = encoding.rows(table, trials=True)
+    rows = encoding.training_rows(table)
     y = checked_response(spec, table, rows.trials)
     if isinstance(folds, str):
         fold_of_row = _given_folds(frame[usable], folds, blocked)

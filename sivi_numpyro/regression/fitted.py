@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from sivi_numpyro.regression.spec import SpatialGLMM
 
 MAX_DRAW_CELLS = 2**28
+_BLOCK_CELLS = 2**22
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -115,12 +116,18 @@ class FittedGLMM:
         if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(float(exceed))):
             raise ValueError(f"exceed must be a finite number, not {exceed!r}")
         frame = as_pandas(frame)
-        new = self._new_rows(frame, scale, field, groups, seed)
-        draws_at = MarginalDraws(new, seed)
-        extra = {} if exceed is None else {"exceedance": lambda draws: (draws > exceed).mean(axis=1)}
-        table = summarise_rows(draws_at, len(new), self.predictor.num_draws, level=level, statistics=extra)
-        table["mean"] = draws_at.means
-        return table.set_axis(np.flatnonzero(new.usable)).reindex(range(len(frame))).set_axis(frame.index)
+        extra = None if exceed is None else {"exceedance": lambda draws: (draws > exceed).mean(axis=1)}
+        # A wide model matrix for a whole grid would outweigh everything else, so it is built in blocks.
+        step = _BLOCK_CELLS // (len(self.predictor.terms) + 20)
+        blocks = []
+        for start in range(0, max(len(frame), 1), step):
+            new = self._new_rows(frame.iloc[start : start + step], scale, field, groups, seed)
+            draws_at = MarginalDraws(new, seed)
+            block = summarise_rows(
+                draws_at, len(new), self.predictor.num_draws, level=level, statistics=extra
+            )
+            blocks.append(block.assign(mean=draws_at.means).set_axis(start + np.flatnonzero(new.usable)))
+        return pd.concat(blocks).reindex(range(len(frame))).set_axis(frame.index)
 
     def predict_draws(
         self, frame: Any, *, scale: str = "response", field: bool = True, groups: bool = True, seed: int = 0

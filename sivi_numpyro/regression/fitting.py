@@ -48,9 +48,7 @@ class Prepared:
 def prepare(spec: "SpatialGLMM", table: pd.DataFrame, encoding: Encoding) -> Prepared:
     """Check the complete rows of `table`, and put them in the standard units of `RegressionModel`."""
     family = get_family(spec.family)
-    rows = encoding.rows(table, trials=True)
-    if reason := encoding.undefined(rows, table.index)[1]:
-        raise ValueError(reason)
+    rows = encoding.training_rows(table)
     y = checked_response(spec, table, rows.trials)
     weights = columns.numbers(table[spec.weights]) if spec.weights else np.ones(len(y))
     sites = Sites.of(rows.points)

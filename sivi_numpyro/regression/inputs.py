@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from formulaic import Formula
 
 from sivi_numpyro.regression import columns
 from sivi_numpyro.regression.coordinates import Coordinates
@@ -27,7 +28,7 @@ class Rows:
 
 def offset_terms(offset: str, available: list[str]) -> str:
     """The offset, a column or an expression of columns, as a one-sided formula."""
-    if offset in available or not any(symbol in offset for symbol in "`()+*/"):
+    if offset in available or not any(symbol in offset for symbol in (*"`()+*/", " - ")):
         return f"0 + `{offset}`"
     return f"0 + I({offset})"
 
@@ -101,6 +102,13 @@ class Encoding:
             counts,
         )
 
+    def training_rows(self, frame: pd.DataFrame) -> Rows:
+        """Encode complete rows for fitting, where a non-finite value is an error."""
+        rows = self.rows(frame, trials=True)
+        if reason := self.undefined(rows, frame.index)[1]:
+            raise ValueError(reason)
+        return rows
+
     def undefined(self, rows: Rows, index: pd.Index) -> tuple[np.ndarray, str]:
         """Which rows a transform made non-finite, shape (n,), and a phrase that names the first."""
         bad = ~np.isfinite(np.column_stack([rows.X, rows.offset]))
@@ -114,6 +122,8 @@ class Encoding:
 def response(spec: "SpatialGLMM", frame: pd.DataFrame) -> tuple[str, np.ndarray]:
     """The name and values, shape (n,), of the left side of the formula on complete rows."""
     design = _single_column(split_formula(spec.formula)[0], frame, "response")
+    if design.names[0] in map(str, Formula(split_formula(spec.formula)[1])):
+        raise ValueError(f"formula: the response {design.names[0]} is also among the covariates")
     y = design(frame)[:, 0]
     if (bad := ~np.isfinite(y)).any():
         raise ValueError(f"{design.names[0]} is not a finite number in {columns.first_row(frame.index, bad)}")

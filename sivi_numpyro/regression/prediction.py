@@ -95,7 +95,7 @@ class NewRows:
         if reason:
             warnings.warn(f"No prediction where {reason}.", FitWarning, stacklevel=4)
             self.usable[self.usable] = ~undefined
-        kept = [encoding.covariates.names.index(term) for term in predictor.terms]
+        kept = pd.Index(encoding.covariates.names).get_indexer(predictor.terms)
         defined = ~undefined
         self.rows = Rows(
             rows.X[np.ix_(defined, kept)], rows.points[defined], rows.offset[defined], rows.trials[defined]

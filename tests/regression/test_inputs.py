@@ -176,6 +176,7 @@ def test_a_nugget_is_integrated_or_latent_or_left_out(survey):
         ({}, {"depth": [f"site {i}" for i in range(300)]}, "'depth' has 300 levels"),
         ({}, {"depth": pd.Timestamp("2020-01-01")}, "dates or times"),
         ({}, {"x": 1.0, "y": 2.0}, "3 or more distinct sites"),
+        ({"formula": "count ~ depth + count"}, {}, "also among the covariates"),
         ({"formula": "count ~ dept"}, {}, "did you mean 'depth'"),
         ({"formula": "count ~ log(depth)"}, {"depth": 0.0}, r"log\(depth\) is not a finite number in row 0"),
         ({"formula": "count + hours ~ depth"}, {}, "one number a row"),

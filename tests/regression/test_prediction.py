@@ -42,6 +42,13 @@ def test_any_rows_predict_as_they_do_in_the_full_table(counts, scale):
         assert_frame_equal(counts.fitted.predict(new.iloc[rows], scale=scale, exceed=3), full.iloc[rows])
 
 
+def test_blocks_of_a_long_table_join_up(counts, monkeypatch):
+    new = counts.new.assign(depth=counts.new.depth.where(counts.new.index % 150 > 80))
+    whole = counts.fitted.predict(new)
+    monkeypatch.setattr("sivi_numpyro.regression.fitted._BLOCK_CELLS", 2000)
+    assert_frame_equal(counts.fitted.predict(new), whole)
+
+
 def test_the_offset_is_used_and_required(counts):
     new = counts.new[:5]
     doubled = counts.fitted.predict(new.assign(hours=2 * new.hours))
