@@ -6,6 +6,10 @@ from jax.lax import stop_gradient
 
 from .options import require_count
 
+# A group ignores its hopeless draws, so nothing would stop a few from running off to infinity. This much
+# of the gradient therefore comes from the plain bound.
+PLAIN_SHARE = 0.05
+
 
 def group_size_for(particles: int, requested: int | None, exact: bool) -> int:
     """The group size to use, where `exact` says that the log-density carries no sampling noise."""
@@ -39,7 +43,11 @@ def lower_bound(
     log_weights = stop_gradient(log_p - log_q).reshape(-1, group_size)
     totals = jax.nn.logsumexp(log_weights, axis=1, keepdims=True)
     shares = jnp.where(usable, jnp.exp(log_weights - totals).ravel(), 0) / len(totals)
-    through_guide = jnp.sum(stop_gradient(jnp.where(usable[:, None], slopes, 0)) * points, axis=-1) - log_q
-    guide_shares = shares**2 * len(totals) if path_only else shares
+    # A draw where the density overflows is pulled back towards the warm start.
+    slopes = stop_gradient(jnp.where(usable[:, None], slopes, -1e3 * points if path_only else 0))
+    guide_shares = shares
+    if path_only:
+        guide_shares = (1 - PLAIN_SHARE) * shares**2 * len(totals) + PLAIN_SHARE / len(points)
+    through_guide = jnp.sum(slopes * points, axis=-1) - log_q
     surrogate = jnp.sum(guide_shares * through_guide + shares * jnp.where(usable, log_p, 0))
     return totals.mean() - jnp.log(group_size) + (surrogate - stop_gradient(surrogate))

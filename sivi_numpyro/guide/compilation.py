@@ -1,5 +1,6 @@
 """`jax.jit` with settings that suit short runs, where compiling costs more than computing."""
 
+import os
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
@@ -14,6 +15,7 @@ _QUICK_CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": min(32, 2 * (os.cpu_count() or 1)),
 }
 
 

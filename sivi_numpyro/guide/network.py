@@ -34,11 +34,18 @@ class MixingNetwork(nn.Module):
     def __call__(self, noise: jax.Array) -> jax.Array:
         x = noise
         for layer, width in enumerate(self.hidden):
-            x = self.activation(nn.Dense(width, precision="highest", name=f"hidden_{layer}")(x))
+            x = self.activation(
+                nn.Dense(width, precision="highest", name=f"hidden_{layer}")(x * self._damping(layer))
+            )
         x = nn.Dense(self.outputs, precision="highest", name="output")(self.gain * x)
         if self.skip:
             x += nn.Dense(self.outputs, use_bias=False, precision="highest", name="skip")(noise)
         return x
+
+    @nn.nowrap
+    def _damping(self, layer: int) -> float:
+        """Inner weights are stored this much too large, so that a high learning rate moves them less."""
+        return 0.3 if self.skip and layer > 0 else 1.0
 
     @nn.nowrap
     def initial_weights(self, rng: np.random.Generator, noise_dim: int) -> dict[str, Any]:
@@ -52,8 +59,8 @@ class MixingNetwork(nn.Module):
         if self.skip:
             # With the linear path the network starts as a known function, and the hidden layers as a rich
             # set of features that the output has yet to use.
-            for name in names[:-1]:
-                weights[name]["kernel"] *= np.sqrt(2)
+            for layer, name in enumerate(names[:-1]):
+                weights[name]["kernel"] *= np.sqrt(2) / self._damping(layer)
                 weights[name]["bias"] = rng.normal(0, 0.5, weights[name]["bias"].shape)
             weights["output"]["kernel"] *= 1e-3
             weights["skip"] = {"kernel": np.zeros((noise_dim, self.outputs))}

@@ -12,9 +12,10 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.infer.autoguide import AutoGuide
+from numpyro.primitives import mutable
 
 from . import sites
-from .family import Family, Noise, Weights
+from .family import Family, Noise
 from .frame import Frame, identity_frame, whitened_frame
 from .options import Options
 from .probes import map_in_batches
@@ -128,7 +129,7 @@ class SemiImplicitGuide(AutoGuide):
             return sites.outputs(sites.trace_at(bound, outline.layout, theta, params), outline)
 
         @jax.jit
-        def sample(key: jax.Array, weights: Weights, frame: Frame) -> dict[str, jax.Array]:
+        def sample(key: jax.Array, weights: Any, frame: Frame) -> dict[str, jax.Array]:
             u = family.draw(weights, frame, self._noise(key, family, math.prod(sample_shape)))
             draws = map_in_batches(outputs, frame.gaussian.transform(u), 1024)
             return {name: x.reshape(*sample_shape, *x.shape[1:]) for name, x in draws.items()}
@@ -159,22 +160,19 @@ class SemiImplicitGuide(AutoGuide):
         """Guides for parts of one model share a prefix in an `AutoGuideList`, so they add a site's name."""
         if not sites.is_partly_hidden(self.model):
             return Store(self.prefix)
-        outline = self._outline or sites.outline(bound)
-        return Store(f"{self.prefix}_{next(iter(outline.sites))}")
+        first, *_ = self._outline.sites if self._outline else sites.continuous_sites(bound)
+        return Store(f"{self.prefix}_{first}")
 
-    def _declare(
-        self, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> tuple[Family, Weights, Frame, Outline]:
+    def _declare(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Family, Any, Frame, Outline]:
         """Register the guide's parameters with NumPyro, fitting the warm start only if they are missing."""
         bound = partial(self.model, *args, **kwargs)
-        params = self._store(bound).declare(partial(self._initialise, args=args, kwargs=kwargs))
+        candidates = self._outline.sites if self._outline else sites.continuous_sites(bound)
+        params = self._store(bound).declare(candidates, partial(self._initialise, args=args, kwargs=kwargs))
         if self._training_data is None and numpyro.get_mask() is not False and not is_traced((args, kwargs)):
             self._training_data = (args, kwargs)
         return self._unpack(params, bound)
 
-    def _unpack(
-        self, params: dict[str, Any], bound: Callable[[], Any]
-    ) -> tuple[Family, Weights, Frame, Outline]:
+    def _unpack(self, params: dict[str, Any], bound: Callable[[], Any]) -> tuple[Family, Any, Frame, Outline]:
         weights, frame, layout = self._store(bound).unpack(params)
         if self._outline is None or self._outline.layout != layout:
             self._outline = self._checked_outline(bound, layout)
@@ -209,7 +207,7 @@ class SemiImplicitGuide(AutoGuide):
         self._training_data = None
         return self._store(bound).pack(family.initial_weights(host_rng(key), frame), frame, target.layout)
 
-    def _adopt(self, target: Target, weights: Weights, frame: Frame) -> dict[str, Any]:
+    def _adopt(self, target: Target, weights: Any, frame: Frame) -> dict[str, Any]:
         """The `params` for weights that were trained outside `SVI`."""
         self._training_data = (target.args, target.kwargs)
         return self._store(target.source.bound).pack(weights, frame, target.layout) | target.params
@@ -234,7 +232,7 @@ class SemiImplicitGuide(AutoGuide):
         """K at this step of a schedule, which is counted in SVI's mutable state; None for a constant K."""
         if not self._options.scheduled:
             return None
-        clock = numpyro.mutable(f"{self.prefix}_clock", {"step": -1})
+        clock = mutable(f"{self.prefix}_clock", {"step": -1})
         step = clock["step"]
         clock["step"] = step + 1
         return self._options.mixing_at(step)

@@ -93,6 +93,24 @@ def outline(model: Callable[[], Any], known: Collection[str] | None = None) -> O
     return found[0]
 
 
+def continuous_sites(model: Callable[[], Any]) -> list[str]:
+    """The continuous sites that have no data: the latents, and any response that is being predicted."""
+    names: list[str] = []
+
+    def substitute(site: dict[str, Any]) -> Any:
+        if not is_latent(site) or site["fn"].support.is_discrete:
+            return None
+        names.append(site["name"])
+        return origin(site)
+
+    def inspect() -> None:
+        with handlers.block():
+            run(handlers.substitute(model, substitute_fn=substitute))
+
+    jax.eval_shape(inspect)
+    return list(dict.fromkeys(names))
+
+
 def run(model: Callable[[], Any]) -> Trace:
     """Trace a model, with a fixed seed for whatever has been left to chance."""
     return handlers.trace(handlers.seed(model, 0)).get_trace()

@@ -26,11 +26,7 @@ class _Program:
 
     @cached_property
     def fingerprint(self) -> bytes:
-        digest = hashlib.sha256(f"{self.jaxpr}{self.outputs}".encode())
-        for value in _embedded_constants(self.jaxpr):
-            is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
-        return digest.digest()
+        return hashlib.sha256(repr([self.outputs, *_describe(self.jaxpr)]).encode()).digest()
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -111,13 +107,31 @@ def _variables(atoms: Any) -> Iterator[core.Var]:
     return (atom for atom in atoms if isinstance(atom, core.Var))
 
 
-def _embedded_constants(jaxpr: core.Jaxpr) -> Iterator[Any]:
-    """Values that the printed form of a jaxpr rounds or leaves out."""
+def _describe(jaxpr: Any) -> Iterator[Any]:
+    """All that a jaxpr computes, with the exact constants that its printed form rounds or leaves out."""
+    numbers: dict[core.Var, int] = {}
+
+    def label(atom: Any) -> Any:
+        if isinstance(atom, core.Literal):
+            return atom.aval, _exact(atom.val)
+        return numbers[atom] if atom in numbers else (numbers.setdefault(atom, len(numbers)), atom.aval)
+
+    yield [_exact(value) for value in getattr(jaxpr, "consts", ())]
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    yield [label(variable) for variable in (*jaxpr.constvars, *jaxpr.invars)]
     for equation in jaxpr.eqns:
-        yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+        yield equation.primitive.name, [label(atom) for atom in (*equation.invars, *equation.outvars)]
         for inner in _inner_jaxprs(equation):
-            yield from getattr(inner, "consts", ())
-            yield from _embedded_constants(inner)
+            yield getattr(inner, "jaxpr", inner).debug_info.func_name, list(_describe(inner))
+        # The other parameters of a custom derivative are closures that are made anew at every trace.
+        if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+            yield [(name, value) for name, value in equation.params.items() if not _jaxprs_in(value)]
+    yield [label(atom) for atom in jaxpr.outvars]
+
+
+def _exact(value: Any) -> bytes:
+    is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return hashlib.sha256(np.asarray(jax.random.key_data(value) if is_key else value).tobytes()).digest()
 
 
 def _shape(atom: Any) -> tuple[int, ...]:
@@ -140,8 +154,9 @@ def _work(jaxpr: core.Jaxpr) -> float:
     return total
 
 
-def _inner_jaxprs(equation: core.JaxprEqn) -> Iterator[Any]:
-    for parameter in equation.params.values():
-        yield from (
-            x for x in (parameter if isinstance(parameter, tuple) else [parameter]) if hasattr(x, "eqns")
-        )
+def _inner_jaxprs(equation: core.JaxprEqn) -> list[Any]:
+    return [inner for parameter in equation.params.values() for inner in _jaxprs_in(parameter)]
+
+
+def _jaxprs_in(parameter: Any) -> list[Any]:
+    return [x for x in (parameter if isinstance(parameter, tuple) else [parameter]) if hasattr(x, "eqns")]

@@ -1,7 +1,8 @@
 """How the guide's weights and warm start are kept in NumPyro's `params`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,6 @@ import numpy as np
 import numpyro
 from numpyro.primitives import apply_stack
 
-from .family import Weights
 from .frame import Frame
 from .gaussian import Gaussian
 from .sites import Layout
@@ -19,7 +19,7 @@ from .staging import is_traced
 
 @dataclass(frozen=True)
 class Store:
-    """Two entries: `<name>_weights`, which are trained, and `<name>_start`, which gets no gradient.
+    """Plain arrays under one prefix: `<name>_weights` are trained, and `<name>_start_*` get no gradient.
 
     The start's location is kept site by site, so `params` alone say which sites are latent.
     """
@@ -27,46 +27,49 @@ class Store:
     name: str
 
     @property
-    def keys(self) -> tuple[str, str]:
-        return f"{self.name}_weights", f"{self.name}_start"
+    def _keys(self) -> list[str]:
+        return [
+            f"{self.name}_{part}" for part in ("weights", "start_scale", "start_log_det", "start_directions")
+        ]
 
-    def pack(self, weights: Weights, frame: Frame, layout: Layout) -> dict[str, Any]:
+    def _loc_key(self, site: str) -> str:
+        return f"{self.name}_start_loc_{site}"
+
+    def pack(self, weights: Any, frame: Frame, layout: Layout) -> dict[str, Any]:
         loc, scale = frame.gaussian
-        start = {
-            "loc": layout.split(loc),
-            "scale": scale,
-            "log_det": frame.log_det,
-            "directions": frame.directions,
-        }
-        return dict(zip(self.keys, (weights, start), strict=True))
+        locs = {self._loc_key(site): value for site, value in layout.split(loc).items()}
+        return dict(zip(self._keys, (weights, scale, frame.log_det, frame.directions), strict=True)) | locs
 
-    def unpack(self, params: dict[str, Any]) -> tuple[Weights, Frame, Layout]:
-        if any(params.get(key) is None for key in self.keys):
+    def unpack(self, params: dict[str, Any]) -> tuple[Any, Frame, Layout]:
+        if any(params.get(key) is None for key in self._keys):
             raise ValueError(
-                f"The guide is untrained: `params` lacks {self.keys}. Pass the `params` of an SVI run, as in "
-                "`Predictive(model, guide=guide, params=result.params, ...)`."
+                f"The guide is untrained: `params` lacks '{self._keys[0]}' or its warm start. Pass the `params` of "
+                "an SVI run, as in `Predictive(model, guide=guide, params=result.params, ...)`."
             )
-        weights, start = (params[key] for key in self.keys)
-        start = jax.lax.stop_gradient(start)
-        layout = Layout.of({name: jnp.shape(value) for name, value in start["loc"].items()})
-        gaussian = Gaussian(layout.join(start["loc"]), start["scale"])
-        return weights, Frame(gaussian, start["log_det"], start["directions"]), layout
+        stem = self._loc_key("")
+        locs = {
+            key.removeprefix(stem): x for key, x in params.items() if key.startswith(stem) and x is not None
+        }
+        layout = Layout.of({site: jnp.shape(value) for site, value in locs.items()})
+        weights, *start = (params[key] for key in self._keys)
+        loc, scale, log_det, directions = jax.lax.stop_gradient((layout.join(locs), *start))
+        return weights, Frame(Gaussian(loc, scale), log_det, directions), layout
 
-    def declare(self, initialise: Callable[[jax.Array], dict[str, Any]]) -> dict[str, Any]:
-        """Both entries from the enclosing handlers, calling `initialise` once if they have none."""
+    def declare(
+        self, sites: Iterable[str], initialise: Callable[[jax.Array], dict[str, Any]]
+    ) -> dict[str, Any]:
+        """The entries that enclosing handlers supply, calling `initialise` once if they have none."""
+        keys = [*self._keys, *map(self._loc_key, sites)]
         if numpyro.get_mask() is False:
-            return {key: _look_up(key) for key in self.keys}
+            return {key: _look_up(key) for key in keys}
         initial: dict[str, Any] = {}
 
-        def entry(key: str) -> Any:
-            def initial_value(rng_key: jax.Array) -> Any:
-                if not initial:
-                    initial.update(initialise(rng_key))
-                return initial[key]
+        def initial_value(key: str, rng_key: jax.Array) -> Any:
+            if not initial:
+                initial.update(initialise(rng_key))
+            return initial[key]
 
-            return numpyro.param(key, initial_value)
-
-        return {key: entry(key) for key in self.keys}
+        return {key: numpyro.param(key, partial(initial_value, key)) for key in keys}
 
 
 def _look_up(name: str) -> Any:

@@ -93,7 +93,7 @@ class Target:
 
     def on_device(self) -> "Target":
         """The same target with its data moved once, rather than at every call of compiled code."""
-        return replace(_to_device(self), source=self.source)
+        return replace(to_device(self), source=self.source)
 
     def work(self) -> float:
         """A rough cost of the density at one whitened point, in array elements."""
@@ -204,8 +204,8 @@ def _stage_rows(
     return Rows(staged, table, size)
 
 
-def _to_device(tree: Any) -> Any:
-    """Move arrays to the device once, however many of the staged functions read them."""
+def to_device(tree: Any) -> Any:
+    """Move host arrays to the device, each once however often it appears. Sharded arrays stay put."""
     moved: dict[Any, jax.Array] = {}
 
     def move(array: Any) -> Any:

@@ -20,6 +20,7 @@ from .threads import light_blas
 
 # Up to this many latents the start has a full covariance; beyond, a diagonal one.
 MAX_DENSE = 3000
+_MAX_DIRECT = 500
 _FIRST_SCALE = 1e-3
 # A rival start must gain this many nats. The first tends to straddle close modes, which trains better.
 _MARGIN = 1.0
@@ -99,7 +100,9 @@ def _initial_points(target: Target, init_loc_fn: Callable[..., Any] | None) -> I
         yield initial_point(target, init_loc_fn)
     yield np.zeros(target.size)
     rng = np.random.default_rng(0)
-    yield rng.uniform(-2, 2, target.size)
+    # Opposite points find both modes of a posterior that is symmetric in sign.
+    yield (point := rng.uniform(-2, 2, target.size))
+    yield -point
     yield initial_point(target, init_to_median)
     for _ in range(20):
         yield rng.uniform(-2, 2, target.size) * rng.choice([0.1, 1, 10])
@@ -108,9 +111,9 @@ def _initial_points(target: Target, init_loc_fn: Callable[..., Any] | None) -> I
 def _enough(target: Target, ascents: list[Ascent], chosen_by_user: bool) -> bool:
     """Rivals cost little on a small problem. A large one gets them only after a poor finish."""
     best = max(ascents, key=lambda ascent: ascent.elbo)
-    settled = best.remaining < 1
+    settled = best.remaining < max(1, target.size / 20)
     large = target.rows is not None or target.size > 300
-    return len(ascents) >= (1 if settled and (large or chosen_by_user) else 2 if settled else 3)
+    return len(ascents) >= (1 if large or chosen_by_user else 3) + (not settled)
 
 
 def _is_other_mode(best: Ascent, rival: Ascent) -> bool:
@@ -123,14 +126,13 @@ def _is_other_mode(best: Ascent, rival: Ascent) -> bool:
     return min(distance(best.gaussian, rival.gaussian), distance(rival.gaussian, best.gaussian)) > 5
 
 
-def _narrow(loc: Any) -> tuple[Gaussian, Any]:
+def _from_narrow(
+    probe: Callable[..., Any], loc: Any, dense: bool, tolerance: float, iterations: int
+) -> Ascent:
+    """Climb from a narrow Gaussian, whose first steps are those of Newton's method."""
     xp = jnp if is_traced(loc) else np
     widths = _FIRST_SCALE * xp.maximum(1, abs(loc))
-    return Gaussian(loc, xp.diag(widths) if len(loc) <= MAX_DENSE else widths), xp.log(widths).sum()
-
-
-def _from_narrow(probe: Callable[..., Any], loc: Any, tolerance: float, iterations: int) -> Ascent:
-    gaussian, log_det = _narrow(loc)
+    gaussian, log_det = Gaussian(loc, xp.diag(widths) if dense else widths), xp.log(widths).sum()
     for _ in range(4):
         ascent = ascend(probe, gaussian, log_det, tolerance, iterations)
         if is_traced(ascent) or np.isfinite(ascent.elbo):
@@ -146,7 +148,17 @@ def _tolerance(target: Target) -> float:
 
 def _climb_by_draws(target: Target, loc: Any) -> Ascent:
     probe = partial(probe_by_draws, target.density, target.params)
-    return _from_narrow(probe, loc, _tolerance(target), 60 if 500 < target.size <= MAX_DENSE else 300)
+    if target.size <= _MAX_DIRECT:
+        return _from_narrow(probe, loc, True, _tolerance(target), 300)
+    # Dense steps cost D^3, so diagonal ones cover most of the way.
+    ascent = _from_narrow(probe, loc, False, 1.0, 500)
+    if target.size > MAX_DENSE:
+        return ascent
+    loc, widths = ascent.gaussian
+    dense = Gaussian(loc, (jnp if is_traced(widths) else np).diag(widths))
+    return ascend(
+        probe, dense, ascent.log_det, _tolerance(target), int(np.clip(5e10 / target.size**3, 6, 100))
+    )
 
 
 def _climb(target: Target, loc: np.ndarray) -> Ascent:
@@ -154,18 +166,18 @@ def _climb(target: Target, loc: np.ndarray) -> Ascent:
         return _climb_by_draws(target, loc)
     # Most iterations are spent far from the optimum, where a sample of the rows points the way as well.
     plan = [target.rows.num_chunks]
-    while plan[0] >= 8 * max(3, target.size // 100):
+    while plan[0] >= 8 * max(3, target.size // 200):
         plan.insert(0, plan[0] // 8)
     tolerances = [float(target.size)] * (len(plan) - 1) + [_tolerance(target)]
     probes = [partial(probe_by_expansion, target, chunks) for chunks in plan]
     try:
-        ascent = _from_narrow(probes[0], loc, min(1.0, tolerances[0]), 200)
+        ascent = _from_narrow(probes[0], loc, True, min(1.0, tolerances[0]), 200)
     except TypeError:  # A custom_vjp has no forward-mode derivative.
         return _climb_by_draws(target, loc)
     for probe, tolerance in zip(probes[1:], tolerances[1:], strict=True):
         ascent = ascend(probe, ascent.gaussian, ascent.log_det, tolerance, 30)
         if not np.isfinite(ascent.elbo):
-            ascent = _from_narrow(probe, loc, tolerance, 100)
+            ascent = _from_narrow(probe, loc, True, tolerance, 100)
     return ascent
 
 

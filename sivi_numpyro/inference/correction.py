@@ -22,7 +22,7 @@ _ADVICE = 'Compare with method="nuts", or reparameterise (centre or non-centre t
 
 
 class Corrected(NamedTuple):
-    """Whitened draws (S, D), with figures and complaints about them."""
+    """Unconstrained draws (S, D), with figures and complaints about them."""
 
     draws: np.ndarray
     diagnostics: dict[str, float]
@@ -46,7 +46,11 @@ def uncorrected(trainer: Trainer, log_weights: np.ndarray, count: int) -> Correc
         f"have {importance.efficiency(log_weights):.0%} efficiency and a Pareto-k of "
         f"{importance.pareto_k(log_weights):.2f}, and its draws were not corrected. {_ADVICE}"
     )
-    return Corrected(trainer.draws(count), {}, [] if guide_is_close(log_weights) else [problem])
+    return Corrected(
+        trainer.frame.gaussian.transform(trainer.draws(count)),
+        {},
+        [] if guide_is_close(log_weights) else [problem],
+    )
 
 
 def corrected(
@@ -69,7 +73,9 @@ def corrected(
     if can_reject and efficiency > 0.3 and (efficiency > 0.8 or importance.pareto_k(pilot) < 0.7):
         for cap in _CAPS:
             if importance.mass_above(pilot, cap) < _MISPLACED and cap * _NOMINAL_DRAWS < densities:
-                return Corrected(thinned(cap, count), {"rejection_cap": cap}, [])
+                return Corrected(
+                    trainer.frame.gaussian.transform(thinned(cap, count)), {"rejection_cap": cap}, []
+                )
     gradients = densities / _GRADIENT_COST
     if gradients < _FEWEST_CHAINS * _CHAIN_GRADIENTS / 4 or not np.any(pilot > importance.NO_WEIGHT):
         return uncorrected(trainer, pilot, count)

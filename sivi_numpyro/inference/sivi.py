@@ -29,7 +29,8 @@ class SIVI:
     Attributes:
         guide: Keyword options for `SemiImplicitGuide`, such as `{"noise_dim": 8}`. With `"whiten": False`
             training follows the paper: constant steps until two successive losses are within `tolerance`.
-        max_steps: The most optimiser steps to take. Zero gives the Gaussian warm start alone.
+        max_steps: The most optimiser steps to take. Zero gives the Gaussian warm start alone. By default
+            up to 12,700, and fewer for a costly model, whose draws are then left to the correction.
         tolerance: Training stops once doubling its length gains under this many nats.
         learning_rate: Adam's largest step size.
         num_particles: J, the draws per step.
@@ -40,7 +41,7 @@ class SIVI:
     """
 
     guide: Mapping[str, Any] = field(default_factory=dict)
-    max_steps: int = 12_600
+    max_steps: int | None = None
     tolerance: float = 0.04
     learning_rate: float = 5e-3
     num_particles: int = 32
@@ -48,7 +49,8 @@ class SIVI:
     correct: bool = True
 
     def __post_init__(self) -> None:
-        require_count("max_steps", self.max_steps, least=0)
+        if self.max_steps is not None:
+            require_count("max_steps", self.max_steps, least=0)
         require_count("num_particles", self.num_particles)
         require_positive("tolerance", self.tolerance)
         require_positive("learning_rate", self.learning_rate)
@@ -89,7 +91,8 @@ class SIVI:
             trainer = Trainer(plan, guide._options, estimator, frame, rng, advance)
             bar.set_description_str("Training")
             train = train_in_stages if family.whitened else train_as_published
-            log_weights, converged = train(trainer, self.learning_rate, self.max_steps, self.tolerance)
+            max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
+            log_weights, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
             bar.set_description_str("Drawing")
             if self.correct:
                 result = correction.corrected(trainer, log_weights, num_draws, bar.refresh)
@@ -97,6 +100,8 @@ class SIVI:
                 result = correction.uncorrected(trainer, log_weights, num_draws)
             bar.set_description_str("Fitted", refresh=False)
         steps = len(trainer.losses)
+        # Where the budget ended training, what counts is whether the draws then passed their own check.
+        converged = converged or (self.max_steps is None and not result.problems)
         if not converged:
             problems.append(
                 f"Training had not converged after {steps} steps. Raise `max_steps` in `SIVI(...)`."
@@ -107,7 +112,7 @@ class SIVI:
                 "finite. Give each latent a prior whose support is its valid range, or switch on float64."
             )
         return Posterior(
-            draws=target.constrain_draws(frame.gaussian.transform(result.draws)),
+            draws=target.constrain_draws(result.draws),
             method="sivi",
             model=target.model,
             args=target.args,

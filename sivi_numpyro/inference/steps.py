@@ -14,7 +14,7 @@ import optax
 
 from sivi_numpyro.guide.bound import lower_bound
 from sivi_numpyro.guide.compilation import compiled
-from sivi_numpyro.guide.family import Family, Weights
+from sivi_numpyro.guide.family import Family
 from sivi_numpyro.guide.frame import Frame
 from sivi_numpyro.guide.probes import batch_size, map_in_batches
 from sivi_numpyro.guide.target import Target
@@ -34,9 +34,7 @@ class Plan(NamedTuple):
 
 
 class State(NamedTuple):
-    """The weights as one vector, which makes the optimiser a few operations instead of hundreds."""
-
-    flat: Any
+    weights: Any
     optimiser: Any
 
 
@@ -55,27 +53,14 @@ class Outputs(NamedTuple):
     log_weights: Any
 
 
-def flatten(weights: Weights) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(weights)])
-
-
-def unflatten(flat: Any, like: Weights) -> Weights:
-    leaves, structure = jax.tree.flatten(like)
-    xp: Any = np if isinstance(flat, np.ndarray) else jnp
-    parts = xp.split(flat, np.cumsum([leaf.size for leaf in leaves[:-1]]))
-    return structure.unflatten(part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
-
-
-def initial_state(weights: Weights) -> State:
-    flat = flatten(weights)
-    return State(
-        flat, optax.ScaleByAdamState(np.zeros((), np.int32), np.zeros_like(flat), np.zeros_like(flat))
-    )
+def initial_state(weights: np.ndarray) -> State:
+    zeros = np.zeros_like(weights)
+    return State(weights, optax.ScaleByAdamState(np.zeros((), np.int32), zeros, zeros))
 
 
 @partial(compiled, static_argnums=0)
 def run_block(
-    plan: Plan, estimator: Estimator, frame: Frame, like: Weights, state: State, inputs: Inputs
+    plan: Plan, estimator: Estimator, frame: Frame, state: State, inputs: Inputs
 ) -> tuple[State, Outputs]:
     """Take one Adam step per row of `inputs`, skipping those that are not finite."""
     family = plan.family
@@ -83,20 +68,20 @@ def run_block(
     adam = optax.scale_by_adam(b2=0.99 if family.whitened else 0.999)
 
     def step(state: State, inputs: Inputs) -> tuple[State, Outputs]:
-        def loss(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def loss(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
             noise = shapes.cut(inputs.noise)
-            u, log_q = family.draw_with_density(unflatten(flat, like), frame, noise, inputs.active_mixing)
+            u, log_q = family.draw_with_density(weights, frame, noise, inputs.active_mixing)
             log_p, slopes, measured = estimator(jax.lax.stop_gradient(u), inputs.chunk)
             bound = lower_bound(u, log_p, slopes, log_q, plan.group_size, path_only=family.whitened)
             return -bound, measured - log_q[: len(measured)]
 
-        (value, log_weights), gradient = jax.value_and_grad(loss, has_aux=True)(state.flat)
+        (value, log_weights), gradient = jax.value_and_grad(loss, has_aux=True)(state.weights)
         norm = jnp.linalg.norm(gradient)
         if family.whitened:
             gradient *= jnp.minimum(1, 10 / norm)
         direction, optimiser = adam.update(gradient, state.optimiser)
         finite = jnp.isfinite(value) & jnp.isfinite(norm)
-        moved = State(state.flat - inputs.learning_rate * direction, optimiser)
+        moved = State(state.weights - inputs.learning_rate * direction, optimiser)
         state = jax.tree.map(lambda new, old: jnp.where(finite, new, old), moved, state)
         return state, Outputs(-value, ~finite, log_weights)
 
@@ -105,7 +90,7 @@ def run_block(
 
 @partial(compiled, static_argnums=(0, 1))
 def weighted_draws(
-    family: Family, mixing: int, target: Target, frame: Frame, weights: Weights, noise: jax.Array
+    family: Family, mixing: int, target: Target, frame: Frame, weights: jax.Array, noise: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Whitened draws (BATCH_DRAWS, D) and their log importance weights, on all rows."""
     u, log_q = family.draw_with_density(weights, frame, family.noise_shapes(BATCH_DRAWS, mixing).cut(noise))
@@ -116,6 +101,6 @@ def weighted_draws(
 
 
 @partial(compiled, static_argnums=0)
-def plain_draws(family: Family, frame: Frame, weights: Weights, noise: jax.Array) -> jax.Array:
+def plain_draws(family: Family, frame: Frame, weights: jax.Array, noise: jax.Array) -> jax.Array:
     """Whitened draws (BATCH_DRAWS, D)."""
     return family.draw(weights, frame, family.noise_shapes(BATCH_DRAWS, 0).cut(noise))

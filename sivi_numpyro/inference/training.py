@@ -6,14 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from sivi_numpyro.guide.family import Weights
 from sivi_numpyro.guide.frame import Frame
 from sivi_numpyro.guide.options import Options
+from sivi_numpyro.guide.target import to_device
 from sivi_numpyro.inference import importance, steps
 from sivi_numpyro.inference.estimators import Estimator
 from sivi_numpyro.inference.steps import BATCH_DRAWS, BLOCK_STEPS, Plan, State
 
+# Array elements that training may compute unless `max_steps` is given: some ten seconds on two CPU cores.
+_BUDGET, _FEWEST_STEPS, _MOST_STEPS = 3e10, 700, 12_700
 _FIRST_STAGE = 200
+# Where the rows are many, the warm start is off by little more than a small shift.
+_FIRST_STAGE_WITH_EXPANSION = 100
 # A bound that is flat this early may only be waiting for the network to find its features.
 _PATIENCE = 1000
 # With weights this even, under 0.05 nats are left to gain.
@@ -37,20 +41,30 @@ class Trainer:
     ):
         self.plan, self.options, self.estimator, self.frame = plan, options, estimator, frame
         self.rng, self.advance = rng, advance
-        self.initial = plan.family.initial_weights(rng, frame)
-        self.state = steps.initial_state(self.initial)
+        # Moved once, since a dense frame is large.
+        self._on_device = to_device((estimator, frame))
+        self.state = steps.initial_state(plan.family.initial_weights(rng, frame))
         self.offset = 0.0 if estimator.expansion is None else float(estimator.expansion.value)
         self.losses: list[float] = []
         self.skipped = 0
         self._assessment_seed = rng.integers(2**32)
 
     @property
-    def weights(self) -> Weights:
-        return steps.unflatten(np.asarray(self.state.flat), self.initial)
+    def weights(self) -> np.ndarray:
+        return self.state.weights
 
     @property
     def exact(self) -> bool:
         return self.estimator.kind == "exact"
+
+    def affordable_steps(self) -> int:
+        """How many steps fit the budget of an automatic fit."""
+        target, plan = self.estimator.target, self.plan
+        work = target.work()
+        if self.estimator.kind == "minibatch" and target.rows is not None:
+            work = 2 * target.rows.log_probs.work() + min(target.size, 3000) ** 2 / 4
+        per_step = 3 * self.estimator.measured(plan.particles) * work + 40 * plan.mixing * target.size
+        return int(np.clip(_BUDGET / per_step, _FEWEST_STEPS, _MOST_STEPS))
 
     def train(self, learning_rates: np.ndarray) -> None:
         """One step for each learning rate."""
@@ -119,11 +133,11 @@ class Trainer:
             rates.astype(noise.dtype),
             self.options.mixing_at(step_numbers).astype(np.int32) if self.options.scheduled else None,
         )
-        arguments = (self.plan, self.estimator, self.frame, self.initial, self.state, inputs)
+        arguments = (self.plan, *self._on_device, self.state, inputs)
         return jax.device_get(steps.run_block(*arguments))
 
     def _normals(self, rng: np.random.Generator, shape: Any) -> np.ndarray:
-        return rng.standard_normal(shape, dtype=self.state.flat.dtype)
+        return rng.standard_normal(shape, dtype=self.weights.dtype)
 
 
 def train_in_stages(
@@ -135,24 +149,30 @@ def train_in_stages(
     it. The comparison is paired, so its standard error is small and known, and noise cannot pass for a
     plateau. A stage that does harm is undone, and the next one takes smaller steps.
     """
-    length, best = _FIRST_STAGE, trainer.log_weights()
+    length = _FIRST_STAGE if trainer.exact else _FIRST_STAGE_WITH_EXPANSION
+    best = None
     while len(trainer.losses) < max_steps:
+        full_length, before = len(trainer.losses) + length <= max_steps, trainer.state
         length = min(length, max_steps - len(trainer.losses))
-        before = trainer.state
         progress = (np.arange(length) + 0.5) / length
         trainer.train(learning_rate * np.minimum(1, 20 * progress) * (1 + np.cos(np.pi * progress)) / 2)
         log_weights = trainer.log_weights()
+        if full_length and importance.efficiency(log_weights) > _NEARLY_EXACT:
+            return log_weights, True
+        after, trainer.state = trainer.state, before
+        best = trainer.log_weights() if best is None else best
         gain, error = importance.paired_gain(log_weights, best)
         if gain < -2 * error:
-            trainer.state, learning_rate = before, learning_rate / 2
+            learning_rate /= 2
         else:
-            best = log_weights
-        if len(trainer.losses) >= _FIRST_STAGE and importance.efficiency(best) > _NEARLY_EXACT:
-            return best, True
-        if len(trainer.losses) >= _PATIENCE and gain + 2 * error < tolerance * max(1, importance.gap(best)):
+            trainer.state, best = after, log_weights
+        flat = gain + 2 * error < tolerance * max(1, importance.gap(best))
+        if full_length and flat and len(trainer.losses) >= _PATIENCE:
             return best, True
         length *= 2
-    return best, False
+        if max_steps - len(trainer.losses) < length / 2:
+            break
+    return trainer.log_weights() if best is None else best, False
 
 
 def train_as_published(
