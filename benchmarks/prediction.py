@@ -56,11 +56,13 @@ CASES = {
                    "log(zinc) ~ sqrt(dist) + factor(ffreq)"),
     "rongelap": _case("rongelap.csv", "count ~ 1", "poisson", "x y",
                       "count ~ offset(log(seconds))", offset="log(seconds)"),
+    "rongelap_negbinomial": _case("rongelap.csv", "count ~ 1", "negbinomial", "x y",
+                                  "count ~ offset(log(seconds))", offset="log(seconds)"),
     "loaloa": _case("loaloa.csv", "NO_INF ~ ELEVATION + MAX9901", "binomial", "LONGITUDE LATITUDE",
                     "cbind(NO_INF, NO_EXAM - NO_INF) ~ ELEVATION + MAX9901", trials="NO_EXAM"),
     "gambia": _case("gambia.csv", _CHILD, "bernoulli", "x y", _CHILD, 2),
     "bluejay_2009": _case("bluejay_2009.csv", "count ~ forest + flyway", "negbinomial", "lon lat",
-                          "count ~ forest + flyway", 1),
+                          "count ~ forest + flyway"),
     "pcod": _case("pcod.csv", "density ~ poly(log(depth), 2) + C(year)", "tweedie", "X Y",
                   "density ~ poly(log(depth), 2) + factor(year)", 1),
     "hemlock": _case("hemlock.csv.gz", _CLIMATE, "bernoulli", "long lat", _CLIMATE, 1),
@@ -128,13 +130,15 @@ def paired_scores(own: pd.DataFrame, peer: pd.DataFrame) -> dict:
     squared, peer_squared = ((fit["mean"] - own["observed"]) ** 2 for fit in (own, peer))
     rmse, peer_rmse = np.sqrt(squared.mean()), np.sqrt(peer_squared.mean())
     rmse_error = (squared - peer_squared).sem() / (rmse + peer_rmse)
-    gaps = own["log_score"] - peer["log_score"]
+    # mgcv gets the better of its two log scores, with or without the uncertainty of its predictor.
+    peer_score = peer[peer[["plug_in", "averaged"]].mean(skipna=False).idxmin()]
+    gaps = own["log_score"] - peer_score
     coverage = sn.scores.coverage(own["observed"], own["lower"], own["upper"])
     return {
         "rows": len(own),
         "rank": own["rank"].min(),
         "log score": own["log_score"].mean(),
-        "mgcv log score": peer["log_score"].mean(),
+        "mgcv log score": peer_score.mean(),
         "log score se": gaps.sem(),
         "rmse": rmse,
         "mgcv rmse": peer_rmse,

@@ -18,9 +18,9 @@ fit <- if (nrow(train) > 1000) {
   gam(formula, family = family, data = train, method = "REML")
 }
 
-# mgcv is scored on its whole predictive distribution, with the uncertainty of the linear predictor.
+# The first column is mgcv's point prediction; the rest spread over the uncertainty of its linear predictor.
 link <- predict(fit, test, se.fit = TRUE)
-normals <- qnorm(ppoints(if (nrow(test) > 10000) 20 else 1000))
+normals <- c(0, qnorm(ppoints(500)))
 mu <- fit$family$linkinv(as.vector(link$fit) + outer(as.vector(link$se.fit), normals))
 y <- rep(test$observed, length(normals))
 density <- switch(name,
@@ -31,9 +31,10 @@ density <- switch(name,
   dbinom(y, test$trials, mu, log = TRUE)
 )
 density <- matrix(density, nrow(test))
-peak <- apply(density, 1, max)
-write.csv(
-  data.frame(mean = rowMeans(mu) * test$trials, log_score = -peak - log(rowMeans(exp(density - peak)))),
-  arguments[4],
-  row.names = FALSE
+peak <- apply(density[, -1], 1, max)
+scores <- data.frame(
+  mean = mu[, 1] * test$trials,
+  plug_in = -density[, 1],
+  averaged = -peak - log(rowMeans(exp(density[, -1] - peak)))
 )
+write.csv(scores, arguments[4], row.names = FALSE)

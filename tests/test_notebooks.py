@@ -10,7 +10,7 @@ FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
 SMALL = {
     "1_first_spatial_model": ("num_sites, rank = 500, 10", "RMSE of the fit"),
     "2_guide_in_your_own_svi": ("num_steps = 500", "Gaussian guide differs from NUTS"),
-    "3_checking_with_arviz": ("num_sites, rank = 100, 7", "elpd"),
+    "3_checking_with_arviz": ("num_sites, rank, num_draws = 300, 7, 400", "elpd"),
     "4_survey_to_map": ("num_simulated, rank = 200, 10", "Using simulated data"),
 }
 CASES = [pytest.param(name, marks=[pytest.mark.arviz] if "arviz" in name else []) for name in SMALL]

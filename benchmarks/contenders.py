@@ -1,0 +1,175 @@
+"""One method on one simulated problem, in this process: `METHOD FAMILY ROWS RESULT.json`.
+
+Each contender is a function of the family and the training data that returns the seconds it took, a function
+from test data to predicted means, and its draws if they are of the same model as ours.
+"""
+
+import importlib.util
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from numpyro.infer import MCMC, NUTS
+
+import sivi_numpyro as sn
+from benchmarks import truth
+from sivi_numpyro import BasisSGLMM, fit, matern_basis
+from sivi_numpyro.files import atomic_path
+
+RANK, DRAWS, TEST_ROWS = 50, 2000, 10_000
+# Long NUTS runs are affordable as a reference up to here.
+MOST_CHECKED_ROWS = 400_000
+
+
+class Data(NamedTuple):
+    coords: np.ndarray
+    X: np.ndarray
+    y: np.ndarray
+
+
+def simulate(seed, family, rows):
+    data = sn.simulate(seed, family, rows + TEST_ROWS)
+    X = np.column_stack([np.ones(len(data.y)), data.X]).astype("float32")
+    return tuple(Data(data.coords[part], X[part], data.y[part]) for part in (slice(rows), slice(rows, None)))
+
+
+def _on_our_model(sample):
+    def contender(family, train, num_draws=DRAWS):
+        began = time.perf_counter()
+        basis, model = matern_basis(train.coords, rank=RANK), BasisSGLMM(family)
+        draws = jax.device_get(sample(model, (train.X, basis(train.coords), train.y), num_draws))
+        seconds = time.perf_counter() - began
+        return seconds, lambda test: model.predict(draws, test.X, basis(test.coords))["mean"], draws
+
+    return contender
+
+
+@_on_our_model
+def sivi(model, data, num_draws):
+    return fit(0, model, *data, num_draws=num_draws, progress_bar=False).draws
+
+
+@_on_our_model
+def nuts(model, data, num_draws):
+    """NumPyro's defaults."""
+    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=num_draws, progress_bar=False)
+    mcmc.run(jax.random.key(0), *data)
+    return mcmc.get_samples()
+
+
+@_on_our_model
+def nuts_dense(model, data, num_draws):
+    """NUTS with the dense mass matrix of our warm start, a short warm-up and a chain on each core."""
+    method = sn.NUTS(num_chains=os.cpu_count(), num_warmup=200, target_accept_prob=0.8, thinning=1)
+    return fit(1, model, *data, method=method, num_draws=num_draws, progress_bar=False).draws
+
+
+def bam(family, train):
+    """Fits and predicts in one call of R, so prediction is put off until the test data are known."""
+    timing = {}
+
+    def predict(test):
+        with tempfile.TemporaryDirectory() as folder:
+            paths = [Path(folder, name) for name in ("train.csv", "test.csv", "predictions.csv")]
+            for data, path in zip((train, test), paths, strict=False):
+                columns = np.column_stack([data.coords, data.X[:, 1:], data.y])
+                pd.DataFrame(columns, columns=["east", "north", "x1", "x2", "y"]).to_csv(path, index=False)
+            command = ["Rscript", Path(__file__).with_name("bam.R"), family, *paths]
+            timing["seconds"] = float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+            return np.loadtxt(paths[2])
+
+    return lambda: timing["seconds"], predict, None
+
+
+def gpboost(family, train):
+    """FITC with as many inducing points as we have basis functions."""
+    from gpboost import GPModel
+
+    likelihood = {"negbinomial": "negative_binomial", "bernoulli": "bernoulli_logit"}.get(family, family)
+    began = time.perf_counter()
+    model = GPModel(
+        gp_coords=train.coords,
+        cov_function="exponential",
+        gp_approx="fitc",
+        num_ind_points=RANK,
+        likelihood=likelihood,
+    )
+    model.fit(y=train.y.astype(float), X=train.X.astype(float))
+    seconds = time.perf_counter() - began
+    return (
+        seconds,
+        lambda test: model.predict(gp_coords_pred=test.coords, X_pred=test.X.astype(float))["mu"],
+        None,
+    )
+
+
+CONTENDERS = {
+    contender: globals()[contender] for contender in ("sivi", "bam", "nuts_dense", "gpboost", "nuts")
+}
+
+
+def missing_software(method):
+    if method == "gpboost" and importlib.util.find_spec("gpboost") is None:
+        return "it is not installed (pip install gpboost)"
+    probe = ["Rscript", "-e", "library(mgcv)"]
+    if method == "bam" and (
+        not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode
+    ):
+        return "R with mgcv is not installed (on Debian, r-cran-mgcv)"
+    return None
+
+
+def reference(family, train):
+    """The posterior by 8,000 draws of NUTS, kept on disk."""
+    path = truth.RUNS / "reference" / f"{family}-{len(train.y)}.npz"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, **truth.describe(nuts_dense(family, train, 8000)[2]))
+    return np.load(path)
+
+
+def one_pass(train):
+    """Seconds to read the model matrices once, in a product with a vector: the floor for any method."""
+    matrix, seconds = matern_basis(train.coords, rank=RANK)(train.coords), []
+    for _ in range(3):
+        began = time.perf_counter()
+        _ = matrix @ np.ones(RANK, matrix.dtype), train.X @ np.ones(3, train.X.dtype)
+        seconds.append(time.perf_counter() - began)
+    return min(seconds)
+
+
+def run(method, family, rows):
+    contender, (train, test) = CONTENDERS[method], simulate(0, family, rows)
+    cold, predict, _ = contender(family, train)
+    process = resource.RUSAGE_CHILDREN if method == "bam" else resource.RUSAGE_SELF
+    record = {"method": method, "family": family, "rows": rows, "warm": None}
+    record["rmspe"] = float(np.sqrt(np.mean((np.asarray(predict(test)) - test.y) ** 2)))
+    record["peak_gb"] = (
+        resource.getrusage(process).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
+    record["cold"] = cold() if callable(cold) else cold
+    if method in ("sivi", "nuts_dense"):
+        record["warm"] = contender(family, simulate(1, family, rows)[0])[0]
+    if method == "sivi":
+        record["one_pass"] = one_pass(train)
+        if rows <= MOST_CHECKED_ROWS:
+            record |= truth.errors(contender(family, train, 20_000)[2], reference(family, train))
+    return record
+
+
+if __name__ == "__main__":
+    method, family, rows, path = sys.argv[1:]
+    record = run(method, family, int(rows))
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(path) as temporary:
+        Path(temporary).write_text(json.dumps(record))

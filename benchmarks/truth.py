@@ -1,0 +1,94 @@
+"""Reference posteriors from long runs of NumPyro's own NUTS, and the distance of other draws from them.
+
+    python -m benchmarks.truth [MODEL ...]
+
+Nothing of sivi_numpyro takes part in a reference. They are computed in float64 and kept on disk.
+"""
+
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS, init_to_median
+
+from benchmarks.models import MODELS
+
+RUNS = Path(__file__).parent / "runs"
+PROBABILITIES = np.arange(1, 200) / 200
+# The worst scalar latent must meet each: KS distance, mean error in sds, ratio of 95% interval widths.
+BARS = {"ks": 0.05, "mean": 0.12, "narrowest": 0.88, "widest": 1.12}
+
+
+def columns(draws, sites):
+    return np.hstack([np.reshape(draws[site], (len(draws[site]), -1)) for site in sites]).astype(float)
+
+
+def describe(draws):
+    """Quantiles and moments of every scalar that varies (a Cholesky factor has fixed entries)."""
+    sites = sorted(draws)
+    table = columns(draws, sites)
+    varies = table.std(0) > 0
+    table = table[:, varies]
+    quantiles = np.quantile(table, PROBABILITIES, axis=0)
+    return {
+        "sites": sites,
+        "varies": varies,
+        "mean": table.mean(0),
+        "sd": table.std(0),
+        "quantiles": quantiles,
+    }
+
+
+def errors(draws, truth):
+    """The four figures of `BARS`."""
+    table, quantiles = columns(draws, map(str, truth["sites"])), truth["quantiles"]
+    table = np.sort(table[:, truth["varies"]] if "varies" in truth else table, axis=0)
+    below = np.array([np.searchsorted(x, q) for x, q in zip(table.T, quantiles.T, strict=True)]) / len(table)
+    widths = np.ptp(np.quantile(table, [0.025, 0.975], axis=0), axis=0) / (quantiles[194] - quantiles[4])
+    return {
+        "ks": float(abs(below - PROBABILITIES).max()),
+        "mean": float((abs(table.mean(0) - truth["mean"]) / truth["sd"]).max()),
+        "narrowest": float(widths.min()),
+        "widest": float(widths.max()),
+    }
+
+
+def meets_bars(figures):
+    upper = all(figures[name] <= BARS[name] for name in ("ks", "mean", "widest"))
+    return upper and figures["narrowest"] >= BARS["narrowest"]
+
+
+def reference(name):
+    path = RUNS / "reference" / f"{name}.npz"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with jax.enable_x64(True):
+            np.savez(path, **_long_nuts(name))
+    return dict(np.load(path))
+
+
+def _long_nuts(name):
+    model, kwargs = MODELS[name]()
+    kernel = NUTS(
+        model,
+        dense_mass=name in ("huge_units", "tiny_units", "collinear", "flat_priors", "dose_response"),
+        regularize_mass_matrix=name not in ("tiny_units", "huge_units", "collinear"),
+        target_accept_prob=0.99 if name == "horseshoe" else 0.9,
+        init_strategy=init_to_median,
+    )
+    mcmc = MCMC(
+        kernel, num_warmup=3000, num_samples=20_000 if name == "latents_2000" else 60_000, progress_bar=False
+    )
+    mcmc.run(jax.random.key(0), extra_fields=("diverging",), **kwargs)
+    draws = jax.device_get(mcmc.get_samples())
+    truth = describe(draws)
+    ess = effective_sample_size(columns(draws, truth["sites"])[None][..., truth["varies"]])
+    return truth | {"min_ess": ess.min(), "divergences": int(mcmc.get_extra_fields()["diverging"].sum())}
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or MODELS:
+        truth = reference(name)
+        print(f"{name:18} least ESS {truth['min_ess']:7.0f}, divergences {truth['divergences']}", flush=True)
