@@ -1,11 +1,11 @@
 """Accuracy and time beside NumPyro's autoguides, against true posteriors.
 
     python -m benchmarks.accuracy --cases FOLDER     # a folder with cases.py and reference/<name>.npz
-    python -m benchmarks.accuracy                    # the models of benchmarks/models.py, against long NUTS runs
+    python -m benchmarks.accuracy                    # benchmarks/models.py, against long NUTS runs
 
-Each cell is the worst KS distance over the latents, then the seconds for the fit and 20,000 draws, compilation
-included. A star marks a fit that misses one of the bars in benchmarks/truth.py. Results are kept in
-benchmarks/runs/accuracy, so a run resumes.
+Each cell is the worst KS distance over the latents, then the seconds for the fit and 20,000 draws,
+compilation included. A star marks a fit that misses one of the bars in benchmarks/truth.py. Results are
+kept in benchmarks/runs/accuracy, so a run resumes.
 """
 
 import argparse

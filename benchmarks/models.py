@@ -227,8 +227,8 @@ def horseshoe():
 MODELS = {
     build.__name__: build
     for build in (
-        huge_units, tiny_units, collinear, centred, non_centred, varying_slopes, gaussian_process, state_space,
-        flat_priors, simplex, ordered, moving_support, rare_counts, robust_lasso, dose_response, horseshoe,
-        latents_2000,
+        huge_units, tiny_units, collinear, centred, non_centred, varying_slopes, gaussian_process,
+        state_space, flat_priors, simplex, ordered, moving_support, rare_counts, robust_lasso, dose_response,
+        horseshoe, latents_2000,
     )
 }  # fmt: skip

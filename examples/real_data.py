@@ -37,9 +37,7 @@ def fit_and_score(family, basis, train, test, response, method="sivi"):
     thinned = {name: values[::4] for name, values in posterior.draws.items()}
     new = model.predict(thinned, *arguments, scale="observation")
     coverage = sn.scores.coverage(test[response], new["lower"], new["upper"])
-    print(
-        f"  {method}: fitted in {posterior.seconds:.1f} s; RMSE {rmse:.4f}; 95% intervals cover {coverage:.1%}"
-    )
+    print(f"  {method}: {posterior.seconds:.1f} s; RMSE {rmse:.4f}; 95% intervals cover {coverage:.1%}")
     return posterior, rmse
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .staging import under_trace
 
 # On CPUs these halve compilation and leave run time as it was. Other devices keep XLA's defaults.
-_QUICK_CPU_OPTIONS = {
+_QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,

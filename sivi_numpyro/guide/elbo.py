@@ -65,7 +65,7 @@ class SurrogateELBO(ELBO):
         # One key for all particles gives them the same subsample.
         bound = handlers.seed(handlers.replay(partial(model, *args, **kwargs), guide_trace), model_key)
 
-        def log_joint(u: jax.Array) -> tuple[jax.Array, dict[str, Any]]:
+        def log_joint(u: jax.Array) -> tuple[Any, dict[str, Any]]:
             theta = frame.gaussian.transform(u)
             trace = sites.trace_at(bound, outline.layout, theta, param_map)
             return sum(sites.log_terms(trace, outline.layout.split(theta)).values()), _mutable_state(trace)

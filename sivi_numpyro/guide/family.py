@@ -90,7 +90,8 @@ class Family:
                 "`params` come from a guide with other options (`hidden`, `noise_dim` or `scale`)."
             )
         parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves[:-1]]))
-        return structure.unflatten(part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+        shaped = (part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+        return jax.tree.unflatten(structure, shaped)
 
     def _initial_parts(self, rng: np.random.Generator, frame: Frame) -> Weights:
         weights: Weights = {"network": self.network.initial_weights(rng, self.noise_dim)}

@@ -183,8 +183,9 @@ class SemiImplicitGuide(AutoGuide):
         for name, site in outline.sites.items():
             if site.subsampled_in is not None:
                 raise ValueError(
-                    f"The latent site '{name}' lies in the subsampled plate '{site.subsampled_in}'. This guide "
-                    "draws all latents jointly: drop the plate's `subsample_size`, or use `sivi_numpyro.fit`."
+                    f"The latent site '{name}' lies in the subsampled plate '{site.subsampled_in}'. This "
+                    "guide draws all latents jointly: drop the plate's `subsample_size`, or use "
+                    "`sivi_numpyro.fit`."
                 )
         if layout is not None and outline.layout != layout:
             raise ValueError(

@@ -226,7 +226,8 @@ class _mark_params(handlers.Messenger):
 
 def _describe(trace: Trace, known: Collection[str] | None) -> Outline:
     sizes = {name: site["args"][0] for name, site in trace.items() if site["type"] == "plate"}
-    sites, observed, latent_plates = {}, [], set()
+    sites, observed = {}, []
+    latent_plates: set[str] = set()
     for name, site in trace.items():
         if is_latent(site) and (known is None or name in known):
             support, frames = site["fn"].support, site["cond_indep_stack"]

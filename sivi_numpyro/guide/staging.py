@@ -77,7 +77,7 @@ def stage(function: Callable[..., Any], *inputs: Any) -> Staged:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     jaxpr = closed.jaxpr
     opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return _pruned(opened, closed.consts, jax.tree.structure(shapes).unflatten(jaxpr.outvars))
+    return _pruned(opened, closed.consts, jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars))
 
 
 def _pruned(jaxpr: core.Jaxpr, operands: list[Any], outputs: Any) -> Staged:

@@ -43,8 +43,8 @@ class Store:
     def unpack(self, params: dict[str, Any]) -> tuple[Any, Frame, Layout]:
         if any(params.get(key) is None for key in self._keys):
             raise ValueError(
-                f"The guide is untrained: `params` lacks '{self._keys[0]}' or its warm start. Pass the `params` of "
-                "an SVI run, as in `Predictive(model, guide=guide, params=result.params, ...)`."
+                f"The guide is untrained: `params` lacks '{self._keys[0]}' or its warm start. Pass the "
+                "`params` of an SVI run, as in `Predictive(model, guide=guide, params=result.params, ...)`."
             )
         stem = self._loc_key("")
         locs = {

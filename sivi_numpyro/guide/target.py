@@ -78,7 +78,7 @@ class Target:
         )
         given = partial(model, *data[0], **data[1])
         try:
-            bound = row_tools.all_rows(given)
+            bound: Callable[[], Any] = row_tools.all_rows(given)
             outline = sites.outline(bound)
             if params is None:
                 params = _initial_params(bound) if outline.has_params else {}
@@ -148,7 +148,7 @@ def _initial_params(bound: Callable[[], Any]) -> dict[str, Any]:
 
 def _stage_parts(
     bound: Callable[[], Any], outline: Outline, params: Any, data: Any, batch_size: int | None
-) -> tuple[Any, ...]:
+) -> tuple[Staged, Staged, Staged | None, Rows | None]:
     layout = outline.layout
     theta = jax.ShapeDtypeStruct((layout.size,), float_dtype())
     many = batch_size is not None or outline.observations >= max(MANY_ROWS, ROWS_PER_LATENT * layout.size)

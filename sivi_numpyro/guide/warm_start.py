@@ -194,6 +194,6 @@ def _nowhere_finite(target: Target) -> str:
         worst = ", ".join(f"'{name}'" for name, slope in gradients.items() if not np.isfinite(slope).all())
         return f"The gradient of the log-density is not finite at any initial point, at site {worst}."
     return (
-        f"The log-density is not finite at any initial point, at site {worst}. Check its data for NaN and for "
-        "values outside its support, and its parameters for invalid values, or pass an `init_loc_fn`."
+        f"The log-density is not finite at any initial point, at site {worst}. Check its data for NaN and "
+        "for values outside its support, and its parameters for invalid values, or pass an `init_loc_fn`."
     )

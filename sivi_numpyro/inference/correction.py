@@ -84,9 +84,10 @@ def corrected(
     result = refinement.refine(target, trainer.frame.gaussian, first, count, gradients, trainer.rng, advance)
     problems = []
     if not result.settled or result.min_ess < min(_LEAST_ESS, count / 2):
+        fault = "mixed poorly" if result.settled else "were still drifting"
         problems.append(
             "The guide does not match the posterior closely, and the short Markov chains that correct its "
-            f"draws {'mixed poorly' if result.settled else 'were still drifting'}, so intervals may be wrong. {_ADVICE}"
+            f"draws {fault}, so intervals may be wrong. {_ADVICE}"
         )
     return Corrected(
         result.draws, {"refinement_steps": result.transitions, "min_ess": result.min_ess}, problems

@@ -4,7 +4,6 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -64,7 +63,7 @@ def fit(
         model.validate(*args, **kwargs)
     target = Target.build(model, args, kwargs)
     require_memory(target, num_draws)
-    key = jax.random.key(int(key)) if isinstance(key, Integral) else key
+    key = jax.random.key(int(key)) if isinstance(key, int | np.integer) else key
     with light_blas(target.size):
         posterior = method.run(key, target.on_device(), num_draws=num_draws, progress_bar=progress_bar)
     problems = list(posterior.problems)

@@ -42,7 +42,7 @@ def gap(log_weights: np.ndarray) -> float:
 
 
 def paired_gain(new: np.ndarray, old: np.ndarray) -> tuple[float, float]:
-    """The rise of the grouped bound between two sets of weights from the same noise, and its standard error."""
+    """The rise of the grouped bound between two sets of weights from the same noise, and its error."""
     new, old = (logsumexp(x[: len(x) // _GROUP * _GROUP].reshape(-1, _GROUP), axis=1) for x in (new, old))
     # A group that overflowed would otherwise swamp all the others.
     gains = np.clip(new - old, -100, 100)
@@ -73,7 +73,7 @@ def thin_by_rejection(
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """`count` distinct draws, each kept with probability min(1, weight / cap), in units of the pilot's mean."""
+    """`count` distinct draws, each kept with probability min(1, weight / cap), in the pilot's units."""
     log_cap = logsumexp(pilot) + np.log(cap / len(pilot))
     kept: list[np.ndarray] = []
     while sum(map(len, kept)) < count:

@@ -31,7 +31,7 @@ Metric = Gaussian | LowRank
 
 
 def metric_for(gaussian: Gaussian, u: np.ndarray) -> Metric:
-    """A square root of the posterior covariance, from the warm start and whitened draws (S, D) of the guide."""
+    """A square root of the posterior covariance, from the warm start and the guide's draws `u` (S, D)."""
     (count, size), dtype = u.shape, u.dtype
     u = np.clip(u, *np.quantile(u, [0.002, 0.998], axis=0))
     scale = gaussian.scale * u.std(0)

@@ -20,7 +20,7 @@ _ROUNDS, _TOLERANCE = 40, 1e-3
 
 
 def estimate_params(target: Target, init_loc_fn: Callable[..., Any] | None) -> tuple[Target, Start, bool]:
-    """The target at the parameters that maximise a Gaussian ELBO, its warm start, and whether they settled."""
+    """The target at the parameters that maximise a Gaussian ELBO, its start, and whether they settled."""
     start = warm_start(target, init_loc_fn)
     if not target.params:
         return target, start, True
@@ -48,9 +48,9 @@ def estimate_params(target: Target, init_loc_fn: Callable[..., Any] | None) -> t
         return (float(value), gradient.astype(float)) if np.isfinite(value) else (1e30, np.zeros(len(point)))
 
     for _ in range(_ROUNDS):
-        point = np.asarray(point, float)
-        result = minimize(host_loss, point, jac=True, method="L-BFGS-B", options={"maxiter": 100})
-        gain, free = host_loss(point)[0] - result.fun, unravel(jnp.asarray(result.x))[0]
+        first = np.asarray(point, float)
+        result = minimize(host_loss, first, jac=True, method="L-BFGS-B", options={"maxiter": 100})
+        gain, free = host_loss(first)[0] - result.fun, unravel(jnp.asarray(result.x))[0]
         point = ravel_pytree((free, jnp.zeros(target.size)))[0]
         target = replace(target, params=constrained(free))
         start = warm_start(target, init_loc_fn)

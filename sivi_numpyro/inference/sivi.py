@@ -108,8 +108,9 @@ class SIVI:
             )
         if trainer.skipped > 0.05 * steps:
             problems.append(
-                f"{trainer.skipped} of {steps} steps were skipped because the log-density or its gradient was not "
-                "finite. Give each latent a prior whose support is its valid range, or switch on float64."
+                f"{trainer.skipped} of {steps} steps were skipped because the log-density or its gradient "
+                "was not finite. Give each latent a prior whose support is its valid range, or switch on "
+                "float64."
             )
         return Posterior(
             draws=target.constrain_draws(result.draws),
@@ -158,7 +159,7 @@ class SIVI:
             )
         if start.other_mode:
             problems.append(
-                "The posterior has more than one mode, and the draws may cover only one. Remove the symmetry (for "
-                'instance by ordering components), or run several chains with method="nuts".'
+                "The posterior has more than one mode, and the draws may cover only one. Remove the "
+                'symmetry (for instance by ordering components), or run several chains with method="nuts".'
             )
         return cheapest_estimator(target, frame.gaussian, expansion), frame, problems
