@@ -15,7 +15,8 @@ nav:
       - Sharp edges: sharp-edges.md
   - Judge the method:
       - How it works: method.md
-      - Accuracy: accuracy.md
+      - Posterior accuracy: accuracy.md
+      - Held-out prediction: prediction.md
       - Speed and memory: performance.md
       - The paper, reproduced: paper.md
   - Look up and extend:

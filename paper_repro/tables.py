@@ -97,7 +97,7 @@ def _speed_ups(table: pd.DataFrame) -> str:
 
 def _quantiles(table: pd.DataFrame) -> str:
     def quartiles(runs: pd.DataFrame) -> str:
-        return " / ".join(_number(value, 1) for value in runs["wall_seconds"].quantile([0.25, 0.5, 0.75]))
+        return " / ".join(_number(value, 1) for value in runs["cpu_seconds"].quantile([0.25, 0.5, 0.75]))
 
     return _markdown(
         {"Family": family, **{METHOD_NAMES[method]: quartiles(own) for method, own in _by_method(runs)}}

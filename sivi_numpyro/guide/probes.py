@@ -54,13 +54,19 @@ def probe_by_draws(density: Staged, params: Any, gaussian: Gaussian) -> Probe:
     """Average over fixed draws. Stein's identity gives the Hessian from gradients, even across kinks."""
     dense = gaussian.scale.ndim == 2
     z = fixed_draws(len(gaussian.loc), dense)
-    values, gradients = _to_host(_values_and_gradients(density, params, _cast(gaussian.transform(z))))
+    # Antithetic pairs halve the products: only a pair's difference bears on the curvature.
+    half = len(z) // 2
+    xp = jnp if is_traced(gaussian) else np
+    offsets = gaussian.stretch(z[:half])
+    thetas = _cast(gaussian.loc + xp.concatenate([offsets, -offsets]))
+    values, gradients = _to_host(_values_and_gradients(density, params, thetas))
     gradients = gaussian.pull_back(gradients)
+    differences = (gradients[:half] - gradients[half:]) / 2
     if dense:
-        cross = matmul(gradients.T, z) / len(z)
+        cross = matmul(differences.T, z[:half]) / half
         precision = -(cross + cross.T) / 2
     else:
-        precision = -(gradients * z).mean(0)
+        precision = -(differences * z[:half]).mean(0)
     residuals = Residuals(values + (z**2).sum(1) / 2, gradients + z)
     return Probe(values.mean(), gradients.mean(0), precision, residuals)
 

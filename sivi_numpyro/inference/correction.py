@@ -1,11 +1,13 @@
 """From a trained guide to draws that can be trusted, or to a warning that says why not."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sivi_numpyro.inference import importance, refinement
+from sivi_numpyro.inference.steps import BATCH_DRAWS
 from sivi_numpyro.inference.training import Trainer
 
 # Array elements that a correction may compute: about twenty seconds on two CPU cores.
@@ -63,24 +65,19 @@ def corrected(
     densities = _BUDGET / target.work()
     can_reject = densities > 2 * _NOMINAL_DRAWS
     pilot = trainer.exact_log_weights() if can_reject and not trainer.exact else log_weights
-
-    def thinned(cap: float, count: int) -> np.ndarray:
-        return importance.thin_by_rejection(
-            lambda: trainer.weighted_draws(trainer.rng), pilot, cap, count, trainer.rng
-        )
-
     efficiency = importance.efficiency(pilot)
     if can_reject and efficiency > 0.3 and (efficiency > 0.8 or importance.pareto_k(pilot) < 0.7):
         for cap in _CAPS:
             if importance.mass_above(pilot, cap) < _MISPLACED and cap * _NOMINAL_DRAWS < densities:
-                return Corrected(
-                    trainer.frame.gaussian.transform(thinned(cap, count)), {"rejection_cap": cap}, []
-                )
+                propose = partial(trainer.weighted_draws, trainer.rng)
+                u = importance.thin_by_rejection(propose, pilot, cap, count, trainer.rng)
+                return Corrected(trainer.frame.gaussian.transform(u), {"rejection_cap": cap}, [])
     gradients = densities / _GRADIENT_COST
     if gradients < _FEWEST_CHAINS * _CHAIN_GRADIENTS / 4 or not np.any(pilot > importance.NO_WEIGHT):
         return uncorrected(trainer, pilot, count)
     chains = 2 ** int(np.log2(np.clip(gradients / (4 * _CHAIN_GRADIENTS), _FEWEST_CHAINS, 2048)))
-    first = thinned(min(_CAPS[-1], 4096 / chains), chains)
+    pool = [trainer.weighted_draws(trainer.rng) for _ in range(min(4, 8 * chains // BATCH_DRAWS))]
+    first = importance.resampled(*map(np.concatenate, zip(*pool, strict=True)), count=chains, rng=trainer.rng)
     result = refinement.refine(target, trainer.frame.gaussian, first, count, gradients, trainer.rng, advance)
     problems = []
     if not result.settled or result.min_ess < min(_LEAST_ESS, count / 2):

@@ -66,6 +66,13 @@ def pareto_k(log_weights: np.ndarray) -> float:
     return float((tail * shape + 5) / (tail + 10))
 
 
+def resampled(
+    draws: np.ndarray, log_weights: np.ndarray, *, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """`count` of the draws, picked by weight and without replacement."""
+    return draws[rng.permutation(np.argsort(-log_weights - rng.gumbel(size=len(draws)))[:count])]
+
+
 def thin_by_rejection(
     propose: Callable[[], tuple[np.ndarray, np.ndarray]],
     pilot: np.ndarray,
