@@ -24,6 +24,8 @@ _MAX_DIRECT = 500
 _FIRST_SCALE = 1e-3
 # A rival start must gain this many nats. The first tends to straddle close modes, which trains better.
 _MARGIN = 1.0
+# Latents times the cost of a density, below which a start takes well under a second.
+_SMALL_WORK = 1e7
 
 
 class Start(NamedTuple):
@@ -112,7 +114,7 @@ def _enough(target: Target, ascents: list[Ascent], chosen_by_user: bool) -> bool
     """Rivals cost little on a small problem. A large one gets them only after a poor finish."""
     best = max(ascents, key=lambda ascent: ascent.elbo)
     settled = best.remaining < max(1, target.size / 20)
-    large = target.rows is not None or target.size > 300
+    large = target.rows is not None or target.size * target.work() > _SMALL_WORK
     return len(ascents) >= (1 if large or chosen_by_user else 3) + (not settled)
 
 
