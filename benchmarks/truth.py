@@ -2,16 +2,20 @@
 
     python -m benchmarks.truth [MODEL ...]
 
-Nothing of sivi_numpyro takes part in a reference. They are computed in float64 and kept on disk.
+Nothing of sivi_numpyro takes part in these runs. They are computed in float64 and kept on disk.
 """
 
 import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
+from scipy.special import softmax
 
 from benchmarks.models import MODELS
 
@@ -67,6 +71,28 @@ def reference(name):
         with jax.enable_x64(True):
             np.savez(path, **_long_nuts(name))
     return dict(np.load(path))
+
+
+def importance_sample(model, args, rough_draws, count=6000):
+    """Posterior draws by resampling, in float64, from a widened Gaussian fit to `rough_draws`."""
+    with jax.enable_x64(True):
+        args = jax.tree.map(lambda x: jnp.asarray(x, float), args)
+        first = {site: jnp.asarray(values[0], float) for site, values in rough_draws.items()}
+        unravel = ravel_pytree(first)[1]
+        flatten = jax.jit(jax.vmap(lambda draw: ravel_pytree(unconstrain_fn(model, args, {}, draw))[0]))
+        free = np.asarray(flatten(rough_draws), float)
+        z = np.random.default_rng(0).normal(size=(count, free.shape[1]))
+        points = np.mean(free, axis=0) + 1.02 * z @ np.linalg.cholesky(np.cov(free.T)).T
+
+        @jax.jit
+        def energies(points, args):
+            return jax.lax.map(lambda x: potential_energy(model, args, {}, unravel(x)), points, batch_size=20)
+
+        weights = softmax((z**2).sum(1) / 2 - np.asarray(energies(points, args)))
+        if (ess := 1 / np.sum(weights**2)) < count / 2:
+            raise RuntimeError(f"Only {ess:.0f} of {count} importance draws are effective.")
+        picked = points[np.searchsorted(weights.cumsum(), (np.arange(10 * count) + 0.5) / (10 * count))]
+        return jax.device_get(jax.jit(jax.vmap(lambda x: constrain_fn(model, args, {}, unravel(x))))(picked))
 
 
 def _long_nuts(name):
