@@ -1,6 +1,6 @@
 """Held-out prediction on public data, against mgcv's Gaussian-process smooth at the same rank.
 
-    python benchmarks/prediction.py DATA_FOLDER [--cache FOLDER] [--only NAME ...]
+    python -m benchmarks.prediction DATA_FOLDER [--cache FOLDER] [--only NAME ...]
 
 Needs Rscript with mgcv. Each fit's held-out predictions are cached, so an interrupted run resumes.
 Exits with 1 if a data set misses a bar.
@@ -28,7 +28,11 @@ MIN_COVERAGE = 0.92
 MODIS_MAX_RMSE = 2.34 * 1.02
 MODIS_SETTINGS: dict[str, dict] = {
     "defaults": {},
+    "rank 100": {"rank": 100},
     "rank 600": {"rank": 600},
+    "smoothness 1.5": {"smoothness": 1.5},
+    "linear trend": {"formula": "temp ~ lon + lat"},
+    "linear trend, range 20 km": {"formula": "temp ~ lon + lat", "range": 20},
 }
 
 
@@ -150,7 +154,7 @@ def paired_scores(own: pd.DataFrame, peer: pd.DataFrame) -> dict:
 
 def modis(setting: str, data: Path, cache: Path) -> dict:
     table = pd.read_csv(data / "modis_lst.csv.gz")
-    spec = sn.SpatialGLMM("temp ~ 1", coords=("lon", "lat"), **MODIS_SETTINGS[setting])
+    spec = replace(sn.SpatialGLMM("temp ~ 1", coords=("lon", "lat")), **MODIS_SETTINGS[setting])
     path = cache / f"modis_{setting.replace(' ', '_')}.csv"
     fit = cached(path, partial(ours, spec, table, table["test"].to_numpy() == 1))
     return {

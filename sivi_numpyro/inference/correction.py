@@ -59,22 +59,21 @@ def corrected(
     trainer: Trainer, log_weights: np.ndarray, count: int, advance: Callable[[], None]
 ) -> Corrected:
     """Apply the cheapest correction that is enough, within the budget: none, rejection or short chains."""
-    if not trainer.exact and importance.efficiency(log_weights) > 0.8:
+    efficiency = importance.efficiency(log_weights)
+    if not trainer.exact and efficiency > 0.8:
         return uncorrected(trainer, log_weights, count)
     target = trainer.estimator.target
     densities = _BUDGET / target.work()
     can_reject = densities > 2 * _NOMINAL_DRAWS
-    pilot = trainer.exact_log_weights() if can_reject and not trainer.exact else log_weights
-    efficiency = importance.efficiency(pilot)
-    if can_reject and efficiency > 0.3 and (efficiency > 0.8 or importance.pareto_k(pilot) < 0.7):
+    if can_reject and efficiency > 0.3 and (efficiency > 0.8 or importance.pareto_k(log_weights) < 0.7):
         for cap in _CAPS:
-            if importance.mass_above(pilot, cap) < _MISPLACED and cap * _NOMINAL_DRAWS < densities:
+            if importance.mass_above(log_weights, cap) < _MISPLACED and cap * _NOMINAL_DRAWS < densities:
                 propose = partial(trainer.weighted_draws, trainer.rng)
-                u = importance.thin_by_rejection(propose, pilot, cap, count, trainer.rng)
+                u = importance.thin_by_rejection(propose, log_weights, cap, count, trainer.rng)
                 return Corrected(trainer.frame.gaussian.transform(u), {"rejection_cap": cap}, [])
     gradients = densities / _GRADIENT_COST
-    if gradients < _FEWEST_CHAINS * _CHAIN_GRADIENTS / 4 or not np.any(pilot > importance.NO_WEIGHT):
-        return uncorrected(trainer, pilot, count)
+    if gradients < _FEWEST_CHAINS * _CHAIN_GRADIENTS / 4 or not np.any(log_weights > importance.NO_WEIGHT):
+        return uncorrected(trainer, log_weights, count)
     chains = 2 ** int(np.log2(np.clip(gradients / (4 * _CHAIN_GRADIENTS), _FEWEST_CHAINS, 2048)))
     pool = [trainer.weighted_draws(trainer.rng) for _ in range(min(4, 8 * chains // BATCH_DRAWS))]
     first = importance.resampled(*map(np.concatenate, zip(*pool, strict=True)), count=chains, rng=trainer.rng)

@@ -102,7 +102,8 @@ class SIVI:
         steps = len(trainer.losses)
         # Where the budget ended training, what counts is whether the draws then passed their own check.
         converged = converged or (self.max_steps is None and not result.problems)
-        if not converged:
+        # The correction's own complaint says more than a count of steps that the user never chose.
+        if not converged and self.max_steps is not None:
             problems.append(
                 f"Training had not converged after {steps} steps. Raise `max_steps` in `SIVI(...)`."
             )

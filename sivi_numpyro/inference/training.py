@@ -48,6 +48,7 @@ class Trainer:
         self.losses: list[float] = []
         self.skipped = 0
         self._assessment_seed = rng.integers(2**32)
+        self._weigh_exactly = estimator.expansion is None
 
     @property
     def weights(self) -> np.ndarray:
@@ -83,8 +84,16 @@ class Trainer:
 
     def log_weights(self) -> np.ndarray:
         """Log importance weights of the marginal guide, from the same noise at every call."""
-        if self.estimator.expansion is None:
-            return self.exact_log_weights()
+        if not self._weigh_exactly:
+            estimated = self._estimated_log_weights()
+            affordable = BATCH_DRAWS * self.estimator.target.work() < 2 * _BUDGET
+            if importance.efficiency(estimated) > _NEARLY_EXACT or not affordable:
+                return estimated
+            # A few outlying rows can make a good guide's estimated weights look bad.
+            self._weigh_exactly = True
+        return self._exact_log_weights()
+
+    def _estimated_log_weights(self) -> np.ndarray:
         rng = np.random.default_rng(self._assessment_seed)
         # Steps of length zero measure the guide without compiling anything new.
         blocks = 3 if self.estimator.kind == "few_draws" else 1
@@ -96,8 +105,8 @@ class Trainer:
             + self.offset
         )
 
-    def exact_log_weights(self) -> np.ndarray:
-        """The same, from all rows: 4,096 of them, or 1,024 where the density is costly."""
+    def _exact_log_weights(self) -> np.ndarray:
+        """4,096 of them, or 1,024 where the density is costly."""
         rng = np.random.default_rng(self._assessment_seed)
         batches = 4 if self.estimator.target.work() < 1e6 else 1
         return np.concatenate([self.weighted_draws(rng)[1] for _ in range(batches)])
@@ -157,7 +166,7 @@ def train_in_stages(
         progress = (np.arange(length) + 0.5) / length
         trainer.train(learning_rate * np.minimum(1, 20 * progress) * (1 + np.cos(np.pi * progress)) / 2)
         log_weights = trainer.log_weights()
-        if full_length and importance.efficiency(log_weights) > _NEARLY_EXACT:
+        if importance.efficiency(log_weights) > _NEARLY_EXACT:
             return log_weights, True
         after, trainer.state = trainer.state, before
         best = trainer.log_weights() if best is None else best

@@ -136,6 +136,18 @@ def test_both_control_variates_give_the_posterior_and_compile_once(model):
     np.testing.assert_allclose(posterior.draws["beta"].std(0), sd, rtol=0.05)
 
 
+def test_a_few_influential_rows_do_not_make_a_good_guide_look_bad():
+    rng = np.random.default_rng(0)
+    rare_levels = np.arange(ROWS)[:, None] // 20 == np.arange(3)
+    X = np.column_stack([np.ones(ROWS), rare_levels]).astype("float32")
+    y = rng.poisson(0.6, ROWS)
+    posterior = sn.fit(0, subsampling, X, y, method=sn.SIVI(batch_size=16), progress_bar=False)
+    assert posterior.trusted
+    assert posterior.diagnostics["efficiency"] > 0.9
+    mean, sd = moments_by_importance_sampling(X, y)
+    assert np.all(abs(posterior.draws["beta"].mean(0) - mean) < 0.1 * sd)
+
+
 def test_batch_size_needs_a_model_that_subsamples():
     with pytest.raises(ValueError, match="batch_size"):
         sn.fit(0, whole, *simulate(0), method=sn.SIVI(batch_size=100), progress_bar=False)
