@@ -105,7 +105,7 @@ def _long_nuts(name):
         init_strategy=init_to_median,
     )
     mcmc = MCMC(
-        kernel, num_warmup=3000, num_samples=20_000 if name == "latents_2000" else 60_000, progress_bar=False
+        kernel, num_warmup=2000, num_samples=20_000 if name == "latents_2000" else 40_000, progress_bar=False
     )
     mcmc.run(jax.random.key(0), extra_fields=("diverging",), **kwargs)
     draws = jax.device_get(mcmc.get_samples())

@@ -1,6 +1,7 @@
 """Unbiased estimates of the log-density and its gradient at a batch of draws, at different costs."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -12,6 +13,8 @@ from sivi_numpyro.guide.target import Target
 
 # Draws per step that see all the data, when the rest see only the likelihood's expansion.
 _EXACT_DRAWS = 4
+# Nats of rounding error that a log-likelihood may carry.
+_MOST_ROUNDING = 0.1
 
 Kind = Literal["exact", "minibatch", "few_draws", "plain_minibatch"]
 
@@ -52,38 +55,46 @@ class Estimator:
         def likelihood(theta: jax.Array) -> jax.Array:
             return rows(theta, target.params, chunk)
 
-        def joint(theta: jax.Array, baseline: Any) -> jax.Array:
-            # Subtracting row by row keeps the digits that a float32 total would lose.
-            return prior(theta, target.params) + rows.num_chunks * jnp.sum(likelihood(theta) - baseline)
-
-        if self.expansion is None:
-            values, slopes = jax.vmap(jax.value_and_grad(joint), (0, None))(thetas, 0.0)
-            return values, self.gaussian.pull_back(slopes), values
-
-        model_slopes = self.expansion.gradient - matmul(u, self.expansion.precision)
-        model_values = jnp.sum(u * (self.expansion.gradient + model_slopes), axis=1) / 2
-        loc = self.gaussian.loc
-        if self.kind == "few_draws":
-            few = self.measured(len(u))
-            values, slopes = jax.vmap(jax.value_and_grad(lambda theta: prior(theta, target.params)))(thetas)
-            values, slopes = values + model_values, self.gaussian.pull_back(slopes) + model_slopes
-            exact, exact_slopes = jax.vmap(jax.value_and_grad(joint), (0, None))(
-                thetas[:few], likelihood(loc)
-            )
-            missed, missed_slopes = exact - values[:few], self.gaussian.pull_back(exact_slopes) - slopes[:few]
-            boost = len(u) / few
-            return values.at[:few].add(boost * missed), slopes.at[:few].add(boost * missed_slopes), exact
-
         def chunk_slope(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
             per_row, pull_back = jax.vjp(likelihood, theta)
             return pull_back(jnp.full_like(per_row, rows.num_chunks))[0], per_row
 
-        slope, curve, baseline = jax.linearize(chunk_slope, loc, has_aux=True)
-        chunk_slopes = slope + jax.vmap(curve)(thetas - loc)
-        chunk_values = jnp.sum((thetas - loc) * (slope + chunk_slopes), axis=1) / 2
-        values, slopes = jax.vmap(jax.value_and_grad(joint), (0, None))(thetas, baseline)
-        values += model_values - chunk_values
-        return values, self.gaussian.pull_back(slopes - chunk_slopes) + model_slopes, values
+        @partial(jax.vmap, in_axes=(0, None))
+        @jax.value_and_grad
+        def rise(theta: jax.Array, baseline: Any) -> jax.Array:
+            # Subtracting row by row keeps the digits that a float32 total would lose.
+            return rows.num_chunks * jnp.sum(likelihood(theta) - baseline)
+
+        values, slopes = jax.vmap(jax.value_and_grad(lambda theta: prior(theta, target.params)))(thetas)
+        if self.expansion is None:
+            seen, seen_slopes = rise(thetas, 0.0)
+            return values + seen, self.gaussian.pull_back(slopes + seen_slopes), values + seen
+
+        # The prior is taken exactly, and the likelihood from its expansion plus what that misses.
+        expanded_slopes = self.expansion.gradient - matmul(u, self.expansion.precision)
+        expanded = jnp.sum(u * (self.expansion.gradient + expanded_slopes), axis=1) / 2
+        loc, few = self.gaussian.loc, self.measured(len(u))
+        if self.kind == "few_draws":
+            seen, seen_slopes = rise(thetas[:few], likelihood(loc))
+            missed = seen - expanded[:few]
+            missed_slopes = self.gaussian.pull_back(seen_slopes) - expanded_slopes[:few]
+        else:
+            slope, curve, baseline = jax.linearize(chunk_slope, loc, has_aux=True)
+            chunk_slopes = slope + jax.vmap(curve)(thetas - loc)
+            seen, seen_slopes = rise(thetas, baseline)
+            missed = seen - jnp.sum((thetas - loc) * (slope + chunk_slopes), axis=1) / 2
+            missed_slopes = self.gaussian.pull_back(seen_slopes - chunk_slopes)
+        if rows.size * jnp.finfo(u.dtype).eps > _MOST_ROUNDING:
+            # Rounding errors that all rows share now swamp the remainder, but not its gradient. With this
+            # many rows it is cubic, so Euler's theorem gives its value.
+            missed = jnp.sum(u[:few] * missed_slopes, axis=1) / 3
+        values, slopes = values + expanded, self.gaussian.pull_back(slopes) + expanded_slopes
+        boost = len(u) / few
+        return (
+            values.at[:few].add(boost * missed),
+            slopes.at[:few].add(boost * missed_slopes),
+            values[:few] + missed,
+        )
 
 
 def cheapest_estimator(target: Target, gaussian: Gaussian, expansion: Expansion | None) -> Estimator:

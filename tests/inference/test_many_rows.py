@@ -148,6 +148,18 @@ def test_a_few_influential_rows_do_not_make_a_good_guide_look_bad():
     assert np.all(abs(posterior.draws["beta"].mean(0) - mean) < 0.1 * sd)
 
 
+def test_rounding_over_millions_of_rows_does_not_make_a_good_guide_look_bad():
+    y = np.random.default_rng(0).negative_binomial(2, 0.4, 10_000_000).astype("float32")
+    ones, signs = (np.tile(np.float32(pair), len(y) // 2)[:, None] for pair in ([1, 1], [1, -1]))
+    posterior = sn.fit(0, sn.BasisSGLMM("negbinomial"), ones, signs, y, progress_bar=False)
+    assert posterior.trusted
+    assert posterior.diagnostics["efficiency"] > 0.9
+    mean, draws = y.mean(dtype=float), posterior.draws["beta"].astype(float)
+    sd = np.sqrt((1 / mean + 1 / 2) / len(y))
+    assert abs(draws.mean() - np.log(mean)) < 0.1 * sd
+    assert draws.std() == pytest.approx(sd, rel=0.05)
+
+
 def test_batch_size_needs_a_model_that_subsamples():
     with pytest.raises(ValueError, match="batch_size"):
         sn.fit(0, whole, *simulate(0), method=sn.SIVI(batch_size=100), progress_bar=False)
