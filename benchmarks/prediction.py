@@ -47,7 +47,7 @@ class Case:
 
 
 def _case(
-    file: str, formula: str, family: str, coords: str, mgcv: str, folds: int = FOLDS, **more: str
+    file: str, formula: str, family: str, coords: str, mgcv: str, folds: int = FOLDS, **more: object
 ) -> Case:
     return Case(file, sn.SpatialGLMM(formula, family, coords=tuple(coords.split()), **more), mgcv, folds)
 
@@ -60,6 +60,8 @@ CASES = {
                    "log(zinc) ~ sqrt(dist) + factor(ffreq)"),
     "rongelap": _case("rongelap.csv", "count ~ 1", "poisson", "x y",
                       "count ~ offset(log(seconds))", offset="log(seconds)"),
+    "rongelap_nugget": _case("rongelap.csv", "count ~ 1", "poisson", "x y",
+                             "count ~ offset(log(seconds))", offset="log(seconds)", nugget=True),
     "rongelap_negbinomial": _case("rongelap.csv", "count ~ 1", "negbinomial", "x y",
                                   "count ~ offset(log(seconds))", offset="log(seconds)"),
     "loaloa": _case("loaloa.csv", "NO_INF ~ ELEVATION + MAX9901", "binomial", "LONGITUDE LATITUDE",
