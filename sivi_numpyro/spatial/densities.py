@@ -167,9 +167,9 @@ def _tweedie_peak(log_rate: Array, shape: Array) -> Array:
     along = (-1,) + (1,) * jnp.ndim(log_rate)
 
     j = np.arange(1.0, 37).reshape(along)
-    log_factorial = np.log(j).cumsum(0)
-    coefficients = shape * (j - j * np.log(j)) - log_factorial - gamma_remainder(shape * j)
-    series = jax.nn.logsumexp(coefficients + j * ((1 + shape) * low), axis=0) - (1 + shape) * jnp.exp(low)
+    coefficients = j * np.log(j) - j - np.log(j).cumsum(0) - gamma_remainder(shape * j)
+    deviances = (jnp.exp(low) - j) - j * (low - np.log(j))
+    series = jax.nn.logsumexp(coefficients - (1 + shape) * deviances, axis=0)
 
     # With x = count / rate and s^2 / 2 = x log(x) - x + 1, the integrand is Gaussian in s times `slow`.
     variance = 1 / ((1 + shape) * rate)
@@ -178,4 +178,9 @@ def _tweedie_peak(log_rate: Array, shape: Array) -> Array:
     x_slope = 1 + s * (1 / 3 + s * (-1 / 24 + s * (2 / 135 - s * 23 / 3456)))
     slow = jnp.exp(-gamma_remainder(rate * x) - gamma_remainder(shape * rate * x)) * x_slope / x
     average = jnp.sum(np.reshape([1 / 6, 2 / 3, 1 / 6], along) * slow, axis=0)
+
+    # As the power nears 1 the sum ripples about the integral. Poisson summation gives the first harmonic.
+    angle = 2 * math.pi / jnp.maximum(1 + shape, 4)
+    ripple = 2 * jnp.exp((jnp.cos(angle) - 1) / variance) * jnp.cos(jnp.sin(angle) / variance + angle / 2)
+    average *= 1 + jnp.where(shape > 3, ripple, 0)
     return jnp.where(few, series, jnp.log(average * jnp.sqrt(2 * math.pi * variance)))
