@@ -113,7 +113,7 @@ def _posteriors(table: pd.DataFrame) -> str:
             "Coverage": _number(runs["coverage"].mean(), 3),
             "Steps": _span(runs["steps"], 0),
             "Least ESS": _span(runs["min_ess"], 0),
-            "Passed own check": f"{runs['converged'].eq(True).sum()} of {len(runs)}",
+            "Converged": f"{runs['converged'].eq(True).sum()} of {len(runs)}",
         }
         for method, runs in _by_method(table)
     )
@@ -127,7 +127,6 @@ def _coverage(table: pd.DataFrame) -> str:
             "Coverage": _number(runs["coverage"].mean(), 3),
             "Standard error": _number(runs["coverage"].sem(), 3),
             "The paper's": _PUBLISHED_COVERAGE.get(method, ""),
-            "RMSPE": _score(runs),
         }
         for method, runs in _by_method(table)
     )
@@ -187,6 +186,13 @@ def _inventory(results: dict[str, pd.DataFrame], profile: Profile) -> str:
     return _markdown(rows)
 
 
+def _shared_replicates(table: pd.DataFrame) -> pd.DataFrame:
+    """Only the data sets that all of a scenario's methods have fitted, so that its cells are comparable."""
+    scenario = ["family", "smoothness", "length_scale"]
+    methods = table.groupby(scenario)["method"].transform("nunique")
+    return table[table.groupby([*scenario, "replicate"])["method"].transform("nunique") == methods]
+
+
 def all_tables(results: dict[str, pd.DataFrame], profile: Profile) -> dict[str, str]:
     """Every table, by the name that marks its place on the page."""
     makers: dict[str, tuple[str, Callable[[pd.DataFrame], str]]] = {
@@ -200,6 +206,8 @@ def all_tables(results: dict[str, pd.DataFrame], profile: Profile) -> dict[str, 
         "stability": ("stability", _stability),
     }
     tables = {"inventory": _inventory(results, profile)}
+    if "simulation" in results:
+        results = results | {"simulation": _shared_replicates(results["simulation"])}
     tables |= {
         key: make(results[name]) if name in results else _NOT_RUN for key, (name, make) in makers.items()
     }

@@ -84,6 +84,16 @@ def test_changed_settings_get_their_own_file(tmp_path):
     assert runner.path_of(runs[0], tmp_path) != runner.path_of(runs[1], tmp_path)
 
 
+def test_a_scenario_compares_methods_on_the_same_data_sets():
+    runs = results.read(report.COMMITTED)["simulation"].query("family == 'poisson'")
+    extra = runs.query("method == 'default'").assign(replicate=1, score=99.0)
+    alone, mixed = (
+        tables.all_tables({"simulation": table}, TINY)["scores"]
+        for table in (runs, pd.concat([runs, extra], ignore_index=True))
+    )
+    assert mixed == alone
+
+
 def test_the_page_shows_the_committed_results():
     page = report.PAGE.read_text(encoding="utf-8")
     assert report.filled_page() == page
