@@ -1,4 +1,4 @@
-"""One method on one simulated problem, in this process: `METHOD FAMILY ROWS RESULT.json`.
+"""One method on one simulated problem, in this process: `METHOD FAMILY ROWS LIMIT RESULT.json`.
 
 Each contender is a function of the family and the training data that returns the seconds it took, a function
 from test data to predicted means, and its draws if they are of the same model as ours.
@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -151,11 +152,26 @@ def one_pass(train):
     return min(seconds)
 
 
-def run(method, family, rows):
+def save(record, path):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(path) as temporary:
+        Path(temporary).write_text(json.dumps(record))
+
+
+def run(method, family, rows, limit, path):
     contender, (train, test) = CONTENDERS[method], simulate(0, family, rows)
-    cold, predict, _ = contender(family, train)
-    process = resource.RUSAGE_CHILDREN if method == "bam" else resource.RUSAGE_SELF
     record = {"method": method, "family": family, "rows": rows, "warm": None}
+
+    def give_up():
+        save(record | {"cold": limit, "unfinished": True}, path)
+        os._exit(0)  # Compiled code cannot be interrupted.
+
+    timer = threading.Timer(limit, give_up)
+    timer.daemon = True
+    timer.start()
+    cold, predict, _ = contender(family, train)
+    timer.cancel()
+    process = resource.RUSAGE_CHILDREN if method == "bam" else resource.RUSAGE_SELF
     record["rmspe"] = float(np.sqrt(np.mean((np.asarray(predict(test)) - test.y) ** 2)))
     record["peak_gb"] = (
         resource.getrusage(process).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
@@ -167,12 +183,9 @@ def run(method, family, rows):
         if rows <= MOST_CHECKED_ROWS:
             draws = contender(family, train, 20_000)[2]
             record |= truth.errors(draws, reference(family, train, draws))
-    return record
+    save(record, path)
 
 
 if __name__ == "__main__":
-    method, family, rows, path = sys.argv[1:]
-    record = run(method, family, int(rows))
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(path) as temporary:
-        Path(temporary).write_text(json.dumps(record))
+    method, family, rows, limit, path = sys.argv[1:]
+    run(method, family, int(rows), float(limit), path)

@@ -4,7 +4,8 @@
     python -m benchmarks.speed --rows 2000 10000000 --methods sivi --families negbinomial
 
 Every method runs in a process of its own, one at a time: cold on one data set, then warm on a second of the
-same shape. Results are kept in benchmarks/runs/speed, so a run resumes; `--fresh` repeats them.
+same shape. Results are kept in benchmarks/runs/speed, so a run resumes; `--fresh` repeats them. A fit that
+reaches `--limit` is marked unfinished, and its time is a lower bound.
 """
 
 import argparse
@@ -22,11 +23,11 @@ FAMILIES = ("negbinomial", "gamma", "bernoulli", "poisson")
 MOST_ROWS = {"nuts": 40_000, "nuts_dense": 40_000, "gpboost": 40_000, "bam": 2_000_000}
 
 
-def measure(method, family, rows, fresh):
+def measure(method, family, rows, options):
     path = RUNS / "speed" / f"{method}-{family}-{rows}.json"
-    if fresh or not path.exists():
-        command = [sys.executable, "-m", "benchmarks.contenders", method, family, str(rows), str(path)]
-        subprocess.run(command, check=True)
+    if options.fresh or not path.exists():
+        arguments = map(str, (method, family, rows, options.limit, path))
+        subprocess.run([sys.executable, "-m", "benchmarks.contenders", *arguments], check=True)
     return json.loads(path.read_text())
 
 
@@ -71,6 +72,7 @@ def main():
     parser.add_argument("--rows", nargs="+", type=int, default=[40_000, 400_000])
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     parser.add_argument("--methods", nargs="+", choices=list(CONTENDERS), default=list(CONTENDERS))
+    parser.add_argument("--limit", type=float, default=60, help="seconds after which a fit is given up")
     parser.add_argument("--fresh", action="store_true")
     parser.add_argument("--plot", metavar="PNG", help="also plot time against rows")
     options = parser.parse_args()
@@ -81,7 +83,7 @@ def main():
             continue
         for rows in options.rows:
             if rows <= MOST_ROWS.get(method, rows):
-                records += [measure(method, family, rows, options.fresh) for family in options.families]
+                records += [measure(method, family, rows, options) for family in options.families]
     frame = table(records)
     print(frame.to_string(float_format="{:.3f}".format, na_rep=""))
     if options.plot:
