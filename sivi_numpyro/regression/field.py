@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from sivi_numpyro.regression.sites import Sites
+from sivi_numpyro.spatial.bases.base import row_chunks
 from sivi_numpyro.spatial.correlation import matern_correlation
 
 MAX_RANK = 2000
@@ -51,10 +52,9 @@ class Kriging:
     def features(self, points: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """Shape (n, rank). A row's sum of squares is the share of the field's variance that it holds."""
         features: np.ndarray = np.empty((len(points), self.projection.shape[1]), dtype)
-        step = max(1, _CHUNK_CELLS // len(self.landmarks))
-        for start in range(0, len(points), step):
-            near = correlation(points[start : start + step], self.landmarks, self.range, self.smoothness)
-            features[start : start + step] = near @ self.projection
+        for rows in row_chunks(len(points), len(self.landmarks), _CHUNK_CELLS):
+            near = correlation(points[rows], self.landmarks, self.range, self.smoothness)
+            features[rows] = near @ self.projection
         return features
 
 

@@ -22,6 +22,7 @@ from sivi_numpyro.regression.prediction import FittedField, Predictor
 from sivi_numpyro.regression.scaling import Whitening
 from sivi_numpyro.regression.sites import Sites
 from sivi_numpyro.regression.sketch import sketch
+from sivi_numpyro.spatial.checks import working_dtype
 from sivi_numpyro.spatial.families import Family, get_family
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ def prepare(spec: "SpatialGLMM", table: pd.DataFrame, encoding: Encoding) -> Pre
     fixed_range = None if spec.range is None else spec.range / sites.extent
     basis = Eigenbasis.build(sites, spec.rank or default_rank(len(sites)), spec.smoothness, fixed_range)
     spectrum = basis.spectrum() if fixed_range is None else basis.log_sds(fixed_range)[None]
-    dtype = jax.dtypes.canonicalize_dtype(float).type
+    dtype = working_dtype().type
     args = (X.astype(dtype), basis(sites.points, dtype)[sites.of_row])
 
     levels = {name: columns.levels_of(table[name]) for name in spec.groups}

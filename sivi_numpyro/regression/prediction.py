@@ -12,6 +12,7 @@ from sivi_numpyro.inference.posterior import FitWarning
 from sivi_numpyro.regression import columns, dispersion, inputs
 from sivi_numpyro.regression.field import Kriging, left_out_share
 from sivi_numpyro.regression.inputs import Encoding, Rows
+from sivi_numpyro.spatial.bases.base import row_chunks
 from sivi_numpyro.spatial.families import Family
 from sivi_numpyro.spatial.summaries import on_scale
 
@@ -183,9 +184,7 @@ def joint_draws(new: NewRows, seed: int) -> np.ndarray:
     owners = [np.zeros(len(new), int) if site_of_row is None else site_of_row, *new.levels]
     random = np.random.default_rng(seed)
     values = np.empty((len(new), count))
-    step = max(1, 2**20 // count)
-    for start in range(0, len(new), step):
-        at = slice(start, start + step)
+    for at in row_chunks(len(new), count, 2**20):
         eta, variances = new.parts(at)
         for k, (variance, owner) in enumerate(zip(variances, owners, strict=True)):
             distinct, which = np.unique(owner[at], return_inverse=True)
