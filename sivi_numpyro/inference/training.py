@@ -116,19 +116,16 @@ class Trainer:
         # More mixing draws than in training cost little here, and take noise out of the weights.
         family, mixing = self.plan.family, max(1000, self.plan.mixing)
         noise = self._normals(rng, family.noise_shapes(BATCH_DRAWS, mixing).total())
-        u, log_weights = steps.weighted_draws(
-            family, mixing, self.estimator.target, self.frame, self.weights, noise
-        )
+        estimator, frame = self._on_device
+        u, log_weights = steps.weighted_draws(family, mixing, estimator.target, frame, self.weights, noise)
         return np.asarray(u), importance.cleaned(log_weights)
 
     def draws(self, count: int) -> np.ndarray:
         """Whitened draws (count, D) from the guide as it is."""
-        family, weights = self.plan.family, self.weights
+        family, weights, (_, frame) = self.plan.family, self.weights, self._on_device
         size = family.noise_shapes(BATCH_DRAWS, 0).total()
         batches = range(-(-count // BATCH_DRAWS))
-        parts = [
-            steps.plain_draws(family, self.frame, weights, self._normals(self.rng, size)) for _ in batches
-        ]
+        parts = [steps.plain_draws(family, frame, weights, self._normals(self.rng, size)) for _ in batches]
         return np.concatenate(parts)[:count]
 
     def _block(
