@@ -4,39 +4,39 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .diagnostics import plots as plots
-    from .diagnostics import scores as scores
-    from .diagnostics.comparison import compare as compare
-    from .guide.elbo import SurrogateELBO as SurrogateELBO
-    from .guide.semi_implicit import SemiImplicitGuide as SemiImplicitGuide
-    from .inference.fit import fit as fit
-    from .inference.from_svi import from_svi as from_svi
-    from .inference.mh import MH as MH
-    from .inference.nuts import NUTS as NUTS
-    from .inference.posterior import FitWarning as FitWarning
-    from .inference.posterior import Posterior as Posterior
-    from .inference.random_walk import RandomWalkMetropolis as RandomWalkMetropolis
-    from .inference.sivi import SIVI as SIVI
-    from .regression.spec import SpatialGLMM as SpatialGLMM
-    from .regression.storage import load as load
-    from .spatial.bases.bisquare import bisquare_basis as bisquare_basis
-    from .spatial.bases.matern import matern_basis as matern_basis
-    from .spatial.bases.moran import moran_basis as moran_basis
-    from .spatial.model import BasisSGLMM as BasisSGLMM
-    from .spatial.priors import Priors as Priors
-    from .spatial.simulation import simulate as simulate
+    from sivi_numpyro.diagnostics import plots as plots
+    from sivi_numpyro.diagnostics import scores as scores
+    from sivi_numpyro.diagnostics.comparison import compare as compare
+    from sivi_numpyro.guide.elbo import SurrogateELBO as SurrogateELBO
+    from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide as SemiImplicitGuide
+    from sivi_numpyro.inference.fit import fit as fit
+    from sivi_numpyro.inference.from_svi import from_svi as from_svi
+    from sivi_numpyro.inference.mcmc.mh import MH as MH
+    from sivi_numpyro.inference.mcmc.nuts import NUTS as NUTS
+    from sivi_numpyro.inference.mcmc.random_walk import RandomWalkMetropolis as RandomWalkMetropolis
+    from sivi_numpyro.inference.posterior import Posterior as Posterior
+    from sivi_numpyro.inference.sivi.method import SIVI as SIVI
+    from sivi_numpyro.regression.spec import SpatialGLMM as SpatialGLMM
+    from sivi_numpyro.regression.storage import load as load
+    from sivi_numpyro.spatial.bases.bisquare import bisquare_basis as bisquare_basis
+    from sivi_numpyro.spatial.bases.matern import matern_basis as matern_basis
+    from sivi_numpyro.spatial.bases.moran import moran_basis as moran_basis
+    from sivi_numpyro.spatial.model import BasisSGLMM as BasisSGLMM
+    from sivi_numpyro.spatial.priors import Priors as Priors
+    from sivi_numpyro.spatial.simulation import simulate as simulate
+    from sivi_numpyro.validation import FitWarning as FitWarning
 
 # Names load on first use, so that the command line answers `--help` without importing JAX.
 _HOMES = {
     "SemiImplicitGuide": "guide.semi_implicit",
     "SurrogateELBO": "guide.elbo",
     "fit": "inference.fit",
-    "SIVI": "inference.sivi",
-    "NUTS": "inference.nuts",
-    "MH": "inference.mh",
-    "RandomWalkMetropolis": "inference.random_walk",
+    "SIVI": "inference.sivi.method",
+    "NUTS": "inference.mcmc.nuts",
+    "MH": "inference.mcmc.mh",
+    "RandomWalkMetropolis": "inference.mcmc.random_walk",
     "Posterior": "inference.posterior",
-    "FitWarning": "inference.posterior",
+    "FitWarning": "validation",
     "from_svi": "inference.from_svi",
     "compare": "diagnostics.comparison",
     "BasisSGLMM": "spatial.model",

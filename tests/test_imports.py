@@ -11,18 +11,20 @@ import pytest
 import sivi_numpyro as sn
 
 PACKAGE = Path(sn.__file__).parent
-LEVELS = {"guide", "spatial", "diagnostics", "inference", "regression"}
+SHARED = {"files", "machine", "validation"}
+ENGINE = {"target", "gaussian", "guide", "inference"}
 MAY_IMPORT = {
-    "files": set(),
-    "guide": set(),
-    "spatial": set(),
+    **{name: set() for name in SHARED},
+    "target": set(),
+    "gaussian": {"target"},
+    "guide": {"target", "gaussian"},
     "diagnostics": set(),
-    "inference": {"guide", "diagnostics"},
-    "regression": LEVELS,
-    "demo": LEVELS,
-    "cli": {*LEVELS, "demo"},
+    "inference": {*ENGINE, "diagnostics"},
+    "families": set(),
+    "spatial": {"families"},
+    "regression": {*ENGINE, "diagnostics", "families", "spatial", "terms"},
+    "cli": {*ENGINE, "diagnostics", "families", "spatial", "terms", "regression"},
 }
-SHARED = {"files"}
 
 IMPORT_EVERYTHING = """
 import importlib, logging, os, pkgutil, sys, warnings

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from sivi_numpyro.cli import maps
+from sivi_numpyro.cli.tables import check_table_suffix, read_table, write_table
 from sivi_numpyro.files import check_writable
 from sivi_numpyro.regression.formula_check import formula_columns
-from sivi_numpyro.regression.tables import check_table_suffix, read_table, write_table
 
 _MODEL_OPTIONS = (
     *("family", "coord_kind", "offset", "trials", "weights", "groups"),
@@ -23,7 +23,7 @@ def demo(options: Namespace) -> None:
     maps.check_map_name(options.map)
     check_writable(options.map)
     maps.use_no_screen()
-    from sivi_numpyro.demo import run_demo
+    from sivi_numpyro.cli.demo import run_demo
 
     maps.save_map(run_demo(options.sites, options.seed, progress_bar=sys.stderr.isatty()), options.map)
     print(f"Saved the map to {options.map}")

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from .options import require_count
+from sivi_numpyro.validation import require_count
 
 # A group ignores its hopeless draws, so nothing would stop a few from running off to infinity. This much
 # of the gradient therefore comes from the plain bound.

@@ -8,10 +8,10 @@ import jax
 from numpyro import handlers
 from numpyro.infer import ELBO, Trace_ELBO
 
-from . import sites
-from .bound import group_size_for, lower_bound
-from .options import require_count
-from .semi_implicit import SemiImplicitGuide
+from sivi_numpyro.guide.bound import group_size_for, lower_bound
+from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
+from sivi_numpyro.target import sites
+from sivi_numpyro.validation import require_count
 
 
 class SurrogateELBO(ELBO):

@@ -18,11 +18,11 @@ import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
-from .frame import Frame
-from .gaussian import matmul
-from .network import MixingNetwork
-from .sites import float_dtype
-from .staging import is_traced
+from sivi_numpyro.gaussian.natural_gradient import matmul
+from sivi_numpyro.guide.network import MixingNetwork
+from sivi_numpyro.guide.whitening import Frame
+from sivi_numpyro.target.tracing import is_traced
+from sivi_numpyro.validation import float_dtype
 
 Weights = dict[str, Any]
 Conditional = tuple[jax.Array, jax.Array]

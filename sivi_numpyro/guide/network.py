@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax
 import numpy as np
 
-from .sites import float_dtype
+from sivi_numpyro.validation import float_dtype
 
 ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
     "relu": nn.relu,

@@ -3,27 +3,17 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .family import Family
-from .network import ACTIVATIONS
-from .sites import Layout
-from .staging import is_traced
-
-
-def require_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
-
-
-def require_positive(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+from sivi_numpyro.guide.family import Family
+from sivi_numpyro.guide.network import ACTIVATIONS
+from sivi_numpyro.target.sites import Layout
+from sivi_numpyro.target.tracing import is_traced
+from sivi_numpyro.validation import require_count, require_positive
 
 
 @dataclass(frozen=True)

@@ -14,16 +14,16 @@ from numpyro import handlers
 from numpyro.infer.autoguide import AutoGuide
 from numpyro.primitives import mutable
 
-from . import sites
-from .family import Family, Noise
-from .frame import Frame, identity_frame, whitened_frame
-from .options import Options
-from .probes import map_in_batches
-from .sites import Layout, Outline
-from .staging import is_traced
-from .store import Store, host_rng
-from .target import Target
-from .warm_start import warm_start
+from sivi_numpyro.gaussian.expectations import map_in_batches
+from sivi_numpyro.gaussian.warm_start import warm_start
+from sivi_numpyro.guide.family import Family, Noise
+from sivi_numpyro.guide.options import Options
+from sivi_numpyro.guide.params import Store, host_rng
+from sivi_numpyro.guide.whitening import Frame, identity_frame, whitened_frame
+from sivi_numpyro.target import sites
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.sites import Layout, Outline
+from sivi_numpyro.target.tracing import is_traced
 
 _QUANTILE_DRAWS = 10_000
 

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from sivi_numpyro.guide.options import require_count
-from sivi_numpyro.guide.target import Target
-from sivi_numpyro.guide.threads import light_blas
+from sivi_numpyro.inference.mcmc.mh import MH
+from sivi_numpyro.inference.mcmc.nuts import NUTS
 from sivi_numpyro.inference.memory import require_memory
-from sivi_numpyro.inference.mh import MH
-from sivi_numpyro.inference.nuts import NUTS
-from sivi_numpyro.inference.posterior import FitWarning, Posterior
-from sivi_numpyro.inference.sivi import SIVI
+from sivi_numpyro.inference.posterior import Posterior
+from sivi_numpyro.inference.sivi.method import SIVI
+from sivi_numpyro.machine import light_blas
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.validation import FitWarning, require_count
 
 METHODS: dict[str, Callable[[], Any]] = {"sivi": SIVI, "nuts": NUTS, "mh": MH}
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpyro import handlers
 from numpyro.infer.svi import SVIRunResult
 
-from sivi_numpyro.guide.options import require_count
-from sivi_numpyro.inference.posterior import FitWarning, Posterior
+from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.inference.replay import ModelCall, Trace
+from sivi_numpyro.validation import FitWarning, require_count
 
 
 def from_svi(

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import psutil
 
-from sivi_numpyro.guide.sites import float_dtype
-from sivi_numpyro.guide.target import Target
-from sivi_numpyro.guide.warm_start import MAX_DENSE
+from sivi_numpyro.gaussian.warm_start import MAX_DENSE
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.validation import float_dtype
 
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 

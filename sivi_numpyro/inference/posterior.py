@@ -15,10 +15,6 @@ from sivi_numpyro.inference import replay
 from sivi_numpyro.inference.replay import ModelCall
 
 
-class FitWarning(UserWarning):
-    """A fit finished, but there is a reason not to trust it."""
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Posterior:
     """Posterior draws, with the model and data they came from and the evidence on their quality.

@@ -10,8 +10,8 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import Unit
 
-from sivi_numpyro.guide.rows import all_rows
-from sivi_numpyro.guide.staging import Staged, stage
+from sivi_numpyro.target.rows import all_rows
+from sivi_numpyro.target.tracing import Staged, stage
 
 Trace = dict[str, dict[str, Any]]
 Reader = Callable[[Trace, jax.Array], dict[str, Any]]

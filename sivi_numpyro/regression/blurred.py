@@ -9,8 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression import dispersion
-from sivi_numpyro.spatial.families import get_family
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 

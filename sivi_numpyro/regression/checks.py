@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.spatial import KDTree
 
+from sivi_numpyro.families.table import Family
 from sivi_numpyro.regression import dispersion
 from sivi_numpyro.regression.sites import Sites
-from sivi_numpyro.spatial.families import Family
 
 _MAX_NEIGHBOUR_CORRELATION = 0.2
 _MAX_DISPERSION = 2.0

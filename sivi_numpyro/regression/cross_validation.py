@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from sivi_numpyro.guide.options import require_count
 from sivi_numpyro.regression import columns, fitting, inputs
 from sivi_numpyro.regression.blurred import Blurred
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.observations import checked_response, usable_rows
 from sivi_numpyro.regression.prediction import NewRows
 from sivi_numpyro.regression.sites import Sites
+from sivi_numpyro.validation import require_count
 
 if TYPE_CHECKING:
     from sivi_numpyro.regression.spec import SpatialGLMM

@@ -7,8 +7,8 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.special import expit, logit
 
-from sivi_numpyro.spatial.families import Family
-from sivi_numpyro.spatial.variates import exp
+from sivi_numpyro.families.table import Family
+from sivi_numpyro.families.variates import exp
 
 
 class Report(NamedTuple):

@@ -10,11 +10,11 @@ import pandas as pd
 from sivi_numpyro.diagnostics import inference_data
 from sivi_numpyro.diagnostics.draws import summarise
 from sivi_numpyro.files import PathLike
-from sivi_numpyro.guide.options import require_count
 from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.regression.columns import as_pandas
 from sivi_numpyro.regression.prediction import MarginalDraws, NewRows, Predictor, joint_draws
 from sivi_numpyro.spatial.summaries import SCALES, summarise_rows
+from sivi_numpyro.validation import require_count
 
 if TYPE_CHECKING:
     from sivi_numpyro.regression.spec import SpatialGLMM

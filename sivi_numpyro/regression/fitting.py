@@ -9,9 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.guide.options import require_count
+from sivi_numpyro.families.table import Family, get_family
 from sivi_numpyro.inference.fit import fit as fit_model
-from sivi_numpyro.inference.posterior import FitWarning
 from sivi_numpyro.regression import checks, columns, dispersion
 from sivi_numpyro.regression.field import Eigenbasis, default_rank, left_out_share
 from sivi_numpyro.regression.fitted import FittedGLMM
@@ -23,7 +22,7 @@ from sivi_numpyro.regression.scaling import Whitening
 from sivi_numpyro.regression.sites import Sites
 from sivi_numpyro.regression.sketch import sketch
 from sivi_numpyro.spatial.checks import working_dtype
-from sivi_numpyro.spatial.families import Family, get_family
+from sivi_numpyro.validation import FitWarning, require_count
 
 if TYPE_CHECKING:
     from sivi_numpyro.regression.spec import SpatialGLMM

@@ -9,10 +9,10 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression import dispersion
 from sivi_numpyro.regression.blurred import Blurred
 from sivi_numpyro.regression.field import LOG_RANGE_BOUNDS
-from sivi_numpyro.spatial.families import get_family
 
 BETA_SD = 2.5
 LOG_SD_PRIOR = (float(np.log(0.5)), 1.0)

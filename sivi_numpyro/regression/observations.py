@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from sivi_numpyro.inference.posterior import FitWarning
+from sivi_numpyro.families.table import Family, get_family
 from sivi_numpyro.regression import columns, dispersion, inputs
-from sivi_numpyro.spatial.families import Family, get_family
+from sivi_numpyro.validation import FitWarning
 
 if TYPE_CHECKING:
     from sivi_numpyro.regression.spec import SpatialGLMM

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from sivi_numpyro.inference.posterior import FitWarning
+from sivi_numpyro.families.table import Family
 from sivi_numpyro.regression import columns, dispersion, inputs
 from sivi_numpyro.regression.field import Kriging, left_out_share
 from sivi_numpyro.regression.inputs import Encoding, Rows
 from sivi_numpyro.spatial.bases.base import row_chunks
-from sivi_numpyro.spatial.families import Family
 from sivi_numpyro.spatial.summaries import on_scale
+from sivi_numpyro.validation import FitWarning
 
 # The logistic function averaged over noise of variance v is about itself with eta over sqrt(1 + this * v).
 _LOGIT_ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2

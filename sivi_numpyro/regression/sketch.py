@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sivi_numpyro.families.table import Family
 from sivi_numpyro.regression import dispersion
 from sivi_numpyro.regression.model import Sketch
-from sivi_numpyro.spatial.families import Family
 
 _CHUNK_ROWS = 8192
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from sivi_numpyro.guide.options import require_count, require_positive
+from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression import cross_validation, fitting
 from sivi_numpyro.regression.columns import as_pandas
 from sivi_numpyro.regression.design import split_formula
@@ -14,7 +14,7 @@ from sivi_numpyro.regression.field import MAX_RANK
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.inputs import Encoding, named_columns
 from sivi_numpyro.regression.observations import usable_rows
-from sivi_numpyro.spatial.families import get_family
+from sivi_numpyro.validation import require_count, require_positive
 
 _COORD_KINDS = ("auto", "lonlat", "projected")
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from sivi_numpyro.diagnostics.inference_data import to_datasets
+from sivi_numpyro.families.table import get_family
 from sivi_numpyro.files import PathLike, atomic_path
 from sivi_numpyro.regression.coordinates import Coordinates
 from sivi_numpyro.regression.design import Design
@@ -23,7 +24,6 @@ from sivi_numpyro.regression.formula_check import check_formula
 from sivi_numpyro.regression.inputs import Encoding
 from sivi_numpyro.regression.prediction import FittedField, Predictor
 from sivi_numpyro.regression.spec import SpatialGLMM
-from sivi_numpyro.spatial.families import get_family
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**32

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from sivi_numpyro.spatial.families import COUNTS, NONNEGATIVE, Family, Values
+from sivi_numpyro.families.table import COUNTS, NONNEGATIVE, Family, Values
 
 _BLOCK_ELEMENTS = 1 << 18
 

@@ -9,8 +9,8 @@ import numpy as np
 import numpyro
 import pandas as pd
 
+from sivi_numpyro.families.table import get_family
 from sivi_numpyro.spatial.checks import Rows, as_rows, check_values
-from sivi_numpyro.spatial.families import get_family
 from sivi_numpyro.spatial.priors import Priors
 from sivi_numpyro.spatial.summaries import on_scale, summarise_rows
 

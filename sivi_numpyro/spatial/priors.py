@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from sivi_numpyro.spatial.families import BOUNDS, Family
+from sivi_numpyro.families.table import BOUNDS, Family
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

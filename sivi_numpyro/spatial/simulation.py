@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from sivi_numpyro.families.table import BOUNDS, COUNTS, get_family
 from sivi_numpyro.spatial.checks import as_numbers, positive_integer, positive_number, require
 from sivi_numpyro.spatial.correlation import matern_correlation
-from sivi_numpyro.spatial.families import BOUNDS, COUNTS, get_family
 
 _MAX_HALF_PERIOD = 6144
 _COVARIANCE_TOLERANCE = 1e-6

@@ -14,7 +14,7 @@ import pytest
 import sivi_numpyro as sn
 from sivi_numpyro import cli
 from sivi_numpyro.cli import arguments, maps
-from sivi_numpyro.spatial.families import FAMILIES
+from sivi_numpyro.families.table import FAMILIES
 
 FIT = ["count ~ `tree cover` + soil", "--family", "poisson", "--coords", "x", "y"]
 OPTIONS = ["--offset", "log(effort)", "--groups", "team", "--rank", "12", "--range", "0.5", "--draws", "400"]

@@ -18,7 +18,7 @@ from scipy.special import logsumexp
 from sivi_numpyro import SemiImplicitGuide, SurrogateELBO
 from sivi_numpyro.guide.bound import PLAIN_SHARE, lower_bound
 from sivi_numpyro.guide.family import Noise, flatten
-from sivi_numpyro.guide.store import Store
+from sivi_numpyro.guide.params import Store
 
 KEY = jax.random.key(0)
 Y = np.array([0.5, -1.0])

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from sivi_numpyro.inference import importance
+from sivi_numpyro.inference.sivi import importance
 
 
 @pytest.mark.parametrize("shape", [0.1, 0.5, 1.0])

@@ -13,13 +13,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sivi_numpyro as sn
-from sivi_numpyro.guide.frame import whitened_frame
+from sivi_numpyro.gaussian.warm_start import warm_start
 from sivi_numpyro.guide.options import Options
-from sivi_numpyro.guide.rows import chunk_table
-from sivi_numpyro.guide.target import Target
-from sivi_numpyro.guide.warm_start import warm_start
-from sivi_numpyro.inference import steps
-from sivi_numpyro.inference.estimators import cheapest_estimator
+from sivi_numpyro.guide.whitening import whitened_frame
+from sivi_numpyro.inference.sivi import steps
+from sivi_numpyro.inference.sivi.estimators import cheapest_estimator
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.rows import chunk_table
 
 ROWS = 9001
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import sivi_numpyro as sn
-from sivi_numpyro.inference import sampling
+from sivi_numpyro.inference.mcmc import sampling
 
 pytestmark = pytest.mark.filterwarnings("error::sivi_numpyro.FitWarning")
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression import checks
 from sivi_numpyro.regression.field import LOG_RANGE_BOUNDS, Eigenbasis, correlation, left_out_share
 from sivi_numpyro.regression.sites import Sites
-from sivi_numpyro.spatial.families import get_family
 
 
 def scattered(count, seed=0):

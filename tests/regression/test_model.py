@@ -8,10 +8,10 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
+from sivi_numpyro.families.table import FAMILIES
 from sivi_numpyro.regression.blurred import Blurred
 from sivi_numpyro.regression.cross_validation import log_scores
 from sivi_numpyro.regression.observations import Units
-from sivi_numpyro.spatial.families import FAMILIES
 
 
 @pytest.mark.parametrize(

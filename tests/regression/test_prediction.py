@@ -7,9 +7,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import sivi_numpyro as sn
+from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression.cross_validation import assign_folds
 from sivi_numpyro.regression.prediction import NewRows
-from sivi_numpyro.spatial.families import get_family
 
 SCALES = ["link", "response", "observation"]
 

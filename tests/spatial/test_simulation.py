@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import sivi_numpyro as sn
+from sivi_numpyro.families.table import FAMILIES
 from sivi_numpyro.spatial import simulation
-from sivi_numpyro.spatial.families import FAMILIES
 
 
 @pytest.mark.parametrize(

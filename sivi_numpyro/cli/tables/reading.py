@@ -1,0 +1,101 @@
+"""Reading the columns that a model needs from a file."""
+
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from sivi_numpyro.cli.tables import values
+from sivi_numpyro.cli.tables.cells import Cells, read_cells
+from sivi_numpyro.cli.tables.header import locate
+from sivi_numpyro.files import PathLike
+
+_TOTALS = r"(grand |sub)?totals?|sum|mean|average|summe|gesamt|totaal|totale|итого|合计|合計"
+
+
+def read_table(
+    path: PathLike,
+    columns: Sequence[str],
+    *,
+    labels: Collection[str] = (),
+    either: Collection[str] = (),
+    keep_others: bool = False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read `columns` from a CSV, TSV, Parquet or xlsx file, gzipped or not.
+
+    Args:
+        path: A file of at most 500 MB, once unpacked, and 50 million cells.
+        columns: The names to find, in any letter case or spacing. The result spells them as given here.
+        labels: Columns to read as text even if they hold numbers.
+        either: Columns that may mix numbers and text. In any other, a mix is an error.
+        keep_others: Also return the file's other columns, which are never a cause of error.
+        encoding: The text encoding, if the file has no byte-order mark. Detected by default.
+        decimal: "." or ",". Detected by default.
+        sheet: The worksheet. By default, the one that has `columns`.
+
+    Returns:
+        A frame indexed by the file's own line or row numbers, so that later errors can point into it.
+    """
+    columns = list(dict.fromkeys(columns))
+    try:
+        cells = read_cells(Path(path), columns, encoding=encoding, decimal=decimal, sheet=sheet)
+        positions = {name: locate(name, cells.header) for name in columns}
+        _check_rows(cells)
+        mark = decimal or _decimal_mark(cells, None if keep_others else list(positions.values()))
+        table = {}
+        for name, position in positions.items():
+            column = cells.body[position].rename(name)
+            numbers = None if name in labels else values.to_numbers(column, mark, forced=bool(decimal))
+            if numbers is None and name not in labels and name not in either:
+                values.refuse_spoilt_numbers(column, decimal)
+            table[name] = values.to_labels(column) if numbers is None else numbers
+            values.warn_of_likely_slips(table[name])
+    except OSError as error:
+        raise type(error)(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return _with_others(table, positions, cells, mark) if keep_others else pd.DataFrame(table)
+
+
+def _check_rows(cells: Cells) -> None:
+    body = cells.body
+    if body.empty:
+        raise ValueError("it has a header but no rows")
+    position, value = next(((at, value) for at, value in body.iloc[-1].items() if value != ""), (0, ""))
+    if re.fullmatch(_TOTALS, str(value).strip(" :").casefold()) and (body[position] == value).sum() == 1:
+        raise ValueError(
+            f"{body.index.name} {body.index[-1]} ({value!r}) looks like a summary row; delete it"
+        )
+
+
+def _decimal_mark(cells: Cells, positions: list[int] | None) -> str | None:
+    """Looking through every column is slow, so do it only when a wanted one is in doubt."""
+    if positions is not None and not any(values.is_ambiguous(cells.body[at]) for at in positions):
+        return None
+    return values.decimal_mark((column for _, column in cells.body.items()), cells.usual_decimal)
+
+
+def _with_others(
+    table: dict[str, pd.Series], positions: dict[str, int], cells: Cells, mark: str | None
+) -> pd.DataFrame:
+    """Every column in the file's order. Codes such as 007, and doubtful numbers, stay as they were typed."""
+    result = {}
+    for position, column in cells.body.items():
+        wanted = [name for name in positions if positions[name] == position]
+        result.update({name: table[name] for name in wanted})
+        name = cells.header[position]
+        if wanted or (not name and (column == "").all()):
+            continue
+        while not name or name in table or name in result:
+            name = f"{name or 'column'}_{position + 1}"
+        if column.dtype.kind not in "iuf":
+            is_code = column.str.contains(r"^\s*(?:[+]|0[0-9]|[0-9]{16}|[tTfF]|[0-9]+[eE][0-9])").any()
+            in_doubt = mark is None and values.is_ambiguous(column)
+            numbers = None if is_code or in_doubt else values.to_numbers(column, mark)
+            column = column.str.strip() if numbers is None else numbers
+        result[name] = column
+    return pd.DataFrame(result)

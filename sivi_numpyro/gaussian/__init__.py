@@ -1,0 +1,1 @@
+"""Gaussian factors, and the warm start that fits one to a target."""

@@ -1,0 +1,202 @@
+"""The Gaussian that whitens the posterior before the network is trained."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer import init_to_median
+
+from sivi_numpyro.gaussian.expectations import Expansion, Residuals, probe_by_draws, probe_by_expansion
+from sivi_numpyro.gaussian.natural_gradient import Ascent, Gaussian, ascend
+from sivi_numpyro.machine import light_blas
+from sivi_numpyro.target import sites
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.tracing import is_traced, under_trace
+from sivi_numpyro.validation import float_dtype
+
+# Up to this many latents the start has a full covariance; beyond, a diagonal one.
+MAX_DENSE = 3000
+_MAX_DIRECT = 500
+_FIRST_SCALE = 1e-3
+# A rival start must gain this many nats. The first tends to straddle close modes, which trains better.
+_MARGIN = 1.0
+# Latents times the cost of a density, below which a start takes well under a second.
+_SMALL_WORK = 1e7
+
+
+class Start(NamedTuple):
+    """A fitted Gaussian with what was learnt on the way.
+
+    `expansion` is the likelihood's about `loc`, in this Gaussian's whitened coordinates, where the rows are
+    many. `other_mode` tells whether a rival start settled somewhere else that is about as probable.
+    """
+
+    gaussian: Gaussian
+    log_det: Any
+    residuals: Residuals
+    expansion: Expansion | None = None
+    other_mode: bool = False
+
+    @property
+    def loc(self) -> Any:
+        return self.gaussian.loc
+
+    @property
+    def scale(self) -> Any:
+        return self.gaussian.scale
+
+    def transform(self, z: Any) -> Any:
+        return self.gaussian.transform(z)
+
+
+def warm_start(target: Target, init_loc_fn: Callable[..., Any] | None = None) -> Start:
+    """Fit a Gaussian to `target` from several initial points, and keep the one with the best ELBO."""
+    if under_trace(target):
+        loc = np.zeros(target.size) if init_loc_fn is None else initial_point(target, init_loc_fn)
+        ascent = _climb_by_draws(target, loc)
+        return Start(ascent.gaussian, ascent.log_det, ascent.extra)
+    with light_blas(target.size):
+        return _best_of_several(target.on_device(), init_loc_fn)
+
+
+def _best_of_several(target: Target, init_loc_fn: Callable[..., Any] | None) -> Start:
+    ascents: list[Ascent] = []
+    for loc in _initial_points(target, init_loc_fn):
+        ascent = _climb(target, loc)
+        if np.isfinite(ascent.elbo):
+            ascents.append(ascent)
+            if _enough(target, ascents, chosen_by_user=init_loc_fn is not None):
+                break
+    if not ascents:
+        raise ValueError(_nowhere_finite(target))
+    best = ascents[0]
+    for rival in ascents[1:]:
+        best = rival if rival.elbo > best.elbo + _MARGIN else best
+    residuals, expansion = (best.extra, None) if isinstance(best.extra, Residuals) else best.extra
+    other_mode = any(_is_other_mode(best, rival) for rival in ascents)
+    start = Start(best.gaussian, best.log_det, residuals, expansion, other_mode)
+    return start._replace(gaussian=jax.tree.map(lambda x: x.astype(float_dtype()), best.gaussian))
+
+
+def initial_point(target: Target, init_loc_fn: Callable[..., Any]) -> Any:
+    """The unconstrained point (D,) that one of NumPyro's initialisation strategies picks."""
+    strategy = init_loc_fn if isinstance(init_loc_fn, partial) else init_loc_fn()
+
+    def pick() -> jax.Array:
+        model = handlers.substitute(handlers.seed(target.source.bound, 0), target.params)
+        with handlers.block():
+            trace = handlers.trace(handlers.substitute(model, substitute_fn=strategy)).get_trace()
+        latents = {name: trace[name] for name, _ in target.layout.shapes}
+        return target.layout.join({n: biject_to(s["fn"].support).inv(s["value"]) for n, s in latents.items()})
+
+    point = jax.jit(pick)()
+    return point if is_traced(point) else np.asarray(point, np.float64)
+
+
+def _initial_points(target: Target, init_loc_fn: Callable[..., Any] | None) -> Iterator[np.ndarray]:
+    if init_loc_fn is not None:
+        yield initial_point(target, init_loc_fn)
+    yield np.zeros(target.size)
+    rng = np.random.default_rng(0)
+    # Opposite points find both modes of a posterior that is symmetric in sign.
+    yield (point := rng.uniform(-2, 2, target.size))
+    yield -point
+    yield initial_point(target, init_to_median)
+    for _ in range(20):
+        yield rng.uniform(-2, 2, target.size) * rng.choice([0.1, 1, 10])
+
+
+def _enough(target: Target, ascents: list[Ascent], chosen_by_user: bool) -> bool:
+    """Rivals cost little on a small problem. A large one gets them only after a poor finish."""
+    best = max(ascents, key=lambda ascent: ascent.elbo)
+    settled = best.remaining < max(1, target.size / 20)
+    large = target.rows is not None or target.size * target.work() > _SMALL_WORK
+    return len(ascents) >= (1 if large or chosen_by_user else 3) + (not settled)
+
+
+def _is_other_mode(best: Ascent, rival: Ascent) -> bool:
+    def distance(a: Gaussian, b: Gaussian) -> float:
+        gap = b.loc - a.loc
+        return float(np.linalg.norm(np.linalg.solve(a.scale, gap) if a.scale.ndim == 2 else gap / a.scale))
+
+    if rival is best or rival.remaining > 1 or rival.elbo < best.elbo - 3:
+        return False
+    return min(distance(best.gaussian, rival.gaussian), distance(rival.gaussian, best.gaussian)) > 5
+
+
+def _from_narrow(
+    probe: Callable[..., Any], loc: Any, dense: bool, tolerance: float, iterations: int
+) -> Ascent:
+    """Climb from a narrow Gaussian, whose first steps are those of Newton's method."""
+    xp = jnp if is_traced(loc) else np
+    widths = _FIRST_SCALE * xp.maximum(1, abs(loc))
+    gaussian, log_det = Gaussian(loc, xp.diag(widths) if dense else widths), xp.log(widths).sum()
+    for _ in range(4):
+        ascent = ascend(probe, gaussian, log_det, tolerance, iterations)
+        if is_traced(ascent) or np.isfinite(ascent.elbo):
+            break
+        # Covariates in raw units can overflow even this close to the initial point.
+        gaussian, log_det = gaussian._replace(scale=gaussian.scale / 1e3), log_det - len(loc) * np.log(1e3)
+    return ascent
+
+
+def _tolerance(target: Target) -> float:
+    return 1e-3 * max(1, target.size / 20) ** 1.5
+
+
+def _climb_by_draws(target: Target, loc: Any) -> Ascent:
+    probe = partial(probe_by_draws, target.density, target.params)
+    if target.size <= _MAX_DIRECT:
+        return _from_narrow(probe, loc, True, _tolerance(target), 300)
+    # Dense steps cost D^3, so diagonal ones cover most of the way.
+    ascent = _from_narrow(probe, loc, False, 1.0, 500)
+    if target.size > MAX_DENSE:
+        return ascent
+    loc, widths = ascent.gaussian
+    dense = Gaussian(loc, (jnp if is_traced(widths) else np).diag(widths))
+    return ascend(
+        probe, dense, ascent.log_det, _tolerance(target), int(np.clip(5e10 / target.size**3, 6, 100))
+    )
+
+
+def _climb(target: Target, loc: np.ndarray) -> Ascent:
+    if target.rows is None or target.size > MAX_DENSE:
+        return _climb_by_draws(target, loc)
+    # Most iterations are spent far from the optimum, where a sample of the rows points the way as well.
+    plan = [target.rows.num_chunks]
+    while plan[0] >= 8 * max(3, target.size // 200):
+        plan.insert(0, plan[0] // 8)
+    tolerances = [float(target.size)] * (len(plan) - 1) + [_tolerance(target)]
+    probes = [partial(probe_by_expansion, target, chunks) for chunks in plan]
+    try:
+        ascent = _from_narrow(probes[0], loc, True, min(1.0, tolerances[0]), 200)
+    except TypeError:  # A custom_vjp has no forward-mode derivative.
+        return _climb_by_draws(target, loc)
+    for probe, tolerance in zip(probes[1:], tolerances[1:], strict=True):
+        ascent = ascend(probe, ascent.gaussian, ascent.log_det, tolerance, 30)
+        if not np.isfinite(ascent.elbo):
+            ascent = _from_narrow(probe, loc, True, tolerance, 100)
+    return ascent
+
+
+def _nowhere_finite(target: Target) -> str:
+    def terms(theta: jax.Array) -> dict[str, jax.Array]:
+        return sites.log_terms(target.trace(theta), target.layout.split(theta))
+
+    points = np.random.default_rng(0).uniform(-2, 2, (16, target.size)) * np.geomspace(1e-6, 1, 16)[:, None]
+    values = jax.jit(lambda points: jax.lax.map(terms, points))(points)
+    failures = {name: int(np.sum(~np.isfinite(value))) for name, value in values.items()}
+    worst = ", ".join(f"'{name}'" for name, count in failures.items() if count == max(failures.values()))
+    if not any(failures.values()):
+        gradients = jax.jit(jax.jacrev(terms))(points[-1])
+        worst = ", ".join(f"'{name}'" for name, slope in gradients.items() if not np.isfinite(slope).all())
+        return f"The gradient of the log-density is not finite at any initial point, at site {worst}."
+    return (
+        f"The log-density is not finite at any initial point, at site {worst}. Check its data for NaN and "
+        "for values outside its support, and its parameters for invalid values, or pass an `init_loc_fn`."
+    )

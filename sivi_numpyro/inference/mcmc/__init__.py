@@ -1,0 +1,1 @@
+"""NUTS and Metropolis-Hastings, to check a fit against."""

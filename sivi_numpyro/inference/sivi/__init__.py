@@ -1,0 +1,1 @@
+"""The default method: train the guide, check its draws and correct them."""

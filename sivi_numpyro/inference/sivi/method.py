@@ -1,0 +1,167 @@
+"""The default method of `fit`: semi-implicit variational inference with nothing to tune."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from sivi_numpyro.guide.bound import group_size_for
+from sivi_numpyro.guide.options import Options
+from sivi_numpyro.guide.params import host_rng
+from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
+from sivi_numpyro.guide.whitening import Frame, identity_frame, whitened_frame
+from sivi_numpyro.inference.posterior import Posterior
+from sivi_numpyro.inference.sivi import correction, importance
+from sivi_numpyro.inference.sivi.estimators import Estimator, cheapest_estimator
+from sivi_numpyro.inference.sivi.model_params import estimate_params
+from sivi_numpyro.inference.sivi.steps import Plan
+from sivi_numpyro.inference.sivi.training import Trainer, train_as_published, train_in_stages
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.validation import require_count, require_positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class SIVI:
+    """Options for `fit(..., method=SIVI(...))`. The defaults are meant to be left alone.
+
+    Attributes:
+        guide: Keyword options for `SemiImplicitGuide`, such as `{"noise_dim": 8}`. With `"whiten": False`
+            training follows the paper: constant steps until two successive losses are within `tolerance`.
+        max_steps: The most optimiser steps to take. Zero gives the Gaussian warm start alone. By default
+            up to 12,700, and fewer for a costly model, whose draws are then left to the correction.
+        tolerance: Training stops once doubling its length gains under this many nats.
+        learning_rate: Adam's largest step size.
+        num_particles: J, the draws per step.
+        batch_size: Rows per step, for a model that reads its data through `numpyro.subsample`. By default
+            1,024 where there are many rows, and all of them otherwise or without whitening.
+        correct: Whether to correct the guide's draws, by rejection or by short Markov chains, where its
+            importance weights show the need. Without it they are the guide's own.
+    """
+
+    guide: Mapping[str, Any] = field(default_factory=dict)
+    max_steps: int | None = None
+    tolerance: float = 0.04
+    learning_rate: float = 5e-3
+    num_particles: int = 32
+    batch_size: int | None = None
+    correct: bool = True
+
+    def __post_init__(self) -> None:
+        if self.max_steps is not None:
+            require_count("max_steps", self.max_steps, least=0)
+        require_count("num_particles", self.num_particles)
+        require_positive("tolerance", self.tolerance)
+        require_positive("learning_rate", self.learning_rate)
+        if self.batch_size is not None:
+            require_count("batch_size", self.batch_size)
+
+    @classmethod
+    def paper(
+        cls, *, tolerance: float = 1e-2, max_steps: int = 5000, batch_size: int | None = None, **guide: Any
+    ) -> "SIVI":
+        """Lee and Lee's Algorithm 1 with their settings; `guide` overrides `SemiImplicitGuide.paper`."""
+        return cls(
+            guide=Options.PAPER | guide,
+            max_steps=max_steps,
+            tolerance=tolerance,
+            learning_rate=1e-3,
+            num_particles=20,
+            batch_size=batch_size,
+            correct=False,
+        )
+
+    def run(self, key: jax.Array, target: Target, *, num_draws: int, progress_bar: bool) -> Posterior:
+        """Fit `target`. `fit` calls this."""
+        guide, rng = SemiImplicitGuide(target.model, **self.guide), host_rng(key)
+        family = guide._options.family(target.layout)
+        with tqdm(desc="Warm start", unit=" steps", disable=not progress_bar) as bar:
+
+            def advance(steps: int, loss: float) -> None:
+                bar.set_postfix_str(f"loss {loss:.1f}", refresh=False)
+                bar.update(steps)
+
+            estimator, frame, problems = self._prepare(guide, target)
+            target = estimator.target
+            group_size = group_size_for(
+                self.num_particles, None, family.whitened and estimator.kind == "exact"
+            )
+            plan = Plan(family, self.num_particles, guide._options.most_mixing, group_size)
+            trainer = Trainer(plan, guide._options, estimator, frame, rng, advance)
+            bar.set_description_str("Training")
+            train = train_in_stages if family.whitened else train_as_published
+            max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
+            log_weights, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
+            bar.set_description_str("Drawing")
+            if self.correct:
+                result = correction.corrected(trainer, log_weights, num_draws, bar.refresh)
+            else:
+                result = correction.uncorrected(trainer, log_weights, num_draws)
+            bar.set_description_str("Fitted", refresh=False)
+        steps = len(trainer.losses)
+        # Where the budget ended training, what counts is whether the draws then passed their own check.
+        converged = converged or (self.max_steps is None and not result.problems)
+        # The correction's own complaint says more than a count of steps that the user never chose.
+        if not converged and self.max_steps is not None:
+            problems.append(
+                f"Training had not converged after {steps} steps. Raise `max_steps` in `SIVI(...)`."
+            )
+        if trainer.skipped > 0.05 * steps:
+            problems.append(
+                f"{trainer.skipped} of {steps} steps were skipped because the log-density or its gradient "
+                "was not finite. Give each latent a prior whose support is its valid range, or switch on "
+                "float64."
+            )
+        return Posterior(
+            draws=target.constrain_draws(result.draws),
+            method="sivi",
+            model=target.model,
+            args=target.args,
+            kwargs=target.kwargs,
+            converged=converged,
+            problems=(*problems, *result.problems),
+            diagnostics={
+                "steps": steps,
+                "skipped_steps": trainer.skipped,
+                "efficiency": importance.efficiency(log_weights),
+                "pareto_k": importance.pareto_k(log_weights),
+                **result.diagnostics,
+            },
+            losses=np.array(trainer.losses),
+            params=guide._adopt(target, trainer.weights, frame),
+            guide=guide,
+        )
+
+    def _prepare(self, guide: SemiImplicitGuide, target: Target) -> tuple[Estimator, Frame, list[str]]:
+        """The frame to train in, how to estimate the density there, and what went wrong in finding them."""
+        if self.batch_size is not None:
+            target = Target.build(target.model, target.args, target.kwargs, target.params, self.batch_size)
+            if target.rows is None or target.rows.table is None:
+                raise ValueError(
+                    "`batch_size` needs a model that reads its rows through `numpyro.subsample`."
+                )
+        family = guide._options.family(target.layout)
+        if not family.whitened:
+            if target.params:
+                raise ValueError("Without whitening, `fit` cannot estimate `numpyro.param` sites: use `SVI`.")
+            frame = identity_frame(target, guide.init_loc_fn)
+            return (
+                Estimator(target, frame.gaussian, None, "plain_minibatch" if self.batch_size else "exact"),
+                frame,
+                [],
+            )
+        target, start, settled = estimate_params(target, guide.init_loc_fn)
+        frame, expansion = whitened_frame(start, family.noise_dim)
+        problems = []
+        if not settled:
+            problems.append(
+                "The model's `numpyro.param` values had not settled. Give them priors, or use `SVI`."
+            )
+        if start.other_mode:
+            problems.append(
+                "The posterior has more than one mode, and the draws may cover only one. Remove the "
+                'symmetry (for instance by ordering components), or run several chains with method="nuts".'
+            )
+        return cheapest_estimator(target, frame.gaussian, expansion), frame, problems

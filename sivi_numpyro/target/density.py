@@ -1,0 +1,221 @@
+"""A model and its data as a density on one flat unconstrained vector."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+
+from sivi_numpyro.target import rows as row_tools
+from sivi_numpyro.target import sites
+from sivi_numpyro.target.compilation import compiled
+from sivi_numpyro.target.rows import Rows
+from sivi_numpyro.target.sites import Layout, Outline
+from sivi_numpyro.target.tracing import Staged, is_traced, stage
+from sivi_numpyro.validation import float_dtype
+
+# Past this many rows, and this many per latent, the likelihood is close to its second-order expansion.
+MANY_ROWS, ROWS_PER_LATENT = 5000, 10
+# What JAX and NumPyro raise when shapes do not fit.
+_SHAPE_ERRORS = (ValueError, TypeError, IndexError, AssertionError)
+
+
+class _Source(NamedTuple):
+    """What a target was built from; `bound` is the model with its data, on all rows."""
+
+    model: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    bound: Any
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True)
+class Target:
+    """The log-density of a model in unconstrained space. Pass it to compiled code as an argument.
+
+    Where the data are many, the density is also held in two parts, `prior` and `rows`. `params` are the
+    values of the model's own `numpyro.param` sites. `source` is lost inside compiled code, so that the
+    compilation cache keeps no data alive.
+    """
+
+    density: Staged
+    outputs: Staged
+    prior: Staged | None
+    rows: Rows | None
+    params: dict[str, Any]
+    layout: Layout
+    observations: int
+    source: Any = None
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        arrays = (self.density, self.outputs, self.prior, self.rows, self.params)
+        return arrays, (self.layout, self.observations)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Target":
+        return cls(*arrays, *static)
+
+    @classmethod
+    def build(
+        cls,
+        model: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+        params: dict[str, Any] | None = None,
+        batch_size: int | None = None,
+    ) -> "Target":
+        """Trace `model(*args, **kwargs)`, on all of its rows even where it asks for a subsample.
+
+        A `batch_size` asks for chunks of that many rows, however few the rows are.
+        """
+        data = (
+            [row_tools.with_automatic_sharding(value) for value in args],
+            {name: row_tools.with_automatic_sharding(value) for name, value in kwargs.items()},
+        )
+        given = partial(model, *data[0], **data[1])
+        try:
+            bound: Callable[[], Any] = row_tools.all_rows(given)
+            outline = sites.outline(bound)
+            if params is None:
+                params = _initial_params(bound) if outline.has_params else {}
+            parts = _stage_parts(bound, outline, params, data, batch_size)
+        except _SHAPE_ERRORS:
+            # The caller may have passed one minibatch and the size of the whole.
+            bound, outline = given, sites.outline(given)
+            params = params or {}
+            parts = _stage_parts(bound, outline, params, data, batch_size)
+        source = _Source(model, tuple(args), dict(kwargs), bound)
+        return cls(*parts, params, outline.layout, outline.observations, source)
+
+    def on_device(self) -> "Target":
+        """The same target with its data moved once, rather than at every call of compiled code."""
+        return replace(to_device(self), source=self.source)
+
+    def work(self) -> float:
+        """A rough cost of the density at one whitened point, in array elements."""
+        return self.density.work() + min(self.size, 3000) ** 2 / 8
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        return self.source.model
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self.source.args
+
+    @property
+    def kwargs(self) -> dict[str, Any]:
+        return self.source.kwargs
+
+    @property
+    def size(self) -> int:
+        """D, the number of unconstrained latents."""
+        return self.layout.size
+
+    def log_density(self, theta: jax.Array) -> jax.Array:
+        """Log joint density at `theta` (D,), Jacobians included."""
+        return self.density(theta, self.params)
+
+    def constrain_draws(self, thetas: Any) -> dict[str, np.ndarray]:
+        """(S, D) unconstrained draws to {site: (S, ...)} for latent and deterministic sites."""
+        thetas = np.asarray(thetas, float_dtype())
+        batch = min(len(thetas), max(1, 2**24 // self.outputs.widest()))
+        padded = np.resize(thetas, (-(-len(thetas) // batch), batch, self.size))
+        parts = [jax.device_get(_constrain(self.outputs, self.params, block)) for block in padded]
+        return {name: np.concatenate([part[name] for part in parts])[: len(thetas)] for name in parts[0]}
+
+    def trace(self, theta: Any) -> sites.Trace:
+        """NumPyro's trace of the model at `theta` (D,)."""
+        return sites.trace_at(self.source.bound, self.layout, theta, self.params)
+
+
+@compiled
+def _constrain(outputs: Staged, params: Any, thetas: jax.Array) -> dict[str, jax.Array]:
+    return jax.vmap(lambda theta: outputs(theta, params))(thetas)
+
+
+def _initial_params(bound: Callable[[], Any]) -> dict[str, Any]:
+    def read() -> dict[str, Any]:
+        with handlers.block():
+            return sites.param_values(bound)
+
+    return jax.tree.map(jnp.asarray, stage(read)())
+
+
+def _stage_parts(
+    bound: Callable[[], Any], outline: Outline, params: Any, data: Any, batch_size: int | None
+) -> tuple[Staged, Staged, Staged | None, Rows | None]:
+    layout = outline.layout
+    theta = jax.ShapeDtypeStruct((layout.size,), float_dtype())
+    many = batch_size is not None or outline.observations >= max(MANY_ROWS, ROWS_PER_LATENT * layout.size)
+    plate = max(outline.row_plates, key=outline.row_plates.__getitem__, default="")
+
+    def everything(theta: jax.Array, params: Any) -> dict[str, Any]:
+        trace = sites.trace_at(bound, layout, theta, params)
+        terms = sites.log_terms(trace, layout.split(theta))
+        observed = [name for name in terms if name not in outline.sites]
+        in_plate = row_tools.sites_in_plate(trace, plate)
+        return {
+            "density": sum(terms.values()),
+            "outputs": sites.outputs(trace, outline),
+            "latents": sum(terms[name] for name in outline.sites),
+            "data": jnp.concatenate([sites.site_log_prob(trace[n]).ravel() for n in observed])
+            if many
+            else 0.0,
+            "outside_plate": sum(term for name, term in terms.items() if name not in in_plate),
+        }
+
+    whole = stage(everything, theta, params)
+    density, outputs = whole.select("density"), whole.select("outputs")
+    if not many:
+        return density, outputs, None, None
+    rows = _stage_rows(bound, outline, plate, params, data, batch_size) if plate else None
+    if rows is not None:
+        return density, outputs, whole.select("outside_plate"), rows
+    return density, outputs, whole.select("latents"), Rows(whole.select("data"), None, outline.observations)
+
+
+def _stage_rows(
+    bound: Callable[[], Any], outline: Outline, plate: str, params: Any, data: Any, batch_size: int | None
+) -> Rows | None:
+    """The chunked likelihood, or None where the model does not work on a subsample of `plate` alone."""
+    size, layout = outline.row_plates[plate], outline.layout
+    if batch_size is None and size <= 2 * row_tools.CHUNK_ROWS:
+        return None
+    shards = row_tools.count_shards(data, size)
+    table = row_tools.chunk_table(size, shards, batch_size or row_tools.CHUNK_ROWS)
+
+    def log_probs(theta: jax.Array, params: Any, slots: jax.Array) -> jax.Array:
+        trace = sites.trace_at(
+            row_tools.chosen_rows(bound, plate, size, slots, shards), layout, theta, params
+        )
+        return row_tools.row_log_probs(trace, plate, size, shards)
+
+    try:
+        staged = stage(log_probs, jax.ShapeDtypeStruct((layout.size,), float_dtype()), params, table[0])
+    except _SHAPE_ERRORS:
+        return None
+    if any(size in shape for shape in staged.shapes_computed()):
+        return None
+    return Rows(staged, table, size)
+
+
+def to_device(tree: Any) -> Any:
+    """Move host arrays to the device, each once however often it appears. Sharded arrays stay put."""
+    moved: dict[Any, jax.Array] = {}
+
+    def move(array: Any) -> Any:
+        if isinstance(array, jax.Array) or is_traced(array):
+            return array
+        array = np.asarray(array)
+        memory = (array.ctypes.data, array.shape, array.strides, array.dtype)
+        if memory not in moved:
+            moved[memory] = jax.device_put(array)
+        return moved[memory]
+
+    return jax.tree.map(move, tree)
