@@ -12,14 +12,19 @@ class FitWarning(UserWarning):
     """A fit finished, but there is a reason not to trust it."""
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, or a ValueError if it is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+    return int(value)
 
 
-def require_positive(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+def require_positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
+    """`value`, which may be an array with no axes, as a float, or a ValueError if it is not above zero."""
+    is_number = isinstance(value, Real) or getattr(value, "shape", None) == ()
+    if isinstance(value, bool) or not (is_number and value > 0 and (allow_infinite or value < math.inf)):
         raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+    return float(value)
 
 
 def float_dtype() -> np.dtype:

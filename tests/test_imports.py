@@ -29,7 +29,7 @@ MAY_IMPORT = {
 IMPORT_EVERYTHING = """
 import importlib, logging, os, pkgutil, sys, warnings
 # What the dependencies do on import is theirs to answer for.
-import flax.linen, formulaic, jax, numpy, numpyro, optax, pandas, xarray
+import flax.linen, formulaic, jax, numpy, numpyro, optax, pandas, threadpoolctl, xarray
 import scipy.interpolate, scipy.optimize, scipy.sparse.linalg, scipy.spatial, scipy.special, scipy.stats
 from jax._src import xla_bridge
 

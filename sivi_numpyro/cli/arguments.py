@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 PROGRAM = "sivi-numpyro"
 # Spelt out here, and checked by a test, because the table of families imports JAX.
 FAMILIES = (
-    "gaussian, bernoulli, binomial, poisson, negbinomial, gamma, beta, tweedie, "
-    "zero_inflated_poisson, zero_inflated_negbinomial"
+    "gaussian, student_t, bernoulli, binomial, poisson, negbinomial, gamma, lognormal, beta, tweedie, "
+    "zero_inflated_poisson, zero_inflated_negbinomial, truncated_negbinomial"
 )
 
 

@@ -9,6 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+Arrays = tuple[Array, ...]
+
+# Past this |eta| the log-densities of counts are straight lines. Continuing them so avoids overflow.
+LINEAR_BEYOND = 50.0
+
 # B_2k / (2k (2k - 1)): the coefficients of 1/x, 1/x^3, ... in Stirling's series.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
@@ -87,7 +92,7 @@ def log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
 
 
 @log_ratio.defjvp
-def _log_ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _log_ratio_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     return log_ratio(*primals), tangents[0] / primals[0] - tangents[1] / primals[1]
 
 

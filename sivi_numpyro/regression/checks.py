@@ -6,8 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.spatial import KDTree
 
-from sivi_numpyro.families.table import Family
-from sivi_numpyro.regression import dispersion
+from sivi_numpyro.families.base import Family
 from sivi_numpyro.regression.sites import Sites
 
 _MAX_NEIGHBOUR_CORRELATION = 0.2
@@ -22,7 +21,7 @@ def separation(
     `X`, shape (n, q), is whitened, and `to_terms`, shape (p, q), maps its coefficients to the size of
     each named term's part in the linear predictor.
     """
-    if not dispersion.can_be_zero(family) or X.shape[1] == 0:
+    if not family.can_be_zero or X.shape[1] == 0:
         return []
     side = -1.0 * (y == 0) + ((y == trials) if family.link == "logit" else 0)
     X, side = X[trials > 0], side[trials > 0]
@@ -59,7 +58,7 @@ def pearson_residuals(
     """Residuals over their sds, shape (n,), at one value of the linear predictor and the parameters."""
     mean = family.inverse_link(eta if family.link == "identity" else np.clip(eta, -25, 25))
     counted = np.maximum(trials, 1)
-    sd = dispersion.slope(family, mean) * np.sqrt(dispersion.link_noise(family, mean, sites, counted))
+    sd = family.slope(mean) * np.sqrt(family.link_noise(mean, sites, counted))
     return (y - family.mean(eta, sites, trials)) / counted / sd
 
 
@@ -81,10 +80,9 @@ def low_rank(residuals: np.ndarray, sites: Sites, rank: int) -> list[str]:
 def overdispersion(family: Family, residuals: np.ndarray) -> list[str]:
     """Poisson and binomial responses have no parameter of their own to take up extra variation."""
     ratio = np.mean(np.minimum(residuals**2, 25))
-    if family.name not in ("poisson", "binomial") or ratio < _MAX_DISPERSION + 5 / np.sqrt(len(residuals)):
+    if not family.overdispersion_advice or ratio < _MAX_DISPERSION + 5 / np.sqrt(len(residuals)):
         return []
-    other = "the negbinomial family or " if family.name == "poisson" else ""
     return [
         f"Overdispersion: the residual variance is at least {ratio:.1f} times what the {family.name} family "
-        f"allows, so intervals are too narrow. Try {other}a nugget."
+        f"allows, so intervals are too narrow. Try {family.overdispersion_advice}."
     ]

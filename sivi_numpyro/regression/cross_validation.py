@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.regression import columns, fitting, inputs
-from sivi_numpyro.regression.blurred import Blurred
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.observations import checked_response, usable_rows
 from sivi_numpyro.regression.prediction import NewRows
@@ -96,13 +97,15 @@ def log_scores(fitted: FittedGLMM, table: pd.DataFrame, y: np.ndarray) -> np.nda
             # Subtracting in float64 keeps the digits of a response far from zero.
             eta, observed = eta - observed, np.zeros_like(observed)
         trials = new.rows.trials[at, None]
-        scores[at] = _log_scores(predictor.family.name, observed, eta, spread[:, thinned], sites, trials)
+        scores[at] = _log_scores(predictor.family, observed, eta, spread[:, thinned], sites, trials)
     return scores
 
 
 @partial(jax.jit, static_argnums=0)
-def _log_scores(family: str, y: Any, eta: Any, spread: Any, sites: dict[str, Any], trials: Any) -> jax.Array:
-    log_densities = Blurred(family, eta, spread, sites, trials).log_prob(y)
+def _log_scores(
+    family: Family, y: Any, eta: Any, spread: Any, sites: dict[str, Any], trials: Any
+) -> jax.Array:
+    log_densities = NoisyResponse(family, eta, spread, sites, trials).log_prob(y)
     return np.log(eta.shape[1]) - jax.nn.logsumexp(log_densities, axis=1)
 
 

@@ -9,20 +9,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.families.table import Family, get_family
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.table import get_family
+from sivi_numpyro.families.units import Units
 from sivi_numpyro.inference.fit import fit as fit_model
-from sivi_numpyro.regression import checks, columns, dispersion
+from sivi_numpyro.regression import checks, columns
 from sivi_numpyro.regression.field import Eigenbasis, default_rank, left_out_share
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.inputs import Encoding
 from sivi_numpyro.regression.model import RegressionModel
-from sivi_numpyro.regression.observations import Units, checked_response
+from sivi_numpyro.regression.observations import checked_response
 from sivi_numpyro.regression.prediction import FittedField, Predictor
 from sivi_numpyro.regression.scaling import Whitening
 from sivi_numpyro.regression.sites import Sites
 from sivi_numpyro.regression.sketch import sketch
-from sivi_numpyro.spatial.checks import working_dtype
-from sivi_numpyro.validation import FitWarning, require_count
+from sivi_numpyro.validation import FitWarning, float_dtype, require_count
 
 if TYPE_CHECKING:
     from sivi_numpyro.regression.spec import SpatialGLMM
@@ -58,13 +59,13 @@ def prepare(spec: "SpatialGLMM", table: pd.DataFrame, encoding: Encoding) -> Pre
     X = rows.X @ whitening.matrix
     to_terms = rows.X.std(axis=0)[:, None] * whitening.matrix
     separation = checks.separation(family, X, y, rows.trials, to_terms, encoding.covariates.names)
-    units = Units.of(family, y, rows, weights, whitening.constant is not None)
+    units = Units.of(family, y, rows.offset, rows.trials, weights, whitening.constant is not None)
     y, offset = units.standardise(family, y, rows.offset)
 
     fixed_range = None if spec.range is None else spec.range / sites.extent
     basis = Eigenbasis.build(sites, spec.rank or default_rank(len(sites)), spec.smoothness, fixed_range)
     spectrum = basis.spectrum() if fixed_range is None else basis.log_sds(fixed_range)[None]
-    dtype = working_dtype().type
+    dtype = float_dtype().type
     args = (X.astype(dtype), basis(sites.points, dtype)[sites.of_row])
 
     levels = {name: columns.levels_of(table[name]) for name in spec.groups}
@@ -123,10 +124,8 @@ def _warn_of_idle_terms(encoding: Encoding, X: np.ndarray, kept: np.ndarray) -> 
 
 
 def _nugget_is_identified(family: Family, sites: Sites, trials: np.ndarray) -> bool:
-    binary = family.name in ("bernoulli", "binomial") and trials.max() <= 1
-    if len(sites) < len(trials) or not (binary or family.link == "identity"):
+    if len(sites) < len(trials) or not (reason := family.nugget_obstacle(trials)):
         return True
-    reason = "one trial a site says nothing about it" if binary else "residual_sd already is the nugget"
     warnings.warn(f"Left the nugget out of the fit: no site repeats, so {reason}.", FitWarning, stacklevel=4)
     return False
 
@@ -165,8 +164,7 @@ def _predictor(prepared: Prepared, draws: dict[str, np.ndarray]) -> Predictor:
         "field_sd": units.link * np.exp(draws["log_field_sd"]),
         "field_weight": units.link * draws["delta"] @ to_weights,
     }
-    for site, values in units.restore({site: draws[site] for site in family.parameters}).items():
-        reported[dispersion.REPORTS[site].name] = dispersion.REPORTS[site].forward(values)
+    reported |= family.labelled(units.restore(family, draws))
     for k in range(len(spec.groups)):
         reported[f"group_sd_{k}"] = units.link * np.exp(draws[f"log_group_sd_{k}"])
         reported[f"group_effect_{k}"] = units.link * draws[f"effect_{k}"]

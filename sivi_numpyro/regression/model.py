@@ -9,9 +9,8 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.families.table import get_family
-from sivi_numpyro.regression import dispersion
-from sivi_numpyro.regression.blurred import Blurred
 from sivi_numpyro.regression.field import LOG_RANGE_BOUNDS
 
 BETA_SD = 2.5
@@ -83,9 +82,9 @@ class RegressionModel:
             groups: For each grouping, the level of each row, shape (n,).
         """
         family = get_family(self.family)
-        sites = {site: numpyro.sample(site, prior) for site, prior in dispersion.priors(family).items()}
+        sites = {site: numpyro.sample(site, prior) for site, prior in family.formula_priors.items()}
         nugget_sd = _sd("log_nugget_sd") if self.row_nugget else 0.0
-        noise = dispersion.link_noise(family, sketch.mean, sites, sketch.trials) + nugget_sd**2
+        noise = family.link_noise(sketch.mean, sites, sketch.trials) + nugget_sd**2
 
         effects = [_effects(k, noise / rows) for k, rows in enumerate(sketch.group_rows)]
         in_effects = sum(map(_dot, sketch.group_overlaps, effects), start=jnp.zeros(X.shape[1]))
@@ -98,7 +97,7 @@ class RegressionModel:
             for effect, level in zip(effects, groups, strict=True):
                 eta += effect[numpyro.subsample(level, event_dim=0)]
             response = (
-                Blurred(self.family, eta, nugget_sd, sites, trials, weights)
+                NoisyResponse(family, eta, nugget_sd, sites, trials, weights)
                 if self.row_nugget
                 else family.distribution(eta, sites, trials, weights)
             )

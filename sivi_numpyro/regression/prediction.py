@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from sivi_numpyro.families.table import Family
-from sivi_numpyro.regression import columns, dispersion, inputs
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.regression import columns, inputs
 from sivi_numpyro.regression.field import Kriging, left_out_share
 from sivi_numpyro.regression.inputs import Encoding, Rows
 from sivi_numpyro.spatial.bases.base import row_chunks
@@ -58,8 +58,7 @@ class Predictor:
     @cached_property
     def sites(self) -> dict[str, np.ndarray]:
         """Draws of the family's parameters under their site names, each of shape (S,)."""
-        reports = {site: dispersion.REPORTS[site] for site in self.family.parameters}
-        return {site: report.back(self.draws[report.name]) for site, report in reports.items()}
+        return self.family.from_labelled(self.draws)
 
     def left_out_variance(self, share: np.ndarray | float) -> np.ndarray:
         """Draws, shape (..., S), of the variance of the part of the field that the basis misses.
@@ -138,7 +137,7 @@ class NewRows:
         in_training = predictor.left_out_variance(predictor.field.training_share)
         if "nugget_sd" in predictor.draws:
             return eta, predictor.draws["nugget_sd"] ** 2 + np.maximum(left_out - in_training, 0)
-        if self.scale == "observation" and dispersion.has_dispersion(family):
+        if self.scale == "observation" and family.has_dispersion:
             return eta, np.maximum(left_out - in_training, 0)
         # The fitted mean is already an average over the left-out field, so that average is undone first.
         if family.link == "log":

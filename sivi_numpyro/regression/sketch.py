@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sivi_numpyro.families.table import Family
-from sivi_numpyro.regression import dispersion
+from sivi_numpyro.families.base import Family
 from sivi_numpyro.regression.model import Sketch
 
 _CHUNK_ROWS = 8192
@@ -23,14 +22,7 @@ def sketch(
     groups: Sequence[np.ndarray],
 ) -> Sketch:
     """Sketch the arguments of `RegressionModel`, whose offset already holds the overall level."""
-    mean = np.clip(family.inverse_link(offset), 1e-12, 1 - 1e-12 if family.link == "logit" else None)
-    working = y - offset
-    if family.link != "identity":
-        # Pulling towards the mean before the link and pushing back after it keeps zeros finite.
-        information = dispersion.slope(family, mean) * np.maximum(trials, 1)
-        pull = 1 + 1 / information if dispersion.can_be_zero(family) else 1
-        pulled = mean + (y / np.maximum(trials, 1) - mean) / pull
-        working = np.clip(pull * (dispersion.link(family, pulled) - dispersion.link(family, mean)), -1e3, 1e3)
+    mean, working = family.inner_mean(offset), family.working_response(y, offset, trials)
 
     rank = basis.shape[1]
     gram = np.zeros((rank + X.shape[1] + 1,) * 2)

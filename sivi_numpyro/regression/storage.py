@@ -17,7 +17,6 @@ from sivi_numpyro.families.table import get_family
 from sivi_numpyro.files import PathLike, atomic_path
 from sivi_numpyro.regression.coordinates import Coordinates
 from sivi_numpyro.regression.design import Design
-from sivi_numpyro.regression.dispersion import REPORTS
 from sivi_numpyro.regression.field import Kriging
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.formula_check import check_formula
@@ -153,7 +152,7 @@ def _check_formulas(encoding: Encoding) -> None:
 
 def _check_shapes(predictor: Predictor) -> None:
     kriging, count = predictor.field.kriging, predictor.num_draws
-    scalars = ["range", "field_sd", *(REPORTS[site].name for site in predictor.family.parameters)]
+    scalars = ["range", "field_sd", *(p.label for p in predictor.family.parameters.values())]
     expected: dict[str, tuple[int, ...]] = dict.fromkeys(scalars, (count,))
     expected |= {"beta": (count, len(predictor.terms)), "field_weight": (count, kriging.projection.shape[1])}
     for k, levels in enumerate(predictor.group_levels.values()):

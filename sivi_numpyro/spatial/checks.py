@@ -1,14 +1,15 @@
 """Conversion and checking of the arrays that users pass. Runs in NumPy, so nothing compiles."""
 
 from collections.abc import Callable, Iterator
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse
 
-from sivi_numpyro.families.table import COUNTS, NONNEGATIVE, Family, Values
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.values import COUNTS, NONNEGATIVE, Values
+from sivi_numpyro.validation import float_dtype
 
 _BLOCK_ELEMENTS = 1 << 18
 
@@ -22,24 +23,6 @@ class Rows(NamedTuple):
     offset: Any
     trials: Any
     weights: Any
-
-
-def working_dtype() -> np.dtype:
-    """The floating-point type that JAX computes in at the moment."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def positive_integer(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
-    return int(value)
-
-
-def positive_number(name: str, value: Any, *, allow_infinite: bool = False) -> float:
-    is_number = isinstance(value, Real) or (getattr(value, "shape", None) == ())
-    if not (is_number and float(value) > 0 and (allow_infinite or np.isfinite(value))):
-        raise ValueError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
 
 
 def as_numbers(name: str, value: Any) -> Any:
@@ -123,7 +106,7 @@ def require(name: str, array: Any, wording: str, allows: Callable[[np.ndarray], 
 
 def _require_values(name: str, array: Any, values: Values, context: str = "") -> None:
     require(name, array, values.wording + context, values.allows)
-    if array is not None and array.dtype == np.float64 and working_dtype() == np.float32:
+    if array is not None and array.dtype == np.float64 and float_dtype() == np.float32:
         wording = f"{values.wording}{context} after rounding to float32"
         require(name, array, wording, lambda block: values.allows(block.astype(np.float32)))
 
@@ -131,7 +114,7 @@ def _require_values(name: str, array: Any, values: Values, context: str = "") ->
 def _is_finite(values: np.ndarray) -> np.ndarray:
     """Whether values are finite, and stay so in the precision that JAX will use."""
     with np.errstate(over="ignore"):
-        return np.isfinite(values.astype(working_dtype(), copy=False))
+        return np.isfinite(values.astype(float_dtype(), copy=False))
 
 
 def check_values(family: Family, rows: Rows) -> None:

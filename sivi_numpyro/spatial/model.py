@@ -22,8 +22,7 @@ class BasisSGLMM:
     Its sample sites are `beta` (p,), `log_sigma2`, `delta` (rank,), the family's own, and `y` (n,).
 
     Args:
-        family: "gaussian", "bernoulli", "binomial", "poisson", "negbinomial", "gamma", "beta", "tweedie",
-            "zero_inflated_poisson" or "zero_inflated_negbinomial".
+        family: The name of a family of one part, such as "gaussian", "poisson" or "tweedie".
         priors: Replacements for the default priors.
     """
 

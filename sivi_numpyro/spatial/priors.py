@@ -1,6 +1,6 @@
 """Replaceable priors of the basis model."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, make_dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +8,25 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from sivi_numpyro.families.table import BOUNDS, Family
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.table import FAMILIES
+
+_PARAMETERS = {site: parameter for f in FAMILIES.values() for site, parameter in f.parameters.items()}
+# One optional field for each site of any family.
+_FamilyPriors: Any = make_dataclass(
+    "_FamilyPriors",
+    [(site, dist.Distribution | None, None) for site in _PARAMETERS],
+    frozen=True,
+    eq=False,
+    kw_only=True,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Priors:
+class Priors(_FamilyPriors):
     """Priors of `BasisSGLMM`, named after its sample sites. Whatever is left out keeps its default.
 
+    A family's own sites, such as `kappa` or `log_tau2`, are keywords too; the page on models lists them.
     Priors with equal values compare equal, so models built from them share compiled code.
 
     Args:
@@ -23,25 +35,11 @@ class Priors:
         log_sigma2: For the log variance of the basis coefficients. Default Normal(1, 1).
         delta_covariance: A (rank, rank) positive-definite matrix, or (rank,) variances. The basis
             coefficients are Normal(0, exp(log_sigma2) * delta_covariance). Default the identity.
-        log_tau2: For the log variance of Gaussian noise. Default Normal(0, 1).
-        kappa: For the negative binomial's size. Default Gamma(2, 1).
-        log_alpha: For the log of the gamma's shape. Default Normal(1, 1).
-        log_precision: For the log of the beta's precision. Default Normal(2, 2).
-        log_phi: For the log of the Tweedie's dispersion. Default Normal(0, 2).
-        power: For the Tweedie's variance power, within (1, 2). Default Uniform(1.05, 1.95).
-        logit_zero: For the log-odds of an extra zero. Default Normal(-1, 1.5).
     """
 
     beta: dist.Distribution | None = None
     log_sigma2: dist.Distribution | None = None
     delta_covariance: Any = None
-    log_tau2: dist.Distribution | None = None
-    kappa: dist.Distribution | None = None
-    log_alpha: dist.Distribution | None = None
-    log_precision: dist.Distribution | None = None
-    log_phi: dist.Distribution | None = None
-    power: dist.Distribution | None = None
-    logit_zero: dist.Distribution | None = None
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self) if field.name != "delta_covariance"):
@@ -119,8 +117,8 @@ def _check_prior(name: str, prior: Any) -> None:
         raise TypeError(f"The prior of {name} must be a NumPyro distribution, not {type(prior).__name__}.")
     if name != "beta" and prior.shape():
         raise ValueError(f"The prior of {name} must be for one number, but it has shape {prior.shape()}.")
-    if name in BOUNDS:
-        low, high = BOUNDS[name]
+    if name in _PARAMETERS:
+        low, high = _PARAMETERS[name].bounds
         bounds = getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
         if bounds[0] < low or bounds[1] > high:
             raise ValueError(f"The prior of {name} must put all its mass between {low} and {high}.")

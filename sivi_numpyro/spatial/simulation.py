@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from sivi_numpyro.families.table import BOUNDS, COUNTS, get_family
-from sivi_numpyro.spatial.checks import as_numbers, positive_integer, positive_number, require
+from sivi_numpyro.families.table import get_family
+from sivi_numpyro.families.values import COUNTS
+from sivi_numpyro.spatial.checks import as_numbers, require
 from sivi_numpyro.spatial.correlation import matern_correlation
+from sivi_numpyro.validation import require_count, require_positive
 
 _MAX_HALF_PERIOD = 6144
 _COVARIANCE_TOLERANCE = 1e-6
@@ -71,10 +73,10 @@ def simulate(
         dispersion: True values of the family's parameters, by site name.
         trials: A scalar or (num_sites,), for the binomial family.
     """
-    row, num_sites = get_family(family), positive_integer("num_sites", num_sites)
-    smoothness = positive_number("smoothness", smoothness, allow_infinite=True)
-    length_scale = positive_number("length_scale", length_scale)
-    sd = 0.0 if variance == 0 else np.sqrt(positive_number("variance", variance))
+    row, num_sites = get_family(family), require_count("num_sites", num_sites)
+    smoothness = require_positive("smoothness", smoothness, allow_infinite=True)
+    length_scale = require_positive("length_scale", length_scale)
+    sd = 0.0 if variance == 0 else np.sqrt(require_positive("variance", variance))
     effects = np.atleast_1d(np.asarray(as_numbers("beta", beta), np.float64))
     require("beta", effects, "finite", np.isfinite)
     require("trials", np.asarray(as_numbers("trials", trials)), COUNTS.wording, COUNTS.allows)
@@ -82,7 +84,7 @@ def simulate(
         raise ValueError(f"dispersion names {sorted(unknown)}, but {family} has only {list(row.parameters)}.")
     truth = {name: parameter.typical for name, parameter in row.parameters.items()} | dict(dispersion or {})
     for name, value in truth.items():
-        low, high = BOUNDS.get(name, (-np.inf, np.inf))
+        low, high = row.parameters[name].bounds
         if not low < value < high:
             raise ValueError(f"dispersion[{name!r}] must be between {low} and {high}, not {value!r}.")
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.families.table import Family
+from sivi_numpyro.families.base import Family
 
 SCALES = ("link", "response", "observation")
 _CHUNK_ELEMENTS = 1 << 20

@@ -53,6 +53,16 @@ def zero_inflated_negbinomial(y, eta, k, logit):
     return mp.log((mp.exp(logit) * (y == 0) + mp.exp(negbinomial(y, eta, k))) / (1 + mp.exp(logit)))
 
 
+def truncated_negbinomial(y, eta, k):
+    return negbinomial(y, eta, k) - mp.log(-mp.expm1(-k * mp.log1p(mp.exp(eta) / k)))
+
+
+def student_t(y, eta, log_tau2, log_df):
+    df = mp.exp(log_df)
+    peak = -mp.log(mp.beta(df / 2, 0.5)) - (log_df + log_tau2) / 2
+    return peak - (df + 1) / 2 * mp.log1p((y - eta) ** 2 / mp.exp(log_tau2) / df)
+
+
 def grid(*axes):
     return list(itertools.product(*axes))
 
@@ -74,6 +84,8 @@ CASES = {
     "gamma": (gamma, grid([1e-8, 1.001, 7, 1e8], LOG_MEANS, np.log([0.01, 1, 4.1, 1e3, 1e6]))),
     "beta": (beta, grid([1e-6, 0.3, 0.501, 0.999], [-200, -18, -1, 0, 7, 18], np.log([0.1, 6, 1e3, 1e6]))),
     "tweedie": (tweedie, grid([0, 1e-3, 1, 5.9, 6.1, 90], [-18, 1.8], [-1, 0, 3], [1.05, 1.5, 1.9])),
+    "truncated_negbinomial": (truncated_negbinomial, grid([1, 3], [-200, *LOG_MEANS], [1e-3, 0.7, 1e8])),
+    "student_t": (student_t, grid([0, 0.7, 1e4], [0.1], [-6, 2], np.log([0.5, 4, 1e3]))),
     "zero_inflated_negbinomial": (zero_inflated_negbinomial, grid([0, 3], LOG_MEANS, [0.5, 1e8], [-9, 0, 4])),
 }
 

@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from sivi_numpyro.families.table import FAMILIES, get_family
+from sivi_numpyro.families.link_noise import NoisyResponse
+from sivi_numpyro.families.table import FAMILIES, TWO_PART_FAMILIES, get_family
+from sivi_numpyro.families.units import Units
 
 ETA, TRIALS = 0.8, 9
 MEAN, P = np.exp(ETA), special.expit(ETA)
@@ -15,9 +17,12 @@ SITES = {
     "log_phi": 0.3,
     "power": 1.4,
     "logit_zero": -0.5,
+    "log_df": 1.5,
 }
 SCIPY = {
     "gaussian": stats.norm(ETA, np.exp(-0.2)),
+    "student_t": stats.t(np.exp(1.5), ETA, np.exp(-0.2)),
+    "lognormal": stats.lognorm(np.exp(-0.2), scale=MEAN * np.exp(-np.exp(-0.4) / 2)),
     "bernoulli": stats.bernoulli(P),
     "binomial": stats.binom(TRIALS, P),
     "poisson": stats.poisson(MEAN),
@@ -88,3 +93,54 @@ def test_passes_through_jit_as_a_pytree(name):
 def test_unknown_family_gets_the_nearest_name():
     with pytest.raises(ValueError, match="Unknown family 'Poison'. Did you mean 'poisson'"):
         get_family("Poison")
+
+
+@pytest.mark.parametrize(("eta", "kappa"), [(ETA, 1.7), (-9.0, 0.3), (-5.0, 40.0), (3.0, 0.9)])
+def test_truncation_matches_scipy(eta, kappa, float64):
+    family, y = get_family("truncated_negbinomial"), np.arange(1, 900)
+    ours, counts = (
+        family.distribution(eta, {"kappa": kappa}),
+        stats.nbinom(kappa, kappa / (kappa + np.exp(eta))),
+    )
+    log_mass = counts.logpmf(y) - np.log(counts.sf(0))
+    np.testing.assert_allclose(ours.log_prob(y), log_mass, atol=1e-8)
+    np.testing.assert_allclose(ours.cdf(np.r_[0, y]), np.r_[0, np.exp(log_mass).cumsum()], atol=1e-8)
+    np.testing.assert_allclose(ours.mean, np.exp(log_mass) @ y)
+    draws = family.draw(np.random.default_rng(0), np.full(40_000, eta), {"kappa": kappa})
+    np.testing.assert_allclose((draws[:, None] <= y[:60]).mean(axis=0), ours.cdf(y[:60]), atol=0.008)
+
+
+@pytest.mark.parametrize("name", TWO_PART_FAMILIES)
+def test_two_parts_cover_their_values_and_need_a_formula(name):
+    family, y = TWO_PART_FAMILIES[name], np.array([-1, 0, 0.5, 1, 7])
+    np.testing.assert_array_equal(family.values.allows(y), (y == 0) | family.positive.values.allows(y))
+    with pytest.raises(ValueError, match=f"needs a formula.* {family.positive.name} for the positive"):
+        get_family(name)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_standard_units_change_no_density(name, float64):
+    family, rng = get_family(name), np.random.default_rng(1)
+    own, offset, trials = rng.normal(size=30), rng.normal(size=30) + 1, np.full(30, TRIALS)
+    y = family.draw(rng, own + offset, SITES, TRIALS)
+    units = Units.of(family, y, offset, trials, np.ones(30), has_constant=True)
+    seen, seen_offset = units.standardise(family, y, offset)
+    standard = family.distribution(seen_offset + own, SITES, TRIALS).log_prob(seen)
+    sites = family.from_labelled(family.labelled(units.restore(family, SITES)))
+    users = family.distribution(offset + units.level + units.link * own, sites, TRIALS).log_prob(y)
+    np.testing.assert_allclose(standard + units.log_jacobian(family, y), users, atol=1e-8)
+
+
+def test_a_wild_value_does_not_set_the_units_of_student_t():
+    y = np.r_[1e9, np.random.default_rng(0).normal(50, 3, 999)]
+    units = Units.of(get_family("student_t"), y, np.zeros(1000), np.ones(1000), np.ones(1000), True)
+    assert (units.level, units.response) == pytest.approx((50, 3), rel=0.1)
+
+
+def test_student_t_with_link_noise_matches_a_convolution():
+    y, spread, df = (grid.ravel() for grid in np.meshgrid([0, 1, 4, 20.0], [0, 0.2, 3], [0.8, 3, 60]))
+    z = np.linspace(-12, 12, 4801)[:, None]
+    expected = special.logsumexp(stats.t.logpdf(y, df, spread * z, 0.3) + stats.norm.logpdf(z), axis=0)
+    sites = {"log_tau2": 2 * np.log(0.3), "log_df": np.log(df)}
+    found = jax.jit(lambda: NoisyResponse(get_family("student_t"), 0 * y, spread, sites, 1).log_prob(y))()
+    np.testing.assert_allclose(found, expected + np.log(0.005), atol=0.003)

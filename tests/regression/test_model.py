@@ -8,10 +8,10 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
+from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.families.table import FAMILIES
-from sivi_numpyro.regression.blurred import Blurred
+from sivi_numpyro.families.units import Units
 from sivi_numpyro.regression.cross_validation import log_scores
-from sivi_numpyro.regression.observations import Units
 
 
 @pytest.mark.parametrize(
@@ -24,6 +24,14 @@ from sivi_numpyro.regression.observations import Units
             400,
             [0, 3, 200, 400],
             lambda y, eta: stats.binom.logpmf(y, 400, special.expit(eta)),
+        ),
+        ("gaussian", {"log_tau2": -2.0}, 1, [0, 9], lambda y, e: stats.norm.logpdf(y, e, np.exp(-1))),
+        (
+            "lognormal",
+            {"log_tau2": 0.0},
+            1,
+            [0.1, 9],
+            lambda y, e: stats.lognorm.logpdf(y, 1, 0, np.exp(e - 0.5)),
         ),
         (
             "gamma",
@@ -38,7 +46,7 @@ def test_quadrature_matches_a_dense_integral(family, sites, trials, y, exact):
     y, eta, spread = (grid.ravel() for grid in np.meshgrid(y, [-2.0, 1, 4], [0.3, 1.5]))
     z = np.linspace(-40, 40, 40001)[:, None]
     expected = special.logsumexp(exact(y, eta + spread * z) + stats.norm.logpdf(z), axis=0) + np.log(0.002)
-    found = jax.jit(lambda: Blurred(family, eta, spread, sites, trials).log_prob(y))()
+    found = jax.jit(lambda: NoisyResponse(FAMILIES[family], eta, spread, sites, trials).log_prob(y))()
     np.testing.assert_allclose(found, expected, atol=0.005, rtol=1e-4)
 
 
@@ -83,7 +91,9 @@ def test_every_family_prepares_finite_arguments(survey, name):
 
 
 def test_tweedie_dispersion_returns_to_the_users_units():
-    sites = Units(response=50.0, level=0.0, link=1.0).restore({"log_phi": np.log(2), "power": 1.3})
+    sites = Units(response=50.0, level=0.0, link=1.0).restore(
+        FAMILIES["tweedie"], {"log_phi": np.log(2), "power": 1.3}
+    )
     draws = FAMILIES["tweedie"].draw(np.random.default_rng(0), np.full(10**5, np.log(50)), sites)
     assert (draws / 50).var() == pytest.approx(2, rel=0.03)
 

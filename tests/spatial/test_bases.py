@@ -136,7 +136,7 @@ def test_bad_input(build):
         build(np.repeat(SITES[:10], 3, axis=0), 11)
     with pytest.raises(ValueError, match="coords must be finite, but row 1, column 0 is nan"):
         build([[0, 0], [np.nan, 1]], 1)
-    with pytest.raises(ValueError, match="rank must be a positive whole number"):
+    with pytest.raises(ValueError, match="`rank` must be an integer of at least 1"):
         build(SITES, 2.5)
     with pytest.raises(ValueError, match="at most"):
         build(SITES, 20_000)

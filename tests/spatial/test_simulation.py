@@ -53,7 +53,7 @@ def test_seed_and_truth():
     [
         ({"dispersion": {"kappa": 2}}, "gamma has only"),
         ({"dispersion": {"log_alpha": np.nan}}, "log_alpha"),
-        ({"length_scale": -1}, "length_scale must be a positive number"),
+        ({"length_scale": -1}, "`length_scale` must be a positive number"),
         ({"length_scale": 500}, "too long"),
     ],
 )

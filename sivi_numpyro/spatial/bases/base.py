@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sivi_numpyro.spatial.checks import as_matrix, require, working_dtype
+from sivi_numpyro.spatial.checks import as_matrix, require
+from sivi_numpyro.validation import float_dtype
 
 
 def as_coords(coords: Any) -> np.ndarray:
@@ -71,7 +72,7 @@ class Basis(ABC):
                 f"coords must have shape (n, {len(self.frame.centre)}), as when the basis was built, "
                 f"not {coords.shape}."
             )
-        out = _aligned_empty((len(coords), self.rank), working_dtype())
+        out = _aligned_empty((len(coords), self.rank), float_dtype())
         for rows in row_chunks(len(coords), max(self.rank, 64), 1 << 25):
             self._fill(self.frame(coords[rows]), out[rows])
         return out

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from sivi_numpyro.spatial.bases.base import Basis, Frame, as_coords, row_chunks
 from sivi_numpyro.spatial.bases.construction import distinct_sites, spread_out
-from sivi_numpyro.spatial.checks import positive_integer
+from sivi_numpyro.validation import require_count
 
 _MAX_RANK = 10_000
 
@@ -42,8 +42,8 @@ def bisquare_basis(coords: Any, rank: int = 50, *, resolutions: int = 3) -> Bisq
         rank: The number of functions over all resolutions; at most the number of distinct sites.
         resolutions: The number of resolutions. Those that the rank leaves no knot for are dropped.
     """
-    coords, rank = as_coords(coords), positive_integer("rank", rank)
-    resolutions = min(positive_integer("resolutions", resolutions), 16)
+    coords, rank = as_coords(coords), require_count("rank", rank)
+    resolutions = min(require_count("resolutions", resolutions), 16)
     if rank > _MAX_RANK:
         raise ValueError(f"rank is {rank}, but a bisquare basis can have at most {_MAX_RANK} functions.")
     frame = Frame.around(coords)

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 from sivi_numpyro.spatial.bases.base import Basis, Frame, as_coords, row_chunks
 from sivi_numpyro.spatial.bases.construction import distinct_sites, leading_eigenpairs, spread_out
 from sivi_numpyro.spatial.bases.interpolation import fill_from_lattice
-from sivi_numpyro.spatial.checks import positive_integer, positive_number
 from sivi_numpyro.spatial.correlation import matern_correlation
+from sivi_numpyro.validation import require_count, require_positive
 
 _MAX_RANK = 10_000
 
@@ -67,8 +67,8 @@ def matern_basis(
         length_scale: In the units of `coords`; at smoothness 0.5 the correlation is exp(-d / length_scale).
             By default half the root-mean-square distance of the sites from their centre.
     """
-    coords, rank = as_coords(coords), positive_integer("rank", rank)
-    smoothness = positive_number("smoothness", smoothness, allow_infinite=True)
+    coords, rank = as_coords(coords), require_count("rank", rank)
+    smoothness = require_positive("smoothness", smoothness, allow_infinite=True)
     if rank > _MAX_RANK:
         raise ValueError(f"rank is {rank}, but a Matérn basis can have at most {_MAX_RANK} functions.")
     frame = Frame.around(coords)
@@ -77,7 +77,7 @@ def matern_basis(
     if length_scale is None:
         spread = np.sqrt(np.average((points - np.average(points, 0, counts)) ** 2, 0, counts).sum())
         length_scale = frame.extent * (spread / 2 or 1.0)
-    length_scale = positive_number("length_scale", length_scale)
+    length_scale = require_positive("length_scale", length_scale)
     length = length_scale / frame.extent
 
     landmarks, separation = spread_out(points, wanted)

@@ -8,7 +8,7 @@ import numpy as np
 from sivi_numpyro.spatial.bases.base import Basis, Frame, as_coords, row_chunks
 from sivi_numpyro.spatial.bases.construction import distinct_sites, leading_eigenpairs
 from sivi_numpyro.spatial.bases.interpolation import blend
-from sivi_numpyro.spatial.checks import positive_integer
+from sivi_numpyro.validation import require_count
 
 _MAX_NODES = 10_000
 # The eigenvectors fall to zero at the mesh's edge, so it lies this share of the extent beyond the sites.
@@ -58,14 +58,14 @@ def moran_basis(coords: Any, rank: int = 50, *, mesh_nodes: int | None = None) -
         mesh_nodes: Roughly how many nodes the mesh has: from 3 * rank to 10,000. By default it grows with
             the rank, from 1,000.
     """
-    coords, rank = as_coords(coords), positive_integer("rank", rank)
+    coords, rank = as_coords(coords), require_count("rank", rank)
     if coords.shape[1] != 2:
         raise ValueError(f"coords must have shape (n, 2) for a triangular mesh, not {coords.shape}.")
     if 3 * rank > _MAX_NODES:
         raise ValueError(f"rank is {rank}, but a Moran basis can have at most {_MAX_NODES // 3} functions.")
     if mesh_nodes is None:
         mesh_nodes = max(1000, min(20 * rank, 3000 + 2 * rank), 3 * rank)
-    if not max(3 * rank, 30) <= positive_integer("mesh_nodes", mesh_nodes) <= _MAX_NODES:
+    if not max(3 * rank, 30) <= require_count("mesh_nodes", mesh_nodes) <= _MAX_NODES:
         raise ValueError(
             f"mesh_nodes must be between {max(3 * rank, 30)} and {_MAX_NODES}, not {mesh_nodes}."
         )

@@ -9,25 +9,30 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from sivi_numpyro.families.table import get_family
-from sivi_numpyro.regression import dispersion
+from sivi_numpyro.families.base import Family
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 
 
-class Blurred(dist.Distribution):
+class NoisyResponse(dist.Distribution):
     """The family's distribution at `eta + spread * z`, averaged over a standard normal z.
 
     This stands in for one latent variable per row. `weights` multiply the log-density given z.
     """
 
     pytree_data_fields = ("eta", "spread", "sites", "trials", "weights")
-    pytree_aux_fields = ("family_name",)
+    pytree_aux_fields = ("family",)
 
     def __init__(
-        self, family: str, eta: Any, spread: Any, sites: Mapping[str, Any], trials: Any, weights: Any = 1.0
+        self,
+        family: Family,
+        eta: Any,
+        spread: Any,
+        sites: Mapping[str, Any],
+        trials: Any,
+        weights: Any = None,
     ) -> None:
-        self.family_name, self.eta, self.spread = family, eta, spread
+        self.family, self.eta, self.spread = family, eta, spread
         self.sites, self.trials, self.weights = dict(sites), trials, weights
         super().__init__(batch_shape=jnp.shape(eta), validate_args=False)
 
@@ -40,6 +45,10 @@ class Blurred(dist.Distribution):
         return self._given(jax.random.normal(noise_key, sample_shape + self.batch_shape)).sample(key)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if self.weights is None:
+            known = self.family.noisy_log_density(value, self.eta, self.spread, self.sites)
+            if known is not None:
+                return known
         # The integral does not depend on where the nodes lie, so they need no derivatives.
         centre, width = jax.lax.stop_gradient(self)._peak(value)
         along = (-1,) + (1,) * centre.ndim
@@ -49,17 +58,16 @@ class Blurred(dist.Distribution):
         return jax.nn.logsumexp(terms, axis=0) + jnp.log(width)
 
     def _given(self, z: Any) -> dist.Distribution:
-        family = get_family(self.family_name)
-        return family.distribution(self.eta + self.spread * z, self.sites, self.trials, self.weights)
+        return self.family.distribution(self.eta + self.spread * z, self.sites, self.trials, self.weights)
 
     def _peak(self, value: Any) -> tuple[Array, Array]:
         """The mode and width of z given `value`. Fixed nodes would miss the narrow peak of a large count."""
-        family = get_family(self.family_name)
-        pad = 0.5 if dispersion.can_be_zero(family) else 0.0
+        family = self.family
+        pad = 0.5 if family.can_be_zero else 0.0
         trials = self.trials + 2 * pad if family.link == "logit" else 1
         mean = (value + pad) / trials
-        noise = dispersion.link_noise(family, mean, self.sites, trials) / self.weights
-        z = (dispersion.link(family, mean, jnp) - self.eta) * self.spread / (self.spread**2 + noise)
+        noise = family.link_noise(mean, self.sites, trials) / (1 if self.weights is None else self.weights)
+        z = (family.apply_link(mean) - self.eta) * self.spread / (self.spread**2 + noise)
 
         def slope(z: Array) -> Array:
             return jax.jvp(lambda z: self._given(z).log_prob(value), (z,), (jnp.ones_like(z),))[1]

@@ -1,0 +1,80 @@
+"""Successes in one trial or in many."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sivi_numpyro.families.arrays import expit, libraries
+from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.special import LINEAR_BEYOND, Arrays, factorial_remainder, log_ratio, logistic_pair
+from sivi_numpyro.families.values import BINARY, COUNTS
+
+
+class Binomial(Family):
+    name, link, values = "binomial", "logit", COUNTS
+    has_trials, has_dispersion, overdispersion_advice = True, False, "a nugget"
+
+    def log_density(self, y: Array, eta: Array, trials: Array) -> Array:
+        return _binomial(y, eta, trials)
+
+    def cumulative(self, y: Any, eta: Any, trials: Any = 1) -> Any:
+        xp, special = libraries(eta)
+        y = xp.floor(y)
+        below = special.betainc(xp.maximum(trials - y, 1), xp.maximum(y, 0) + 1, expit(-eta))
+        return xp.where(y >= trials, 1, below * (y >= 0))
+
+    def sampler(self, random: Any, eta: Any, trials: Any) -> Any:
+        return random.binomial(libraries(eta)[0].asarray(trials).astype(int), expit(eta))
+
+    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+        return 1 / (self.slope(mean) * trials)
+
+    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+        return expit(eta) * trials if self.has_trials else expit(eta)
+
+    def nugget_obstacle(self, trials: np.ndarray) -> str:
+        return "one trial a site says nothing about it" if trials.max() <= 1 else ""
+
+
+class Bernoulli(Binomial):
+    name, values = "bernoulli", BINARY
+    has_trials, overdispersion_advice = False, ""
+
+    def log_density(self, y: Array, eta: Array, trials: Any = 1) -> Array:
+        return _bernoulli(y, eta)
+
+    def sampler(self, random: Any, eta: Any, trials: Any = 1) -> Any:
+        return (random.random(eta.shape) < expit(eta)).astype(int)
+
+
+@jax.custom_jvp
+def _bernoulli(y: Array, eta: Array) -> Array:
+    return jnp.minimum((2 * y - 1) * eta, 0) - jnp.log1p(jnp.exp(-jnp.abs(eta)))
+
+
+@_bernoulli.defjvp
+def _bernoulli_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+    y, eta = primals
+    p, q = logistic_pair(eta)
+    return _bernoulli(y, eta), jnp.where(y > 0, q, -p) * tangents[1]
+
+
+@jax.custom_jvp
+def _binomial(y: Array, eta: Array, trials: Array) -> Array:
+    inner = jnp.clip(eta, -LINEAR_BEYOND, LINEAR_BEYOND)
+    failures, (p, q) = trials - y, logistic_pair(inner)
+    residual = y * q - failures * p
+    fit = jnp.where(y > 0, y * log_ratio(trials * p, y, -residual), 0)
+    fit += jnp.where(failures > 0, failures * log_ratio(trials * q, failures, residual), 0)
+    peak = factorial_remainder(trials) - factorial_remainder(y) - factorial_remainder(failures)
+    return fit + peak + residual * (eta - inner)
+
+
+@_binomial.defjvp
+def _binomial_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+    y, eta, trials = primals
+    p, q = logistic_pair(eta)
+    return _binomial(y, eta, trials), (y * q - (trials - y) * p) * tangents[1]

@@ -1,0 +1,114 @@
+"""Amounts that can be exactly zero, such as a catch or a rainfall."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from sivi_numpyro.families.arrays import draw_counts, exp, libraries, log
+from sivi_numpyro.families.base import Family, Parameter, Sites, normal
+from sivi_numpyro.families.special import (
+    exp_excess,
+    gamma_remainder,
+)
+from sivi_numpyro.families.values import (
+    NONNEGATIVE,
+)
+
+
+class Tweedie(Family):
+    """A Poisson number of gamma amounts, with mean exp(eta) and variance phi mean^power."""
+
+    name, link, values = "tweedie", "log", NONNEGATIVE
+    parameters = {
+        "log_phi": Parameter(
+            label="phi",
+            to_label=exp,
+            from_label=log,
+            prior=normal(0.0, 2.0),
+            typical=0.5,
+            unit_power=lambda sites: 2 - sites["power"],
+        ),
+        "power": Parameter(
+            label="power", prior=dist.Uniform(1.05, 1.95, validate_args=False), typical=1.5, bounds=(1, 2)
+        ),
+    }
+
+    def log_density(self, y: Array, eta: Array, log_phi: Array, power: Array) -> Array:
+        shape = (2 - power) / (power - 1)
+        log_y = jnp.log(jnp.where(y > 0, y, 1))
+        log_unit = -log_phi - jnp.log(2 - power)
+        log_rate, gap = (2 - power) * log_y + log_unit, eta - log_y
+        misfit = exp_excess((2 - power) * gap) + shape * exp_excess((1 - power) * jnp.where(y > 0, gap, 0))
+        positive = _tweedie_peak(log_rate, shape) - log_y - jnp.exp(log_rate) * misfit
+        return jnp.where(y > 0, positive, -jnp.exp((2 - power) * eta + log_unit))
+
+    def cumulative(self, y: Any, eta: Any, log_phi: Any, power: Any) -> Any:
+        """Average the gamma distribution function over 128 counts that span the Poisson's mass."""
+        xp, special = libraries(eta)
+        rate, shape, scale = _tweedie_parts(eta, log_phi, power)
+        stride = xp.ceil(xp.sqrt(rate) / 8).clip(min=1)
+        first, amount = xp.maximum(xp.round(rate) - 64 * stride, 0), xp.maximum(y, 0) / scale
+
+        def add(step: Any, sums: tuple[Any, Any]) -> tuple[Any, Any]:
+            count = first + step * stride
+            weight = exp(special.xlogy(count, rate) - rate - special.gammaln(count + 1))
+            below = xp.where(count > 0, special.gammainc(shape * xp.maximum(count, 1), amount), 1)
+            return sums[0] + weight * below, sums[1] + weight
+
+        sums = (xp.zeros_like(rate * amount),) * 2
+        if xp is jnp:
+            sums = jax.lax.fori_loop(0, 128, add, sums)
+        else:
+            for step in range(128):
+                sums = add(step, sums)
+        return sums[0] / sums[1] * (y >= 0)
+
+    def sampler(self, random: Any, eta: Any, log_phi: Any, power: Any) -> Any:
+        rate, shape, scale = _tweedie_parts(eta, log_phi, power)
+        count = draw_counts(random, rate)
+        return (count > 0) * scale * random.standard_gamma(shape * count.clip(min=1), eta.shape)
+
+    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+        return exp(sites["log_phi"]) * mean ** (sites["power"] - 2)
+
+
+def _tweedie_parts(eta: Any, log_phi: Any, power: Any) -> tuple[Any, Any, Any]:
+    """The Poisson rate of the number of amounts, and the gamma shape and scale of each."""
+    rate = exp((2 - power) * eta - log_phi) / (2 - power)
+    return rate, (2 - power) / (power - 1), (power - 1) * exp((power - 1) * eta + log_phi)
+
+
+def _tweedie_peak(log_rate: Array, shape: Array) -> Array:
+    """log(y times the density) at mean = y: a sum over the number of amounts, whose mean is exp(log_rate).
+
+    Below a rate of 12 the first 36 terms are summed, with coefficients that all rows share. Above it the
+    terms vary slowly enough for the sum to equal an integral, which three Gauss-Hermite nodes give.
+    """
+    switch = math.log(12)
+    few = log_rate < switch
+    low, rate = jnp.where(few, log_rate, switch), jnp.exp(jnp.where(few, switch, log_rate))
+    along = (-1,) + (1,) * jnp.ndim(log_rate)
+
+    j = np.arange(1.0, 37).reshape(along)
+    coefficients = j * np.log(j) - j - np.log(j).cumsum(0) - gamma_remainder(shape * j)
+    deviances = (jnp.exp(low) - j) - j * (low - np.log(j))
+    series = jax.nn.logsumexp(coefficients - (1 + shape) * deviances, axis=0)
+
+    # With x = count / rate and s^2 / 2 = x log(x) - x + 1, the integrand is Gaussian in s times `slow`.
+    variance = 1 / ((1 + shape) * rate)
+    s = np.reshape([-(3**0.5), 0, 3**0.5], along) * jnp.sqrt(variance)
+    x = 1 + s * (1 + s * (1 / 6 + s * (-1 / 72 + s / 270)))
+    x_slope = 1 + s * (1 / 3 + s * (-1 / 24 + s * (2 / 135 - s * 23 / 3456)))
+    slow = jnp.exp(-gamma_remainder(rate * x) - gamma_remainder(shape * rate * x)) * x_slope / x
+    average = jnp.sum(np.reshape([1 / 6, 2 / 3, 1 / 6], along) * slow, axis=0)
+
+    # As the power nears 1 the sum ripples about the integral. Poisson summation gives the first harmonic.
+    angle = 2 * math.pi / jnp.maximum(1 + shape, 4)
+    ripple = 2 * jnp.exp((jnp.cos(angle) - 1) / variance) * jnp.cos(jnp.sin(angle) / variance + angle / 2)
+    average *= 1 + jnp.where(shape > 3, ripple, 0)
+    return jnp.where(few, series, jnp.log(average * jnp.sqrt(2 * math.pi * variance)))
