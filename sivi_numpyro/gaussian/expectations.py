@@ -1,17 +1,17 @@
 """Two ways to measure a target under a Gaussian: by fixed draws, or by expanding the likelihood."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sivi_numpyro.gaussian.natural_gradient import Gaussian, Probe, matmul
+from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.gaussian.natural_gradient import Expectation
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.rows import Rows
-from sivi_numpyro.target.tracing import Staged, is_traced
+from sivi_numpyro.target.tracing import Staged, array_module, is_traced
 from sivi_numpyro.validation import float_dtype
 
 # Elements that one intermediate array may hold when a density is mapped over many points.
@@ -38,54 +38,36 @@ def batch_size(function: Staged) -> int:
     return max(1, _BATCH_ELEMENTS // function.widest())
 
 
-@lru_cache(maxsize=2)
-def fixed_draws(size: int, dense: bool) -> np.ndarray:
-    """Antithetic draws (S, D) with exactly unit (co)variance, so that a quadratic is averaged exactly."""
-    pairs = max(64, 2 * size if size <= 512 else size) if dense else 32
-    z = np.random.default_rng(0).standard_normal((pairs, size))
-    if dense:
-        orthogonal, triangle = np.linalg.qr(z)
-        z = orthogonal * np.sign(np.diag(triangle))
-    z = z / np.sqrt(np.mean(z**2, axis=0))
-    return np.concatenate([z, -z])
-
-
-def probe_by_draws(density: Staged, params: Any, gaussian: Gaussian) -> Probe:
+def expect_by_draws(density: Staged, params: Any, gaussian: Gaussian) -> Expectation:
     """Average over fixed draws. Stein's identity gives the Hessian from gradients, even across kinks."""
-    dense = gaussian.scale.ndim == 2
-    z = fixed_draws(len(gaussian.loc), dense)
+    z = gaussian.scale.fixed_draws()
     # Antithetic pairs halve the products: only a pair's difference bears on the curvature.
     half = len(z) // 2
-    xp = jnp if is_traced(gaussian) else np
-    offsets = gaussian.stretch(z[:half])
-    thetas = _cast(gaussian.loc + xp.concatenate([offsets, -offsets]))
+    offsets = gaussian.scale.stretch(z[:half])
+    thetas = to_working_precision(gaussian.loc + array_module(offsets).concatenate([offsets, -offsets]))
     values, gradients = _to_host(_values_and_gradients(density, params, thetas))
-    gradients = gaussian.pull_back(gradients)
+    gradients = gaussian.scale.pull_back(gradients)
     differences = (gradients[:half] - gradients[half:]) / 2
-    if dense:
-        cross = matmul(differences.T, z[:half]) / half
-        precision = -(cross + cross.T) / 2
-    else:
-        precision = -(differences * z[:half]).mean(0)
+    precision = -gaussian.scale.cross_moment(differences, z[:half])
     residuals = Residuals(values + (z**2).sum(1) / 2, gradients + z)
-    return Probe(values.mean(), gradients.mean(0), precision, residuals)
+    return Expectation(values.mean(), gradients.mean(0), precision, residuals)
 
 
-def probe_by_expansion(target: Target, chunks: int, gaussian: Gaussian) -> Probe:
+def expect_by_expansion(target: Target, chunks: int, gaussian: Gaussian) -> Expectation:
     """Expand the likelihood of the first `chunks` chunks, scaled up to all rows; average the prior."""
     assert target.prior is not None and target.rows is not None
-    pending = _expand(target.rows, target.params, _cast(gaussian), np.int32(chunks))
-    prior = probe_by_draws(target.prior, target.params, gaussian)
+    pending = _expand(target.rows, target.params, to_working_precision(gaussian), np.int32(chunks))
+    prior = expect_by_draws(target.prior, target.params, gaussian)
     values, gradient, hessian = (part * target.rows.num_chunks / chunks for part in _to_host(pending))
-    precision = -gaussian.pull_back(hessian)
-    likelihood = Expansion(values.sum(), gaussian.pull_back(gradient), (precision + precision.T) / 2)
-    z = fixed_draws(target.size, True)
+    precision = -gaussian.scale.pull_back(hessian)
+    likelihood = Expansion(values.sum(), gaussian.scale.pull_back(gradient), (precision + precision.T) / 2)
+    z = gaussian.scale.fixed_draws()
     slopes = likelihood.gradient - z @ likelihood.precision
     residuals = Residuals(
         prior.extra.log_weights + ((slopes + likelihood.gradient) * z).sum(1) / 2,
         prior.extra.gradients + slopes,
     )
-    return Probe(
+    return Expectation(
         prior.value + likelihood.value - np.trace(precision) / 2,
         prior.gradient + likelihood.gradient,
         prior.precision + likelihood.precision,
@@ -114,21 +96,20 @@ def _values_and_gradients(density: Staged, params: Any, thetas: jax.Array) -> tu
 @compiled
 def _expand(rows: Rows, params: Any, gaussian: Gaussian, chunks: jax.Array) -> tuple[jax.Array, ...]:
     """Each chunk's log-likelihood, the gradient (D,), and the Hessian times each column of the scale."""
+    columns = gaussian.scale.array.T
 
     def add_chunk(chunk: jax.Array, totals: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         slope = jax.value_and_grad(lambda theta: rows(theta, params, chunk).sum())
         (value, gradient), along = jax.linearize(slope, gaussian.loc)
-        hessian = map_in_batches(
-            lambda column: along(column)[1], gaussian.scale.T, batch_size(rows.log_probs)
-        )
+        hessian = map_in_batches(lambda column: along(column)[1], columns, batch_size(rows.log_probs))
         return totals[0].at[chunk].set(value), totals[1] + gradient, totals[2] + hessian
 
     # Chunk values are added up on the host, since a float32 total over millions of rows is off by nats.
-    zeros = (jnp.zeros(rows.num_chunks), jnp.zeros_like(gaussian.loc), jnp.zeros_like(gaussian.scale))
+    zeros = (jnp.zeros(rows.num_chunks), jnp.zeros_like(gaussian.loc), jnp.zeros_like(columns))
     return jax.lax.fori_loop(0, chunks, add_chunk, zeros)
 
 
-def _cast(tree: Any) -> Any:
+def to_working_precision(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(float_dtype()), tree)
 
 

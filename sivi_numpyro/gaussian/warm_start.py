@@ -5,19 +5,24 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
 
-from sivi_numpyro.gaussian.expectations import Expansion, Residuals, probe_by_draws, probe_by_expansion
-from sivi_numpyro.gaussian.natural_gradient import Ascent, Gaussian, ascend
+from sivi_numpyro.gaussian.expectations import (
+    Expansion,
+    Residuals,
+    expect_by_draws,
+    expect_by_expansion,
+    to_working_precision,
+)
+from sivi_numpyro.gaussian.factors import Dense, Diagonal, Gaussian
+from sivi_numpyro.gaussian.natural_gradient import Ascent, Measure, ascend
 from sivi_numpyro.machine import light_blas
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
-from sivi_numpyro.target.tracing import is_traced, under_trace
-from sivi_numpyro.validation import float_dtype
+from sivi_numpyro.target.tracing import array_module, is_traced, under_trace
 
 # Up to this many latents the start has a full covariance; beyond, a diagonal one.
 MAX_DENSE = 3000
@@ -37,21 +42,9 @@ class Start(NamedTuple):
     """
 
     gaussian: Gaussian
-    log_det: Any
     residuals: Residuals
     expansion: Expansion | None = None
     other_mode: bool = False
-
-    @property
-    def loc(self) -> Any:
-        return self.gaussian.loc
-
-    @property
-    def scale(self) -> Any:
-        return self.gaussian.scale
-
-    def transform(self, z: Any) -> Any:
-        return self.gaussian.transform(z)
 
 
 def warm_start(target: Target, init_loc_fn: Callable[..., Any] | None = None) -> Start:
@@ -59,7 +52,7 @@ def warm_start(target: Target, init_loc_fn: Callable[..., Any] | None = None) ->
     if under_trace(target):
         loc = np.zeros(target.size) if init_loc_fn is None else initial_point(target, init_loc_fn)
         ascent = _climb_by_draws(target, loc)
-        return Start(ascent.gaussian, ascent.log_det, ascent.extra)
+        return Start(ascent.gaussian, ascent.extra)
     with light_blas(target.size):
         return _best_of_several(target.on_device(), init_loc_fn)
 
@@ -79,8 +72,7 @@ def _best_of_several(target: Target, init_loc_fn: Callable[..., Any] | None) -> 
         best = rival if rival.elbo > best.elbo + _MARGIN else best
     residuals, expansion = (best.extra, None) if isinstance(best.extra, Residuals) else best.extra
     other_mode = any(_is_other_mode(best, rival) for rival in ascents)
-    start = Start(best.gaussian, best.log_det, residuals, expansion, other_mode)
-    return start._replace(gaussian=jax.tree.map(lambda x: x.astype(float_dtype()), best.gaussian))
+    return Start(to_working_precision(best.gaussian), residuals, expansion, other_mode)
 
 
 def initial_point(target: Target, init_loc_fn: Callable[..., Any]) -> Any:
@@ -121,28 +113,28 @@ def _enough(target: Target, ascents: list[Ascent], chosen_by_user: bool) -> bool
 
 def _is_other_mode(best: Ascent, rival: Ascent) -> bool:
     def distance(a: Gaussian, b: Gaussian) -> float:
-        gap = b.loc - a.loc
-        return float(np.linalg.norm(np.linalg.solve(a.scale, gap) if a.scale.ndim == 2 else gap / a.scale))
+        return float(np.linalg.norm(a.scale.whiten(b.loc - a.loc)))
 
     if rival is best or rival.remaining > 1 or rival.elbo < best.elbo - 3:
         return False
     return min(distance(best.gaussian, rival.gaussian), distance(rival.gaussian, best.gaussian)) > 5
 
 
-def _from_narrow(
-    probe: Callable[..., Any], loc: Any, dense: bool, tolerance: float, iterations: int
-) -> Ascent:
+def _from_narrow(measure: Measure, loc: Any, dense: bool, tolerance: float, iterations: int) -> Ascent:
     """Climb from a narrow Gaussian, whose first steps are those of Newton's method."""
-    xp = jnp if is_traced(loc) else np
-    widths = _FIRST_SCALE * xp.maximum(1, abs(loc))
-    gaussian, log_det = Gaussian(loc, xp.diag(widths) if dense else widths), xp.log(widths).sum()
+    widths = _FIRST_SCALE * array_module(loc).maximum(1, abs(loc))
     for _ in range(4):
-        ascent = ascend(probe, gaussian, log_det, tolerance, iterations)
+        scale = _densified(Diagonal(widths)) if dense else Diagonal(widths)
+        ascent = ascend(measure, Gaussian(loc, scale), tolerance, iterations)
         if is_traced(ascent) or np.isfinite(ascent.elbo):
             break
         # Covariates in raw units can overflow even this close to the initial point.
-        gaussian, log_det = gaussian._replace(scale=gaussian.scale / 1e3), log_det - len(loc) * np.log(1e3)
+        widths = widths / 1e3
     return ascent
+
+
+def _densified(scale: Diagonal) -> Dense:
+    return Dense(array_module(scale).diag(scale.array), scale.log_det)
 
 
 def _tolerance(target: Target) -> float:
@@ -150,18 +142,15 @@ def _tolerance(target: Target) -> float:
 
 
 def _climb_by_draws(target: Target, loc: Any) -> Ascent:
-    probe = partial(probe_by_draws, target.density, target.params)
+    measure = partial(expect_by_draws, target.density, target.params)
     if target.size <= _MAX_DIRECT:
-        return _from_narrow(probe, loc, True, _tolerance(target), 300)
+        return _from_narrow(measure, loc, True, _tolerance(target), 300)
     # Dense steps cost D^3, so diagonal ones cover most of the way.
-    ascent = _from_narrow(probe, loc, False, 1.0, 500)
+    ascent = _from_narrow(measure, loc, False, 1.0, 500)
     if target.size > MAX_DENSE:
         return ascent
-    loc, widths = ascent.gaussian
-    dense = Gaussian(loc, (jnp if is_traced(widths) else np).diag(widths))
-    return ascend(
-        probe, dense, ascent.log_det, _tolerance(target), int(np.clip(5e10 / target.size**3, 6, 100))
-    )
+    dense = Gaussian(ascent.gaussian.loc, _densified(ascent.gaussian.scale))
+    return ascend(measure, dense, _tolerance(target), int(np.clip(5e10 / target.size**3, 6, 100)))
 
 
 def _climb(target: Target, loc: np.ndarray) -> Ascent:
@@ -172,15 +161,15 @@ def _climb(target: Target, loc: np.ndarray) -> Ascent:
     while plan[0] >= 8 * max(3, target.size // 200):
         plan.insert(0, plan[0] // 8)
     tolerances = [float(target.size)] * (len(plan) - 1) + [_tolerance(target)]
-    probes = [partial(probe_by_expansion, target, chunks) for chunks in plan]
+    measures = [partial(expect_by_expansion, target, chunks) for chunks in plan]
     try:
-        ascent = _from_narrow(probes[0], loc, True, min(1.0, tolerances[0]), 200)
+        ascent = _from_narrow(measures[0], loc, True, min(1.0, tolerances[0]), 200)
     except TypeError:  # A custom_vjp has no forward-mode derivative.
         return _climb_by_draws(target, loc)
-    for probe, tolerance in zip(probes[1:], tolerances[1:], strict=True):
-        ascent = ascend(probe, ascent.gaussian, ascent.log_det, tolerance, 30)
+    for measure, tolerance in zip(measures[1:], tolerances[1:], strict=True):
+        ascent = ascend(measure, ascent.gaussian, tolerance, 30)
         if not np.isfinite(ascent.elbo):
-            ascent = _from_narrow(probe, loc, True, tolerance, 100)
+            ascent = _from_narrow(measure, loc, True, tolerance, 100)
     return ascent
 
 

@@ -1,1 +1,1 @@
-"""The semi-implicit guide, its warm start and its bound. Knows NumPyro and nothing of space."""
+"""The semi-implicit guide and its loss; `algorithm` is the place to start."""

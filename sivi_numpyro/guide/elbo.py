@@ -8,7 +8,8 @@ import jax
 from numpyro import handlers
 from numpyro.infer import ELBO, Trace_ELBO
 
-from sivi_numpyro.guide.bound import group_size_for, lower_bound
+from sivi_numpyro.guide.algorithm import lower_bound
+from sivi_numpyro.guide.options import group_size_for
 from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
 from sivi_numpyro.target import sites
 from sivi_numpyro.validation import require_count
@@ -58,15 +59,14 @@ class SurrogateELBO(ELBO):
             handlers.substitute(data=param_map),
         ):
             guide._create_plates(*args, **kwargs)
-            family, weights, frame, outline = guide._declare(args, kwargs)
+            family, weights, whitening, outline = guide._declare(args, kwargs)
             active = guide._count_mixing_draws()
-        noise = guide._noise(noise_key, family, self.num_particles)
-        u, log_q = family.draw_with_density(weights, frame, noise, active)
+        u, log_q = guide._draw(noise_key, family, self.num_particles, weights, whitening, active)
         # One key for all particles gives them the same subsample.
         bound = handlers.seed(handlers.replay(partial(model, *args, **kwargs), guide_trace), model_key)
 
         def log_joint(u: jax.Array) -> tuple[Any, dict[str, Any]]:
-            theta = frame.gaussian.transform(u)
+            theta = whitening.gaussian.transform(u)
             trace = sites.trace_at(bound, outline.layout, theta, param_map)
             return sum(sites.log_terms(trace, outline.layout.split(theta)).values()), _mutable_state(trace)
 

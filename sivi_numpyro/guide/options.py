@@ -6,13 +6,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from sivi_numpyro.guide.family import Family
 from sivi_numpyro.guide.network import ACTIVATIONS
 from sivi_numpyro.target.sites import Layout
-from sivi_numpyro.target.tracing import is_traced
+from sivi_numpyro.target.tracing import array_module
 from sivi_numpyro.validation import require_count, require_positive
 
 
@@ -77,7 +75,7 @@ class Options:
 
     def mixing_at(self, step: Any) -> Any:
         """K at each step. A negative step stands for "outside training", and gets the final K."""
-        xp: Any = jnp if is_traced(step) else np
+        xp = array_module(step)
         firsts, counts = xp.asarray(self._schedule).T
         return counts[xp.searchsorted(firsts, step, side="right") - 1]
 
@@ -96,3 +94,15 @@ class Options:
         if sorted(by_site) != names:
             raise ValueError(f"`scale` must name exactly the latent sites {names}, not {sorted(by_site)}.")
         return tuple(float(by_site[name]) for name, shape in layout.shapes for _ in range(math.prod(shape)))
+
+
+def group_size_for(particles: int, requested: int | None, exact: bool) -> int:
+    """The draws per group of the bound, where `exact` says that the log-density carries no sampling noise."""
+    if requested is None:
+        return 4 if exact and particles % 4 == 0 else 1
+    require_count("group_size", requested)
+    if particles % requested:
+        raise ValueError(
+            f"`group_size` must divide `num_particles`, but {requested} does not divide {particles}."
+        )
+    return requested

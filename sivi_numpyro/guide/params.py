@@ -11,14 +11,14 @@ import numpy as np
 import numpyro
 from numpyro.primitives import apply_stack
 
-from sivi_numpyro.gaussian.natural_gradient import Gaussian
-from sivi_numpyro.guide.whitening import Frame
+from sivi_numpyro.gaussian.factors import Gaussian, factor_of
+from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.target.sites import Layout
 from sivi_numpyro.target.tracing import is_traced
 
 
 @dataclass(frozen=True)
-class Store:
+class ParamNames:
     """Plain arrays under one prefix: `<name>_weights` are trained, and `<name>_start_*` get no gradient.
 
     The start's location is kept site by site, so `params` alone say which sites are latent.
@@ -35,12 +35,13 @@ class Store:
     def _loc_key(self, site: str) -> str:
         return f"{self.name}_start_loc_{site}"
 
-    def pack(self, weights: Any, frame: Frame, layout: Layout) -> dict[str, Any]:
-        loc, scale = frame.gaussian
+    def pack(self, weights: Any, whitening: Whitening, layout: Layout) -> dict[str, Any]:
+        loc, scale = whitening.gaussian
         locs = {self._loc_key(site): value for site, value in layout.split(loc).items()}
-        return dict(zip(self._keys, (weights, scale, frame.log_det, frame.directions), strict=True)) | locs
+        values = (weights, scale.array, scale.log_det, whitening.directions)
+        return dict(zip(self._keys, values, strict=True)) | locs
 
-    def unpack(self, params: dict[str, Any]) -> tuple[Any, Frame, Layout]:
+    def unpack(self, params: dict[str, Any]) -> tuple[Any, Whitening, Layout]:
         if any(params.get(key) is None for key in self._keys):
             raise ValueError(
                 f"The guide is untrained: `params` lacks '{self._keys[0]}' or its warm start. Pass the "
@@ -53,7 +54,7 @@ class Store:
         layout = Layout.of({site: jnp.shape(value) for site, value in locs.items()})
         weights, *start = (params[key] for key in self._keys)
         loc, scale, log_det, directions = jax.lax.stop_gradient((layout.join(locs), *start))
-        return weights, Frame(Gaussian(loc, scale), log_det, directions), layout
+        return weights, Whitening(Gaussian(loc, factor_of(scale, log_det)), directions), layout
 
     def declare(
         self, sites: Iterable[str], initialise: Callable[[jax.Array], dict[str, Any]]

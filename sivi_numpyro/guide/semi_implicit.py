@@ -16,14 +16,15 @@ from numpyro.primitives import mutable
 
 from sivi_numpyro.gaussian.expectations import map_in_batches
 from sivi_numpyro.gaussian.warm_start import warm_start
-from sivi_numpyro.guide.family import Family, Noise
+from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
+from sivi_numpyro.guide.algorithm import Plan, draw
+from sivi_numpyro.guide.family import Family
 from sivi_numpyro.guide.options import Options
-from sivi_numpyro.guide.params import Store, host_rng
-from sivi_numpyro.guide.whitening import Frame, identity_frame, whitened_frame
+from sivi_numpyro.guide.params import ParamNames, host_rng
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.sites import Layout, Outline
-from sivi_numpyro.target.tracing import is_traced
+from sivi_numpyro.target.tracing import array_module, is_traced
 
 _QUANTILE_DRAWS = 10_000
 
@@ -75,7 +76,7 @@ class SemiImplicitGuide(AutoGuide):
     ):
         super().__init__(model, prefix=prefix, create_plates=create_plates)
         self.init_loc_fn: Any = init_loc_fn
-        self._options = Options(hidden, activation, noise_dim, num_mixing, scale, whiten)
+        self.options = Options(hidden, activation, noise_dim, num_mixing, scale, whiten)
         self._outline: Outline | None = None
         self._training_data: tuple[tuple[Any, ...], dict[str, Any]] | None = None
 
@@ -95,14 +96,11 @@ class SemiImplicitGuide(AutoGuide):
     def __call__(self, *args: Any, **kwargs: Any) -> dict[str, jax.Array]:
         self._create_plates(*args, **kwargs)
         bound = partial(self.model, *args, **kwargs)
-        family, weights, frame, outline = self._declare(args, kwargs)
-        noise = self._noise(numpyro.prng_key(), family, 1)
-        if numpyro.get_mask() is False:
-            u, log_q = family.draw(weights, frame, noise), jnp.zeros(1)
-        else:
-            u, log_q = family.draw_with_density(weights, frame, noise, self._count_mixing_draws())
-        values, log_jacobian = sites.constrain(bound, outline, frame.gaussian.transform(u[0]))
-        numpyro.factor(f"_{self._store(bound).name}_log_density", log_q[0] - log_jacobian)
+        family, weights, whitening, outline = self._declare(args, kwargs)
+        active = None if numpyro.get_mask() is False else self._count_mixing_draws()
+        u, log_q = self._draw(numpyro.prng_key(), family, 1, weights, whitening, active)
+        values, log_jacobian = sites.constrain(bound, outline, whitening.gaussian.transform(u[0]))
+        numpyro.factor(f"_{self._names(bound).name}_log_density", log_q[0] - log_jacobian)
         return {
             name: numpyro.sample(name, dist.Delta(value, event_dim=outline.sites[name].event_dim))
             for name, value in values.items()
@@ -119,7 +117,7 @@ class SemiImplicitGuide(AutoGuide):
             args, kwargs = self._training_data
         has_data = bool(args or kwargs) or self._training_data is not None or self._outline is None
         bound = partial(self.model, *args, **kwargs)
-        family, weights, frame, outline = self._unpack(params, bound)
+        family, weights, whitening, outline = self._unpack(params, bound)
         if not has_data and any(site.support is None for site in outline.sites.values()):
             raise ValueError("Pass the model's arguments: the support of a latent site depends on them.")
 
@@ -129,12 +127,12 @@ class SemiImplicitGuide(AutoGuide):
             return sites.outputs(sites.trace_at(bound, outline.layout, theta, params), outline)
 
         @jax.jit
-        def sample(key: jax.Array, weights: Any, frame: Frame) -> dict[str, jax.Array]:
-            u = family.draw(weights, frame, self._noise(key, family, math.prod(sample_shape)))
-            draws = map_in_batches(outputs, frame.gaussian.transform(u), 1024)
+        def sample(key: jax.Array, weights: Any, whitening: Whitening) -> dict[str, jax.Array]:
+            u, _ = self._draw(key, family, math.prod(sample_shape), weights, whitening)
+            draws = map_in_batches(outputs, whitening.gaussian.transform(u), 1024)
             return {name: x.reshape(*sample_shape, *x.shape[1:]) for name, x in draws.items()}
 
-        draws = sample(rng_key, weights, frame)
+        draws = sample(rng_key, weights, whitening)
         if not is_traced(draws) and any(np.isnan(draws[name]).any() for name in outline.sites):
             raise FloatingPointError("The guide's draws are NaN: training diverged. Lower the learning rate.")
         return draws
@@ -150,33 +148,37 @@ class SemiImplicitGuide(AutoGuide):
         draws = self.sample_posterior(
             jax.random.key(0), params, *args, sample_shape=(_QUANTILE_DRAWS,), **kwargs
         )
-        xp: Any = jnp if is_traced((draws, quantiles)) else np
+        xp = array_module((draws, quantiles))
         levels = xp.asarray(quantiles)
         return {
             name: jnp.asarray(xp.quantile(xp.asarray(x) * 1.0, levels, axis=0)) for name, x in draws.items()
         }
 
-    def _store(self, bound: Callable[[], Any]) -> Store:
+    def _names(self, bound: Callable[[], Any]) -> ParamNames:
         """Guides for parts of one model share a prefix in an `AutoGuideList`, so they add a site's name."""
         if not sites.is_partly_hidden(self.model):
-            return Store(self.prefix)
+            return ParamNames(self.prefix)
         first, *_ = self._outline.sites if self._outline else sites.continuous_sites(bound)
-        return Store(f"{self.prefix}_{first}")
+        return ParamNames(f"{self.prefix}_{first}")
 
-    def _declare(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Family, Any, Frame, Outline]:
+    def _declare(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[Family, Any, Whitening, Outline]:
         """Register the guide's parameters with NumPyro, fitting the warm start only if they are missing."""
         bound = partial(self.model, *args, **kwargs)
         candidates = self._outline.sites if self._outline else sites.continuous_sites(bound)
-        params = self._store(bound).declare(candidates, partial(self._initialise, args=args, kwargs=kwargs))
+        params = self._names(bound).declare(candidates, partial(self._initialise, args=args, kwargs=kwargs))
         if self._training_data is None and numpyro.get_mask() is not False and not is_traced((args, kwargs)):
             self._training_data = (args, kwargs)
         return self._unpack(params, bound)
 
-    def _unpack(self, params: dict[str, Any], bound: Callable[[], Any]) -> tuple[Family, Any, Frame, Outline]:
-        weights, frame, layout = self._store(bound).unpack(params)
+    def _unpack(
+        self, params: dict[str, Any], bound: Callable[[], Any]
+    ) -> tuple[Family, Any, Whitening, Outline]:
+        weights, whitening, layout = self._names(bound).unpack(params)
         if self._outline is None or self._outline.layout != layout:
             self._outline = self._checked_outline(bound, layout)
-        return self._options.family(layout), weights, frame, self._outline
+        return self.options.family(layout), weights, whitening, self._outline
 
     def _checked_outline(self, bound: Callable[[], Any], layout: Layout | None = None) -> Outline:
         outline = sites.outline(bound, None if layout is None else dict(layout.shapes))
@@ -197,21 +199,23 @@ class SemiImplicitGuide(AutoGuide):
     def _initialise(self, key: jax.Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
         bound = partial(self.model, *args, **kwargs)
         self._outline = outline = self._checked_outline(self._with_plates(bound, args, kwargs))
-        family = self._options.family(outline.layout)
+        family = self.options.family(outline.layout)
         with sites.only_params_visible():
             model_params = sites.param_values(bound) if outline.has_params else {}
         target = Target.build(self.model, args, kwargs, model_params)
         if family.whitened:
-            frame, _ = whitened_frame(warm_start(target, self.init_loc_fn), family.noise_dim)
+            whitening, _ = whitening_from(warm_start(target, self.init_loc_fn), family.noise_dim)
         else:
-            frame = identity_frame(target, self.init_loc_fn)
+            whitening = no_whitening(target, self.init_loc_fn)
         self._training_data = None
-        return self._store(bound).pack(family.initial_weights(host_rng(key), frame), frame, target.layout)
+        return self._names(bound).pack(
+            family.initial_weights(host_rng(key), whitening), whitening, target.layout
+        )
 
-    def _adopt(self, target: Target, weights: Any, frame: Frame) -> dict[str, Any]:
+    def adopt(self, target: Target, weights: Any, whitening: Whitening) -> dict[str, Any]:
         """The `params` for weights that were trained outside `SVI`."""
         self._training_data = (target.args, target.kwargs)
-        return self._store(target.source.bound).pack(weights, frame, target.layout) | target.params
+        return self._names(target.source.bound).pack(weights, whitening, target.layout) | target.params
 
     def _with_plates(
         self, bound: Callable[[], Any], args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -225,15 +229,23 @@ class SemiImplicitGuide(AutoGuide):
 
         return subsampled
 
-    def _noise(self, key: jax.Array, family: Family, particles: int) -> Noise:
-        shapes = family.noise_shapes(particles, self._options.most_mixing)
-        return shapes.cut(jax.random.normal(key, (shapes.total(),)))
+    def _draw(
+        self,
+        key: jax.Array,
+        family: Family,
+        count: int,
+        weights: Any,
+        whitening: Whitening,
+        active: Any = None,
+    ) -> tuple[jax.Array, jax.Array]:
+        plan = Plan(family, count, self.options.most_mixing)
+        return draw(plan, weights, whitening, jax.random.normal(key, (plan.noise_size,)), active)
 
     def _count_mixing_draws(self) -> Any:
         """K at this step of a schedule, which is counted in SVI's mutable state; None for a constant K."""
-        if not self._options.scheduled:
+        if not self.options.scheduled:
             return None
         clock = mutable(f"{self.prefix}_clock", {"step": -1})
         step = clock["step"]
         clock["step"] = step + 1
-        return self._options.mixing_at(step)
+        return self.options.mixing_at(step)

@@ -12,7 +12,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from sivi_numpyro.target.tracing import is_traced
+from sivi_numpyro.target.tracing import array_module, is_traced
 from sivi_numpyro.validation import float_dtype
 
 Trace = dict[str, dict[str, Any]]
@@ -42,7 +42,7 @@ class Layout:
 
     def join(self, parts: Mapping[str, Any]) -> Any:
         """{site: array} to (D,)."""
-        xp = jnp if is_traced(parts) else np
+        xp = array_module(parts)
         return xp.concatenate([xp.reshape(xp.asarray(parts[name]), -1) for name, _ in self.shapes])
 
 

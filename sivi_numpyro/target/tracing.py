@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -96,6 +97,11 @@ def _pruned(jaxpr: core.Jaxpr, operands: list[Any], outputs: Any) -> Staged:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a placeholder of an enclosing `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(tree: Any) -> Any:
+    """`jax.numpy` for a traced tree, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(tree) else np
 
 
 def under_trace(tree: Any) -> bool:

@@ -16,9 +16,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from sivi_numpyro import SemiImplicitGuide, SurrogateELBO
-from sivi_numpyro.guide.bound import PLAIN_SHARE, lower_bound
-from sivi_numpyro.guide.family import Noise, flatten
-from sivi_numpyro.guide.params import Store
+from sivi_numpyro.guide.algorithm import PLAIN_SHARE, lower_bound
+from sivi_numpyro.guide.family import flatten
+from sivi_numpyro.guide.params import ParamNames
 
 KEY = jax.random.key(0)
 Y = np.array([0.5, -1.0])
@@ -36,8 +36,8 @@ def initial_params(guide):
 
 
 def parts(guide, params):
-    weights, frame, layout = Store("auto").unpack(params)
-    return guide._options.family(layout).unflatten(weights, frame)
+    weights, whitening, layout = ParamNames("auto").unpack(params)
+    return guide.options.family(layout).unflatten(weights, whitening)
 
 
 def mean_bound(loss, guide, params, repeats=4000):
@@ -51,8 +51,9 @@ def mean_bound(loss, guide, params, repeats=4000):
 def test_the_loss_is_algorithm_1_computed_in_numpy(float64, monkeypatch, group_size):
     guide = SemiImplicitGuide.paper(model, num_mixing=7, scale=0.4, noise_dim=3)
     params, rng = initial_params(guide), np.random.default_rng(0)
-    noise = Noise(rng.normal(size=(6, 3)), rng.normal(size=(6, 2)), rng.normal(size=(7, 3)))
-    monkeypatch.setattr(guide, "_noise", lambda *_: noise)
+    own, conditionals, shared = rng.normal(size=(6, 3)), rng.normal(size=(6, 2)), rng.normal(size=(7, 3))
+    normals = np.concatenate([own, conditionals, shared], axis=None)
+    monkeypatch.setattr(jax.random, "normal", lambda *_: normals)
 
     def mlp(x):
         for name in ("hidden_0", "hidden_1", "hidden_2", "output"):
@@ -62,9 +63,9 @@ def test_the_loss_is_algorithm_1_computed_in_numpy(float64, monkeypatch, group_s
         return x
 
     log_weights = []
-    for psi, conditional in zip(mlp(noise.own), noise.conditional, strict=True):
+    for psi, conditional in zip(mlp(own), conditionals, strict=True):
         theta = psi + 0.4 * conditional
-        components = stats.norm.logpdf(theta, np.vstack([psi, mlp(noise.shared)]), 0.4).sum(1)
+        components = stats.norm.logpdf(theta, np.vstack([psi, mlp(shared)]), 0.4).sum(1)
         log_p = stats.norm.logpdf(theta).sum() + stats.norm.logpdf(Y, theta).sum()
         log_weights.append(log_p - logsumexp(components) + np.log(8))
     expected = np.mean(logsumexp(np.reshape(log_weights, (-1, group_size)), axis=1) - np.log(group_size))

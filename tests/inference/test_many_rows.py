@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 
 import sivi_numpyro as sn
 from sivi_numpyro.gaussian.warm_start import warm_start
+from sivi_numpyro.gaussian.whitening import whitening_from
+from sivi_numpyro.guide import algorithm
 from sivi_numpyro.guide.options import Options
-from sivi_numpyro.guide.whitening import whitened_frame
 from sivi_numpyro.inference.sivi import steps
 from sivi_numpyro.inference.sivi.estimators import cheapest_estimator
 from sivi_numpyro.target.density import Target
@@ -61,8 +62,8 @@ def subsampling_too_late(X, y):
 
 def estimator_for(model, *data):
     target = Target.build(model, data, {}).on_device()
-    frame, expansion = whitened_frame(warm_start(target), 3)
-    return cheapest_estimator(target, frame.gaussian, expansion), frame
+    whitening, expansion = whitening_from(warm_start(target), 3)
+    return cheapest_estimator(target, whitening.gaussian, expansion), whitening
 
 
 @pytest.mark.parametrize(
@@ -168,15 +169,16 @@ def test_batch_size_needs_a_model_that_subsamples():
 def test_the_training_step_lowers_for_accelerators():
     data = sn.simulate(0, "negbinomial", 6000)
     basis = sn.matern_basis(data.coords, rank=5)(data.coords)
-    estimator, frame = estimator_for(sn.BasisSGLMM("negbinomial"), data.X, basis, data.y)
+    estimator, whitening = estimator_for(sn.BasisSGLMM("negbinomial"), data.X, basis, data.y)
     family = Options().family(estimator.target.layout)
-    state = steps.initial_state(family.initial_weights(np.random.default_rng(0), frame))
-    noise = np.zeros((2, family.noise_shapes(32, 200).total()), "float32")
-    inputs = steps.Inputs(noise, np.zeros(2, "int32"), np.zeros(2, "float32"), None)
-    arrays, structure = jax.tree.flatten((estimator, frame, state, inputs))
+    state = algorithm.init(family.initial_weights(np.random.default_rng(0), whitening))
+    plan = algorithm.Plan(family, 32, 200)
+    noise = np.zeros((2, plan.noise_size), "float32")
+    inputs = steps.Inputs(np.zeros(2, "int32"), noise, np.zeros(2, "float32"), None)
+    arrays, structure = jax.tree.flatten((estimator, whitening, state, inputs))
 
     def block(*arrays):
-        return jax.tree.leaves(steps.run_block(steps.Plan(family, 32, 200, 1), *structure.unflatten(arrays)))
+        return jax.tree.leaves(steps.run_block(plan, *structure.unflatten(arrays)))
 
     assert estimator.kind == "minibatch"
     for platform in ("cuda", "tpu"):

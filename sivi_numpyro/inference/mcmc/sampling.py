@@ -12,7 +12,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from sivi_numpyro.diagnostics import chains
-from sivi_numpyro.gaussian.natural_gradient import Gaussian
+from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.warm_start import Start
 from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.target.density import Target
@@ -49,17 +49,17 @@ def run_chains(
     thinning: int = 1,
     progress_bar: bool,
 ) -> Posterior:
-    """Sample z, where the latents are `start.transform(z)`, or z itself when `start` is None."""
+    """Sample z, where the latents are `start.gaussian.transform(z)`, or z itself when `start` is None."""
     require_count("num_draws", num_draws)
     num_chains = min(num_chains, num_draws)
     length = -(-num_draws // num_chains)
-    frame = None if start is None else jax.device_put(start.gaussian)
-    states = [_valid_state(sampler, target, frame, part) for part in jax.random.split(key, num_chains)]
+    gaussian = None if start is None else jax.device_put(start.gaussian)
+    states = [_valid_state(sampler, target, gaussian, part) for part in jax.random.split(key, num_chains)]
     x64 = jax.config.read("jax_enable_x64")
 
     def advance(count: int, stride: int, state: Any) -> tuple[Any, dict[str, np.ndarray]]:
         with jax.enable_x64(x64):  # the caller's setting may be local to its thread
-            state, records = _advance(sampler, target, frame, state, count, stride)
+            state, records = _advance(sampler, target, gaussian, state, count, stride)
         return state, {name: np.asarray(values)[:count] for name, values in records.items()}
 
     advance(0, 1, states[0])  # compile once, before the threads race to do so
@@ -144,9 +144,9 @@ def _schedule(num_warmup: int, length: int, thinning: int) -> Iterator[tuple[int
         yield min(_BLOCK, length - done), thinning, True
 
 
-def _valid_state(sampler: Sampler, target: Target, frame: Gaussian | None, key: jax.Array) -> Any:
+def _valid_state(sampler: Sampler, target: Target, gaussian: Gaussian | None, key: jax.Array) -> Any:
     for attempt in range(_START_ATTEMPTS):
-        state = _first_state(sampler, target, frame, jax.random.fold_in(key, attempt))
+        state = _first_state(sampler, target, gaussian, jax.random.fold_in(key, attempt))
         if np.isfinite(state.potential_energy) and np.isfinite(getattr(state, "z_grad", 0.0)).all():
             return state
     raise RuntimeError(
@@ -155,32 +155,34 @@ def _valid_state(sampler: Sampler, target: Target, frame: Gaussian | None, key: 
     )
 
 
-def _latents(frame: Gaussian | None, z: jax.Array) -> jax.Array:
-    return z if frame is None else frame.transform(z)
+def _latents(gaussian: Gaussian | None, z: jax.Array) -> jax.Array:
+    return z if gaussian is None else gaussian.transform(z)
 
 
-def _begin(sampler: Sampler, target: Target, frame: Gaussian | None, key: jax.Array) -> tuple[Any, Callable]:
+def _begin(
+    sampler: Sampler, target: Target, gaussian: Gaussian | None, key: jax.Array
+) -> tuple[Any, Callable]:
     position_key, chain_key = jax.random.split(key)
     z = jax.random.uniform(position_key, (target.size,), minval=-2, maxval=2)
-    return sampler.begin(lambda z: -target.log_density(_latents(frame, z)), chain_key, z)
+    return sampler.begin(lambda z: -target.log_density(_latents(gaussian, z)), chain_key, z)
 
 
 @jax.jit
-def _first_state(sampler: Sampler, target: Target, frame: Gaussian | None, key: jax.Array) -> Any:
-    state, _ = _begin(sampler, target, frame, key)
+def _first_state(sampler: Sampler, target: Target, gaussian: Gaussian | None, key: jax.Array) -> Any:
+    state, _ = _begin(sampler, target, gaussian, key)
     # A weakly typed field would change type in the first block, and compile the second afresh.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
 
 
 @jax.jit
 def _advance(
-    sampler: Sampler, target: Target, frame: Gaussian | None, state: Any, count: int, stride: int
+    sampler: Sampler, target: Target, gaussian: Gaussian | None, state: Any, count: int, stride: int
 ) -> tuple[Any, dict[str, jax.Array]]:
     """Take `count * stride` steps, and fill the first `count` rows of each record (_BLOCK, ...)."""
-    _, step = _begin(sampler, target, frame, state.rng_key)
+    _, step = _begin(sampler, target, gaussian, state.rng_key)
 
     def record(state: Any, acceptance_rate: jax.Array) -> dict[str, jax.Array]:
-        common = {"theta": _latents(frame, state.z), "lp": -state.potential_energy}
+        common = {"theta": _latents(gaussian, state.z), "lp": -state.potential_energy}
         return {**common, "acceptance_rate": acceptance_rate, **sampler.statistics(state)}
 
     def one_step(_: int, carry: tuple) -> tuple:

@@ -49,7 +49,7 @@ def uncorrected(trainer: Trainer, log_weights: np.ndarray, count: int) -> Correc
         f"{importance.pareto_k(log_weights):.2f}, and its draws were not corrected. {_ADVICE}"
     )
     return Corrected(
-        trainer.frame.gaussian.transform(trainer.draws(count)),
+        trainer.whitening.gaussian.transform(trainer.draws(count)),
         {},
         [] if guide_is_close(log_weights) else [problem],
     )
@@ -70,14 +70,16 @@ def corrected(
             if importance.mass_above(log_weights, cap) < _MISPLACED and cap * _NOMINAL_DRAWS < densities:
                 propose = partial(trainer.weighted_draws, trainer.rng)
                 u = importance.thin_by_rejection(propose, log_weights, cap, count, trainer.rng)
-                return Corrected(trainer.frame.gaussian.transform(u), {"rejection_cap": cap}, [])
+                return Corrected(trainer.whitening.gaussian.transform(u), {"rejection_cap": cap}, [])
     gradients = densities / _GRADIENT_COST
     if gradients < _FEWEST_CHAINS * _CHAIN_GRADIENTS / 4 or not np.any(log_weights > importance.NO_WEIGHT):
         return uncorrected(trainer, log_weights, count)
     chains = 2 ** int(np.log2(np.clip(gradients / (4 * _CHAIN_GRADIENTS), _FEWEST_CHAINS, 2048)))
     pool = [trainer.weighted_draws(trainer.rng) for _ in range(min(4, 8 * chains // BATCH_DRAWS))]
     first = importance.resampled(*map(np.concatenate, zip(*pool, strict=True)), count=chains, rng=trainer.rng)
-    result = refinement.refine(target, trainer.frame.gaussian, first, count, gradients, trainer.rng, advance)
+    result = refinement.refine(
+        target, trainer.whitening.gaussian, first, count, gradients, trainer.rng, advance
+    )
     problems = []
     if not result.settled or result.min_ess < min(_LEAST_ESS, count / 2):
         fault = "mixed poorly" if result.settled else "were still drifting"

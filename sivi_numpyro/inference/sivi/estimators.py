@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from sivi_numpyro.gaussian.expectations import Expansion
-from sivi_numpyro.gaussian.natural_gradient import Gaussian, matmul
+from sivi_numpyro.gaussian.factors import Gaussian, matmul
 from sivi_numpyro.target.density import Target
 
 # Draws per step that see all the data, when the rest see only the likelihood's expansion.
@@ -48,7 +48,7 @@ class Estimator:
         target, thetas = self.target, self.gaussian.transform(u)
         if self.kind == "exact":
             values, slopes = jax.vmap(jax.value_and_grad(target.log_density))(thetas)
-            return values, self.gaussian.pull_back(slopes), values
+            return values, self.gaussian.scale.pull_back(slopes), values
         prior, rows = target.prior, target.rows
         assert prior is not None and rows is not None
 
@@ -68,7 +68,7 @@ class Estimator:
         values, slopes = jax.vmap(jax.value_and_grad(lambda theta: prior(theta, target.params)))(thetas)
         if self.expansion is None:
             seen, seen_slopes = rise(thetas, 0.0)
-            return values + seen, self.gaussian.pull_back(slopes + seen_slopes), values + seen
+            return values + seen, self.gaussian.scale.pull_back(slopes + seen_slopes), values + seen
 
         # The prior is taken exactly, and the likelihood from its expansion plus what that misses.
         expanded_slopes = self.expansion.gradient - matmul(u, self.expansion.precision)
@@ -77,18 +77,18 @@ class Estimator:
         if self.kind == "few_draws":
             seen, seen_slopes = rise(thetas[:few], likelihood(loc))
             missed = seen - expanded[:few]
-            missed_slopes = self.gaussian.pull_back(seen_slopes) - expanded_slopes[:few]
+            missed_slopes = self.gaussian.scale.pull_back(seen_slopes) - expanded_slopes[:few]
         else:
             slope, curve, baseline = jax.linearize(chunk_slope, loc, has_aux=True)
             chunk_slopes = slope + jax.vmap(curve)(thetas - loc)
             seen, seen_slopes = rise(thetas, baseline)
             missed = seen - jnp.sum((thetas - loc) * (slope + chunk_slopes), axis=1) / 2
-            missed_slopes = self.gaussian.pull_back(seen_slopes - chunk_slopes)
+            missed_slopes = self.gaussian.scale.pull_back(seen_slopes - chunk_slopes)
         if rows.size * jnp.finfo(u.dtype).eps > _MOST_ROUNDING:
             # Rounding errors that all rows share now swamp the remainder, but not its gradient. With this
             # many rows it is cubic, so Euler's theorem gives its value.
             missed = jnp.sum(u[:few] * missed_slopes, axis=1) / 3
-        values, slopes = values + expanded, self.gaussian.pull_back(slopes) + expanded_slopes
+        values, slopes = values + expanded, self.gaussian.scale.pull_back(slopes) + expanded_slopes
         boost = len(u) / few
         return (
             values.at[:few].add(boost * missed),

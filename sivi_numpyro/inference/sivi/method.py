@@ -8,16 +8,15 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from sivi_numpyro.guide.bound import group_size_for
-from sivi_numpyro.guide.options import Options
+from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
+from sivi_numpyro.guide.algorithm import Plan
+from sivi_numpyro.guide.options import Options, group_size_for
 from sivi_numpyro.guide.params import host_rng
 from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
-from sivi_numpyro.guide.whitening import Frame, identity_frame, whitened_frame
 from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.inference.sivi import correction, importance
 from sivi_numpyro.inference.sivi.estimators import Estimator, cheapest_estimator
 from sivi_numpyro.inference.sivi.model_params import estimate_params
-from sivi_numpyro.inference.sivi.steps import Plan
 from sivi_numpyro.inference.sivi.training import Trainer, train_as_published, train_in_stages
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.validation import require_count, require_positive
@@ -76,20 +75,20 @@ class SIVI:
     def run(self, key: jax.Array, target: Target, *, num_draws: int, progress_bar: bool) -> Posterior:
         """Fit `target`. `fit` calls this."""
         guide, rng = SemiImplicitGuide(target.model, **self.guide), host_rng(key)
-        family = guide._options.family(target.layout)
+        family = guide.options.family(target.layout)
         with tqdm(desc="Warm start", unit=" steps", disable=not progress_bar) as bar:
 
             def advance(steps: int, loss: float) -> None:
                 bar.set_postfix_str(f"loss {loss:.1f}", refresh=False)
                 bar.update(steps)
 
-            estimator, frame, problems = self._prepare(guide, target)
+            estimator, whitening, problems = self._prepare(guide, target)
             target = estimator.target
             group_size = group_size_for(
                 self.num_particles, None, family.whitened and estimator.kind == "exact"
             )
-            plan = Plan(family, self.num_particles, guide._options.most_mixing, group_size)
-            trainer = Trainer(plan, guide._options, estimator, frame, rng, advance)
+            plan = Plan(family, self.num_particles, guide.options.most_mixing, group_size)
+            trainer = Trainer(plan, guide.options, estimator, whitening, rng, advance)
             bar.set_description_str("Training")
             train = train_in_stages if family.whitened else train_as_published
             max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
@@ -130,30 +129,32 @@ class SIVI:
                 **result.diagnostics,
             },
             losses=np.array(trainer.losses),
-            params=guide._adopt(target, trainer.weights, frame),
+            params=guide.adopt(target, trainer.weights, whitening),
             guide=guide,
         )
 
-    def _prepare(self, guide: SemiImplicitGuide, target: Target) -> tuple[Estimator, Frame, list[str]]:
-        """The frame to train in, how to estimate the density there, and what went wrong in finding them."""
+    def _prepare(self, guide: SemiImplicitGuide, target: Target) -> tuple[Estimator, Whitening, list[str]]:
+        """The whitening, how to estimate the density under it, and what went wrong in finding them."""
         if self.batch_size is not None:
             target = Target.build(target.model, target.args, target.kwargs, target.params, self.batch_size)
             if target.rows is None or target.rows.table is None:
                 raise ValueError(
                     "`batch_size` needs a model that reads its rows through `numpyro.subsample`."
                 )
-        family = guide._options.family(target.layout)
+        family = guide.options.family(target.layout)
         if not family.whitened:
             if target.params:
                 raise ValueError("Without whitening, `fit` cannot estimate `numpyro.param` sites: use `SVI`.")
-            frame = identity_frame(target, guide.init_loc_fn)
+            whitening = no_whitening(target, guide.init_loc_fn)
             return (
-                Estimator(target, frame.gaussian, None, "plain_minibatch" if self.batch_size else "exact"),
-                frame,
+                Estimator(
+                    target, whitening.gaussian, None, "plain_minibatch" if self.batch_size else "exact"
+                ),
+                whitening,
                 [],
             )
         target, start, settled = estimate_params(target, guide.init_loc_fn)
-        frame, expansion = whitened_frame(start, family.noise_dim)
+        whitening, expansion = whitening_from(start, family.noise_dim)
         problems = []
         if not settled:
             problems.append(
@@ -164,4 +165,4 @@ class SIVI:
                 "The posterior has more than one mode, and the draws may cover only one. Remove the "
                 'symmetry (for instance by ordering components), or run several chains with method="nuts".'
             )
-        return cheapest_estimator(target, frame.gaussian, expansion), frame, problems
+        return cheapest_estimator(target, whitening.gaussian, expansion), whitening, problems

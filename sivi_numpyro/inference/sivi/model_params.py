@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to, constraints
 from scipy.optimize import minimize
 
-from sivi_numpyro.gaussian.expectations import batch_size, fixed_draws, map_in_batches
-from sivi_numpyro.gaussian.natural_gradient import Gaussian
+from sivi_numpyro.gaussian.expectations import batch_size, map_in_batches
+from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.warm_start import Start, warm_start
 from sivi_numpyro.target.density import Target
 
@@ -24,14 +24,14 @@ def estimate_params(target: Target, init_loc_fn: Callable[..., Any] | None) -> t
     start = warm_start(target, init_loc_fn)
     if not target.params:
         return target, start, True
-    trace = target.trace(start.loc)
+    trace = target.trace(start.gaussian.loc)
     maps = {
         name: biject_to(trace[name]["kwargs"].get("constraint", constraints.real)) for name in target.params
     }
     # The Gaussian's location moves too: latents and parameters that trade off would otherwise creep.
     free = {name: maps[name].inv(value) for name, value in target.params.items()}
     point, unravel = ravel_pytree((free, jnp.zeros(target.size)))
-    z = fixed_draws(target.size, start.scale.ndim == 2)
+    z = start.gaussian.scale.fixed_draws()
 
     def constrained(free: dict[str, Any]) -> dict[str, Any]:
         return {name: maps[name](value) for name, value in free.items()}

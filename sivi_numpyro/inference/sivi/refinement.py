@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sivi_numpyro.gaussian.expectations import batch_size, map_in_batches
-from sivi_numpyro.gaussian.natural_gradient import Gaussian
-from sivi_numpyro.inference.sivi.metric import Metric, metric_for
+from sivi_numpyro.gaussian.factors import Factor, Gaussian
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
 
@@ -70,7 +69,9 @@ class _Chains:
 
     def __init__(self, target: Target, gaussian: Gaussian, u: np.ndarray, rng: np.random.Generator):
         self.target, self.loc, self.rng = target, gaussian.loc, rng
-        self.offsets, self.metric = gaussian.stretch(u), jax.device_put(metric_for(gaussian, u))
+        self.offsets = gaussian.scale.stretch(u)
+        clipped = np.clip(u, *np.quantile(u, [0.002, 0.998], axis=0).astype(u.dtype))
+        self.metric = jax.device_put(gaussian.scale.matched_to(clipped))
         self.step_size, self.gradients = u.shape[1] ** -0.25, 0
 
     def round(self, adapt: bool) -> np.ndarray:
@@ -108,7 +109,7 @@ def _drift(before: np.ndarray, after: np.ndarray) -> float:
 
 @compiled
 def _trajectory(
-    target: Target, loc: Any, metric: Metric, offsets: Any, momentum: Any, sizes: Any, leapfrogs: Any
+    target: Target, loc: Any, metric: Factor, offsets: Any, momentum: Any, sizes: Any, leapfrogs: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Leapfrog proposals (chains, D) and the logs of their acceptance ratios."""
     limit = min(128, batch_size(target.density))

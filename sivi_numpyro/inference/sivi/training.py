@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from sivi_numpyro.gaussian.whitening import Whitening
+from sivi_numpyro.guide import algorithm
+from sivi_numpyro.guide.algorithm import Plan, State
 from sivi_numpyro.guide.options import Options
-from sivi_numpyro.guide.whitening import Frame
 from sivi_numpyro.inference.sivi import importance, steps
 from sivi_numpyro.inference.sivi.estimators import Estimator
-from sivi_numpyro.inference.sivi.steps import BATCH_DRAWS, BLOCK_STEPS, Plan, State
+from sivi_numpyro.inference.sivi.steps import BATCH_DRAWS, BLOCK_STEPS
 from sivi_numpyro.target.density import to_device
 
 # Array elements that training may compute unless `max_steps` is given: some ten seconds on two CPU cores.
@@ -35,15 +37,15 @@ class Trainer:
         plan: Plan,
         options: Options,
         estimator: Estimator,
-        frame: Frame,
+        whitening: Whitening,
         rng: np.random.Generator,
         advance: Callable[[int, float], None],
     ):
-        self.plan, self.options, self.estimator, self.frame = plan, options, estimator, frame
+        self.plan, self.options, self.estimator, self.whitening = plan, options, estimator, whitening
         self.rng, self.advance = rng, advance
-        # Moved once, since a dense frame is large.
-        self._on_device = to_device((estimator, frame))
-        self.state = steps.initial_state(plan.family.initial_weights(rng, frame))
+        # Moved once, since a dense whitening is large.
+        self._on_device = to_device((estimator, whitening))
+        self.state = algorithm.init(plan.family.initial_weights(rng, whitening))
         self.offset = 0.0 if estimator.expansion is None else float(estimator.expansion.value)
         self.losses: list[float] = []
         self.skipped = 0
@@ -114,28 +116,29 @@ class Trainer:
     def weighted_draws(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A batch of whitened draws with their exact log weights."""
         # More mixing draws than in training cost little here, and take noise out of the weights.
-        family, mixing = self.plan.family, max(1000, self.plan.mixing)
-        noise = self._normals(rng, family.noise_shapes(BATCH_DRAWS, mixing).total())
-        estimator, frame = self._on_device
-        u, log_weights = steps.weighted_draws(family, mixing, estimator.target, frame, self.weights, noise)
+        plan = Plan(self.plan.family, BATCH_DRAWS, max(1000, self.plan.mixing))
+        noise = self._normals(rng, plan.noise_size)
+        estimator, whitening = self._on_device
+        u, log_weights = steps.weighted_draws(plan, estimator.target, whitening, self.weights, noise)
         return np.asarray(u), importance.cleaned(log_weights)
 
     def draws(self, count: int) -> np.ndarray:
         """Whitened draws (count, D) from the guide as it is."""
-        family, weights, (_, frame) = self.plan.family, self.weights, self._on_device
-        size = family.noise_shapes(BATCH_DRAWS, 0).total()
+        plan, (_, whitening) = Plan(self.plan.family, BATCH_DRAWS, 0), self._on_device
         batches = range(-(-count // BATCH_DRAWS))
-        parts = [steps.plain_draws(family, frame, weights, self._normals(self.rng, size)) for _ in batches]
+        parts = [
+            steps.plain_draws(plan, whitening, self.weights, self._normals(self.rng, plan.noise_size))
+            for _ in batches
+        ]
         return np.concatenate(parts)[:count]
 
     def _block(
         self, rng: np.random.Generator, rates: np.ndarray, step_numbers: np.ndarray
     ) -> tuple[State, Any]:
-        size = self.plan.family.noise_shapes(self.plan.particles, self.plan.mixing).total()
-        noise = self._normals(rng, (BLOCK_STEPS, size))
+        noise = self._normals(rng, (BLOCK_STEPS, self.plan.noise_size))
         inputs = steps.Inputs(
-            noise,
             rng.integers(self.estimator.num_chunks, size=BLOCK_STEPS, dtype=np.int32),
+            noise,
             rates.astype(noise.dtype),
             self.options.mixing_at(step_numbers).astype(np.int32) if self.options.scheduled else None,
         )

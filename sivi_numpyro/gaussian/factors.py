@@ -1,0 +1,195 @@
+"""Square roots of a covariance behind one interface, and the Gaussian that they define.
+
+Everything here is a pytree, and works on NumPy arrays as on JAX's.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+
+from sivi_numpyro.target.tracing import array_module
+
+# Past this many latents a dense product costs more than most models do.
+_MAX_DENSE_METRIC = 400
+
+
+class Factor(Protocol):
+    """An invertible matrix S (D, D), which gives S z the covariance S S'. Arrays are (..., D)."""
+
+    def stretch(self, z: Any) -> Any:
+        """S z: a draw, for standard normal z."""
+
+    def pull_back(self, gradient: Any) -> Any:
+        """S' gradient: a gradient with respect to S z, as one with respect to z."""
+
+    def whiten(self, offset: Any) -> Any:
+        """The z for which S z is `offset`."""
+
+    @property
+    def log_det(self) -> Any:
+        """log |det S|."""
+
+
+class Gaussian(NamedTuple):
+    """theta = loc + S z, for standard normal z and the factor S in `scale`."""
+
+    loc: Any
+    scale: Any
+
+    def transform(self, z: Any) -> Any:
+        return self.loc + self.scale.stretch(z)
+
+
+class Diagonal(NamedTuple):
+    """S = diag(array). The methods beyond `Factor`'s are those of `Dense`, which explains them."""
+
+    array: Any
+
+    def stretch(self, z: Any) -> Any:
+        return z * self.array
+
+    def pull_back(self, gradient: Any) -> Any:
+        return gradient * self.array
+
+    def whiten(self, offset: Any) -> Any:
+        return offset / self.array
+
+    @property
+    def log_det(self) -> Any:
+        return array_module(self).log(self.array).sum()
+
+    def fixed_draws(self) -> np.ndarray:
+        return _antithetic_draws(len(self.array), uncorrelated=False)
+
+    def cross_moment(self, a: Any, b: Any) -> Any:
+        return (a * b).mean(0)
+
+    def principal_axes(self, precision: Any) -> tuple[Any, "Diagonal"]:
+        return precision, self._identity()
+
+    def rescaled(self, axes: "Diagonal", factors: Any) -> "Diagonal":
+        return Diagonal(self.array * factors)
+
+    def triangular(self, errors: Any) -> tuple["Diagonal", "Diagonal"]:
+        return self, self._identity()
+
+    def matched_to(self, z: np.ndarray) -> Factor:
+        return Diagonal(self.array * z.std(0))
+
+    def _identity(self) -> "Diagonal":
+        return Diagonal(np.ones(self.array.shape, self.array.dtype))
+
+
+class Dense(NamedTuple):
+    """S = array (D, D), which need not be triangular, so its log-determinant is carried along."""
+
+    array: Any
+    log_det: Any
+
+    def stretch(self, z: Any) -> Any:
+        return matmul(z, self.array.T)
+
+    def pull_back(self, gradient: Any) -> Any:
+        return matmul(gradient, self.array)
+
+    def whiten(self, offset: Any) -> Any:
+        columns = offset.reshape(-1, offset.shape[-1]).T
+        return array_module((self, offset)).linalg.solve(self.array, columns).T.reshape(offset.shape)
+
+    def fixed_draws(self) -> np.ndarray:
+        """Antithetic draws (S, D) of z, over which the quadratics that S can follow average exactly."""
+        return _antithetic_draws(len(self.array), uncorrelated=True)
+
+    def cross_moment(self, a: Any, b: Any) -> Any:
+        """The symmetric part of the mean of a b' over rows (S, D), in the shape of `array`."""
+        cross = matmul(a.T, b) / len(a)
+        return (cross + cross.T) / 2
+
+    def principal_axes(self, precision: Any) -> tuple[Any, "Dense"]:
+        """The eigenvalues (D,) of such a moment, and the rotation from its eigenvectors to z."""
+        values, vectors = array_module(precision).linalg.eigh(precision)
+        return values, Dense(vectors, np.zeros((), values.dtype))
+
+    def rescaled(self, axes: "Dense", factors: Any) -> "Dense":
+        """Wider by `factors` (D,) along those axes."""
+        # A symmetric update leaves each fixed draw near its old place, so that ELBOs stay comparable.
+        array = matmul(self.array, matmul(axes.array * factors, axes.array.T))
+        return Dense(array, self.log_det + array_module(factors).log(factors).sum())
+
+    def triangular(self, errors: Any) -> tuple["Dense", "Dense"]:
+        """A Cholesky factor of the same covariance, and the rotation from its z to this one's.
+
+        The latents that have the largest part in the whitened `errors` (S, D) come first in it.
+        """
+        xp = array_module((self, errors))
+        order = xp.argsort(-(self.stretch(errors) ** 2).mean(0) / (self.array**2).sum(1))
+        turn = xp.linalg.qr(self.array[order].T)[0][:, xp.argsort(order)]
+        return Dense(matmul(self.array, turn), self.log_det), Dense(turn, 0.0)
+
+    def matched_to(self, z: np.ndarray) -> Factor:
+        """A factor for the covariance of S z, from draws z (S, D), that is cheap to apply."""
+        (count, size), array = z.shape, self.array * z.std(0)
+        if size <= _MAX_DENSE_METRIC:
+            trust = count / (count + 10 * size)
+            correlation = trust * np.atleast_2d(np.corrcoef(z.T)) + (1 - trust) * np.eye(size)
+            return factor_of((array @ np.linalg.cholesky(correlation)).astype(z.dtype))
+        sd = np.linalg.norm(array, axis=1)
+        unit = array / sd[:, None]
+        values, vectors = np.linalg.eigh(unit @ unit.T)
+        strong = (values < 0.5) | (values > 2)
+        if strong.sum() > size / 8 or values[0] < 1e-4:
+            return Dense(array, self.log_det + np.log(z.std(0)).sum())
+        # A round number of directions lets other data sets reuse the compiled program.
+        kept = np.argsort(-abs(np.log(values)))[: 16 * (strong.sum() // 16 + 1)]
+        return LowRank(sd, vectors[:, kept], np.sqrt(values[kept]))
+
+
+class LowRank(NamedTuple):
+    """S = diag(sd) C, where C widens the orthonormal `vectors` (D, r) by `widths` (r,) and nothing else."""
+
+    sd: Any
+    vectors: Any
+    widths: Any
+
+    def stretch(self, z: Any) -> Any:
+        return self.sd * self._widen(z, self.widths)
+
+    def pull_back(self, gradient: Any) -> Any:
+        return self._widen(self.sd * gradient, self.widths)
+
+    def whiten(self, offset: Any) -> Any:
+        return self._widen(offset / self.sd, 1 / self.widths)
+
+    @property
+    def log_det(self) -> Any:
+        return Diagonal(self.sd).log_det + Diagonal(self.widths).log_det
+
+    def _widen(self, z: Any, widths: Any) -> Any:
+        return z + matmul(matmul(z, self.vectors) * (widths - 1), self.vectors.T)
+
+
+def factor_of(array: Any, log_det: Any = None) -> Diagonal | Dense:
+    """The factor that a vector (D,) or a matrix (D, D) stands for."""
+    if array.ndim == 1:
+        return Diagonal(array)
+    return Dense(array, array_module(array).linalg.slogdet(array)[1] if log_det is None else log_det)
+
+
+def matmul(a: Any, b: Any) -> Any:
+    """A product at full precision, which accelerators do not give by default."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
+    return jnp.matmul(a, b, precision="highest")
+
+
+@lru_cache(maxsize=2)
+def _antithetic_draws(size: int, uncorrelated: bool) -> np.ndarray:
+    pairs = max(64, 2 * size if size <= 512 else size) if uncorrelated else 32
+    z = np.random.default_rng(0).standard_normal((pairs, size))
+    if uncorrelated:
+        orthogonal, triangle = np.linalg.qr(z)
+        z = orthogonal * np.sign(np.diag(triangle))
+    z = z / np.sqrt(np.mean(z**2, axis=0))
+    return np.concatenate([z, -z])
