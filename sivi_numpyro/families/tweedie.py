@@ -1,11 +1,9 @@
 """Amounts that can be exactly zero, such as a catch or a rainfall."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -13,8 +11,8 @@ from sivi_numpyro.families.arrays import draw_counts, exp, libraries, log
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
 from sivi_numpyro.families.special import (
     exp_excess,
-    gamma_remainder,
 )
+from sivi_numpyro.families.tweedie_series import log_peak
 from sivi_numpyro.families.values import (
     NONNEGATIVE,
 )
@@ -44,13 +42,13 @@ class Tweedie(Family):
         log_unit = -log_phi - jnp.log(2 - power)
         log_rate, gap = (2 - power) * log_y + log_unit, eta - log_y
         misfit = exp_excess((2 - power) * gap) + shape * exp_excess((1 - power) * jnp.where(y > 0, gap, 0))
-        positive = _tweedie_peak(log_rate, shape) - log_y - jnp.exp(log_rate) * misfit
+        positive = log_peak(log_rate, shape) - log_y - jnp.exp(log_rate) * misfit
         return jnp.where(y > 0, positive, -jnp.exp((2 - power) * eta + log_unit))
 
     def cumulative(self, y: Any, eta: Any, log_phi: Any, power: Any) -> Any:
         """Average the gamma distribution function over 128 counts that span the Poisson's mass."""
         xp, special = libraries(eta)
-        rate, shape, scale = _tweedie_parts(eta, log_phi, power)
+        rate, shape, scale = _parts(eta, log_phi, power)
         stride = xp.ceil(xp.sqrt(rate) / 8).clip(min=1)
         first, amount = xp.maximum(xp.round(rate) - 64 * stride, 0), xp.maximum(y, 0) / scale
 
@@ -69,7 +67,7 @@ class Tweedie(Family):
         return sums[0] / sums[1] * (y >= 0)
 
     def sampler(self, random: Any, eta: Any, log_phi: Any, power: Any) -> Any:
-        rate, shape, scale = _tweedie_parts(eta, log_phi, power)
+        rate, shape, scale = _parts(eta, log_phi, power)
         count = draw_counts(random, rate)
         return (count > 0) * scale * random.standard_gamma(shape * count.clip(min=1), eta.shape)
 
@@ -77,38 +75,7 @@ class Tweedie(Family):
         return exp(sites["log_phi"]) * mean ** (sites["power"] - 2)
 
 
-def _tweedie_parts(eta: Any, log_phi: Any, power: Any) -> tuple[Any, Any, Any]:
+def _parts(eta: Any, log_phi: Any, power: Any) -> tuple[Any, Any, Any]:
     """The Poisson rate of the number of amounts, and the gamma shape and scale of each."""
     rate = exp((2 - power) * eta - log_phi) / (2 - power)
     return rate, (2 - power) / (power - 1), (power - 1) * exp((power - 1) * eta + log_phi)
-
-
-def _tweedie_peak(log_rate: Array, shape: Array) -> Array:
-    """log(y times the density) at mean = y: a sum over the number of amounts, whose mean is exp(log_rate).
-
-    Below a rate of 12 the first 36 terms are summed, with coefficients that all rows share. Above it the
-    terms vary slowly enough for the sum to equal an integral, which three Gauss-Hermite nodes give.
-    """
-    switch = math.log(12)
-    few = log_rate < switch
-    low, rate = jnp.where(few, log_rate, switch), jnp.exp(jnp.where(few, switch, log_rate))
-    along = (-1,) + (1,) * jnp.ndim(log_rate)
-
-    j = np.arange(1.0, 37).reshape(along)
-    coefficients = j * np.log(j) - j - np.log(j).cumsum(0) - gamma_remainder(shape * j)
-    deviances = (jnp.exp(low) - j) - j * (low - np.log(j))
-    series = jax.nn.logsumexp(coefficients - (1 + shape) * deviances, axis=0)
-
-    # With x = count / rate and s^2 / 2 = x log(x) - x + 1, the integrand is Gaussian in s times `slow`.
-    variance = 1 / ((1 + shape) * rate)
-    s = np.reshape([-(3**0.5), 0, 3**0.5], along) * jnp.sqrt(variance)
-    x = 1 + s * (1 + s * (1 / 6 + s * (-1 / 72 + s / 270)))
-    x_slope = 1 + s * (1 / 3 + s * (-1 / 24 + s * (2 / 135 - s * 23 / 3456)))
-    slow = jnp.exp(-gamma_remainder(rate * x) - gamma_remainder(shape * rate * x)) * x_slope / x
-    average = jnp.sum(np.reshape([1 / 6, 2 / 3, 1 / 6], along) * slow, axis=0)
-
-    # As the power nears 1 the sum ripples about the integral. Poisson summation gives the first harmonic.
-    angle = 2 * math.pi / jnp.maximum(1 + shape, 4)
-    ripple = 2 * jnp.exp((jnp.cos(angle) - 1) / variance) * jnp.cos(jnp.sin(angle) / variance + angle / 2)
-    average *= 1 + jnp.where(shape > 3, ripple, 0)
-    return jnp.where(few, series, jnp.log(average * jnp.sqrt(2 * math.pi * variance)))

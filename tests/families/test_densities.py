@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.special import logsumexp
 
 from sivi_numpyro.families import special
 from sivi_numpyro.families.table import get_family
+from sivi_numpyro.families.tweedie_series import log_peak
 
 
 def poisson(y, eta):
@@ -145,6 +148,23 @@ def test_tweedie_in_float64(float64):
     expected = [float(exact(*map(mp.mpf, case))) for case in cases]
     found = jax.jit(get_family("tweedie").log_density)(*np.transpose(cases))
     np.testing.assert_allclose(found, expected, rtol=1e-10, atol=2e-5)
+
+
+@pytest.mark.parametrize("power", [1.03, 1.2, 1.6, 1.99])
+def test_tweedie_series_and_its_slopes_on_both_sides_of_the_switch(power):
+    def exact(log_rate, shape):
+        j, rate = np.arange(1.0, 900)[:, None], np.exp(log_rate)
+        return logsumexp(
+            stats.poisson.logpmf(j, rate) + stats.gamma.logpdf(1, shape * j, 0, 1 / (shape * rate)), 0
+        )
+
+    log_rate, shape, step = np.linspace(-8, 6, 113), (2 - power) / (power - 1), 1e-5
+    found = jax.jit(jax.vmap(jax.value_and_grad(log_peak, (0, 1)), (0, None)))(log_rate, shape)
+    by_log_rate = (exact(log_rate + step, shape) - exact(log_rate - step, shape)) / (2 * step)
+    by_log_shape = (exact(log_rate, shape * (1 + step)) - exact(log_rate, shape * (1 - step))) / (2 * step)
+    np.testing.assert_allclose(found[0], exact(log_rate, shape), rtol=1e-5, atol=4e-5)
+    np.testing.assert_allclose(found[1][0], by_log_rate, rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(found[1][1] * shape, by_log_shape, rtol=1e-4, atol=1e-4)
 
 
 def test_values_that_textbook_forms_lose_in_float32():
