@@ -49,6 +49,9 @@ SAME = {
     "thousands spaces": EUROPEAN.replace("1234", "1\u00a0234"),
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),
     "title": "Count of birds, by habitat, in the north, in May, 2009\n\n" + CLEAN,
+    "units": CLEAN.replace("\n", "\n°E,%,1,\n", 1),
+    "units in brackets": EUROPEAN.replace("\n", "\n[deg];(m2/ha);-;class\n", 1),
+    "units and statistics": CLEAN.replace("\n", "\ndeg,1/km2,birds,\nSmp,Avg,Tot,Smp\n", 1),
     "separator hint": "sep=;\n" + EUROPEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n  \n"),
     "comment": CLEAN + "# checked\n",
@@ -185,3 +188,16 @@ def test_every_float_is_read_exactly(tmp_path_factory, numbers, marks):
 def test_whole_numbers_are_the_same_label_however_they_were_saved(read):
     plots = read("plot,x\n7.0,1\n7,2\nNA,3\n", ["plot"], labels=["plot"])["plot"]
     assert plots.fillna("missing").tolist() == ["7", "7", "missing"]
+
+
+def test_units_are_found_in_columns_that_the_model_does_not_use(read):
+    assert read("count,depth,area\n-,m,ha\n3,1.5,2\n4,2,2\n", ["count"])["count"].tolist() == [3, 4]
+
+
+def test_a_first_row_of_data_is_not_taken_for_units_in_silence(read):
+    with pytest.warns(UserWarning, match="skipped line 2, taking 'trace' for a unit"):
+        assert len(read("site,zinc\na,trace\nb,2\nc,3\n", ["zinc"])) == 2
+    for first in ("7,trace", "a,<0.5"):
+        with pytest.raises(ValueError, match="on line 2 is not a plain number"):
+            read(f"site,zinc\n{first}\n8,2\n9,3\n", ["zinc"])
+    assert len(read("site,zinc\na,NA\nb,2\nc,3\n", ["zinc"])) == 3

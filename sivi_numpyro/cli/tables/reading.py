@@ -1,7 +1,9 @@
 """Reading the columns that a model needs from a file."""
 
 import re
+import warnings
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -44,6 +46,7 @@ def read_table(
     try:
         cells = read_cells(Path(path), columns, encoding=encoding, decimal=decimal, sheet=sheet)
         positions = {name: locate(name, cells.header) for name in columns}
+        cells = _without_units(cells)
         _check_rows(cells)
         mark = decimal or _decimal_mark(cells, None if keep_others else list(positions.values()))
         table = {}
@@ -59,6 +62,18 @@ def read_table(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return _with_others(table, positions, cells, mark) if keep_others else pd.DataFrame(table)
+
+
+def _without_units(cells: Cells) -> Cells:
+    """Skip the row of units under the header, or the two rows that data loggers write there."""
+    for _ in range(2):
+        if len(cells.body) < 2 or not (units := values.units_in_first_row(cells.body)):
+            break
+        if len(units) == 1:
+            place = f"{cells.body.index.name} {cells.body.index[0]}"
+            warnings.warn(f"skipped {place}, taking {units[0]!r} for a unit and not a value", stacklevel=3)
+        cells = replace(cells, body=cells.body.iloc[1:])
+    return cells
 
 
 def _check_rows(cells: Cells) -> None:

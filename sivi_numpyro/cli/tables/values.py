@@ -14,6 +14,7 @@ _MISSING = ("", "na", "n/a", "n.a.", "nan", "<na>", "null", "\\n", *_ERRORS)
 # Among labels, these are real values as often as not.
 _MISSING_NUMBER = (*_MISSING, "none", "missing", ".", "-", "--", "\u2014", "?")
 _MISSING_CODES = (-999, -9999, -99999, -32768)
+_UNITS_SAMPLE = 200
 
 _PATTERNS = {
     mark: (
@@ -74,6 +75,25 @@ def refuse_spoilt_numbers(cells: pd.Series, mark: str | None) -> None:
         f"{_place(cells, best.idxmin())} is not a plain number, though the column looks numeric; correct or "
         f"empty the cell, or write C({cells.name}) in the formula if the column holds labels"
     )
+
+
+def units_in_first_row(body: pd.DataFrame) -> list[str]:
+    """The words that stand above columns of numbers, if the first row holds no number of its own."""
+    units = []
+    for _, column in body.iloc[:_UNITS_SAMPLE].items():
+        if column.dtype.kind in "iuf":
+            if pd.notna(column.iloc[0]):
+                return []
+            continue
+        first, rest = _number_text(column.iloc[:1]), _number_text(column.iloc[min(2, len(column) - 1) :])
+        # A pure number has the unit "1" in the CF conventions.
+        if first.empty or first.iloc[0] == "1":
+            continue
+        if _readings(first) or first.str.match("[<>≤≥]").all():
+            return []
+        if len(rest) and _readings(rest) and not first.str.fullmatch(_NUMBER_LIKE).all():
+            units.append(column.iloc[0].strip())
+    return units
 
 
 def to_labels(cells: pd.Series) -> pd.Series:
