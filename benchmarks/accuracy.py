@@ -23,7 +23,7 @@ import optax
 from numpyro.infer import SVI, Trace_ELBO, autoguide, init_to_feasible
 
 import sivi_numpyro as sn
-from benchmarks import truth
+from benchmarks import records, truth
 from benchmarks.models import MODELS
 
 DRAWS, STEPS = 20_000, 5000
@@ -57,7 +57,7 @@ METHODS = {
 
 
 def measure(name, method, load):
-    path = truth.RUNS / "accuracy" / f"{name}-{method}.json"
+    path = records.RUNS / "accuracy" / f"{name}-{method}.json"
     if not path.exists():
         model, kwargs, reference = load(name)
         jax.clear_caches()
@@ -67,8 +67,7 @@ def measure(name, method, load):
             draws = jax.device_get(METHODS[method](model, kwargs))
         record = {"seconds": time.perf_counter() - began} | truth.errors(draws, reference)
         record["warned"] = any(warning.category is sn.FitWarning for warning in caught)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(record))
+        records.save_json(record, path)
     return json.loads(path.read_text())
 
 

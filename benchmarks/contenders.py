@@ -5,9 +5,7 @@ from test data to predicted means, and its draws if they are of the same model a
 """
 
 import importlib.util
-import json
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -23,9 +21,8 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import sivi_numpyro as sn
-from benchmarks import truth
+from benchmarks import records, truth
 from sivi_numpyro import BasisSGLMM, fit, matern_basis
-from sivi_numpyro.files import atomic_path
 
 RANK, DRAWS, TEST_ROWS = 50, 2000, 10_000
 # Up to here NUTS is affordable as a reference, and then importance sampling.
@@ -130,15 +127,15 @@ def missing_software(method):
 
 def reference(family, train, draws):
     """The true posterior, kept on disk. `draws` only guide the importance sampler."""
-    path = truth.RUNS / "reference" / f"{family}-{len(train.y)}.npz"
+    path = records.RUNS / "reference" / f"{family}-{len(train.y)}.npz"
     if not path.exists():
         if len(train.y) <= MOST_NUTS_ROWS:
             exact = nuts_dense(family, train, 6000)[2]
         else:
             data = train.X, matern_basis(train.coords, rank=RANK)(train.coords), train.y
             exact = truth.importance_sample(BasisSGLMM(family), data, draws)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(path, **truth.describe(exact))
+        with records.writing(path) as temporary:
+            np.savez(temporary, **truth.describe(exact))
     return np.load(path)
 
 
@@ -152,18 +149,12 @@ def one_pass(train):
     return min(seconds)
 
 
-def save(record, path):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(path) as temporary:
-        Path(temporary).write_text(json.dumps(record))
-
-
 def run(method, family, rows, limit, path):
     contender, (train, test) = CONTENDERS[method], simulate(0, family, rows)
     record = {"method": method, "family": family, "rows": rows, "warm": None}
 
     def give_up():
-        save(record | {"cold": limit, "unfinished": True}, path)
+        records.save_json(record | {"cold": limit, "unfinished": True}, path)
         os._exit(0)  # Compiled code cannot be interrupted.
 
     timer = threading.Timer(limit, give_up)
@@ -171,11 +162,8 @@ def run(method, family, rows, limit, path):
     timer.start()
     cold, predict, _ = contender(family, train)
     timer.cancel()
-    process = resource.RUSAGE_CHILDREN if method == "bam" else resource.RUSAGE_SELF
     record["rmspe"] = float(np.sqrt(np.mean((np.asarray(predict(test)) - test.y) ** 2)))
-    record["peak_gb"] = (
-        resource.getrusage(process).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+    record["peak_gb"] = records.peak_gb(children=method == "bam")
     record["cold"] = cold() if callable(cold) else cold
     if method == "sivi":
         record["warm"] = contender(family, simulate(1, family, rows)[0])[0]
@@ -183,9 +171,9 @@ def run(method, family, rows, limit, path):
         if rows <= MOST_CHECKED_ROWS:
             draws = contender(family, train, 20_000)[2]
             record |= truth.errors(draws, reference(family, train, draws))
-    save(record, path)
+    records.save_json(record, path)
 
 
 if __name__ == "__main__":
     method, family, rows, limit, path = sys.argv[1:]
-    run(method, family, int(rows), float(limit), path)
+    run(method, family, int(rows), float(limit), Path(path))

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 import sivi_numpyro as sn
+from benchmarks import records
 from sivi_numpyro.regression import inputs
 from sivi_numpyro.regression.cross_validation import assign_folds, log_scores
 from sivi_numpyro.regression.field import default_rank
@@ -79,7 +80,8 @@ CASES = {
 def cached(path: Path, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
     if not path.exists():
         print(f"computing {path.stem}", file=sys.stderr, flush=True)
-        compute().to_csv(path, index=False)
+        with records.writing(path) as temporary:
+            compute().to_csv(temporary, index=False)
     return pd.read_csv(path)
 
 
@@ -171,10 +173,9 @@ def modis(setting: str, data: Path, cache: Path) -> dict:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path, help="the folder of data sets")
-    parser.add_argument("--cache", type=Path, default=Path(__file__).parent / "runs" / "prediction")
+    parser.add_argument("--cache", type=Path, default=records.RUNS / "prediction")
     parser.add_argument("--only", nargs="+", choices=[*CASES, "modis"], default=[*CASES, "modis"])
     options = parser.parse_args()
-    options.cache.mkdir(parents=True, exist_ok=True)
 
     surveys = [compare(name, options.data, options.cache) for name in options.only if name in CASES]
     scenes = [modis(name, options.data, options.cache) for name in MODIS_SETTINGS if "modis" in options.only]

@@ -3,7 +3,6 @@
 Each prints its time and the peak memory of the process. For ten million rows, see benchmarks/speed.py.
 """
 
-import resource
 import sys
 import time
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import sivi_numpyro as sn
+from benchmarks.records import peak_gb
 
 
 def predict():
@@ -39,5 +39,4 @@ if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in tasks:
         sys.exit(__doc__)
     seconds = tasks[sys.argv[1]](*sys.argv[2:])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"{seconds:.0f} s, peak memory {peak / 1e9:.1f} GB")
+    print(f"{seconds:.0f} s, peak memory {peak_gb():.1f} GB")

@@ -16,7 +16,8 @@ import sys
 import pandas as pd
 
 from benchmarks.contenders import CONTENDERS, missing_software
-from benchmarks.truth import RUNS, meets_bars
+from benchmarks.records import RUNS
+from benchmarks.truth import meets_bars
 
 FAMILIES = ("negbinomial", "gamma", "bernoulli", "poisson")
 # Larger data would take these hours.

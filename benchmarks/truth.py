@@ -6,7 +6,6 @@ Nothing of sivi_numpyro takes part in these runs. They are computed in float64 a
 """
 
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +16,9 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 from scipy.special import softmax
 
+from benchmarks import records
 from benchmarks.models import MODELS
 
-RUNS = Path(__file__).parent / "runs"
 PROBABILITIES = np.arange(1, 200) / 200
 # The worst scalar latent must meet each: KS distance, mean error in sds, ratio of 95% interval widths.
 BARS = {"ks": 0.05, "mean": 0.12, "narrowest": 0.88, "widest": 1.12}
@@ -65,11 +64,10 @@ def meets_bars(figures):
 
 
 def reference(name):
-    path = RUNS / "reference" / f"{name}.npz"
+    path = records.RUNS / "reference" / f"{name}.npz"
     if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with jax.enable_x64(True):
-            np.savez(path, **_long_nuts(name))
+        with jax.enable_x64(True), records.writing(path) as temporary:
+            np.savez(temporary, **_long_nuts(name))
     return dict(np.load(path))
 
 

@@ -7,7 +7,6 @@ Clark et al. 2018) and modis_lst.csv.gz (lon, lat, temp, test: NASA's MODIS, as 
 """
 
 import argparse
-import sys
 import time
 from pathlib import Path
 
@@ -61,15 +60,6 @@ def modis(folder):
     fit_and_score("gamma", sn.moran_basis(train[["lon", "lat"]], rank=100), train, test, "temp")
 
 
-def peak_memory():
-    if sys.platform == "win32":
-        return "not measured on Windows"
-    import resource
-
-    unit = 1 if sys.platform == "darwin" else 1024
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f} GB"
-
-
 def main(argv=None):
     examples = {"modis": modis, "bluejay": bluejay}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -82,9 +72,7 @@ def main(argv=None):
             examples[name](options.folder)
         except FileNotFoundError as error:
             parser.error(f"{error.filename} does not exist")
-        print(
-            f"  {time.perf_counter() - start:.1f} s in all; peak memory of the process so far {peak_memory()}"
-        )
+        print(f"  {time.perf_counter() - start:.1f} s in all")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,14 @@ from typing import Any
 
 from paper_repro.datasets import DISPERSION, Design
 
-METHOD_NAMES = {"mh": "MH", "hmc": "HMC", "paper": "Paper SIVI", "default": "Default SIVI", "hmfvb": "HMFVB"}
+METHOD_NAMES = {
+    "mh": "MH",
+    "hmc": "HMC",
+    "paper": "Paper SIVI",
+    "tuned": "Tuned paper SIVI",
+    "default": "Default SIVI",
+    "hmfvb": "HMFVB",
+}
 _COMPARED = ("mh", "hmc", "paper", "default")
 
 
@@ -60,6 +67,8 @@ def _run(profile: Profile, design: Design, method: str, seed: int = 0, **changes
             "max_steps": profile.max_steps,
             "activation": "tanh" if design.family == "gamma" else "relu",
         }
+    elif method == "tuned":
+        options = {"steps": profile.max_steps, "sd_quantile": 0.5}
     return Run(design, method, tuple(sorted((options | changes).items())), profile.num_draws, seed)
 
 
@@ -87,11 +96,24 @@ def simulation(profile: Profile) -> Runs:
             yield "", _run(profile, design, "hmfvb")
 
 
+def _coverage_scenario(profile: Profile, replicate: int) -> Design:
+    return _scenario(profile, smoothness=1.5, length_scale=0.3, replicate=replicate)
+
+
 def coverage(profile: Profile) -> Runs:
     """Replicates of the scenario in which the paper measures coverage."""
     for replicate in range(profile.replicates):
-        design = _scenario(profile, smoothness=1.5, length_scale=0.3, replicate=replicate)
+        design = _coverage_scenario(profile, replicate)
         yield from _with_each_method(profile, design)
+        yield "", _run(profile, design, "tuned")
+
+
+def pilot_scales(profile: Profile) -> Runs:
+    """The paper's algorithm at its step limit, with each way to take a block's scale from a pilot fit."""
+    design = _coverage_scenario(profile, 0)
+    yield "reference", _run(profile, design, "hmc")
+    for label, quantile in {"least sd": 0.0, "median sd": 0.5, "greatest sd": 1.0}.items():
+        yield label, _run(profile, design, "tuned", sd_quantile=quantile)
 
 
 def sensitivity(profile: Profile) -> Runs:
@@ -151,5 +173,15 @@ def temperature(profile: Profile) -> Runs:
 
 EXPERIMENTS: dict[str, Callable[[Profile], Runs]] = {
     plan.__name__: plan
-    for plan in (simulation, bluejay, temperature, coverage, sensitivity, sizes, stability, thresholds)
+    for plan in (
+        simulation,
+        bluejay,
+        temperature,
+        coverage,
+        pilot_scales,
+        sensitivity,
+        sizes,
+        stability,
+        thresholds,
+    )
 }

@@ -15,7 +15,7 @@ import joblib
 import numpy as np
 
 import sivi_numpyro as sn
-from paper_repro import hmfvb
+from paper_repro import hmfvb, tuned
 from paper_repro.datasets import Problem, build
 from paper_repro.experiments import Run
 
@@ -93,11 +93,15 @@ def _fit(run: Run, problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray,
         fitted = hmfvb.fit(run.design.family, X, basis, y)
         draws = fitted.draws(np.random.default_rng(run.seed), run.num_draws)
         return draws, np.empty(0), {"converged": fitted.converged}
+    key = jax.random.fold_in(jax.random.key(run.seed), run.design.replicate)
+    if run.method == "tuned":
+        draws, losses = tuned.fit(key, problem.model, (X, basis, y), run.num_draws, **dict(run.options))
+        return draws, losses, {"steps": len(losses)}
     maker = {"mh": sn.MH, "hmc": sn.NUTS, "paper": sn.SIVI.paper, "default": sn.SIVI}[run.method]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sn.FitWarning)  # Recorded below.
         posterior = sn.fit(
-            jax.random.fold_in(jax.random.key(run.seed), run.design.replicate),
+            key,
             problem.model,
             X,
             basis,

@@ -211,7 +211,7 @@ def all_tables(results: dict[str, pd.DataFrame], profile: Profile) -> dict[str, 
     tables |= {
         key: make(results[name]) if name in results else _NOT_RUN for key, (name, make) in makers.items()
     }
-    for name in ("bluejay", "temperature", "sensitivity", "sizes"):
+    for name in ("bluejay", "temperature", "pilot_scales", "sensitivity", "sizes"):
         tables[name] = _settings(name, results[name]) if name in results else _NOT_RUN
     return tables
 

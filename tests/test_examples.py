@@ -15,4 +15,3 @@ def test_the_temperature_example_fills_a_gap_in_a_smooth_surface(tmp_path, capsy
     real_data.main([str(tmp_path), "--only", "modis"])
     printed = capsys.readouterr().out
     assert float(re.search(r"RMSE (\S+);", printed)[1]) < temp[cloud].std() / 2
-    assert "peak memory" in printed
