@@ -7,6 +7,7 @@ Clark et al. 2018) and modis_lst.csv.gz (lon, lat, temp, test: NASA's MODIS, as 
 """
 
 import argparse
+import sys
 import time
 from pathlib import Path
 
