@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sivi_numpyro import gis as gis
     from sivi_numpyro.diagnostics import plots as plots
     from sivi_numpyro.diagnostics import scores as scores
     from sivi_numpyro.diagnostics.comparison import compare as compare
@@ -48,7 +49,7 @@ _HOMES = {
     "SpatialGLMM": "regression.spec",
     "load": "regression.storage",
 }
-_MODULES = ("plots", "scores")
+_MODULES = {"gis": "gis", "plots": "diagnostics.plots", "scores": "diagnostics.scores"}
 
 __all__ = [*_HOMES, *_MODULES]
 
@@ -57,7 +58,7 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in _MODULES:
-        return import_module(f"{__name__}.diagnostics.{name}")
+        return import_module(f"{__name__}.{_MODULES[name]}")
     if name == "__version__":
         return import_module("importlib.metadata").version("sivi-numpyro")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

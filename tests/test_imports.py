@@ -11,7 +11,7 @@ import pytest
 import sivi_numpyro as sn
 
 PACKAGE = Path(sn.__file__).parent
-SHARED = {"files", "machine", "validation"}
+SHARED = {"files", "gis", "machine", "validation"}
 ENGINE = {"target", "gaussian", "guide", "inference"}
 MAY_IMPORT = {
     **{name: set() for name in SHARED},

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from sivi_numpyro.diagnostics.draws import aligned_tables
-from sivi_numpyro.diagnostics.grids import as_raster
+from sivi_numpyro.diagnostics.maps import facets, maps, surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["densities", "loss", "maps", "residual_qq", "surface"]
+__all__ = ["densities", "facets", "index", "loss", "maps", "residual_qq", "surface"]
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -79,52 +79,20 @@ def loss(fit: Any, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def surface(
-    coords: ArrayLike,
-    values: ArrayLike,
-    *,
-    label: str = "Value",
-    cmap: str = "viridis",
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Map values (n,) at sites (n, 2): as cells if the sites lie on a grid, gaps allowed, or else as points.
-
-    The axes take their labels from the columns of `coords` if it is a data frame. NaN values are left blank.
-    """
-    sites, heights = np.asarray(coords, dtype=float), np.asarray(values, dtype=float)
-    if sites.ndim != 2 or sites.shape[1] != 2 or len(sites) == 0:
-        raise ValueError(f"coords must be shaped (sites, 2); got {sites.shape}.")
-    if not np.isfinite(sites).all():
-        raise ValueError(f"coords is missing or infinite in row {np.isfinite(sites).all(axis=1).argmin()}.")
-    if heights.shape != (len(sites),):
-        raise ValueError(
-            f"The values to map must be shaped ({len(sites)},) to match coords; got {heights.shape}."
-        )
+def index(totals: pd.DataFrame, *, label: str = "Total", ax: "Axes | None" = None) -> "Axes":
+    """Plot the result of `fitted.total(..., by=...)` with its intervals. Further `by` columns give lines."""
     ax = ax or _new_axes()
-    raster = as_raster(sites, heights)
-    image: Any
-    if raster is None:
-        area = float(np.clip(20_000 / len(sites), 1, 40))
-        image = ax.scatter(
-            sites[:, 0], sites[:, 1], c=heights, s=area, cmap=cmap, linewidths=0, rasterized=True
-        )
-    else:
-        image = ax.pcolormesh(*raster, cmap=cmap, shading="nearest", rasterized=True)
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
-    x_name, y_name = getattr(coords, "columns", ("x", "y"))
-    ax.set(xlabel=x_name, ylabel=y_name, aspect="equal")
-    ax.locator_params(nbins=5)
+    for name, rows, colour in _series(totals):
+        ax.vlines(rows.index, rows["lower"], rows["upper"], color=colour, alpha=0.6)
+        ax.plot(rows.index, rows["mean"], "o-", color=colour, linewidth=1, label=name)
+    ax.set(xlabel=totals.index.names[0], ylabel=label)
+    if totals["lower"].min() >= 0:
+        ax.set_ylim(bottom=0)
+    if totals.index.get_level_values(0).dtype.kind in "iu":
+        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    if totals.index.nlevels > 1:
+        ax.legend(frameon=False)
     return ax
-
-
-def maps(coords: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> np.ndarray:
-    """Map a posterior mean (n,) and sd (n,) side by side, each as `surface` does. Returns the two axes."""
-    import matplotlib.pyplot as plt
-
-    _, axes = plt.subplots(1, 2, figsize=(11, 4.2), layout="compressed", sharex=True, sharey=True)
-    surface(coords, mean, label="Posterior mean", ax=axes[0])
-    surface(coords, sd, label="Posterior sd", cmap="magma", ax=axes[1]).set_ylabel("")
-    return axes
 
 
 def residual_qq(residuals: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
@@ -147,6 +115,18 @@ def _new_axes() -> "Axes":
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(6, 4.2), layout="constrained")[1]
+
+
+def _series(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame, str]]:
+    """A name, rows and colour for each combination of the index's levels after the first."""
+    if not isinstance(table, pd.DataFrame) or not {"mean", "lower", "upper"} <= set(table.columns):
+        raise ValueError("There is nothing to plot without the columns mean, lower and upper.")
+    others = list(range(1, table.index.nlevels))
+    groups = table.groupby(level=others if len(others) > 1 else 1) if others else [("", table)]
+    return [
+        (", ".join(map(str, np.atleast_1d(name))), rows.droplevel(others), colour)
+        for (name, rows), colour in zip(groups, cycle(_COLOURS))
+    ]
 
 
 def _site(label: str) -> str:

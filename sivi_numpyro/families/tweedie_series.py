@@ -7,6 +7,7 @@ are summed. Above it they vary slowly enough for the sum to equal an integral, w
 
 import math
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ def _sum(log_rate: Array, shape: Array, table: Array) -> Arrays:
     rate = jnp.exp(log_rate)
     least = jnp.where(log_rate < 0, rate - 1 - log_rate, 0)
 
-    def add(sums: Arrays, row: Arrays) -> tuple[Arrays, None]:
+    def add(sums: Any, row: Any) -> tuple[Any, None]:
         count, log_count, (coefficient, by_log_shape) = row
         deviance = (rate - count) - count * (log_rate - log_count) - least
         term = jnp.exp(coefficient - (1 + shape) * deviance)
@@ -71,7 +72,7 @@ def _sum(log_rate: Array, shape: Array, table: Array) -> Arrays:
 def _integral(log_rate: Array, shape: Array, table: Array) -> Arrays:
     t = 2 * _SWITCH * jnp.exp(-log_rate) - 1
 
-    def horner(sums: Arrays, row: Array) -> tuple[Arrays, None]:
+    def horner(sums: Any, row: Array) -> tuple[Any, None]:
         value, by_t, by_log_shape = sums
         return (value * t + row[0], by_t * t + value, by_log_shape * t + row[1]), None
 

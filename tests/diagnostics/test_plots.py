@@ -57,3 +57,19 @@ def test_scattered_sites_are_drawn_as_points(rng):
 def test_normal_residuals_follow_the_diagonal(rng):
     expected, found = plots.residual_qq(rng.normal(size=2000)).lines[1].get_data()
     assert np.abs(expected - found).mean() < 0.06
+
+
+def test_facets_share_one_colour_scale(rng):
+    coords, year = rng.uniform(size=(50, 2)), np.tile([2009, 2003, 2005, 2004, 2007], 10)
+    axes = plots.facets(coords, year - 2000, year, log=True)
+    assert [ax.get_title() for ax in axes] == ["2003", "2004", "2005", "2007", "2009"]
+    assert {ax.collections[0].get_clim() for ax in axes} == {(3, 9)}
+    np.testing.assert_array_equal(axes[1].collections[0].get_offsets(), coords[year == 2004])
+
+
+def test_an_index_has_a_line_and_intervals_for_each_region():
+    rows = pd.MultiIndex.from_product([[2003, 2005], ["north", "south"]], names=["year", "region"])
+    ax = plots.index(pd.DataFrame({"mean": [2, 3, 4, 5], "lower": 1, "upper": [6, 7, 8, 9]}, rows))
+    assert (ax.get_xlabel(), ax.lines[1].get_label()) == ("year", "south")
+    np.testing.assert_array_equal(ax.lines[1].get_xydata(), [[2003, 3], [2005, 5]])
+    np.testing.assert_array_equal(ax.collections[1].get_segments()[1], [[2005, 1], [2005, 9]])

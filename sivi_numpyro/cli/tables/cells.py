@@ -1,22 +1,25 @@
-"""The cells of a delimited file, a workbook or a Parquet file, before any text is read as a number."""
+"""The cells of a delimited file, a workbook, a Parquet or a GIS file, before any text is read as a number."""
 
 import csv
 import gzip
 import io
+import json
 import re
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from sivi_numpyro.cli.tables.decoding import decode
+from sivi_numpyro.cli.tables.decoding import decode, encoding_of
 from sivi_numpyro.cli.tables.header import HEADER_SEARCH_ROWS, find_header
+from sivi_numpyro.gis import vector_files
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
@@ -36,10 +39,17 @@ class Cells:
     header: list[str]
     body: pd.DataFrame
     usual_decimal: str | None = "."  # None where files of this kind use either mark
+    geometry: Any = None  # a GeoSeries on the same index
 
 
 def read_cells(
-    path: Path, wanted: Sequence[str], *, encoding: str | None, decimal: str | None, sheet: str | None
+    path: Path,
+    wanted: Sequence[str],
+    *,
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | None,
+    layer: str | None,
 ) -> Cells:
     """Read `path` in the format that its first bytes show, whatever its suffix."""
     _check_size(path.stat().st_size)
@@ -51,6 +61,17 @@ def read_cells(
         except (OSError, EOFError, zlib.error):
             raise ValueError("the gzip file is damaged or cut short") from None
     _check_size(len(data))
+    if data.startswith(vector_files.GEOPACKAGE):
+        return _features(vector_files.read_geopackage(data, layer or sheet, _check_size))
+    if layer is not None:
+        raise ValueError("it is not a GeoPackage, so it has no layers")
+    if (
+        data.startswith(vector_files.SHAPEFILE)
+        or data.startswith(b"PK\x03\x04")
+        and b".shp" in data[-65_536:].lower()
+    ):
+        guess = partial(encoding_of, wanted=wanted)
+        return _features(vector_files.read_shapefile(path, encoding, _check_size, guess))
     if data.startswith(b"PK\x03\x04"):
         return _workbook(data, wanted, sheet, decimal or ".")
     if sheet is not None:
@@ -59,7 +80,10 @@ def read_cells(
         return _parquet(data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old .xls or a password-protected workbook; save it as plain xlsx or CSV")
-    return _delimited(decode(data, encoding, wanted), wanted)
+    text = decode(data, encoding, wanted)
+    if re.match(r'\s*{\s*"', text):
+        return _features(vector_files.read_geojson(text, _check_size))
+    return _delimited(text, wanted)
 
 
 def _check_size(num_bytes: int = 0, num_cells: int = 0) -> None:
@@ -186,13 +210,28 @@ def _parquet(data: bytes) -> Cells:
         table = file.read()
     except (pyarrow.ArrowException, OSError):
         raise ValueError("the Parquet file is damaged or cut short") from None
-    kept = [position for position, name in enumerate(table.column_names) if not name.startswith("__index_")]
+    geometry = vector_files.parquet_geometry(table, data)
+    shapes = json.loads(table.schema.metadata[b"geo"])["columns"] if geometry is not None else ()
+    names = table.column_names
+    kept = [at for at, name in enumerate(names) if not name.startswith("__index_") and name not in shapes]
     columns = []
     for position in kept:
         column = table.column(position)
-        if pyarrow.types.is_decimal(column.type):
-            column = column.cast(pyarrow.float64())
-        values = column.to_pandas()
-        columns.append(values if values.dtype.kind in "iuf" else values.astype(TEXT).fillna(""))
-    body = pd.DataFrame(dict(enumerate(columns))).set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
-    return Cells([table.column_names[position].strip() for position in kept], body)
+        is_decimal = pyarrow.types.is_decimal(column.type)
+        columns.append((column.cast(pyarrow.float64()) if is_decimal else column).to_pandas())
+    return _typed([names[position] for position in kept], columns, len(table), geometry)
+
+
+def _features(frame: Any) -> Cells:
+    names = [name for name in frame.columns if name != frame.geometry.name]
+    return _typed(names, [frame[name] for name in names], len(frame), frame.geometry)
+
+
+def _typed(names: list[str], columns: list[pd.Series], length: int, geometry: Any) -> Cells:
+    """Cells from a format that knows its numbers. All else becomes text."""
+    rows = pd.RangeIndex(1, length + 1, name="row")
+    cells = (values if values.dtype.kind in "iuf" else values.astype(TEXT).fillna("") for values in columns)
+    body = pd.DataFrame({at: values.set_axis(rows) for at, values in enumerate(cells)}, rows)
+    return Cells(
+        [name.strip() for name in names], body, geometry=None if geometry is None else geometry.set_axis(rows)
+    )

@@ -32,7 +32,16 @@ def decode(data: bytes, encoding: str | None, wanted: Sequence[str]) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         if encoding is not None:
             raise ValueError(f"line {line} is not valid {encoding} text") from None
-        return _decode_code_page(data, wanted, error.start, line)
+        return decode(data, _code_page(data, wanted, error.start), wanted)
+
+
+def encoding_of(data: bytes, wanted: Sequence[str]) -> str:
+    """UTF-8 if `data` is valid as that, and otherwise a Windows code page."""
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        return _code_page(data, wanted, error.start)
+    return "utf-8"
 
 
 def _bare_utf16(data: bytes) -> str | None:
@@ -43,13 +52,14 @@ def _bare_utf16(data: bytes) -> str | None:
     return None
 
 
-def _decode_code_page(data: bytes, wanted: Sequence[str], position: int, line: int) -> str:
+def _code_page(data: bytes, wanted: Sequence[str], position: int) -> str:
     """A code page does not identify itself: go by the wanted names, or by whether the text looks Western."""
+    line = data.count(b"\n", 0, position) + 1
     telling = [name_key(name) for name in wanted if not name.isascii()]
     for page in _CODE_PAGES if telling else ():
         start = name_key(data[:_SAMPLE].decode(page, "replace"))
         if all(name in start for name in telling):
-            return decode(data, page, wanted)
+            return page
     partly_utf8 = not data.decode("utf-8", "ignore").isascii()
     if partly_utf8 or re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
         raise ValueError(
@@ -64,4 +74,4 @@ def _decode_code_page(data: bytes, wanted: Sequence[str], position: int, line: i
         "name the encoding with --encoding",
         stacklevel=2,
     )
-    return text
+    return "cp1252"

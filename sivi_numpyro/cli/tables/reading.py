@@ -12,6 +12,7 @@ from sivi_numpyro.cli.tables import values
 from sivi_numpyro.cli.tables.cells import Cells, read_cells
 from sivi_numpyro.cli.tables.header import locate
 from sivi_numpyro.files import PathLike
+from sivi_numpyro.gis.optional import require
 
 _TOTALS = r"(grand |sub)?totals?|sum|mean|average|summe|gesamt|totaal|totale|итого|合计|合計"
 
@@ -26,8 +27,9 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    layer: str | None = None,
 ) -> pd.DataFrame:
-    """Read `columns` from a CSV, TSV, Parquet or xlsx file, gzipped or not.
+    """Read `columns` from a CSV, TSV, Parquet or xlsx file, gzipped or not, or from a GIS file of features.
 
     Args:
         path: A file of at most 500 MB, once unpacked, and 50 million cells.
@@ -38,15 +40,18 @@ def read_table(
         encoding: The text encoding, if the file has no byte-order mark. Detected by default.
         decimal: "." or ",". Detected by default.
         sheet: The worksheet. By default, the one that has `columns`.
+        layer: That of a GeoPackage with several.
 
     Returns:
         A frame indexed by the file's own line or row numbers, so that later errors can point into it.
+        From a GIS file it is a GeoDataFrame.
     """
     columns = list(dict.fromkeys(columns))
     try:
-        cells = read_cells(Path(path), columns, encoding=encoding, decimal=decimal, sheet=sheet)
+        cells = read_cells(Path(path), columns, encoding=encoding, decimal=decimal, sheet=sheet, layer=layer)
         positions = {name: locate(name, cells.header) for name in columns}
-        cells = _without_units(cells)
+        if cells.geometry is None:
+            cells = _without_units(cells)
         _check_rows(cells)
         mark = decimal or _decimal_mark(cells, None if keep_others else list(positions.values()))
         table = {}
@@ -61,7 +66,15 @@ def read_table(
         raise type(error)(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return _with_others(table, positions, cells, mark) if keep_others else pd.DataFrame(table)
+    frame = _with_others(table, positions, cells, mark) if keep_others else pd.DataFrame(table)
+    if cells.geometry is None:
+        return frame
+    name = "geometry"
+    while name in frame:
+        name += "_"
+    return require("geopandas").GeoDataFrame(
+        frame.reindex(cells.body.index).assign(**{name: cells.geometry}), geometry=name
+    )
 
 
 def _without_units(cells: Cells) -> Cells:
@@ -78,7 +91,7 @@ def _without_units(cells: Cells) -> Cells:
 
 def _check_rows(cells: Cells) -> None:
     body = cells.body
-    if body.empty:
+    if len(body) == 0:
         raise ValueError("it has a header but no rows")
     position, value = next(((at, value) for at, value in body.iloc[-1].items() if value != ""), (0, ""))
     if re.fullmatch(_TOTALS, str(value).strip(" :").casefold()) and (body[position] == value).sum() == 1:

@@ -1,0 +1,124 @@
+"""Where a map's values lie (points, cells or polygons), and how its axes show that."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sivi_numpyro.diagnostics.grids import as_raster
+from sivi_numpyro.gis import crs as systems
+from sivi_numpyro.gis.geometries import are_polygons, centres
+from sivi_numpyro.gis.optional import has_geometry, require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Places:
+    """Sites (n, 2) in the system `crs`, or a GeoDataFrame or GeoSeries in its own."""
+
+    def __init__(self, coords: Any, crs: Any = None) -> None:
+        self.shapes, self.names = None, tuple(getattr(coords, "columns", ("x", "y")))
+        if has_geometry(coords):
+            self.sites, self.names, crs = np.column_stack(centres(coords)), ("x", "y"), coords.crs or crs
+            self.shapes = coords.geometry.to_numpy() if are_polygons(coords) else None
+        else:
+            self.sites = np.array(coords, dtype=float)
+            if self.sites.ndim != 2 or self.sites.shape[1] != 2 or len(self.sites) == 0:
+                raise ValueError(f"coords must be shaped (sites, 2); got {self.sites.shape}.")
+            if not (known := np.isfinite(self.sites).all(axis=1)).all():
+                raise ValueError(f"coords is missing or infinite in row {known.argmin()}.")
+        # Plain longitude and latitude need no GIS library.
+        if not (crs is None or isinstance(crs, str) and crs == systems.LONLAT):
+            crs = systems.parse(crs)
+            if reason := systems.fault(crs, self.sites[:, 0], self.sites[:, 1]):
+                warnings.warn(f"The map has no units, since {reason}.", stacklevel=3)
+                crs = None
+        self.crs, self.in_degrees = crs, crs is not None and getattr(crs, "is_geographic", True)
+        if self.in_degrees:
+            # Sites on both sides of the date line lie closer together on a scale of 0 to 360.
+            x = self.sites[:, 0]
+            choices = (x, x % 360, (x + 180) % 360 - 180)
+            self.sites[:, 0] = min(choices, key=lambda one: round(np.nanmax(one) - np.nanmin(one)))
+
+    def values(self, values: Any) -> np.ndarray:
+        heights = np.asarray(values, dtype=float)
+        if heights.shape != (len(self.sites),):
+            raise ValueError(
+                f"The values to map must be shaped ({len(self.sites)},) to match coords; got {heights.shape}."
+            )
+        return np.where(np.isfinite(self.sites).all(axis=1), heights, np.nan)
+
+    def draw(self, ax: "Axes", values: np.ndarray, rows: Any = True, **colours: Any) -> Any:
+        """Colour the places that the mask `rows` picks by `values` (n,), and return the artist."""
+        from matplotlib.collections import PathCollection
+
+        rows = rows & np.isfinite(self.sites).all(axis=1)
+        sites, values = self.sites[rows], values[rows]
+        if self.shapes is not None:
+            width = float(np.clip(3 / np.sqrt(len(sites)), 0.05, 0.4))
+            image = PathCollection(
+                self._paths(self.shapes[rows]), array=values, edgecolors="0.35", linewidths=width, **colours
+            )
+            ax.add_collection(image)
+            ax.autoscale_view()
+            return image
+        if raster := as_raster(sites, values):
+            return ax.pcolormesh(*raster, shading="nearest", rasterized=True, **colours)
+        area = float(np.clip(20_000 / len(sites), 1, 40))
+        return ax.scatter(
+            sites[:, 0], sites[:, 1], c=values, s=area, linewidths=0, rasterized=True, **colours
+        )
+
+    def finish(self, ax: "Axes", outline: Any = None) -> None:
+        """Add the outline, and give the axes their units and a true aspect."""
+        ax.set(xlabel=self.names[0], ylabel=self.names[1], aspect="equal")
+        ax.locator_params(nbins=5)
+        if self.in_degrees:
+            latitude = (np.nanmin(self.sites[:, 1]) + np.nanmax(self.sites[:, 1])) / 2
+            ax.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
+            ax.set_aspect(1 / max(np.cos(np.radians(latitude)), 0.1))
+        elif self.crs is not None:
+            unit = self.crs.axis_info[0].unit_name.replace("kilometre", "km").replace("metre", "m")
+            if unit == "m" and np.ptp(ax.get_xlim()) > 5000:
+                unit = "km"
+                for axis in (ax.xaxis, ax.yaxis):
+                    axis.set_major_formatter(lambda metres, _: f"{metres / 1000:g}")
+            ax.set(xlabel=f"Easting ({unit})", ylabel=f"Northing ({unit})")
+        if outline is not None:
+            self._outline(ax, outline)
+
+    def _outline(self, ax: "Axes", outline: Any) -> None:
+        from matplotlib.collections import PathCollection
+
+        if not has_geometry(outline):
+            raise ValueError("outline must be a GeoDataFrame or GeoSeries of polygons or lines.")
+
+        def moved(points: np.ndarray) -> np.ndarray:
+            return np.column_stack(systems.move(points[:, 0], points[:, 1], outline.crs, self.crs, "outline"))
+
+        shapes = require("shapely").transform(outline.geometry.to_numpy(), moved)
+        lines = PathCollection(self._paths(shapes), facecolors="none", edgecolors="0.15", linewidths=0.7)
+        # A whole coastline would shrink the survey to a dot, so the view stays on the values.
+        ax.add_collection(lines, autolim=False)
+        ax.use_sticky_edges = False
+        ax.autoscale_view()
+
+    def _paths(self, shapes: np.ndarray) -> list[Any]:
+        """One path for each geometry, with its parts and holes."""
+        from matplotlib.path import Path
+
+        shapely = require("shapely")
+        parts, owner = shapely.get_parts(shapely.normalize(shapes), return_index=True)
+        rings, part = shapely.get_rings(parts, return_index=True)
+        is_line = shapely.get_dimensions(parts) == 1
+        lines, owner = np.r_[rings, parts[is_line]], np.r_[owner[part], owner[is_line]]
+        points, line = shapely.get_coordinates(lines, return_index=True)
+        starts = np.diff(line, prepend=-1) > 0
+        if self.in_degrees:
+            turns = np.round((np.nanmean(self.sites[:, 0]) - points[starts, 0]) / 360)
+            points[:, 0] += 360 * turns[starts.cumsum() - 1]
+        codes = np.where(starts, Path.MOVETO, Path.LINETO)
+        of_shape = pd.Series(line).groupby(owner[line]).indices
+        return [Path(points[at := of_shape.get(k, [])], codes[at]) for k in range(len(shapes))]

@@ -1,0 +1,7 @@
+"""Grids, neighbours and raster covariates. They need `pip install "sivi-numpyro[gis]"`."""
+
+from sivi_numpyro.gis.grids import grid
+from sivi_numpyro.gis.polygons import neighbours
+from sivi_numpyro.gis.rasters import sample
+
+__all__ = ["grid", "neighbours", "sample"]

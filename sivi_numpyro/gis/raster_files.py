@@ -1,0 +1,133 @@
+"""GeoTIFF files, on local disks only."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sivi_numpyro.files import PathLike, atomic_path
+from sivi_numpyro.gis import crs as systems
+from sivi_numpyro.gis.optional import require
+from sivi_numpyro.gis.rasters import Raster
+
+MAX_VALUES = 50_000_000
+_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def is_tiff(path: PathLike) -> bool:
+    """Whether `path` is a regular file that starts as a TIFF does."""
+    if not Path(path).is_file():
+        return False
+    with Path(path).open("rb") as file:
+        return file.read(4) in _SIGNATURES
+
+
+def read_raster(path: PathLike, *, crs: Any = None) -> Any:
+    """A GeoTIFF as a Dataset, scaled and with NaN for nodata. `crs` replaces the file's own.
+
+    A band takes its description for a name, or else the file's name if it is the only band.
+    """
+    rasterio, xarray, file = require("rasterio"), require("xarray"), Path(path).absolute()
+    require("rioxarray")
+    if not file.is_file():
+        raise FileNotFoundError(f"cannot read {path}: there is no such local file")
+    # GDAL would open a mask beside the file in any format, and some formats fetch their data from elsewhere.
+    masks = [other for other in file.parent.iterdir() if other.name.lower() == f"{file.name.lower()}.msk"]
+    if not all(map(is_tiff, [file, *masks])):
+        raise ValueError(f"{path}: it is not a GeoTIFF{', or its .msk file is not' if masks else ''}")
+    try:
+        with warnings.catch_warnings(), _refusing_lost_tags():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            source = rasterio.open(file, driver="GTiff")
+        with source:
+            transform, own_crs, bands = source.transform, source.crs, _bands(source, file.stem)
+    except rasterio.errors.RasterioError:
+        raise ValueError(f"{path}: the GeoTIFF is damaged or cut short") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    height, width = next(iter(bands.values())).shape
+    x, y = (
+        transform.c + transform.a * (np.arange(width) + 0.5),
+        transform.f + transform.e * (np.arange(height) + 0.5),
+    )
+    data = xarray.Dataset({name: (("y", "x"), band) for name, band in bands.items()}, {"x": x, "y": y})
+    data, crs = data.rio.write_transform(transform), systems.parse(crs or own_crs or None)
+    return data if crs is None else data.rio.write_crs(crs)
+
+
+@contextmanager
+def _refusing_lost_tags() -> Iterator[None]:
+    """GDAL only logs a tag that it cannot read, and carries on without the CRS or the nodata value."""
+    log, lost = logging.getLogger("rasterio._env"), []
+
+    def passes(record: logging.LogRecord) -> bool:
+        lost.append("IO error" in record.getMessage())
+        return not lost[-1]
+
+    log.addFilter(passes)
+    try:
+        yield
+    finally:
+        log.removeFilter(passes)
+    if any(lost):
+        raise ValueError("the GeoTIFF is damaged or cut short")
+
+
+def _bands(source: Any, stem: str) -> dict[str, np.ndarray]:
+    if source.count * source.width * source.height > MAX_VALUES:
+        raise ValueError(f"it has more than the limit of {MAX_VALUES:,} values; crop it or coarsen it")
+    if source.transform.is_identity:
+        raise ValueError("it does not say where its cells lie; export it as a GeoTIFF with georeferencing")
+    if source.transform.b or source.transform.d:
+        raise ValueError("it is rotated; warp it so that north is up")
+    bands = {}
+    for i, description in enumerate(source.descriptions):
+        if source.colorinterp[i].name == "alpha":
+            continue
+        name = description or (f"band_{i + 1}" if source.count > 1 else stem)
+        if name in bands or name in ("x", "y"):
+            name = f"{name}_{i + 1}"
+        values = source.read(i + 1, masked=True).astype(float).filled(np.nan)
+        bands[name] = values * source.scales[i] + source.offsets[i]
+    return bands
+
+
+def write_raster(data: Any, path: PathLike) -> None:
+    """Write a regular grid atomically, with a named band for each variable and each of its layers."""
+    rasterio, raster = require("rasterio"), Raster(data)
+    bands = {}
+    for name in raster.bands:
+        band = (
+            raster.data[name]
+            .transpose(..., raster.y, raster.x)
+            .sortby(raster.x)
+            .sortby(raster.y, ascending=False)
+        )
+        for at in np.ndindex(band.shape[:-2]):
+            layer = (f"{dim}={band[dim].to_numpy()[i]}" for dim, i in zip(band.dims, at, strict=False))
+            bands[" ".join([name, *layer])] = band.to_numpy()[at]
+    x, y = band[raster.x].to_numpy(), band[raster.y].to_numpy()
+    width, height = np.abs(data.rio.resolution())
+    options = {
+        "driver": "GTiff",
+        "dtype": "float32",
+        "nodata": np.nan,
+        "compress": "deflate",
+        "bigtiff": "if_safer",
+    }
+    transform = rasterio.Affine(width, 0, x[0] - width / 2, 0, -height, y[0] + height / 2)
+    with rasterio.MemoryFile() as memory:
+        with memory.open(
+            width=len(x), height=len(y), count=len(bands), crs=raster.crs, transform=transform, **options
+        ) as file:
+            file.write(np.array(list(bands.values()), np.float32))
+            file.descriptions = tuple(bands)
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(memory.read())
+    # GIS programs would show the replaced file's statistics and overviews in place of the new values.
+    for suffix in (".aux.xml", ".ovr"):
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
