@@ -6,16 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.gaussian.factors import Dense, Gaussian
 from sivi_numpyro.gaussian.natural_gradient import Expectation
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.rows import Rows
 from sivi_numpyro.target.tracing import Staged, array_module, is_traced
 from sivi_numpyro.validation import float_dtype
-
-# Elements that one intermediate array may hold when a density is mapped over many points.
-_BATCH_ELEMENTS = 2**23
 
 
 class Expansion(NamedTuple):
@@ -31,11 +28,6 @@ class Residuals(NamedTuple):
 
     log_weights: Any
     gradients: Any
-
-
-def batch_size(function: Staged) -> int:
-    """How many points `function` can be mapped over at once in modest memory."""
-    return max(1, _BATCH_ELEMENTS // function.widest())
 
 
 def expect_by_draws(density: Staged, params: Any, gaussian: Gaussian) -> Expectation:
@@ -75,13 +67,23 @@ def expect_by_expansion(target: Target, chunks: int, gaussian: Gaussian) -> Expe
     )
 
 
-def map_in_batches(function: Any, points: jax.Array, limit: int) -> Any:
+def can_expand(target: Target) -> bool:
+    """Whether JAX can take the Hessian of the rows: a `custom_vjp` or a callback has none."""
+    anywhere = Gaussian(np.zeros(target.size), Dense(np.eye(target.size), np.zeros(())))
+    try:
+        _expand(target.rows, target.params, to_working_precision(anywhere), np.int32(0))
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def map_in_batches(function: Any, points: Any, limit: int) -> Any:
     """`vmap`, in equal batches of at most `limit` points, so that one loop body is compiled."""
-    count = len(points)
+    count = len(jax.tree.leaves(points)[0])
     if count <= limit:
         return jax.vmap(function)(points)
     batches = -(-count // limit)
-    padded = jnp.resize(points, (batches, -(-count // batches), *points.shape[1:]))
+    padded = jax.tree.map(lambda x: jnp.resize(x, (batches, -(-count // batches), *x.shape[1:])), points)
     mapped = jax.lax.map(jax.vmap(function), padded)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], mapped)
 
@@ -89,7 +91,7 @@ def map_in_batches(function: Any, points: jax.Array, limit: int) -> Any:
 @compiled
 def _values_and_gradients(density: Staged, params: Any, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
     return map_in_batches(
-        jax.value_and_grad(lambda theta: density(theta, params)), thetas, batch_size(density)
+        jax.value_and_grad(lambda theta: density(theta, params)), thetas, density.batch_size()
     )
 
 
@@ -101,7 +103,7 @@ def _expand(rows: Rows, params: Any, gaussian: Gaussian, chunks: jax.Array) -> t
     def add_chunk(chunk: jax.Array, totals: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         slope = jax.value_and_grad(lambda theta: rows(theta, params, chunk).sum())
         (value, gradient), along = jax.linearize(slope, gaussian.loc)
-        hessian = map_in_batches(lambda column: along(column)[1], columns, batch_size(rows.log_probs))
+        hessian = map_in_batches(lambda column: along(column)[1], columns, rows.log_probs.batch_size())
         return totals[0].at[chunk].set(value), totals[1] + gradient, totals[2] + hessian
 
     # Chunk values are added up on the host, since a float32 total over millions of rows is off by nats.

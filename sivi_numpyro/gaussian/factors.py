@@ -60,6 +60,9 @@ class Diagonal(NamedTuple):
     def log_det(self) -> Any:
         return array_module(self).log(self.array).sum()
 
+    def sds(self) -> tuple[np.ndarray, np.ndarray]:
+        return abs(self.array), abs(self.array)
+
     def fixed_draws(self) -> np.ndarray:
         return _antithetic_draws(len(self.array), uncorrelated=False)
 
@@ -97,6 +100,11 @@ class Dense(NamedTuple):
     def whiten(self, offset: Any) -> Any:
         columns = offset.reshape(-1, offset.shape[-1]).T
         return array_module((self, offset)).linalg.solve(self.array, columns).T.reshape(offset.shape)
+
+    def sds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each latent's sd (D,), and its sd given all the others."""
+        marginal = np.linalg.norm(self.array, axis=1)
+        return marginal, marginal / np.linalg.norm(np.linalg.inv(self.array / marginal[:, None]), axis=0)
 
     def fixed_draws(self) -> np.ndarray:
         """Antithetic draws (S, D) of z, over which the quadratics that S can follow average exactly."""

@@ -17,6 +17,8 @@ from sivi_numpyro.target.tracing import is_traced
 # One step may widen a direction tenfold or narrow it a hundredfold.
 _LEAST_PRECISION, _MOST_PRECISION = 1e-2, 1e4
 _SMALLEST_STEP = 1e-7
+# A Gaussian that gets this wide is running off to infinity, and float32 would soon overflow.
+RUNAWAY = 1e16
 
 
 class Expectation(NamedTuple):
@@ -56,7 +58,8 @@ def ascend(measure: Measure, gaussian: Gaussian, tolerance: float, iterations: i
     """
 
     def unfinished(state: Ascent) -> Any:
-        return (state.remaining > tolerance) & (state.step > _SMALLEST_STEP) & (state.iteration < iterations)
+        moving = (state.step > _SMALLEST_STEP) & (abs(state.gaussian.scale.array).max() < RUNAWAY)
+        return (state.remaining > tolerance) & moving & (state.iteration < iterations)
 
     first = measure(gaussian)
     if is_traced(first):

@@ -10,9 +10,11 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
 
+from sivi_numpyro.gaussian import faults
 from sivi_numpyro.gaussian.expectations import (
     Expansion,
     Residuals,
+    can_expand,
     expect_by_draws,
     expect_by_expansion,
     to_working_precision,
@@ -20,9 +22,9 @@ from sivi_numpyro.gaussian.expectations import (
 from sivi_numpyro.gaussian.factors import Dense, Diagonal, Gaussian
 from sivi_numpyro.gaussian.natural_gradient import Ascent, Measure, ascend
 from sivi_numpyro.machine import light_blas
-from sivi_numpyro.target import sites
+from sivi_numpyro.target.compilation import compiled_call
 from sivi_numpyro.target.density import Target
-from sivi_numpyro.target.tracing import array_module, is_traced, under_trace
+from sivi_numpyro.target.tracing import array_module, is_traced, stage, under_trace
 
 # Up to this many latents the start has a full covariance; beyond, a diagonal one.
 MAX_DENSE = 3000
@@ -38,13 +40,13 @@ class Start(NamedTuple):
     """A fitted Gaussian with what was learnt on the way.
 
     `expansion` is the likelihood's about `loc`, in this Gaussian's whitened coordinates, where the rows are
-    many. `other_mode` tells whether a rival start settled somewhere else that is about as probable.
+    many. `problems` are reasons to doubt any fit that sets out from here.
     """
 
     gaussian: Gaussian
     residuals: Residuals
     expansion: Expansion | None = None
-    other_mode: bool = False
+    problems: tuple[str, ...] = ()
 
 
 def warm_start(target: Target, init_loc_fn: Callable[..., Any] | None = None) -> Start:
@@ -58,21 +60,22 @@ def warm_start(target: Target, init_loc_fn: Callable[..., Any] | None = None) ->
 
 
 def _best_of_several(target: Target, init_loc_fn: Callable[..., Any] | None) -> Start:
-    ascents: list[Ascent] = []
+    ascents, measures = list[Ascent](), _expansions(target)
     for loc in _initial_points(target, init_loc_fn):
-        ascent = _climb(target, loc)
+        ascent = _climb_by_expansion(target, measures, loc) if measures else _climb_by_draws(target, loc)
         if np.isfinite(ascent.elbo):
             ascents.append(ascent)
             if _enough(target, ascents, chosen_by_user=init_loc_fn is not None):
                 break
     if not ascents:
-        raise ValueError(_nowhere_finite(target))
+        raise ValueError(faults.nowhere_finite(target))
     best = ascents[0]
     for rival in ascents[1:]:
         best = rival if rival.elbo > best.elbo + _MARGIN else best
     residuals, expansion = (best.extra, None) if isinstance(best.extra, Residuals) else best.extra
-    other_mode = any(_is_other_mode(best, rival) for rival in ascents)
-    return Start(to_working_precision(best.gaussian), residuals, expansion, other_mode)
+    measure = measures[-1] if measures else partial(expect_by_draws, target.density, target.params)
+    problems = (*faults.flat_directions(target, best), *faults.other_modes(measure, best, ascents))
+    return Start(to_working_precision(best.gaussian), residuals, expansion, problems)
 
 
 def initial_point(target: Target, init_loc_fn: Callable[..., Any]) -> Any:
@@ -86,7 +89,7 @@ def initial_point(target: Target, init_loc_fn: Callable[..., Any]) -> Any:
         latents = {name: trace[name] for name, _ in target.layout.shapes}
         return target.layout.join({n: biject_to(s["fn"].support).inv(s["value"]) for n, s in latents.items()})
 
-    point = jax.jit(pick)()
+    point = compiled_call(stage(pick))
     return point if is_traced(point) else np.asarray(point, np.float64)
 
 
@@ -109,15 +112,6 @@ def _enough(target: Target, ascents: list[Ascent], chosen_by_user: bool) -> bool
     settled = best.remaining < max(1, target.size / 20)
     large = target.rows is not None or target.size * target.work() > _SMALL_WORK
     return len(ascents) >= (1 if large or chosen_by_user else 3) + (not settled)
-
-
-def _is_other_mode(best: Ascent, rival: Ascent) -> bool:
-    def distance(a: Gaussian, b: Gaussian) -> float:
-        return float(np.linalg.norm(a.scale.whiten(b.loc - a.loc)))
-
-    if rival is best or rival.remaining > 1 or rival.elbo < best.elbo - 3:
-        return False
-    return min(distance(best.gaussian, rival.gaussian), distance(rival.gaussian, best.gaussian)) > 5
 
 
 def _from_narrow(measure: Measure, loc: Any, dense: bool, tolerance: float, iterations: int) -> Ascent:
@@ -153,39 +147,22 @@ def _climb_by_draws(target: Target, loc: Any) -> Ascent:
     return ascend(measure, dense, _tolerance(target), int(np.clip(5e10 / target.size**3, 6, 100)))
 
 
-def _climb(target: Target, loc: np.ndarray) -> Ascent:
-    if target.rows is None or target.size > MAX_DENSE:
-        return _climb_by_draws(target, loc)
+def _expansions(target: Target) -> list[Measure]:
+    """Expansions of more and more of the rows, or none where the target has to be measured by draws."""
+    if target.rows is None or target.size > MAX_DENSE or not can_expand(target):
+        return []
     # Most iterations are spent far from the optimum, where a sample of the rows points the way as well.
     plan = [target.rows.num_chunks]
     while plan[0] >= 8 * max(3, target.size // 200):
         plan.insert(0, plan[0] // 8)
-    tolerances = [float(target.size)] * (len(plan) - 1) + [_tolerance(target)]
-    measures = [partial(expect_by_expansion, target, chunks) for chunks in plan]
-    try:
-        ascent = _from_narrow(measures[0], loc, True, min(1.0, tolerances[0]), 200)
-    except TypeError:  # A custom_vjp has no forward-mode derivative.
-        return _climb_by_draws(target, loc)
+    return [partial(expect_by_expansion, target, chunks) for chunks in plan]
+
+
+def _climb_by_expansion(target: Target, measures: list[Measure], loc: np.ndarray) -> Ascent:
+    tolerances = [float(target.size)] * (len(measures) - 1) + [_tolerance(target)]
+    ascent = _from_narrow(measures[0], loc, True, min(1.0, tolerances[0]), 200)
     for measure, tolerance in zip(measures[1:], tolerances[1:], strict=True):
         ascent = ascend(measure, ascent.gaussian, tolerance, 30)
         if not np.isfinite(ascent.elbo):
             ascent = _from_narrow(measure, loc, True, tolerance, 100)
     return ascent
-
-
-def _nowhere_finite(target: Target) -> str:
-    def terms(theta: jax.Array) -> dict[str, jax.Array]:
-        return sites.log_terms(target.trace(theta), target.layout.split(theta))
-
-    points = np.random.default_rng(0).uniform(-2, 2, (16, target.size)) * np.geomspace(1e-6, 1, 16)[:, None]
-    values = jax.jit(lambda points: jax.lax.map(terms, points))(points)
-    failures = {name: int(np.sum(~np.isfinite(value))) for name, value in values.items()}
-    worst = ", ".join(f"'{name}'" for name, count in failures.items() if count == max(failures.values()))
-    if not any(failures.values()):
-        gradients = jax.jit(jax.jacrev(terms))(points[-1])
-        worst = ", ".join(f"'{name}'" for name, slope in gradients.items() if not np.isfinite(slope).all())
-        return f"The gradient of the log-density is not finite at any initial point, at site {worst}."
-    return (
-        f"The log-density is not finite at any initial point, at site {worst}. Check its data for NaN and "
-        "for values outside its support, and its parameters for invalid values, or pass an `init_loc_fn`."
-    )

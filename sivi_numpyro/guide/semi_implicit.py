@@ -202,7 +202,7 @@ class SemiImplicitGuide(AutoGuide):
         family = self.options.family(outline.layout)
         with sites.only_params_visible():
             model_params = sites.param_values(bound) if outline.has_params else {}
-        target = Target.build(self.model, args, kwargs, model_params)
+        target = Target.build(self.model, args, kwargs, model_params, for_start=True)
         if family.whitened:
             whitening, _ = whitening_from(warm_start(target, self.init_loc_fn), family.noise_dim)
         else:

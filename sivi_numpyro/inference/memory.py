@@ -1,23 +1,14 @@
 """Refuse a problem that cannot fit in memory, before any of it is allocated."""
 
 import math
-from pathlib import Path
 
 import jax
 import numpy as np
-import psutil
 
 from sivi_numpyro.gaussian.warm_start import MAX_DENSE
+from sivi_numpyro.machine import memory_limit
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.validation import float_dtype
-
-_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
-
-
-def memory_limit() -> int:
-    """Bytes of memory on this machine, or in this container if that is less."""
-    stated = (path.read_text().strip() for path in _CONTAINER_LIMITS if path.is_file())
-    return min([psutil.virtual_memory().total, *(int(text) for text in stated if text.isdigit())])
 
 
 def require_memory(target: Target, num_draws: int) -> None:
@@ -35,10 +26,10 @@ def require_memory(target: Target, num_draws: int) -> None:
         "use fewer latents (a lower rank)": 200 * min(size, MAX_DENSE) ** 2,
         "read the rows through `numpyro.subsample`": 0
         if chunked
-        else 20 * itemsize * target.density.widest(),
+        else (100 if target.rows is None else 20) * itemsize * target.density.widest(),
     }
     if (total := sum(needs.values())) > (limit := memory_limit()):
         raise MemoryError(
-            f"This fit needs about {total / 1e9:.1f} GB, and the machine has {limit / 1e9:.1f} GB. "
+            f"This fit needs about {total / 1e9:.1f} GB, and this process may use {limit / 1e9:.1f} GB. "
             f"To make it smaller, {max(needs, key=needs.__getitem__)}."
         )

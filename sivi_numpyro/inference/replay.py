@@ -10,13 +10,12 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import Unit
 
+from sivi_numpyro.target.density import over_draws, to_device
 from sivi_numpyro.target.rows import all_rows
-from sivi_numpyro.target.tracing import Staged, stage
+from sivi_numpyro.target.tracing import stage
 
 Trace = dict[str, dict[str, Any]]
 Reader = Callable[[Trace, jax.Array], dict[str, Any]]
-
-_VALUES_PER_CHUNK = 2**22
 
 
 @dataclass(frozen=True)
@@ -48,27 +47,16 @@ class ModelCall:
 
     def replay(self, read: Reader, key: jax.Array, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Stack what `read` takes from the trace at each of the draws {site: (S, ...)}."""
+        keys = jax.random.split(key, len(next(iter(draws.values()))))
+        kind = jax.random.key_impl(keys)
 
-        def read_one(key: jax.Array, draw: Mapping[str, Any]) -> dict[str, Any]:
-            model_key, reader_key = jax.random.split(key)
+        def read_one(words: jax.Array, draw: Mapping[str, Any]) -> dict[str, Any]:
+            model_key, reader_key = jax.random.split(jax.random.wrap_key_data(words, impl=kind))
             with jax.default_matmul_precision("highest"):
                 return read(self.trace(model_key, draw), reader_key)
 
-        draws = {name: np.asarray(values) for name, values in draws.items()}
-        staged = jax.device_put(stage(read_one, key, {name: values[0] for name, values in draws.items()}))
-        total = len(next(iter(draws.values())))
-        keys = jax.random.split(key, total)
-        size = int(np.clip(_VALUES_PER_CHUNK // staged.widest(), 1, total))
-        results: dict[str, np.ndarray] = {}
-        for first in range(0, total, size):
-            # The last chunk overlaps the one before it, so that one shape is compiled.
-            rows = np.arange(size) + min(first, total - size)
-            chunk = _over_draws(staged, keys[rows], {name: values[rows] for name, values in draws.items()})
-            for name, values in chunk.items():
-                if name not in results:
-                    results[name] = np.empty((total, *values.shape[1:]), values.dtype)
-                results[name][rows] = values
-        return results
+        inputs = np.asarray(jax.random.key_data(keys)), {name: np.asarray(x) for name, x in draws.items()}
+        return over_draws(to_device(stage(read_one, *jax.tree.map(lambda x: x[0], inputs))), inputs)
 
 
 def observed_sites(trace: Trace) -> Trace:
@@ -129,8 +117,3 @@ def _is_factor(site: dict[str, Any]) -> bool:
     while hasattr(distribution, "base_dist"):
         distribution = distribution.base_dist
     return isinstance(distribution, Unit)
-
-
-@jax.jit
-def _over_draws(staged: Staged, keys: jax.Array, draws: dict[str, np.ndarray]) -> dict[str, Any]:
-    return jax.vmap(staged)(keys, draws)

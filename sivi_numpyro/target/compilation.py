@@ -1,36 +1,45 @@
 """`jax.jit` with settings that suit short runs, where compiling costs more than computing."""
 
-import os
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, lru_cache, wraps
 from typing import Any
 
 import jax
 import numpy as np
 
-from sivi_numpyro.target.tracing import under_trace
+from sivi_numpyro.machine import cores
+from sivi_numpyro.target.tracing import Staged, under_trace
 
 # On CPUs these halve compilation and leave run time as it was. Other devices keep XLA's defaults.
 _QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": min(32, 2 * (os.cpu_count() or 1)),
 }
+# A compiled program holds some megabytes, and a fit needs about six.
+MOST_PROGRAMS = 96
 
 
-def compiled(function: Callable[..., Any], **jit_options: Any) -> Any:
-    """Like `jax.jit`, but it looks at the device only when first called."""
-
-    @cache
-    def jitted(outermost: bool) -> Any:
-        return jax.jit(function, compiler_options=_compiler_options() if outermost else None, **jit_options)
+def compiled(
+    function: Callable[..., Any], static_argnums: int | tuple[int, ...] = (), quick: bool = True
+) -> Any:
+    """Like `jax.jit`, but only the programs used last are kept. `quick=False` suits long runs."""
+    static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
 
     @wraps(function)
     def call(*args: Any) -> Any:
-        return jitted(not under_trace(args))(*args)
+        leaves, structure = jax.tree.flatten([arg for index, arg in enumerate(args) if index not in static])
+        signature = (tuple(args[index] for index in static), structure, tuple(map(np.shape, leaves)))
+        return _jitted(function, static, quick and not under_trace(leaves), signature)(*args)
 
     return call
+
+
+@lru_cache(maxsize=MOST_PROGRAMS)
+def _jitted(function: Callable[..., Any], static: tuple[int, ...], quick: bool, signature: Any) -> Any:
+    # JAX keeps a program for as long as its function lives, so each signature gets a function of its own.
+    own = wraps(function)(lambda *args: function(*args))
+    return jax.jit(own, static_argnums=static, compiler_options=_compiler_options() if quick else None)
 
 
 @cache
@@ -38,11 +47,17 @@ def _compiler_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    options, probe = dict(_QUICK_CPU_OPTIONS), jax.jit(lambda x: x).lower(np.float32(0))
+    options = _QUICK_CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": min(32, 2 * cores())}
+    trial = jax.jit(lambda x: x).lower(np.float32(0))
     while options:
         try:
-            probe.compile(options)
+            trial.compile(options)
             break
         except jax.errors.JaxRuntimeError:
             del options[next(iter(options))]
     return options
+
+
+@compiled
+def compiled_call(function: Staged, *inputs: Any) -> Any:
+    return function(*inputs)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -68,27 +69,35 @@ class Target:
         kwargs: Mapping[str, Any],
         params: dict[str, Any] | None = None,
         batch_size: int | None = None,
+        *,
+        for_start: bool = False,
     ) -> "Target":
         """Trace `model(*args, **kwargs)`, on all of its rows even where it asks for a subsample.
 
-        A `batch_size` asks for chunks of that many rows, however few the rows are.
+        A `batch_size` asks for chunks of that many rows, however few the rows are. A model that is
+        random, or runs only on a minibatch, has no one density, and is refused. With `for_start` one draw
+        of it is taken, which is enough to start a guide that `SVI` will train on fresh ones.
         """
         data = (
             [row_tools.with_automatic_sharding(value) for value in args],
             {name: row_tools.with_automatic_sharding(value) for name, value in kwargs.items()},
         )
         given = partial(model, *data[0], **data[1])
+        bound: Callable[[], Any] = row_tools.all_rows(given)
         try:
-            bound: Callable[[], Any] = row_tools.all_rows(given)
-            outline = sites.outline(bound)
-            if params is None:
-                params = _initial_params(bound) if outline.has_params else {}
-            parts = _stage_parts(bound, outline, params, data, batch_size)
-        except _SHAPE_ERRORS:
-            # The caller may have passed one minibatch and the size of the whole.
-            bound, outline = given, sites.outline(given)
-            params = params or {}
-            parts = _stage_parts(bound, outline, params, data, batch_size)
+            outline, params, parts = _stage_model(bound, params, data, batch_size, for_start)
+        except _SHAPE_ERRORS as error:
+            # A model that fails as it was given raises its own error here.
+            if not (plates := sites.outline(given).subsampled):
+                raise
+            if not for_start:
+                raise ValueError(
+                    f"The model subsamples the plate '{plates[0]}', and fails when run on all of its rows: "
+                    f"{error}\nPass all the data, read them through `numpyro.subsample`, and take shapes "
+                    "from the result rather than from `subsample_size`."
+                ) from error
+            bound = given
+            outline, params, parts = _stage_model(bound, params, data, batch_size, for_start)
         source = _Source(model, tuple(args), dict(kwargs), bound)
         return cls(*parts, params, outline.layout, outline.observations, source)
 
@@ -123,20 +132,33 @@ class Target:
 
     def constrain_draws(self, thetas: Any) -> dict[str, np.ndarray]:
         """(S, D) unconstrained draws to {site: (S, ...)} for latent and deterministic sites."""
-        thetas = np.asarray(thetas, float_dtype())
-        batch = min(len(thetas), max(1, 2**24 // self.outputs.widest()))
-        padded = np.resize(thetas, (-(-len(thetas) // batch), batch, self.size))
-        parts = [jax.device_get(_constrain(self.outputs, self.params, block)) for block in padded]
-        return {name: np.concatenate([part[name] for part in parts])[: len(thetas)] for name in parts[0]}
+        return over_draws(self.outputs, np.asarray(thetas, float_dtype()), self.params)
 
     def trace(self, theta: Any) -> sites.Trace:
         """NumPyro's trace of the model at `theta` (D,)."""
         return sites.trace_at(self.source.bound, self.layout, theta, self.params)
 
 
+def over_draws(function: Staged, draws: Any, fixed: Any = None) -> dict[str, np.ndarray]:
+    """Stack `function(draw, fixed)` over a tree of draws (S, ...), and raise any check that it fails."""
+    total, results = len(jax.tree.leaves(draws)[0]), dict[str, np.ndarray]()
+    size = min(total, function.batch_size())
+    for first in range(0, total, size):
+        # The last batch overlaps the one before it, so that one shape is compiled.
+        rows = slice(min(first, total - size), min(first + size, total))
+        error, batch = _over_batch(function, jax.tree.map(itemgetter(rows), draws), fixed)
+        if error is not None:
+            error.throw()
+        for name, values in batch.items():
+            if name not in results:
+                results[name] = np.empty((total, *values.shape[1:]), values.dtype)
+            results[name][rows] = values
+    return results
+
+
 @compiled
-def _constrain(outputs: Staged, params: Any, thetas: jax.Array) -> dict[str, jax.Array]:
-    return jax.vmap(lambda theta: outputs(theta, params))(thetas)
+def _over_batch(function: Staged, draws: Any, fixed: Any) -> Any:
+    return jax.vmap(lambda draw: function.checked(draw, fixed))(draws)
 
 
 def _initial_params(bound: Callable[[], Any]) -> dict[str, Any]:
@@ -147,16 +169,19 @@ def _initial_params(bound: Callable[[], Any]) -> dict[str, Any]:
     return jax.tree.map(jnp.asarray, stage(read)())
 
 
-def _stage_parts(
-    bound: Callable[[], Any], outline: Outline, params: Any, data: Any, batch_size: int | None
-) -> tuple[Staged, Staged, Staged | None, Rows | None]:
+def _stage_model(
+    bound: Callable[[], Any], params: Any, data: Any, batch_size: int | None, may_be_random: bool
+) -> tuple[Outline, Any, tuple[Staged, Staged, Staged | None, Rows | None]]:
+    outline, key = sites.outline(bound), jax.random.key(0)
+    if params is None:
+        params = _initial_params(bound) if outline.has_params else {}
     layout = outline.layout
     theta = jax.ShapeDtypeStruct((layout.size,), float_dtype())
     many = batch_size is not None or outline.observations >= max(MANY_ROWS, ROWS_PER_LATENT * layout.size)
     plate = max(outline.row_plates, key=outline.row_plates.__getitem__, default="")
 
     def everything(theta: jax.Array, params: Any) -> dict[str, Any]:
-        trace = sites.trace_at(bound, layout, theta, params)
+        trace = sites.trace_at(bound, layout, theta, params, key)
         terms = sites.log_terms(trace, layout.split(theta))
         observed = [name for name in terms if name not in outline.sites]
         in_plate = row_tools.sites_in_plate(trace, plate)
@@ -172,12 +197,17 @@ def _stage_parts(
 
     whole = stage(everything, theta, params)
     density, outputs = whole.select("density"), whole.select("outputs")
-    if not many:
-        return density, outputs, None, None
-    rows = _stage_rows(bound, outline, plate, params, data, batch_size) if plate else None
-    if rows is not None:
-        return density, outputs, whole.select("outside_plate"), rows
-    return density, outputs, whole.select("latents"), Rows(whole.select("data"), None, outline.observations)
+    if not may_be_random and any(operand is key for operand in density.operands):
+        raise RuntimeError(
+            "The model's density depends on `numpyro.prng_key()`, as with dropout or subsampling by hand, "
+            "and a fit would freeze one draw of it. Subsample through a plate, or train with `SVI`."
+        )
+    prior = rows = None
+    if many:
+        rows = _stage_rows(bound, outline, plate, params, data, batch_size) if plate else None
+        prior = whole.select("latents" if rows is None else "outside_plate")
+        rows = rows or Rows(whole.select("data"), None, outline.observations)
+    return outline, params, (density, outputs, prior, rows)
 
 
 def _stage_rows(
@@ -198,7 +228,7 @@ def _stage_rows(
 
     try:
         staged = stage(log_probs, jax.ShapeDtypeStruct((layout.size,), float_dtype()), params, table[0])
-    except _SHAPE_ERRORS:
+    except _SHAPE_ERRORS:  # The same likelihood is then taken on all rows at once.
         return None
     if any(size in shape for shape in staged.shapes_computed()):
         return None
@@ -207,7 +237,7 @@ def _stage_rows(
 
 def to_device(tree: Any) -> Any:
     """Move host arrays to the device, each once however often it appears. Sharded arrays stay put."""
-    moved: dict[Any, jax.Array] = {}
+    moved: dict[Any, tuple[np.ndarray, jax.Array]] = {}
 
     def move(array: Any) -> Any:
         if isinstance(array, jax.Array) or is_traced(array):
@@ -215,7 +245,8 @@ def to_device(tree: Any) -> Any:
         array = np.asarray(array)
         memory = (array.ctypes.data, array.shape, array.strides, array.dtype)
         if memory not in moved:
-            moved[memory] = jax.device_put(array)
-        return moved[memory]
+            # Holding the array keeps its address from being given to another.
+            moved[memory] = array, jax.device_put(array)
+        return moved[memory][1]
 
     return jax.tree.map(move, tree)

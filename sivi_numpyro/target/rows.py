@@ -1,7 +1,7 @@
 """Run a model on all of its rows, or on a chosen chunk of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from numpyro import handlers
 
 from sivi_numpyro.target.sites import Trace, site_log_prob
 from sivi_numpyro.target.tracing import Staged, is_traced
+from sivi_numpyro.validation import float_dtype
 
 CHUNK_ROWS = 1024
 
@@ -22,16 +23,29 @@ class Rows:
     """The likelihood of a model's rows, split at random into chunks.
 
     `table` (chunks, slots) holds row numbers within a shard, padded with -1. It is None for a model that
-    can only be run on all rows at once, which then counts as one chunk.
+    can only be run on all rows at once, which then counts as one chunk. The first `shared` slots hold the
+    same rows in every chunk.
     """
 
     log_probs: Staged
     table: Any
     size: int = field(metadata={"static": True})
+    shared: int = field(default=0, metadata={"static": True})
 
     @property
     def num_chunks(self) -> int:
         return 1 if self.table is None else len(self.table)
+
+    def always_including(self, chosen: np.ndarray) -> "Rows":
+        """These rows in chunks of the same size, each of which begins with the `chosen` ones."""
+        table = np.asarray(self.table)
+        others = _dealt(table[(table >= 0) & ~np.isin(table, chosen)], table.shape[1] - len(chosen))
+        return replace(self, table=np.hstack([np.tile(chosen, (len(others), 1)), others]), shared=len(chosen))
+
+    def multipliers(self) -> tuple[Any, Any]:
+        """What scales one chunk up to all rows, as two parts (slots,): for shared rows, and for the rest."""
+        is_shared = np.arange(1 if self.table is None else self.table.shape[1]) < self.shared
+        return is_shared.astype(float_dtype()), (self.num_chunks * ~is_shared).astype(float_dtype())
 
     def __call__(self, theta: jax.Array, params: Any, chunk: Any) -> jax.Array:
         """Log-likelihood of each row of one chunk at `theta` (D,)."""
@@ -44,9 +58,13 @@ class Rows:
 def chunk_table(size: int, shards: int, chunk_rows: int) -> np.ndarray:
     """A seeded random partition of one shard's rows, so that any few chunks are a fair sample."""
     local, slots = size // shards, max(1, min(size - 1, chunk_rows) // shards)
-    chunks = -(-local // slots)
+    return _dealt(np.random.default_rng(0).permutation(local), slots)
+
+
+def _dealt(rows: np.ndarray, slots: int) -> np.ndarray:
+    chunks = -(-len(rows) // slots)
     table = np.full(slots * chunks, -1, np.int32)
-    table[:local] = np.random.default_rng(0).permutation(local)
+    table[: len(rows)] = rows
     # Filling by column spreads the padding over the chunks and keeps it out of the first slot.
     return np.ascontiguousarray(table.reshape(slots, chunks).T)
 

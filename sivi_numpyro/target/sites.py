@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
@@ -40,6 +41,13 @@ class Layout:
             parts[name], begin = flat[begin:end].reshape(shape), end
         return parts
 
+    def name(self, index: Any) -> str:
+        """The latent at one position of the flat vector, such as `beta[2]`."""
+        for name, positions in self.split(np.arange(self.size)).items():
+            for place in np.argwhere(positions == index):
+                return f"{name}{place.tolist() or ''}"
+        raise IndexError(index)
+
     def join(self, parts: Mapping[str, Any]) -> Any:
         """{site: array} to (D,)."""
         xp = array_module(parts)
@@ -65,6 +73,7 @@ class Outline:
     observations: int
     scales_data: bool
     row_plates: dict[str, int]
+    subsampled: list[str]
 
     @property
     def layout(self) -> Layout:
@@ -107,9 +116,9 @@ def continuous_sites(model: Callable[[], Any]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def run(model: Callable[[], Any]) -> Trace:
+def run(model: Callable[[], Any], seed: Any = 0) -> Trace:
     """Trace a model, with a fixed seed for whatever has been left to chance."""
-    return handlers.trace(handlers.seed(model, 0)).get_trace()
+    return handlers.trace(handlers.seed(model, seed)).get_trace()
 
 
 def param_values(model: Callable[[], Any]) -> dict[str, Any]:
@@ -141,10 +150,13 @@ def at_unconstrained(model: Callable[..., Any], unconstrained: Mapping[str, Any]
     return handlers.substitute(model, substitute_fn=partial(_constrain_site, unconstrained))
 
 
-def trace_at(model: Callable[[], Any], layout: Layout, theta: Any, params: Mapping[str, Any]) -> Trace:
-    """Trace the model at the unconstrained point `theta` (D,), out of sight of enclosing handlers."""
+def trace_at(
+    model: Callable[[], Any], layout: Layout, theta: Any, params: Mapping[str, Any], seed: Any = 0
+) -> Trace:
+    """Trace the model at the unconstrained `theta`, (D,) or by site, out of sight of enclosing handlers."""
+    latents = theta if isinstance(theta, Mapping) else layout.split(theta)
     with handlers.block(), jax.default_matmul_precision("highest"):
-        return run(handlers.substitute(at_unconstrained(model, layout.split(theta)), dict(params)))
+        return run(handlers.substitute(at_unconstrained(model, latents), dict(params)), seed)
 
 
 def outputs(trace: Trace, outline: Outline) -> dict[str, jax.Array]:
@@ -193,8 +205,24 @@ def log_terms(trace: Trace, unconstrained: Mapping[str, Any]) -> dict[str, jax.A
     """Each sample site's share of the unconstrained log-density, Jacobians included."""
     terms = {name: jnp.sum(site_log_prob(site)) for name, site in trace.items() if site["type"] == "sample"}
     for name, value in unconstrained.items():
-        terms[name] += _log_jacobian(trace[name]["fn"].support, value, trace[name]["value"])
+        site = trace[name]
+        log_jacobian = biject_to(site["fn"].support).log_abs_det_jacobian(value, site["value"])
+        if name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in trace:
+            log_jacobian = _anchored(site["fn"], value, log_jacobian)
+        terms[name] += jnp.sum(log_jacobian)
     return terms
+
+
+def _anchored(fn: Any, unconstrained: Any, log_jacobian: Any) -> jax.Array:
+    """The Jacobian where `obs_mask` imputes, and a standard normal log-density where it has data.
+
+    NumPyro makes a latent for every row, and those of the observed rows touch nothing, so they are flat.
+    """
+    batch, imputed = fn.batch_shape, jnp.array(True)
+    while isinstance(fn, dist.MaskedDistribution | dist.ExpandedDistribution):
+        imputed, fn = imputed & getattr(fn, "_mask", True), fn.base_dist
+    anchor = dist.Normal().log_prob(unconstrained).reshape(*batch, -1).sum(-1)
+    return jnp.where(imputed, jnp.reshape(log_jacobian, (*batch, -1)).sum(-1), anchor)
 
 
 def _constrain_site(unconstrained: Mapping[str, Any], site: dict[str, Any]) -> Any:
@@ -245,4 +273,5 @@ def _describe(trace: Trace, known: Collection[str] | None) -> Outline:
         observations=sum(math.prod(site["fn"].batch_shape) for site in observed),
         scales_data=any(site["scale"] is not None and jnp.ndim(site["scale"]) == 0 for site in observed),
         row_plates={name: size for name, size in sizes.items() if name in data_plates},
+        subsampled=[name for name, size in sizes.items() if len(trace[name]["value"]) != size],
     )

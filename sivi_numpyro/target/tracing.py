@@ -2,22 +2,30 @@
 
 A cache keyed on the model object would miss for every new closure and, worse, would hit for a model
 whose global variables have changed. A `Staged` function is keyed on its operations instead, and
-every array that it reads becomes an operand rather than a constant of the compiled program.
+every array or number that it reads becomes an operand rather than a constant of the compiled program.
 """
 
-import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import checkify
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
-_ELEMENT_COSTS = {"lgamma": 60, "log": 8, "log1p": 8, "exp": 4, "pow": 20, "gather": 3}
+from sivi_numpyro.target import jaxprs
+
+
+@lru_cache(maxsize=256)
+def _token(identity: Hashable) -> object:
+    """A stand-in for a program's identity that is quick to compare at every call."""
+    return object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +34,19 @@ class _Program:
     outputs: Any
 
     @cached_property
-    def fingerprint(self) -> bytes:
-        return hashlib.sha256(repr([self.outputs, *_describe(self.jaxpr)]).encode()).digest()
+    def token(self) -> object:
+        return _token((self.outputs, jaxprs.identity(self.jaxpr)))
+
+    @cached_property
+    def has_checks(self) -> bool:
+        equations = jaxprs.equations_in(self.jaxpr)
+        return any(eqn.primitive.name == "check" and not eqn.params.get("debug") for eqn in equations)
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return hash(self.token)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.fingerprint == other.fingerprint
+        return isinstance(other, _Program) and self.token is other.token
 
 
 @jax.tree_util.register_dataclass
@@ -45,53 +58,67 @@ class Staged:
     program: _Program = field(metadata={"static": True})
 
     def __call__(self, *inputs: Any) -> Any:
-        evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, []))
-        return self.program.outputs.unflatten(evaluate(*self.operands, *jax.tree.leaves(inputs)))
+        return self.checked(*inputs)[1]
 
-    def select(self, name: str) -> "Staged":
-        """The function that computes only one entry of this one's dictionary of outputs."""
+    def checked(self, *inputs: Any) -> tuple[checkify.Error | None, Any]:
+        """The outcome of the function's `checkify.check`s, if it has any, and its outputs."""
+        evaluate = partial(jaxprs.evaluate, self.program.jaxpr, *self.operands, *jax.tree.leaves(inputs))
+        error, outputs = checkify.checkify(evaluate)() if self.program.has_checks else (None, evaluate())
+        return error, self.program.outputs.unflatten(outputs)
+
+    def select(self, name: Any) -> "Staged":
+        """The function that computes only one entry of this one's outputs, with all its side effects."""
+        outputs = self.program.outputs
+        kept, structure = jax.tree.flatten(outputs.unflatten(range(outputs.num_leaves))[name])
+        used = [index in kept for index in range(outputs.num_leaves)]
+        return _pruned(self.program.jaxpr, self.operands, used, structure)
+
+    def inputs_read(self) -> list[bool]:
+        """For each leaf of the inputs, whether the outputs depend on it."""
         jaxpr = self.program.jaxpr
-        return _pruned(jaxpr, self.operands, self.program.outputs.unflatten(jaxpr.outvars)[name])
+        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][len(self.operands) :]
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether it prints or calls back, which `vmap` would unroll over every point of a batch."""
+        return any("Error" not in type(effect).__name__ for effect in self.program.jaxpr.effects)
 
     def output_shapes(self) -> Any:
-        return self.program.outputs.unflatten(_shape(atom) for atom in self.program.jaxpr.outvars)
+        return self.program.outputs.unflatten(map(jaxprs.shape_of, self.program.jaxpr.outvars))
 
     def shapes_computed(self) -> list[tuple[int, ...]]:
-        """Shapes of all intermediate arrays that depend on the first input."""
-        dependent = {self.program.jaxpr.invars[len(self.operands)]}
-        for equation in self.program.jaxpr.eqns:
-            if dependent.intersection(_variables(equation.invars)):
-                dependent.update(equation.outvars)
-        return [_shape(variable) for variable in dependent]
+        """Shapes of the inputs, and of all intermediate arrays that depend on them."""
+        jaxpr, fixed = self.program.jaxpr, len(self.operands)
+        varying = [index >= fixed for index in range(len(jaxpr.invars))]
+        return [*map(jaxprs.shape_of, jaxpr.invars[fixed:]), *jaxprs.shapes_computed(jaxpr, varying)]
 
     def widest(self) -> int:
         """Elements in the largest of those arrays."""
-        return max(1, *(math.prod(shape) for shape in self.shapes_computed()))
+        return max([1, *map(math.prod, self.shapes_computed())])
+
+    def batch_size(self, elements: int = 2**23) -> int:
+        """How many points it can be mapped over at once, with no array of more than `elements`."""
+        return 1 if self.has_effects else max(1, elements // self.widest())
 
     def work(self) -> float:
         """A rough cost of one call, in array elements, which unlike a timing is the same on every run."""
-        return _work(self.program.jaxpr)
+        return jaxprs.work(self.program.jaxpr)
 
 
 def stage(function: Callable[..., Any], *inputs: Any) -> Staged:
-    """Trace `function` at the shapes of `inputs`, keeping only the work that its outputs need."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    """Trace `function` at the shapes of `inputs`, keeping only the work that its outputs and effects need."""
+    closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*inputs)
     jaxpr = closed.jaxpr
-    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return _pruned(opened, closed.consts, jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars))
+    jaxpr, numbers = jaxprs.with_numbers_as_inputs(
+        jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    )
+    return _pruned(jaxpr, [*numbers, *closed.consts], [True] * len(jaxpr.outvars), jax.tree.structure(shapes))
 
 
-def _pruned(jaxpr: core.Jaxpr, operands: list[Any], outputs: Any) -> Staged:
-    outvars, structure = jax.tree.flatten(outputs)
-    live, equations = set(_variables(outvars)), []
-    for equation in reversed(jaxpr.eqns):
-        if live.intersection(equation.outvars):
-            live.update(_variables(equation.invars))
-            equations.append(equation)
-    kept = {var: value for var, value in zip(jaxpr.invars, operands, strict=False) if var in live}
-    inputs = jaxpr.invars[len(operands) :]
-    jaxpr = jaxpr.replace(eqns=equations[::-1], invars=[*kept, *inputs], outvars=outvars)
-    return Staged(list(kept.values()), _Program(jaxpr, structure))
+def _pruned(jaxpr: core.Jaxpr, operands: list[Any], used: list[bool], outputs: Any) -> Staged:
+    is_input = [index >= len(operands) for index in range(len(jaxpr.invars))]
+    jaxpr, read = dce_jaxpr(jaxpr, used, instantiate=is_input)
+    return Staged(list(compress(operands, read)), _Program(jaxpr, outputs))
 
 
 def is_traced(tree: Any) -> bool:
@@ -107,62 +134,3 @@ def array_module(tree: Any) -> Any:
 def under_trace(tree: Any) -> bool:
     """Whether `tree` is traced, or an enclosing `jit` would trace whatever is computed from it."""
     return is_traced((tree, jax.device_put(np.float32(0))))
-
-
-def _variables(atoms: Any) -> Iterator[core.Var]:
-    return (atom for atom in atoms if isinstance(atom, core.Var))
-
-
-def _describe(jaxpr: Any) -> Iterator[Any]:
-    """All that a jaxpr computes, with the exact constants that its printed form rounds or leaves out."""
-    numbers: dict[core.Var, int] = {}
-
-    def label(atom: Any) -> Any:
-        if isinstance(atom, core.Literal):
-            return atom.aval, _exact(atom.val)
-        return numbers[atom] if atom in numbers else (numbers.setdefault(atom, len(numbers)), atom.aval)
-
-    yield [_exact(value) for value in getattr(jaxpr, "consts", ())]
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    yield [label(variable) for variable in (*jaxpr.constvars, *jaxpr.invars)]
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name, [label(atom) for atom in (*equation.invars, *equation.outvars)]
-        for inner in _inner_jaxprs(equation):
-            yield getattr(inner, "jaxpr", inner).debug_info.func_name, list(_describe(inner))
-        # The other parameters of a custom derivative are closures that are made anew at every trace.
-        if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-            yield [(name, value) for name, value in equation.params.items() if not _jaxprs_in(value)]
-    yield [label(atom) for atom in jaxpr.outvars]
-
-
-def _exact(value: Any) -> bytes:
-    is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-    return hashlib.sha256(np.asarray(jax.random.key_data(value) if is_key else value).tobytes()).digest()
-
-
-def _shape(atom: Any) -> tuple[int, ...]:
-    return getattr(atom.aval, "shape", ())
-
-
-def _work(jaxpr: core.Jaxpr) -> float:
-    total = 0.0
-    for equation in jaxpr.eqns:
-        name, elements = equation.primitive.name, sum(math.prod(_shape(var)) for var in equation.outvars)
-        if inner := list(_inner_jaxprs(equation)):
-            total += equation.params.get("length", 1) * sum(map(_work, inner))
-        elif name == "dot_general":
-            summed = equation.params["dimension_numbers"][0][0]
-            total += elements * math.prod(_shape(equation.invars[0])[axis] for axis in summed) / 8
-        elif name in ("cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"):
-            total += elements * (10 + _shape(equation.invars[0])[-1])
-        else:
-            total += elements * _ELEMENT_COSTS.get(name, 1)
-    return total
-
-
-def _inner_jaxprs(equation: core.JaxprEqn) -> list[Any]:
-    return [inner for parameter in equation.params.values() for inner in _jaxprs_in(parameter)]
-
-
-def _jaxprs_in(parameter: Any) -> list[Any]:
-    return [x for x in (parameter if isinstance(parameter, tuple) else [parameter]) if hasattr(x, "eqns")]

@@ -90,7 +90,9 @@ def test_the_control_variate_is_unbiased_and_removes_nearly_all_noise():
     u = np.random.default_rng(0).normal(size=(8, 4)).astype("float32")
 
     def over_chunks(estimator):
-        return jax.device_get(jax.jit(jax.vmap(lambda chunk: estimator(u, chunk)[:2]))(np.arange(9)))
+        return jax.device_get(
+            jax.jit(jax.vmap(lambda chunk: estimator(u, chunk)[:2]))(np.arange(estimator.num_chunks))
+        )
 
     values, slopes = over_chunks(estimator)
     exact_values, exact_slopes = over_chunks(replace(estimator, expansion=None, kind="exact"))

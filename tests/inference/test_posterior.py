@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import sivi_numpyro as sn
-from sivi_numpyro.inference import replay
+from sivi_numpyro.target.tracing import Staged
 
 KEY = jax.random.key(0)
 BETA = np.random.default_rng(0).normal(size=(500, 2))
@@ -50,7 +50,7 @@ def test_predict_uses_every_new_row_and_the_fitted_params(posterior):
 
 def test_chunks_do_not_change_predictions(posterior, monkeypatch):
     whole = posterior.predict(KEY, X)["y"]
-    monkeypatch.setattr(replay, "_VALUES_PER_CHUNK", 14 * 33)
+    monkeypatch.setattr(Staged, "batch_size", lambda _: 33)
     np.testing.assert_allclose(posterior.predict(KEY, X)["y"], whole, atol=1e-5)
 
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 import sivi_numpyro as sn
 from sivi_numpyro.inference.mcmc import sampling
+from sivi_numpyro.target import compilation
 
 pytestmark = pytest.mark.filterwarnings("error::sivi_numpyro.FitWarning")
 
@@ -68,12 +69,12 @@ def test_short_runs_return_exactly_the_draws_asked_for_and_warn(num_draws):
 
 def test_the_key_fixes_the_draws_and_nothing_compiles_again():
     first = fit("mh").draws["beta"]
-    compiled = sampling._advance._cache_size()
+    compiled = compilation._jitted.cache_info().misses
     np.testing.assert_array_equal(fit("mh").draws["beta"], first)
     assert not np.array_equal(first[:1000], first[1000:2000])
     other = sn.fit(jax.random.key(1), regression, X, Y + 1, method="mh", num_draws=3000, progress_bar=False)
     assert other.trusted
-    assert sampling._advance._cache_size() == compiled
+    assert compilation._jitted.cache_info().misses == compiled
 
 
 def test_threads_keep_the_callers_precision(float64):

@@ -1,6 +1,5 @@
 """Run the chains of a sampler on a target, and judge them."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -15,8 +14,10 @@ from sivi_numpyro.diagnostics import chains
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.warm_start import Start
 from sivi_numpyro.inference.posterior import Posterior
+from sivi_numpyro.machine import cores
+from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
-from sivi_numpyro.validation import require_count
+from sivi_numpyro.validation import float_dtype, require_count
 
 MAX_R_HAT = 1.01
 MIN_EFFECTIVE_SIZE = 400
@@ -55,7 +56,7 @@ def run_chains(
     length = -(-num_draws // num_chains)
     gaussian = None if start is None else jax.device_put(start.gaussian)
     states = [_valid_state(sampler, target, gaussian, part) for part in jax.random.split(key, num_chains)]
-    x64 = jax.config.read("jax_enable_x64")
+    x64 = float_dtype() == np.float64
 
     def advance(count: int, stride: int, state: Any) -> tuple[Any, dict[str, np.ndarray]]:
         with jax.enable_x64(x64):  # the caller's setting may be local to its thread
@@ -66,7 +67,7 @@ def run_chains(
     blocks = []
     total = num_chains * (sampler.num_warmup + length * thinning)
     with (
-        ThreadPoolExecutor(min(num_chains, os.cpu_count() or 1)) as pool,
+        ThreadPoolExecutor(min(num_chains, cores())) as pool,
         tqdm(total=total, desc=method, unit="step", unit_scale=True, disable=not progress_bar) as bar,
     ):
         for count, stride, keep in _schedule(sampler.num_warmup, length, thinning):
@@ -85,8 +86,8 @@ def run_chains(
     }
     thetas = kept.pop("theta")
     diagnostics, problems = judge(thetas, kept, num_chains)
-    if start is not None and start.other_mode:
-        problems += ("The posterior seems to have several modes, and every chain began near the same one.",)
+    if start is not None:
+        problems += start.problems
     return Posterior(
         draws=target.constrain_draws(thetas),
         method=method,
@@ -167,14 +168,14 @@ def _begin(
     return sampler.begin(lambda z: -target.log_density(_latents(gaussian, z)), chain_key, z)
 
 
-@jax.jit
+@partial(compiled, quick=False)
 def _first_state(sampler: Sampler, target: Target, gaussian: Gaussian | None, key: jax.Array) -> Any:
     state, _ = _begin(sampler, target, gaussian, key)
     # A weakly typed field would change type in the first block, and compile the second afresh.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
 
 
-@jax.jit
+@partial(compiled, quick=False)
 def _advance(
     sampler: Sampler, target: Target, gaussian: Gaussian | None, state: Any, count: int, stride: int
 ) -> tuple[Any, dict[str, jax.Array]]:

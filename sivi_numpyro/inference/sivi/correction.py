@@ -7,20 +7,34 @@ from typing import NamedTuple
 import numpy as np
 
 from sivi_numpyro.inference.sivi import importance, refinement
+from sivi_numpyro.inference.sivi.importance import Weighted
+from sivi_numpyro.inference.sivi.interweaving import interweave
 from sivi_numpyro.inference.sivi.steps import BATCH_DRAWS
 from sivi_numpyro.inference.sivi.training import Trainer
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.hierarchy import Hierarchy, find_hierarchy
 
-# Array elements that a correction may compute: about twenty seconds on two CPU cores.
+# Array elements that a correction may compute, at an `effort` of one.
 _BUDGET = 6e10
 # Plans are made for this many draws, so that asking for more does not change the method.
 _NOMINAL_DRAWS = 4000
 _CAPS = (1.5, 2.0, 3.0, 4.0, 6.0, 8.0)
 _MISPLACED = 0.005
+# The KS distance from the posterior, beyond chance, at which the guide's draws are corrected or doubted.
+_WORTH_CORRECTING, _TOO_FAR = 0.015, 0.025
+# The share of the posterior that may turn out to lie beyond the guide's reach.
+_BEYOND = 0.002
 # Gradients that one chain needs at the least, the cost of a gradient in densities, and the fewest chains.
 _CHAIN_GRADIENTS, _GRADIENT_COST, _FEWEST_CHAINS = 400, 3, 128
-_LEAST_ESS = 200
+# Where the budget allows this many chains they are so cheap that a mild doubt is reason to run them.
+_CHEAP_CHAINS = 512
+_EVEN = 0.97
+_LEAST_ESS = 400
 
-_ADVICE = 'Compare with method="nuts", or reparameterise (centre or non-centre the hierarchy).'
+_ADVICE = (
+    'Compare with method="nuts", reparameterise (centre or non-centre the hierarchy), or raise `effort` in '
+    "`SIVI(...)`."
+)
 
 
 class Corrected(NamedTuple):
@@ -31,62 +45,88 @@ class Corrected(NamedTuple):
     problems: list[str]
 
 
-def guide_is_close(log_weights: np.ndarray) -> bool:
-    """Whether the guide's own draws can stand for the posterior.
+def uncorrected(trainer: Trainer, pilot: Weighted, count: int) -> Corrected:
+    """The guide's own draws, doubted unless the pilot's weights show that they can stand for the posterior.
 
-    A heavy tail is harmless where the weights hardly vary, and a light one is no comfort where they vary
-    a lot, so Pareto-k alone would give both kinds of wrong answer.
+    A heavy tail is harmless where the weights hardly vary, and a light one is no comfort where they vary a
+    lot. Weights that are even on the whole can still shift one latent far.
     """
-    efficiency = importance.efficiency(log_weights)
-    return efficiency > 0.8 or (efficiency > 0.5 and importance.pareto_k(log_weights) < 0.7)
+    efficiency, pareto_k = importance.efficiency(pilot.log_weights), importance.pareto_k(pilot.log_weights)
+    distances, problems = _distances(trainer, pilot), []
+    if distances.max() > _TOO_FAR or not (efficiency > 0.8 or (efficiency > 0.5 and pareto_k < 0.7)):
+        worst = trainer.estimator.target.layout.name(distances.argmax())
+        problems.append(
+            f"The guide does not match the posterior closely, so intervals may be wrong, as for '{worst}': "
+            f"its importance weights have {efficiency:.0%} efficiency and a Pareto-k of {pareto_k:.2f}, and "
+            f"its draws were not corrected. {_ADVICE}"
+        )
+    elif not trainer.weighs_well:
+        problems.append(
+            "Too many rows are influential for a sample of them to check the guide, and a check on all rows "
+            "is too costly. Merge rare levels, or raise `batch_size` or `effort` in `SIVI(...)`."
+        )
+    return Corrected(trainer.whitening.gaussian.transform(trainer.draws(count)), {}, problems)
 
 
-def uncorrected(trainer: Trainer, log_weights: np.ndarray, count: int) -> Corrected:
-    """The guide's own draws."""
-    problem = (
-        "The guide does not match the posterior closely, so intervals may be wrong: its importance weights "
-        f"have {importance.efficiency(log_weights):.0%} efficiency and a Pareto-k of "
-        f"{importance.pareto_k(log_weights):.2f}, and its draws were not corrected. {_ADVICE}"
-    )
-    return Corrected(
-        trainer.whitening.gaussian.transform(trainer.draws(count)),
-        {},
-        [] if guide_is_close(log_weights) else [problem],
-    )
-
-
-def corrected(
-    trainer: Trainer, log_weights: np.ndarray, count: int, advance: Callable[[], None]
-) -> Corrected:
+def corrected(trainer: Trainer, pilot: Weighted, count: int, advance: Callable[[], None]) -> Corrected:
     """Apply the cheapest correction that is enough, within the budget: none, rejection or short chains."""
-    efficiency = importance.efficiency(log_weights)
-    if not trainer.exact and efficiency > 0.8:
-        return uncorrected(trainer, log_weights, count)
-    target = trainer.estimator.target
-    densities = _BUDGET / target.work()
-    can_reject = densities > 2 * _NOMINAL_DRAWS
-    if can_reject and efficiency > 0.3 and (efficiency > 0.8 or importance.pareto_k(log_weights) < 0.7):
-        for cap in _CAPS:
-            if importance.mass_above(log_weights, cap) < _MISPLACED and cap * _NOMINAL_DRAWS < densities:
-                propose = partial(trainer.weighted_draws, trainer.rng)
-                u = importance.thin_by_rejection(propose, log_weights, cap, count, trainer.rng)
-                return Corrected(trainer.whitening.gaussian.transform(u), {"rejection_cap": cap}, [])
-    gradients = densities / _GRADIENT_COST
-    if gradients < _FEWEST_CHAINS * _CHAIN_GRADIENTS / 4 or not np.any(log_weights > importance.NO_WEIGHT):
-        return uncorrected(trainer, log_weights, count)
-    chains = 2 ** int(np.log2(np.clip(gradients / (4 * _CHAIN_GRADIENTS), _FEWEST_CHAINS, 2048)))
-    pool = [trainer.weighted_draws(trainer.rng) for _ in range(min(4, 8 * chains // BATCH_DRAWS))]
-    first = importance.resampled(*map(np.concatenate, zip(*pool, strict=True)), count=chains, rng=trainer.rng)
-    result = refinement.refine(
-        target, trainer.whitening.gaussian, first, count, gradients, trainer.rng, advance
+    target, gaussian, rng = trainer.estimator.target, trainer.whitening.gaussian, trainer.rng
+    log_weights, budget = pilot.log_weights, trainer.effort * _BUDGET
+    efficiency, gradients = importance.efficiency(log_weights), budget / target.work() / _GRADIENT_COST
+    can_refine = gradients > _FEWEST_CHAINS * _CHAIN_GRADIENTS / 4 and np.any(
+        log_weights > importance.NO_WEIGHT
     )
+    chains = 2 ** int(np.log2(np.clip(gradients / (4 * _CHAIN_GRADIENTS), _FEWEST_CHAINS, 2048)))
+    thetas, pareto_k = gaussian.transform(pilot.draws), importance.pareto_k(log_weights)
+    usable = efficiency > 0.8 or (efficiency > 0.3 and pareto_k < 0.7)
+    hierarchy = None
+    # Weights cannot show mass that the guide never reaches, so any sign of some calls for chains.
+    if can_refine and efficiency < _EVEN:
+        usable &= importance.edge_weight(thetas, log_weights) < 2 and (pareto_k < 0.6 or chains < _CHEAP_CHAINS)
+        if not usable or efficiency < importance.NEARLY_EXACT:
+            hierarchy = find_hierarchy(target)
+            usable = usable and not (hierarchy and _misses_a_neck(target, hierarchy, thetas, log_weights, chains, rng))
+    if usable:
+        if not trainer.exact and efficiency > 0.8 and _distances(trainer, pilot).max() < _WORTH_CORRECTING:
+            return uncorrected(trainer, pilot, count)
+        for cap in _CAPS:
+            affordable = trainer.weighs_well and cap * _NOMINAL_DRAWS * trainer.weighing_work() < budget
+            if affordable and importance.mass_above(log_weights, cap) < _MISPLACED:
+                u = importance.thin_by_rejection(
+                    partial(trainer.weighted_draws, rng), log_weights, cap, count, rng
+                )
+                return Corrected(gaussian.transform(u), {"rejection_cap": cap}, [])
+    if not can_refine:
+        return uncorrected(trainer, pilot, count)
+    pool = importance.joined(trainer.weighted_draws(rng) for _ in range(min(4, 8 * chains // BATCH_DRAWS)))
+    first = importance.resampled(*pool, count=chains, rng=rng)
+    result = refinement.refine(target, gaussian, first, count, gradients, rng, advance, hierarchy)
     problems = []
-    if not result.settled or result.min_ess < min(_LEAST_ESS, count / 2):
-        fault = "mixed poorly" if result.settled else "were still drifting"
+    if result.fault or result.min_ess < min(_LEAST_ESS, count / 4):
         problems.append(
             "The guide does not match the posterior closely, and the short Markov chains that correct its "
-            f"draws {fault}, so intervals may be wrong. {_ADVICE}"
+            f"draws {result.fault or 'mixed poorly'}, so intervals may be wrong, as for "
+            f"'{target.layout.name(result.worst)}'. {_ADVICE}"
         )
     return Corrected(
         result.draws, {"refinement_steps": result.transitions, "min_ess": result.min_ess}, problems
     )
+
+
+def _distances(trainer: Trainer, pilot: Weighted) -> np.ndarray:
+    return importance.distances(trainer.whitening.gaussian.transform(pilot.draws), pilot.log_weights)
+
+
+def _misses_a_neck(
+    target: Target, hierarchy: Hierarchy, thetas: np.ndarray, log_weights: np.ndarray, count: int, rng: np.random.Generator
+) -> bool:
+    """Whether moves that keep the posterior as it is take `count` draws to where the guide has next to none."""
+    weights, parents = importance.normalised(log_weights), hierarchy.chances > 0
+    moved = thetas[rng.choice(len(thetas), count, p=weights / weights.sum())]
+    for _ in range(3):
+        moved = interweave(target, hierarchy, moved, thetas.std(0), rng)
+    # Of draws from the guide itself, a share of 4 in `len(thetas)` would lie outside these.
+    low, high = np.sort(thetas[:, parents], axis=0)[[1, -2]]
+    beyond = np.mean((moved[:, parents] < low) | (moved[:, parents] > high), axis=0)
+    expected = _BEYOND + 4 / len(thetas)
+    return bool(beyond.max() > expected + 2 * np.sqrt(expected / count))

@@ -1,14 +1,15 @@
 """Unbiased estimates of the log-density and its gradient at a batch of draws, at different costs."""
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from sivi_numpyro.gaussian.expectations import Expansion
+from sivi_numpyro.gaussian.expectations import Expansion, to_working_precision
 from sivi_numpyro.gaussian.factors import Gaussian, matmul
+from sivi_numpyro.inference.sivi.influence import with_influential_rows
 from sivi_numpyro.target.density import Target
 
 # Draws per step that see all the data, when the rest see only the likelihood's expansion.
@@ -28,16 +29,25 @@ class Estimator:
     minibatch: the expansion stands for the likelihood, and one chunk of rows estimates what it misses.
     few_draws: the same, but a few draws estimate what it misses, on all rows.
     plain_minibatch: one chunk, scaled up. It is far noisier, and serves only the paper's algorithm.
+
+    `representative` says that no row which most chunks lack has much influence.
     """
 
     target: Target
     gaussian: Gaussian
     expansion: Expansion | None
     kind: Kind = field(metadata={"static": True})
+    representative: bool = field(default=True, metadata={"static": True})
 
     @property
     def num_chunks(self) -> int:
         return 1 if self.target.rows is None else self.target.rows.num_chunks
+
+    def work(self) -> float:
+        """A rough cost of one measured draw, in array elements."""
+        if self.kind == "minibatch" and self.target.rows is not None:
+            return 2 * self.target.rows.log_probs.work() + min(self.target.size, 3000) ** 2 / 4
+        return self.target.work()
 
     def measured(self, particles: int) -> int:
         """How many of a step's draws get a log-density that can serve as an importance weight."""
@@ -45,50 +55,58 @@ class Estimator:
 
     def __call__(self, u: jax.Array, chunk: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         """For u (J, D): estimates (J,), their gradients (J, D), and the measured draws' log-densities."""
-        target, thetas = self.target, self.gaussian.transform(u)
+        target, thetas, pull_back = self.target, self.gaussian.transform(u), self.gaussian.scale.pull_back
         if self.kind == "exact":
             values, slopes = jax.vmap(jax.value_and_grad(target.log_density))(thetas)
-            return values, self.gaussian.scale.pull_back(slopes), values
+            return values, pull_back(slopes), values
         prior, rows = target.prior, target.rows
         assert prior is not None and rows is not None
 
         def likelihood(theta: jax.Array) -> jax.Array:
             return rows(theta, target.params, chunk)
 
-        def chunk_slope(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-            per_row, pull_back = jax.vjp(likelihood, theta)
-            return pull_back(jnp.full_like(per_row, rows.num_chunks))[0], per_row
-
-        @partial(jax.vmap, in_axes=(0, None))
-        @jax.value_and_grad
-        def rise(theta: jax.Array, baseline: Any) -> jax.Array:
+        def rise(thetas: jax.Array, baseline: Any, multipliers: Any) -> tuple[jax.Array, jax.Array]:
             # Subtracting row by row keeps the digits that a float32 total would lose.
-            return rows.num_chunks * jnp.sum(likelihood(theta) - baseline)
+            total = jax.value_and_grad(lambda theta: jnp.sum(multipliers * (likelihood(theta) - baseline)))
+            return jax.vmap(total)(thetas)
 
+        shared, sampled = rows.multipliers()
         values, slopes = jax.vmap(jax.value_and_grad(lambda theta: prior(theta, target.params)))(thetas)
         if self.expansion is None:
-            seen, seen_slopes = rise(thetas, 0.0)
-            return values + seen, self.gaussian.scale.pull_back(slopes + seen_slopes), values + seen
+            seen, seen_slopes = rise(thetas, 0.0, shared + sampled)
+            return values + seen, pull_back(slopes + seen_slopes), values + seen
 
         # The prior is taken exactly, and the likelihood from its expansion plus what that misses.
         expanded_slopes = self.expansion.gradient - matmul(u, self.expansion.precision)
         expanded = jnp.sum(u * (self.expansion.gradient + expanded_slopes), axis=1) / 2
         loc, few = self.gaussian.loc, self.measured(len(u))
-        if self.kind == "few_draws":
-            seen, seen_slopes = rise(thetas[:few], likelihood(loc))
-            missed = seen - expanded[:few]
-            missed_slopes = self.gaussian.scale.pull_back(seen_slopes) - expanded_slopes[:few]
-        else:
+
+        def remainder(multipliers: Any) -> tuple[jax.Array, jax.Array]:
+            if self.kind == "few_draws":
+                seen, seen_slopes = rise(thetas[:few], likelihood(loc), multipliers)
+                return seen - expanded[:few], pull_back(seen_slopes) - expanded_slopes[:few]
+
+            def chunk_slope(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+                per_row, to_theta = jax.vjp(likelihood, theta)
+                return to_theta(jnp.broadcast_to(multipliers, per_row.shape))[0], per_row
+
             slope, curve, baseline = jax.linearize(chunk_slope, loc, has_aux=True)
             chunk_slopes = slope + jax.vmap(curve)(thetas - loc)
-            seen, seen_slopes = rise(thetas, baseline)
-            missed = seen - jnp.sum((thetas - loc) * (slope + chunk_slopes), axis=1) / 2
-            missed_slopes = self.gaussian.scale.pull_back(seen_slopes - chunk_slopes)
-        if rows.size * jnp.finfo(u.dtype).eps > _MOST_ROUNDING:
-            # Rounding errors that all rows share now swamp the remainder, but not its gradient. With this
-            # many rows it is cubic, so Euler's theorem gives its value.
-            missed = jnp.sum(u[:few] * missed_slopes, axis=1) / 3
-        values, slopes = values + expanded, self.gaussian.scale.pull_back(slopes) + expanded_slopes
+            seen, seen_slopes = rise(thetas, baseline, multipliers)
+            quadratic = jnp.sum((thetas - loc) * (slope + chunk_slopes), axis=1) / 2
+            return seen - quadratic, pull_back(seen_slopes - chunk_slopes)
+
+        if rows.size * jnp.finfo(u.dtype).eps <= _MOST_ROUNDING:
+            missed, missed_slopes = remainder(shared + sampled)
+        else:
+            # Rounding errors that all rows share now swamp the remainder, but not its gradient. For this
+            # many ordinary rows it is cubic, so Euler's theorem gives its value.
+            parts, part_slopes = jax.vmap(remainder)(
+                np.stack([sampled, shared] if rows.shared else [sampled])
+            )
+            missed = jnp.sum(u[:few] * part_slopes[0], axis=1) / 3 + parts[1:].sum(0)
+            missed_slopes = part_slopes.sum(0)
+        values, slopes = values + expanded, pull_back(slopes) + expanded_slopes
         boost = len(u) / few
         return (
             values.at[:few].add(boost * missed),
@@ -97,8 +115,13 @@ class Estimator:
         )
 
 
-def cheapest_estimator(target: Target, gaussian: Gaussian, expansion: Expansion | None) -> Estimator:
+def cheapest_estimator(target: Target, gaussian: Gaussian, expansion: Expansion | None) -> Estimator | None:
+    """None where the target's chunks turn out not to add up to its likelihood."""
     if expansion is None or target.rows is None:
         return Estimator(target, gaussian, None, "exact")
-    expansion = jax.tree.map(lambda x: x.astype(gaussian.loc.dtype), expansion)
-    return Estimator(target, gaussian, expansion, "few_draws" if target.rows.table is None else "minibatch")
+    expansion = to_working_precision(expansion)
+    if target.rows.table is None:
+        return Estimator(target, gaussian, expansion, "few_draws")
+    if (found := with_influential_rows(target, gaussian)) is None:
+        return None
+    return Estimator(replace(target, rows=found[0]), gaussian, expansion, "minibatch", found[1])

@@ -4,14 +4,27 @@ A draw's weight divides the posterior density by a mixture that includes the dra
 weights are unbiased for the marginal guide, although its density is unknown.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 _GROUP = 4
 NO_WEIGHT = -1e30
+# With weights this efficient, under 0.05 nats are left to gain.
+NEARLY_EXACT = 0.9
+
+
+class Weighted(NamedTuple):
+    """Whitened draws (S, D) and their log weights (S,)."""
+
+    draws: np.ndarray
+    log_weights: np.ndarray
+
+
+def joined(batches: Iterable[Weighted]) -> Weighted:
+    return Weighted(*map(np.concatenate, zip(*batches, strict=True)))
 
 
 def cleaned(log_weights: Any) -> np.ndarray:
@@ -34,6 +47,22 @@ def efficiency(log_weights: np.ndarray) -> float:
 def mass_above(log_weights: np.ndarray, cap: float) -> float:
     """The posterior probability that is misplaced when weights are cut at `cap` times their mean."""
     return float(np.mean(np.maximum(normalised(log_weights) - cap, 0)))
+
+
+def distances(draws: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """How far weighting moves each column of draws (S, D): the KS distance, less what chance explains."""
+    excess = (normalised(log_weights) - 1) / len(draws)
+    shifts = abs(np.cumsum(excess[np.argsort(draws.T, axis=1)], axis=1)).max(1)
+    return shifts - np.linalg.norm(excess) * np.sqrt(np.log(2 * draws.shape[1]) / 2)
+
+
+def edge_weight(draws: np.ndarray, log_weights: np.ndarray) -> float:
+    """The largest mean weight among the two dozen outermost of draws (S, D), along any column.
+
+    Well above one, the posterior has not fallen off where the guide does, and more of it lies beyond.
+    """
+    weights = normalised(log_weights)[np.argsort(draws.T, axis=1)]
+    return float(max(weights[:, :24].mean(1).max(), weights[:, -24:].mean(1).max()))
 
 
 def gap(log_weights: np.ndarray) -> float:

@@ -1,7 +1,7 @@
 """The default method of `fit`: semi-implicit variational inference with nothing to tune."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -38,6 +38,8 @@ class SIVI:
             1,024 where there are many rows, and all of them otherwise or without whitening.
         correct: Whether to correct the guide's draws, by rejection or by short Markov chains, where its
             importance weights show the need. Without it they are the guide's own.
+        effort: Multiplies the work that training and correcting may do. Work is counted in operations, so a
+            seed gives the same fit on any number of cores; raise this on a fast machine, or to wait longer.
     """
 
     guide: Mapping[str, Any] = field(default_factory=dict)
@@ -47,11 +49,13 @@ class SIVI:
     num_particles: int = 32
     batch_size: int | None = None
     correct: bool = True
+    effort: float = 1.0
 
     def __post_init__(self) -> None:
         if self.max_steps is not None:
             require_count("max_steps", self.max_steps, least=0)
         require_count("num_particles", self.num_particles)
+        require_positive("effort", self.effort)
         require_positive("tolerance", self.tolerance)
         require_positive("learning_rate", self.learning_rate)
         if self.batch_size is not None:
@@ -88,16 +92,16 @@ class SIVI:
                 self.num_particles, None, family.whitened and estimator.kind == "exact"
             )
             plan = Plan(family, self.num_particles, guide.options.most_mixing, group_size)
-            trainer = Trainer(plan, guide.options, estimator, whitening, rng, advance)
+            trainer = Trainer(plan, guide.options, estimator, whitening, rng, advance, self.effort)
             bar.set_description_str("Training")
             train = train_in_stages if family.whitened else train_as_published
             max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
-            log_weights, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
+            pilot, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
             bar.set_description_str("Drawing")
             if self.correct:
-                result = correction.corrected(trainer, log_weights, num_draws, bar.refresh)
+                result = correction.corrected(trainer, pilot, num_draws, bar.refresh)
             else:
-                result = correction.uncorrected(trainer, log_weights, num_draws)
+                result = correction.uncorrected(trainer, pilot, num_draws)
             bar.set_description_str("Fitted", refresh=False)
         steps = len(trainer.losses)
         # Where the budget ended training, what counts is whether the draws then passed their own check.
@@ -124,8 +128,8 @@ class SIVI:
             diagnostics={
                 "steps": steps,
                 "skipped_steps": trainer.skipped,
-                "efficiency": importance.efficiency(log_weights),
-                "pareto_k": importance.pareto_k(log_weights),
+                "efficiency": importance.efficiency(pilot.log_weights),
+                "pareto_k": importance.pareto_k(pilot.log_weights),
                 **result.diagnostics,
             },
             losses=np.array(trainer.losses),
@@ -155,14 +159,11 @@ class SIVI:
             )
         target, start, settled = estimate_params(target, guide.init_loc_fn)
         whitening, expansion = whitening_from(start, family.noise_dim)
-        problems = []
+        if (estimator := cheapest_estimator(target, whitening.gaussian, expansion)) is None:
+            return replace(self, batch_size=None)._prepare(guide, replace(target, prior=None, rows=None))
+        problems = list(start.problems)
         if not settled:
             problems.append(
                 "The model's `numpyro.param` values had not settled. Give them priors, or use `SVI`."
             )
-        if start.other_mode:
-            problems.append(
-                "The posterior has more than one mode, and the draws may cover only one. Remove the "
-                'symmetry (for instance by ordering components), or run several chains with method="nuts".'
-            )
-        return cheapest_estimator(target, whitening.gaussian, expansion), whitening, problems
+        return estimator, whitening, problems

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to, constraints
 from scipy.optimize import minimize
 
-from sivi_numpyro.gaussian.expectations import batch_size, map_in_batches
+from sivi_numpyro.gaussian.expectations import map_in_batches
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.warm_start import Start, warm_start
 from sivi_numpyro.target.density import Target
@@ -41,7 +41,7 @@ def estimate_params(target: Target, init_loc_fn: Callable[..., Any] | None) -> t
     def loss(point: jax.Array, target: Target, gaussian: Gaussian, z: jax.Array) -> jax.Array:
         free, shift = unravel(point)
         density = replace(target, params=constrained(free)).log_density
-        return -map_in_batches(density, gaussian.transform(z + shift), batch_size(target.density)).mean()
+        return -map_in_batches(density, gaussian.transform(z + shift), target.density.batch_size()).mean()
 
     def host_loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = jax.device_get(loss(point, target, start.gaussian, z))

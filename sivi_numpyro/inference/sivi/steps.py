@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from sivi_numpyro.gaussian.expectations import batch_size, map_in_batches
+from sivi_numpyro.gaussian.expectations import map_in_batches
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide import algorithm
 from sivi_numpyro.guide.algorithm import Plan, State, Step
@@ -48,7 +48,7 @@ def weighted_draws(
 ) -> tuple[jax.Array, jax.Array]:
     """Whitened draws (J, D) and their log importance weights, on all rows."""
     u, log_q = algorithm.draw(plan, weights, whitening, normals)
-    limit = min(128, batch_size(target.density))
+    limit = min(128, target.density.batch_size())
     return u, map_in_batches(target.log_density, whitening.gaussian.transform(u), limit) - log_q
 
 

@@ -12,24 +12,25 @@ from sivi_numpyro.guide.algorithm import Plan, State
 from sivi_numpyro.guide.options import Options
 from sivi_numpyro.inference.sivi import importance, steps
 from sivi_numpyro.inference.sivi.estimators import Estimator
+from sivi_numpyro.inference.sivi.importance import NEARLY_EXACT, Weighted
 from sivi_numpyro.inference.sivi.steps import BATCH_DRAWS, BLOCK_STEPS
 from sivi_numpyro.target.density import to_device
 
-# Array elements that training may compute unless `max_steps` is given: some ten seconds on two CPU cores.
+# Array elements that training may compute at an `effort` of one, unless `max_steps` is given.
 _BUDGET, _FEWEST_STEPS, _MOST_STEPS = 3e10, 700, 12_700
 _FIRST_STAGE = 200
 # Where the rows are many, the warm start is off by little more than a small shift.
 _FIRST_STAGE_WITH_EXPANSION = 100
 # A bound that is flat this early may only be waiting for the network to find its features.
 _PATIENCE = 1000
-# With weights this even, under 0.05 nats are left to gain.
-_NEARLY_EXACT = 0.9
+# The sd of the error in log weights from single chunks that a correction can bear.
+_MOST_NOISE = 0.15
 
 
 class Trainer:
     """A guide's weights under training, with the record of the steps so far.
 
-    `advance` hears of each block of steps: how many, and the last loss.
+    `advance` hears of each block of steps: how many, and the last loss. `effort` multiplies every budget.
     """
 
     def __init__(
@@ -40,9 +41,10 @@ class Trainer:
         whitening: Whitening,
         rng: np.random.Generator,
         advance: Callable[[int, float], None],
+        effort: float = 1.0,
     ):
         self.plan, self.options, self.estimator, self.whitening = plan, options, estimator, whitening
-        self.rng, self.advance = rng, advance
+        self.rng, self.advance, self.effort = rng, advance, effort
         # Moved once, since a dense whitening is large.
         self._on_device = to_device((estimator, whitening))
         self.state = algorithm.init(plan.family.initial_weights(rng, whitening))
@@ -51,6 +53,7 @@ class Trainer:
         self.skipped = 0
         self._assessment_seed = rng.integers(2**32)
         self._weigh_exactly = estimator.expansion is None
+        self.weighs_well = True
 
     @property
     def weights(self) -> np.ndarray:
@@ -62,12 +65,13 @@ class Trainer:
 
     def affordable_steps(self) -> int:
         """How many steps fit the budget of an automatic fit."""
-        target, plan = self.estimator.target, self.plan
-        work = target.work()
-        if self.estimator.kind == "minibatch" and target.rows is not None:
-            work = 2 * target.rows.log_probs.work() + min(target.size, 3000) ** 2 / 4
-        per_step = 3 * self.estimator.measured(plan.particles) * work + 40 * plan.mixing * target.size
-        return int(np.clip(_BUDGET / per_step, _FEWEST_STEPS, _MOST_STEPS))
+        plan, measured = self.plan, self.estimator.measured(self.plan.particles)
+        per_step = 3 * measured * self.estimator.work() + 40 * plan.mixing * plan.family.size
+        return int(np.clip(self.effort * _BUDGET / per_step, _FEWEST_STEPS, _MOST_STEPS))
+
+    def weighing_work(self) -> float:
+        """The cost of one of `weighted_draws`."""
+        return self.estimator.target.work() if self._weigh_exactly else 3 * self.estimator.work()
 
     def train(self, learning_rates: np.ndarray) -> None:
         """One step for each learning rate."""
@@ -84,43 +88,50 @@ class Trainer:
             self.skipped += int(skipped.sum())
             self.advance(len(rates), self.losses[-1])
 
-    def log_weights(self) -> np.ndarray:
-        """Log importance weights of the marginal guide, from the same noise at every call."""
-        if not self._weigh_exactly:
-            estimated = self._estimated_log_weights()
-            affordable = BATCH_DRAWS * self.estimator.target.work() < 2 * _BUDGET
-            if importance.efficiency(estimated) > _NEARLY_EXACT or not affordable:
-                return estimated
-            # A few outlying rows can make a good guide's estimated weights look bad.
-            self._weigh_exactly = True
-        return self._exact_log_weights()
+    def pilot(self, like_last: bool = False) -> Weighted:
+        """Draws that show how good the guide is, from the same noise at every call.
 
-    def _estimated_log_weights(self) -> np.ndarray:
-        rng = np.random.default_rng(self._assessment_seed)
-        # Steps of length zero measure the guide without compiling anything new.
-        blocks = 3 if self.estimator.kind == "few_draws" else 1
-        outputs = [
-            self._block(rng, np.zeros(BLOCK_STEPS), np.full(BLOCK_STEPS, -1))[1] for _ in range(blocks)
-        ]
-        return (
-            importance.cleaned(np.concatenate([output.log_weights.ravel() for output in outputs]))
-            + self.offset
+        Their weights come from single chunks for as long as that is accurate, or all rows cost too much.
+        """
+        rng, work = np.random.default_rng(self._assessment_seed), self.estimator.target.work()
+        if self._weigh_exactly:
+            return importance.joined(self.weighted_draws(rng) for _ in range(4 if work < 1e6 else 1))
+        chunked = self.estimator.kind == "minibatch"
+        pilot = importance.joined(self.weighted_draws(rng) for _ in range(1 if chunked else 3))
+        if like_last:
+            return pilot
+        even = importance.efficiency(pilot.log_weights) > NEARLY_EXACT
+        self.weighs_well = not chunked or (
+            self.estimator.representative and (even or self._is_precise(pilot))
         )
+        if (self.weighs_well and (chunked or even)) or BATCH_DRAWS * work > 2 * self.effort * _BUDGET:
+            return pilot
+        self._weigh_exactly = self.weighs_well = True
+        return self.pilot()
 
-    def _exact_log_weights(self) -> np.ndarray:
-        """4,096 of them, or 1,024 where the density is costly."""
-        rng = np.random.default_rng(self._assessment_seed)
-        batches = 4 if self.estimator.target.work() < 1e6 else 1
-        return np.concatenate([self.weighted_draws(rng)[1] for _ in range(batches)])
+    def _is_precise(self, pilot: Weighted) -> bool:
+        """Whether other chunks give the same draws much the same weights."""
+        again = self._weighed_by_steps(np.random.default_rng(self._assessment_seed), other_chunks=True)
+        errors = np.clip(again.log_weights - pilot.log_weights, -10, 10)
+        weights = importance.normalised(pilot.log_weights) + importance.normalised(again.log_weights)
+        return bool(np.average(errors**2, weights=weights) < 2 * _MOST_NOISE**2)
 
-    def weighted_draws(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A batch of whitened draws with their exact log weights."""
+    def _weighed_by_steps(self, rng: np.random.Generator, other_chunks: bool = False) -> Weighted:
+        # Steps of length zero measure the guide without compiling anything new.
+        _, seen = self._block(rng, np.zeros(BLOCK_STEPS), np.full(BLOCK_STEPS, -1), shift=int(other_chunks))
+        log_weights = importance.cleaned(seen.log_weights.ravel()) + self.offset
+        return Weighted(seen.draws.reshape(len(log_weights), -1), log_weights)
+
+    def weighted_draws(self, rng: np.random.Generator) -> Weighted:
+        """A batch of draws, weighed in the same way as the last pilot."""
+        if not self._weigh_exactly:
+            return self._weighed_by_steps(rng)
         # More mixing draws than in training cost little here, and take noise out of the weights.
         plan = Plan(self.plan.family, BATCH_DRAWS, max(1000, self.plan.mixing))
         noise = self._normals(rng, plan.noise_size)
         estimator, whitening = self._on_device
         u, log_weights = steps.weighted_draws(plan, estimator.target, whitening, self.weights, noise)
-        return np.asarray(u), importance.cleaned(log_weights)
+        return Weighted(np.asarray(u), importance.cleaned(log_weights))
 
     def draws(self, count: int) -> np.ndarray:
         """Whitened draws (count, D) from the guide as it is."""
@@ -133,11 +144,12 @@ class Trainer:
         return np.concatenate(parts)[:count]
 
     def _block(
-        self, rng: np.random.Generator, rates: np.ndarray, step_numbers: np.ndarray
+        self, rng: np.random.Generator, rates: np.ndarray, step_numbers: np.ndarray, shift: int = 0
     ) -> tuple[State, Any]:
         noise = self._normals(rng, (BLOCK_STEPS, self.plan.noise_size))
+        chunks = self.estimator.num_chunks
         inputs = steps.Inputs(
-            rng.integers(self.estimator.num_chunks, size=BLOCK_STEPS, dtype=np.int32),
+            (rng.integers(chunks, size=BLOCK_STEPS, dtype=np.int32) + shift) % chunks,
             noise,
             rates.astype(noise.dtype),
             self.options.mixing_at(step_numbers).astype(np.int32) if self.options.scheduled else None,
@@ -151,42 +163,44 @@ class Trainer:
 
 def train_in_stages(
     trainer: Trainer, learning_rate: float, max_steps: int, tolerance: float
-) -> tuple[np.ndarray, bool]:
-    """Train until a stage gains under `tolerance` nats. Returns log weights, and whether that happened.
+) -> tuple[Weighted, bool]:
+    """Train until a stage gains under `tolerance` nats. Returns the last pilot, and whether that happened.
 
     Each stage lowers its learning rate to zero, and the bound is then measured on the same noise as before
     it. The comparison is paired, so its standard error is small and known, and noise cannot pass for a
     plateau. A stage that does harm is undone, and the next one takes smaller steps.
     """
     length = _FIRST_STAGE if trainer.exact else _FIRST_STAGE_WITH_EXPANSION
-    best = None
+    best: Weighted | None = None
     while len(trainer.losses) < max_steps:
         full_length, before = len(trainer.losses) + length <= max_steps, trainer.state
         length = min(length, max_steps - len(trainer.losses))
         progress = (np.arange(length) + 0.5) / length
         trainer.train(learning_rate * np.minimum(1, 20 * progress) * (1 + np.cos(np.pi * progress)) / 2)
-        log_weights = trainer.log_weights()
-        if importance.efficiency(log_weights) > _NEARLY_EXACT:
-            return log_weights, True
+        pilot = trainer.pilot()
+        if importance.efficiency(pilot.log_weights) > NEARLY_EXACT:
+            return pilot, True
         after, trainer.state = trainer.state, before
-        best = trainer.log_weights() if best is None else best
-        gain, error = importance.paired_gain(log_weights, best)
+        # A pilot of another size was weighed in another way, and cannot be paired with this one.
+        if best is None or len(best.draws) != len(pilot.draws):
+            best = trainer.pilot(like_last=True)
+        gain, error = importance.paired_gain(pilot.log_weights, best.log_weights)
         if gain < -2 * error:
             learning_rate /= 2
         else:
-            trainer.state, best = after, log_weights
-        flat = gain + 2 * error < tolerance * max(1, importance.gap(best))
+            trainer.state, best = after, pilot
+        flat = gain + 2 * error < tolerance * max(1, importance.gap(best.log_weights))
         if full_length and flat and len(trainer.losses) >= _PATIENCE:
             return best, True
         length *= 2
         if max_steps - len(trainer.losses) < length / 2:
             break
-    return trainer.log_weights() if best is None else best, False
+    return trainer.pilot() if best is None else best, False
 
 
 def train_as_published(
     trainer: Trainer, learning_rate: float, max_steps: int, tolerance: float
-) -> tuple[np.ndarray, bool]:
+) -> tuple[Weighted, bool]:
     """The paper's rule: constant steps until two successive losses differ by under `tolerance`.
 
     The losses are noisy, so this stops at a random time. It is checked once a block.
@@ -194,5 +208,5 @@ def train_as_published(
     while len(trainer.losses) < max_steps:
         trainer.train(np.full(min(BLOCK_STEPS, max_steps - len(trainer.losses)), learning_rate))
         if np.any(abs(np.diff(trainer.losses[-BLOCK_STEPS - 1 :])) < tolerance):
-            return trainer.log_weights(), True
-    return trainer.log_weights(), False
+            return trainer.pilot(), True
+    return trainer.pilot(), False

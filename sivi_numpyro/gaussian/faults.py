@@ -1,0 +1,99 @@
+"""What a warm start shows to be wrong with a posterior: no density, a flat direction, or several modes."""
+
+import jax
+import numpy as np
+
+from sivi_numpyro.gaussian.expectations import to_working_precision
+from sivi_numpyro.gaussian.factors import Gaussian, factor_of
+from sivi_numpyro.gaussian.natural_gradient import RUNAWAY, Ascent, Measure
+from sivi_numpyro.target import sites
+from sivi_numpyro.target.compilation import compiled_call
+from sivi_numpyro.target.density import Target, over_draws
+from sivi_numpyro.target.tracing import stage
+from sivi_numpyro.validation import float_dtype
+
+# Nats by which the Gaussian halfway between two modes must fall short of both.
+_VALLEY = 2.0
+# A latent is not resolved if its sd, given the others, spans fewer floating-point numbers than this.
+_FEWEST_VALUES = 4
+
+
+def flat_directions(target: Target, ascent: Ascent) -> list[str]:
+    """Raise where the start ran off to infinity, and complain where rounding was all that stopped it."""
+    (loc, scale), limits = ascent.gaussian, np.finfo(float_dtype())
+    marginal, conditional = scale.sds()
+    reach = abs(loc) + 3 * marginal
+    # A positive latent is the exponential of its coordinate, which overflows long before that does.
+    overflows = (loc + 3 * marginal > 0.8 * np.log(limits.max)) & (loc < np.log(limits.max))
+    if (runaway := marginal > RUNAWAY / 10).any() or (
+        runaway := _with_no_value(target, overflows, reach)
+    ).any():
+        raise ValueError(
+            f"The posterior is flat along {_names(target, runaway)}: neither prior nor data keep it finite, "
+            "so there is nothing to draw from. Give it a proper prior, or take it out of the model."
+        )
+    if not (unresolved := conditional < _FEWEST_VALUES * limits.eps * reach).any():
+        return []
+    return [
+        f"The posterior is flat along a combination of {_names(target, unresolved)}, or too narrow there for "
+        f"{limits.dtype} to resolve. Drop redundant terms or give them tighter priors, centre the data, or "
+        "switch on float64."
+    ]
+
+
+def _with_no_value(target: Target, suspects: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Those of the `suspects` (D,) whose site takes astronomical values at the edge of the start."""
+    if not suspects.any():
+        return suspects
+    values = target.constrain_draws(np.where(suspects, reach, 0)[None])
+    huge = {name: not np.all(abs(values[name]) < RUNAWAY) for name, _ in target.layout.shapes}
+    return suspects & target.layout.join({n: np.full(shape, huge[n]) for n, shape in target.layout.shapes})
+
+
+def _names(target: Target, chosen: np.ndarray) -> str:
+    indices = np.flatnonzero(chosen)
+    listed = ", ".join(f"'{target.layout.name(index)}'" for index in indices[:6])
+    return listed + (f" and {len(indices) - 6} more" if len(indices) > 6 else "")
+
+
+def other_modes(measure: Measure, best: Ascent, rivals: list[Ascent]) -> list[str]:
+    """Complain of a rival start that is about as probable, far away, and on the other side of a valley.
+
+    Distance alone would not do: starts stop at different places along one gently sloping ridge.
+    """
+    for rival in rivals:
+        if rival is best or rival.remaining > 1 or rival.elbo < best.elbo - 3:
+            continue
+        a, b = best.gaussian, rival.gaussian
+        if min(np.linalg.norm(end.scale.whiten(b.loc - a.loc)) for end in (a, b)) < 5:
+            continue
+        halfway = Gaussian((a.loc + b.loc) / 2, factor_of((a.scale.array + b.scale.array) / 2))
+        with np.errstate(all="ignore"):
+            elbo = measure(halfway).value + halfway.scale.log_det
+        if not elbo > min(best.elbo, rival.elbo) - _VALLEY:
+            return [
+                "The posterior has more than one mode, and the draws may cover only one. Remove the symmetry "
+                "(for instance by ordering components), or use `NUTS(precondition=False)` with many chains."
+            ]
+    return []
+
+
+def nowhere_finite(target: Target) -> str:
+    """Why no start has a finite density: the sites to blame."""
+
+    def terms(theta: jax.Array) -> dict[str, jax.Array]:
+        return sites.log_terms(target.trace(theta), target.layout.split(theta))
+
+    points = np.random.default_rng(0).uniform(-2, 2, (16, target.size)) * np.geomspace(1e-6, 1, 16)[:, None]
+    points = to_working_precision(points)
+    staged = stage(terms, points[0])
+    failures = {name: np.sum(~np.isfinite(values)) for name, values in over_draws(staged, points).items()}
+    worst = ", ".join(f"'{name}'" for name, count in failures.items() if count == max(failures.values()))
+    if not any(failures.values()):
+        gradients = compiled_call(stage(jax.jacrev(staged), points[-1]), points[-1])
+        worst = ", ".join(f"'{name}'" for name, slope in gradients.items() if not np.isfinite(slope).all())
+        return f"The gradient of the log-density is not finite at any initial point, at site {worst}."
+    return (
+        f"The log-density is not finite at any initial point, at site {worst}. Check its data for NaN and "
+        "for values outside its support, and its parameters for invalid values, or pass an `init_loc_fn`."
+    )

@@ -1,0 +1,93 @@
+"""The centred latents of a model: those whose prior's spread depends on other latents.
+
+Where that spread is near zero the posterior is the neck of a funnel, which neither a guide nor a Hamiltonian
+chain gets far into. A move that changes the spread and carries the centred latents along has no such trouble.
+It is the interweaving of Yu and Meng (2011), found from the model's own distributions.
+"""
+
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import biject_to
+
+from sivi_numpyro.target import sites
+from sivi_numpyro.target.density import Target, to_device
+from sivi_numpyro.target.sites import Layout
+from sivi_numpyro.target.tracing import Staged, stage
+from sivi_numpyro.validation import float_dtype
+
+_WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Hierarchy:
+    """`priors` map the latents to each centred site's unconstrained location and spread, in model order.
+
+    `chances` (D,) sum to one over the latents that those depend on.
+    """
+
+    priors: list[Staged]
+    chances: Any
+    centred: tuple[str, ...] = field(metadata={"static": True})
+    layout: Layout = field(metadata={"static": True})
+
+    def carry(self, theta: jax.Array, moved: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`moved` (D,) with the centred latents as many spreads out as in `theta`, and the log Jacobian."""
+        before, after, log_jacobian = self.layout.split(theta), self.layout.split(moved), jnp.zeros(())
+        for name, prior in zip(self.centred, self.priors, strict=True):
+            (old_loc, old_spread), (loc, spread) = prior(before), prior(after)
+            after[name] = loc + spread / old_spread * (after[name] - old_loc)
+            log_jacobian += jnp.log(spread / old_spread).sum()
+        return self.layout.join(after), log_jacobian
+
+
+def find_hierarchy(target: Target) -> Hierarchy | None:
+    """The centred latents of `target`, or None if it has none."""
+    layout, order = target.layout, list[str]()
+    shapes = dict(layout.shapes)
+
+    def priors(latents: dict[str, jax.Array]) -> dict[str, Any]:
+        trace = sites.trace_at(target.source.bound, layout, latents, target.params)
+        found = {name: _loc_and_spread(site["fn"]) for name, site in trace.items() if name in shapes}
+        order.extend(name for name, pair in found.items() if pair)
+        return {name: [jnp.broadcast_to(x, shapes[name]) for x in found[name]] for name in order}
+
+    staged = stage(
+        priors, {name: jax.ShapeDtypeStruct(shape, float_dtype()) for name, shape in layout.shapes}
+    )
+    centred, chances = {}, dict.fromkeys(shapes, 0.0)
+    for name in order:
+        prior = staged.select(name)
+        of_loc, of_spread = (list(compress(shapes, prior.select(part).inputs_read())) for part in (0, 1))
+        # A site inside a `scan` depends on its own earlier steps.
+        if of_spread and name not in (*of_loc, *of_spread):
+            centred[name] = prior
+            chances |= {parent: max(chances[parent], 1.0) for parent in of_loc} | dict.fromkeys(
+                of_spread, 3.0
+            )
+    if not centred:
+        return None
+    flat = layout.join({n: np.full(shape, chances[n] / np.prod(shape)) for n, shape in layout.shapes})
+    return Hierarchy(to_device(list(centred.values())), flat / flat.sum(), tuple(centred), layout)
+
+
+def _loc_and_spread(fn: Any) -> tuple[Any, Any] | None:
+    """Roughly where a prior lies in unconstrained space. Any answer gives a valid move."""
+    while isinstance(fn, _WRAPPERS):
+        fn = fn.base_dist
+    if isinstance(fn, dist.Gamma | dist.Beta) and not isinstance(fn, dist.InverseGamma):
+        to_support = biject_to(fn.support)
+        loc = to_support.inv(fn.mean)
+        return loc, jnp.sqrt(fn.variance) * jnp.exp(-to_support.log_abs_det_jacobian(loc, fn.mean))
+    if isinstance(fn, dist.MultivariateNormal | dist.MultivariateStudentT):
+        return fn.loc, jnp.linalg.norm(fn.scale_tril, axis=-1)
+    if isinstance(fn, dist.GaussianRandomWalk | dist.ZeroSumNormal):
+        return 0.0, jnp.expand_dims(fn.scale, tuple(range(-fn.event_dim, 0)))
+    on_the_line = isinstance(fn, dist.LogNormal) or fn.support is dist.constraints.real
+    return (fn.loc, fn.scale) if on_the_line and hasattr(fn, "loc") and hasattr(fn, "scale") else None

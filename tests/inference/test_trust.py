@@ -1,0 +1,70 @@
+"""The checks behind `trusted` can see what is wrong, and the corrections mend it."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import sivi_numpyro as sn
+from benchmarks import solvable, trust
+from sivi_numpyro.inference.sivi import importance, refinement
+
+
+@pytest.mark.parametrize("name", ["rare_level-200000-3-0", "hierarchy-centred-20-0.3"])
+def test_problems_that_weights_alone_cannot_see_are_fitted_rightly(name):
+    record = trust.measure(name, seed=0)
+    assert record["trusted"] and record["ks"] < 0.04
+
+
+def test_the_benchmarks_quadrature_agrees_with_a_closed_form():
+    first, second = solvable.marginals(
+        lambda a, b: -(((a - 5) / 0.01) ** 2) / 2 + stats.cauchy.logpdf(b, 0, 3)
+    )
+    levels = np.linspace(0.01, 0.99, 30)
+    np.testing.assert_allclose(first(stats.norm(5, 0.01).ppf(levels)), levels, atol=0.003)
+    np.testing.assert_allclose(second(stats.cauchy(0, 3).ppf(levels)), levels, atol=0.003)
+
+
+def test_the_benchmark_counts_both_kinds_of_mistake():
+    fits = [(0.06, True), (0.06, False), (0.02, False), (0.02, True), (0.04, False)]
+    counts = trust.table([{"kind": "any", "ks": ks, "trusted": trusted} for ks, trusted in fits]).loc["All"]
+    assert list(counts) == [5, 2, 1, 2, 1, 0.06]
+
+
+def test_rows_that_depend_on_their_chunk_are_fitted_together():
+    y = np.random.default_rng(0).normal(size=6000).cumsum().astype("float32")
+
+    def model(y):
+        sd = numpyro.sample("sd", dist.ImproperUniform(dist.constraints.positive, (), ()))
+        with numpyro.plate("rows", len(y)):
+            y = numpyro.subsample(y, event_dim=0)
+            numpyro.sample("step", dist.Normal(0, sd), obs=y - jnp.concatenate([jnp.zeros(1), y[:-1]]))
+
+    posterior = sn.fit(0, model, y, progress_bar=False)
+    exact = stats.invgamma((6000 - 1) / 2, scale=np.sum(np.diff(y, prepend=0) ** 2) / 2)
+    assert stats.kstest(posterior.draws["sd"] ** 2, exact.cdf).statistic < 0.03
+
+
+def test_even_weights_that_shift_one_latent_are_seen_and_noise_is_not():
+    rng = np.random.default_rng(0)
+    draws, shift = rng.normal(size=(4000, 50)), 0.25
+    assert importance.efficiency(shift * draws[:, 7]) > 0.9
+    distances = importance.distances(draws, shift * draws[:, 7])
+    assert distances[7] == pytest.approx(2 * stats.norm.cdf(shift / 2) - 1, abs=0.015)
+    assert np.delete(distances, 7).max() < 0.003
+
+
+def autoregressive_chains(correlation, chains=512, length=8):
+    rng = np.random.default_rng(0)
+    states = [rng.normal(size=(chains, 3))]
+    for _ in range(length):
+        states.append(correlation * states[-1] + np.sqrt(1 - correlation**2) * rng.normal(size=(chains, 3)))
+    return states[0], np.stack(states[1:])
+
+
+def test_chains_that_do_not_move_are_worth_no_draws():
+    sizes = refinement.effective_sizes(*autoregressive_chains(np.array([0.0, 0.98, 1.0])))
+    assert sizes[0] == pytest.approx(512 * 8, rel=0.2)
+    assert sizes[2] < 1 < sizes[1] < 512 / 4
