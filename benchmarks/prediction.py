@@ -20,9 +20,11 @@ import pandas as pd
 
 import sivi_numpyro as sn
 from benchmarks import records
-from sivi_numpyro.regression import inputs
+from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.design import Design
 from sivi_numpyro.regression.cross_validation import assign_folds, log_scores
-from sivi_numpyro.regression.field import default_rank
+from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.spatial.bases.eigenbasis import default_rank
 
 FOLDS = 5
 MIN_COVERAGE = 0.92
@@ -85,21 +87,24 @@ def cached(path: Path, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
     return pd.read_csv(path)
 
 
+def sites(spec: sn.SpatialGLMM, table: pd.DataFrame) -> np.ndarray:
+    return Coordinates.learn(spec.coords, spec.coord_kind, table)(table)
+
+
 def ours(spec: sn.SpatialGLMM, table: pd.DataFrame, held_out: np.ndarray) -> pd.DataFrame:
     fitted = spec.fit(table[~held_out], progress_bar=False)
     test = table[held_out]
-    y = inputs.response(spec, test)[1]
+    y = Observations.of(spec, test).y
     scores = {"observed": y, "log_score": log_scores(fitted, test, y), "rank": fitted.rank}
     return fitted.predict(test, scale="observation").assign(**scores)
 
 
 def mgcv(case: Case, table: pd.DataFrame, held_out: np.ndarray, rank: int) -> pd.DataFrame:
-    rows = inputs.Encoding.learn(case.spec, table).rows(table, trials=True)
+    points, rows = sites(case.spec, table), Observations.of(case.spec, table)
     # The best-fitting plane gives mgcv nearly true distances where the coordinates are degrees.
-    centred = rows.points - rows.points.mean(axis=0)
+    centred = points - points.mean(axis=0)
     east, north = (centred @ np.linalg.svd(centred, full_matrices=False)[2][:2].T / centred.std()).T
-    y = inputs.response(case.spec, table)[1]
-    table = table.assign(east=east, north=north, observed=y, trials=rows.trials, held_out=held_out * 1)
+    table = table.assign(east=east, north=north, observed=rows.y, trials=rows.trials, held_out=held_out * 1)
     formula = f'{case.mgcv_formula} + s(east, north, bs="gp", k={rank})'
     with tempfile.TemporaryDirectory() as folder:
         source, result = Path(folder, "table.csv"), Path(folder, "result.csv")
@@ -113,14 +118,14 @@ def compare(name: str, data: Path, cache: Path) -> dict:
     case = CASES[name]
     table = pd.read_csv(data / case.file)
     table = table[case.spec.columns(table.columns)].dropna()
-    rows = inputs.Encoding.learn(case.spec, table).rows(table)
-    fold_of_row = assign_folds(rows.points, FOLDS, blocked=False, seed=0)
+    points, width = sites(case.spec, table), len(Design.learn(case.spec.side.products, table).names)
+    fold_of_row = assign_folds(points, FOLDS, blocked=False, seed=0)
     own, peer = [], []
     for fold in range(case.scored_folds):
         held_out = fold_of_row == fold
-        train = rows.points[~held_out]
+        train = points[~held_out]
         # mgcv refuses more coefficients than rows, which lowers the default rank a little on small tables.
-        rank = min(default_rank(len(np.unique(train, axis=0))), len(train) - rows.X.shape[1])
+        rank = min(default_rank(len(np.unique(train, axis=0))), len(train) - width)
         own.append(
             cached(
                 cache / f"{name}_{fold}.csv", partial(ours, replace(case.spec, rank=rank), table, held_out)

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from sivi_numpyro.inference.mcmc.random_walk import RandomWalkMetropolis as RandomWalkMetropolis
     from sivi_numpyro.inference.posterior import Posterior as Posterior
     from sivi_numpyro.inference.sivi.method import SIVI as SIVI
+    from sivi_numpyro.regression.loading import load as load
     from sivi_numpyro.regression.spec import SpatialGLMM as SpatialGLMM
-    from sivi_numpyro.regression.storage import load as load
     from sivi_numpyro.spatial.bases.bisquare import bisquare_basis as bisquare_basis
     from sivi_numpyro.spatial.bases.matern import matern_basis as matern_basis
     from sivi_numpyro.spatial.bases.moran import moran_basis as moran_basis
@@ -47,7 +47,7 @@ _HOMES = {
     "bisquare_basis": "spatial.bases.bisquare",
     "simulate": "spatial.simulation",
     "SpatialGLMM": "regression.spec",
-    "load": "regression.storage",
+    "load": "regression.loading",
 }
 _MODULES = {"gis": "gis", "plots": "diagnostics.plots", "scores": "diagnostics.scores"}
 

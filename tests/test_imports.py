@@ -3,10 +3,9 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
-
-import pytest
 
 import sivi_numpyro as sn
 
@@ -21,9 +20,11 @@ MAY_IMPORT = {
     "diagnostics": set(),
     "inference": {*ENGINE, "diagnostics"},
     "families": set(),
-    "spatial": {"families"},
-    "regression": {*ENGINE, "diagnostics", "families", "spatial", "terms"},
-    "cli": {*ENGINE, "diagnostics", "families", "spatial", "terms", "regression"},
+    "formula": set(),
+    "spatial": {"families", "formula"},
+    "terms": {"families", "formula", "spatial"},
+    "regression": {*ENGINE, "diagnostics", "families", "formula", "spatial", "terms"},
+    "cli": {*ENGINE, "diagnostics", "families", "formula", "spatial", "terms", "regression"},
 }
 
 IMPORT_EVERYTHING = """
@@ -55,26 +56,88 @@ print([name for name in before if before[name] != after[name]])
 """
 
 
-def imported_parts(path):
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__")
+
+
+# The package's own file only lists the public names, and loads each on first use.
+TREES = {
+    module_name(path): (path, ast.parse(path.read_text(encoding="utf-8")))
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+
+
+def imports(module):
+    """(module, name) for everything imported from the package, wherever in the file and under any guard."""
+    path, tree = TREES[module]
     package = ".".join(path.relative_to(PACKAGE.parent).parent.parts)
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
             is_from = isinstance(node, ast.ImportFrom)
             base = resolve_name("." * node.level + (node.module or ""), package) + "." if is_from else ""
             for alias in node.names:
-                top, *rest = (base + alias.name).split(".")
-                if top == PACKAGE.name and rest != ["__version__"]:
-                    yield rest[0] if rest else "the whole package"
+                top, _, rest = (base + alias.name).partition(".")
+                if top == PACKAGE.name and rest != "__version__":
+                    yield (rest, "") if rest in TREES else rest.rpartition(".")[::2]
 
 
-@pytest.mark.parametrize("part", MAY_IMPORT)
-def test_imports_run_one_way(part):
-    paths = [*(PACKAGE / part).rglob("*.py"), *PACKAGE.glob(f"{part}.py")]
-    assert paths
-    allowed = {part, *MAY_IMPORT[part], *SHARED}
-    assert [
-        (path.name, other) for path in paths for other in imported_parts(path) if other not in allowed
-    ] == []
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def private_names(tree):
+    """The private names that a file defines, and those that it looks up on something."""
+    defined, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            (defined if isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self" else used).add(
+                node.attr
+            )
+    return set(filter(is_private, defined)), set(filter(is_private, used))
+
+
+def folder(module):
+    return module.partition(".")[0]
+
+
+def test_imports_run_one_way_between_folders():
+    assert set(map(folder, TREES)) - {"__main__"} <= set(MAY_IMPORT)
+    upwards = [
+        (module, other)
+        for module in set(TREES) - {"__main__"}
+        for other, _ in imports(module)
+        if folder(other) not in {folder(module), *MAY_IMPORT[folder(module)], *SHARED}
+    ]
+    assert upwards == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    TopologicalSorter({module: {other for other, _ in imports(module)} for module in TREES}).prepare()
+
+
+def test_no_folder_uses_the_private_names_of_another():
+    defined = {}
+    for module, (_, tree) in TREES.items():
+        for name in private_names(tree)[0]:
+            defined.setdefault(name, set()).add(folder(module))
+    trespasses = []
+    for module, (_, tree) in TREES.items():
+        trespasses += [
+            (module, name)
+            for other, name in imports(module)
+            if is_private(name) and folder(other) != folder(module)
+        ]
+        trespasses += [
+            (module, name)
+            for name in private_names(tree)[1]
+            if folder(module) not in defined.get(name, {folder(module)})
+        ]
+    assert trespasses == []
 
 
 def test_importing_changes_no_global_state():

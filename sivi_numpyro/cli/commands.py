@@ -11,7 +11,6 @@ import pandas as pd
 from sivi_numpyro.cli import maps
 from sivi_numpyro.cli.tables import check_table_suffix, read_table, write_table
 from sivi_numpyro.files import check_writable
-from sivi_numpyro.regression.formula_check import formula_columns
 
 _MODEL_OPTIONS = (
     *("family", "coord_kind", "offset", "trials", "weights", "groups"),
@@ -34,12 +33,11 @@ def fit(options: Namespace) -> None:
         check_writable(options.out, keep=[options.table])
         if not options.out.lower().endswith(".nc"):
             raise ValueError(f"cannot write {options.out}: a fit is a NetCDF file, so end its name in .nc")
-    in_formula = formula_columns(options.formula)
     from sivi_numpyro.regression.spec import SpatialGLMM
 
     given = {name: getattr(options, name) for name in _MODEL_OPTIONS if getattr(options, name) is not None}
     spec = SpatialGLMM(options.formula, coords=tuple(options.coords), **given)
-    groups = options.groups or []
+    groups, in_formula = options.groups or [], spec.side.columns
     declared = [
         name for name in in_formula if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", spec.formula)
     ]
@@ -74,11 +72,10 @@ def predict(options: Namespace) -> None:
         if path is not None:
             check_writable(path, keep=[options.fit, options.table])
             check_name(path)
-    from sivi_numpyro.regression.storage import load
+    from sivi_numpyro.regression.loading import load
 
     fitted = load(options.fit)
-    unused = {*(fitted.spec.groups if options.no_groups else ())} - {*formula_columns(fitted.spec.formula)}
-    columns = [name for name in fitted.columns if name not in unused]
+    columns = fitted.columns_for(groups=not options.no_groups)
     if options.scale == "observation" and fitted.spec.trials is not None:
         columns.append(fitted.spec.trials)
     frame = _read(options, columns, labels=fitted.factor_columns, keep_others=True)
@@ -123,8 +120,7 @@ def _columns(spec: Any) -> list[str]:
 
 def _axes(fitted: Any) -> list[str]:
     """The coordinate columns, with longitude first even if the user named latitude first."""
-    coordinates = fitted.predictor.encoding.coordinates
-    return [coordinates.x, coordinates.y]
+    return list(fitted.coords)
 
 
 def _read(options: Namespace, columns: list[str], **kinds: Any) -> pd.DataFrame:

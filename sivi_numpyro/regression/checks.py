@@ -4,13 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 from scipy.optimize import linprog
-from scipy.spatial import KDTree
 
 from sivi_numpyro.families.base import Family
-from sivi_numpyro.regression.sites import Sites
 
-_MAX_NEIGHBOUR_CORRELATION = 0.2
 _MAX_DISPERSION = 2.0
+_MAX_LOG_OFFSET_SPAN = 40
 
 
 def separation(
@@ -62,21 +60,6 @@ def pearson_residuals(
     return (y - family.mean(eta, sites, trials)) / counted / sd
 
 
-def low_rank(residuals: np.ndarray, sites: Sites, rank: int) -> list[str]:
-    """Neighbouring sites share residuals when the field has detail that the basis cannot draw."""
-    sums = np.bincount(sites.of_row, np.clip(residuals, -4, 4)) / np.sqrt(np.bincount(sites.of_row))
-    neighbours = KDTree(sites.points).query(sites.points, k=2)[1][:, 1]
-    correlation = np.corrcoef(sums, sums[neighbours])[0, 1]
-    # Most neighbours are mutual, so there are about 0.6 independent pairs for each site.
-    if not correlation > max(_MAX_NEIGHBOUR_CORRELATION, 3 / np.sqrt(0.6 * len(sites))):
-        return []
-    return [
-        f"The rank, {rank}, is too low for the finest spatial detail: residuals at neighbouring sites have "
-        f"a correlation of {correlation:.2f}. Predictions are smoother than the data, and intervals for "
-        "coefficients may be too narrow. Try a higher rank."
-    ]
-
-
 def overdispersion(family: Family, residuals: np.ndarray) -> list[str]:
     """Poisson and binomial responses have no parameter of their own to take up extra variation."""
     ratio = np.mean(np.minimum(residuals**2, 25))
@@ -85,4 +68,34 @@ def overdispersion(family: Family, residuals: np.ndarray) -> list[str]:
     return [
         f"Overdispersion: the residual variance is at least {ratio:.1f} times what the {family.name} family "
         f"allows, so intervals are too narrow. Try {family.overdispersion_advice}."
+    ]
+
+
+def require_plausible_offset(family: Family, offset: np.ndarray) -> None:
+    """An exposure given without its log would ask for means that no number can hold."""
+    if family.link != "identity" and np.ptp(offset) > _MAX_LOG_OFFSET_SPAN:
+        raise ValueError(
+            f"the offset runs from {offset.min():g} to {offset.max():g}, which is absurd on the "
+            f"{family.link} scale; for an exposure, give its log"
+        )
+
+
+def absurd_means(
+    family: Family, y: np.ndarray, means: np.ndarray, weights: np.ndarray, has_offset: bool
+) -> list[str]:
+    """A flexible dispersion can excuse fitted means that are orders of magnitude from the response."""
+    if family.link != "log":
+        return []
+    ratio, dwarfed = (weights @ means) / (weights @ y), np.mean(y[y > 0] > 1e5 * means[y > 0])
+    if 0.1 < ratio < 10 and dwarfed < 0.02:
+        return []
+    found = (
+        f"add up to {ratio:.2g} times the response"
+        if dwarfed < 0.02
+        else "are nearly zero where the response is not"
+    )
+    advice = "An offset is on the log scale: give an exposure as log(exposure)."
+    return [
+        f"The fitted means {found}. "
+        + (advice if has_offset else "Look for extreme values and skewed covariates.")
     ]

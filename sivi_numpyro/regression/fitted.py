@@ -1,26 +1,31 @@
 """A fitted regression: its summary, checks and predictions."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from sivi_numpyro.diagnostics import inference_data
 from sivi_numpyro.diagnostics.draws import summarise
 from sivi_numpyro.files import PathLike
+from sivi_numpyro.formula import columns
+from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.regression.columns import as_pandas
-from sivi_numpyro.regression.prediction import MarginalDraws, NewRows, Predictor, joint_draws
-from sivi_numpyro.spatial.summaries import SCALES, summarise_rows
-from sivi_numpyro.validation import require_count
-
-if TYPE_CHECKING:
-    from sivi_numpyro.regression.spec import SpatialGLMM
+from sivi_numpyro.regression import effects, prediction, storage
+from sivi_numpyro.regression.new_rows import NewRows
+from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.predictor import Predictor
+from sivi_numpyro.regression.preparation import in_part
+from sivi_numpyro.spatial.bases.eigenbasis import Kriging
+from sivi_numpyro.spatial.summaries import SCALES
+from sivi_numpyro.terms.effect import find_all
 
 MAX_DRAW_CELLS = 2**28
-_BLOCK_CELLS = 2**22
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -36,55 +41,73 @@ class FittedGLMM:
             arguments. It is None in a loaded fit, since files hold no training table.
     """
 
-    spec: "SpatialGLMM"
-    predictor: Predictor
+    spec: Options
+    predictors: list[Predictor]
     num_rows: int
     num_chains: int
     method: str
     problems: tuple[str, ...]
     notes: tuple[str, ...]
     posterior: Posterior | None = None
+    _pointwise: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
     @property
-    def coord_kind(self) -> str:
-        """How the coordinates were read: "lonlat" or "projected"."""
-        return self.predictor.encoding.coordinates.kind
+    def coords(self) -> tuple[str, str] | None:
+        """The coordinate columns, longitude first; None if no term uses any."""
+        return next(((one.x, one.y) for one in find_all(self.predictors, Coordinates)), None)
+
+    @property
+    def coord_kind(self) -> str | None:
+        """How the coordinates were read: "lonlat" or "projected"; None if no term uses any."""
+        return next((one.kind for one in find_all(self.predictors, Coordinates)), None)
 
     @property
     def rank(self) -> int:
-        """The number of basis functions."""
-        return self.predictor.draws["field_weight"].shape[1]
+        """The number of basis functions of the first field, or 0 if there is none."""
+        return next((one.projection.shape[1] for one in find_all(self.predictors, Kriging)), 0)
+
+    @property
+    def terms(self) -> list[str]:
+        """The names that `effect` takes."""
+        return list(effects.by_name(self.predictors))
 
     @property
     def columns(self) -> list[str]:
         """The columns that `predict` reads. New binomial observations need the trials as well."""
-        roles = self.predictor.encoding.roles()
-        return list(dict.fromkeys([*(name for names in roles.values() for name in names), *self.spec.groups]))
+        return self.columns_for()
 
     @property
     def factor_columns(self) -> list[str]:
-        """Those of `columns` that hold categories and never numbers."""
-        encoding = self.predictor.encoding
-        numeric = {name for names in encoding.roles().values() for name in names}
-        return [*encoding.covariates.factors, *(name for name in self.spec.groups if name not in numeric)]
+        """Those of `columns` that hold categories or dates, and never numbers."""
+        pieces = list(find_all(self.predictors, Expression))
+        numeric = {name for one in pieces for name in one.columns if name not in one.label_columns}
+        return [name for name in self.columns if name not in {*numeric, *(self.coords or ())}]
+
+    def columns_for(self, *, field: bool = True, groups: bool = True) -> list[str]:
+        """The columns that `predict` reads with these options."""
+        kept = [
+            one for p in self.predictors for one in p.effects if one.switch not in _left_out(field, groups)
+        ]
+        return list(dict.fromkeys(name for effect in kept for name in effect.columns))
 
     def check(self) -> list[str]:
         """Reasons not to trust the fit, in plain words. The list is empty if every check passed."""
         return list(self.problems)
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The `mean`, `sd`, `lower` and `upper` of each term and parameter, in the user's units.
+        """The `mean`, `sd`, `lower` and `upper` of each coefficient and parameter, in the user's units.
 
-        `range` is the distance at which the field's correlation falls to about 0.13, in kilometres for
-        longitude and latitude. `field_sd`, `nugget_sd` and `sd(group)` are on the link scale.
+        `range` is the distance at which a field's correlation falls to about 0.13, in kilometres for
+        longitude and latitude. The sds of terms are on the link scale.
         """
-        draws = self.predictor.draws
-        table = dict(zip(self.predictor.terms, draws["beta"].T, strict=True))
-        renamed = {f"group_sd_{k}": f"sd({name})" for k, name in enumerate(self.spec.groups)}
-        for site, values in draws.items():
-            if values.ndim == 1:
-                name = renamed.get(site, site)
-                table[f"{name} (model)" if name in table else name] = values
+        table = {}
+        for predictor in self.predictors:
+            for quantity in predictor.quantities():
+                for name, values in zip(
+                    quantity.rows, quantity.values.reshape(predictor.num_draws, -1).T, strict=False
+                ):
+                    name = in_part(predictor.part, name)
+                    table[f"{name} (model)" if name in table else name] = values
         return summarise(pd.DataFrame(table).rename_axis(columns="parameter"), level=level)
 
     def predict(
@@ -103,10 +126,12 @@ class FittedGLMM:
         Args:
             frame: Has the covariates, coordinates, offset and groups of the fit.
             scale: "link" for the linear predictor, "response" for the expected response (a probability
-                in the binomial family), or "observation" for a new observation.
+                in the binomial family), or "observation" for a new observation. In a two-part family,
+                "link" is the log of the expected response.
             level: The probability within the equal-tailed interval.
-            field: Whether to include the spatial field and the nugget.
-            groups: Whether to include the random intercepts. A new level is drawn from their distribution.
+            field: Whether to include the fields, the areas and the nugget.
+            groups: Whether to include random intercepts and slopes. A new level is drawn from their
+                distribution.
             exceed: Adds the column `exceedance`, the probability of a value above this one on `scale`.
             seed: For the parts that are drawn afresh.
 
@@ -115,64 +140,154 @@ class FittedGLMM:
         """
         if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(float(exceed))):
             raise ValueError(f"exceed must be a finite number, not {exceed!r}")
-        frame = as_pandas(frame)
-        extra = None if exceed is None else {"exceedance": lambda draws: (draws > exceed).mean(axis=1)}
-        # A wide model matrix for a whole grid would outweigh everything else, so it is built in blocks.
-        step = _BLOCK_CELLS // (len(self.predictor.terms) + 20)
-        blocks = []
-        for start in range(0, max(len(frame), 1), step):
-            new = self._new_rows(frame.iloc[start : start + step], scale, field, groups, seed)
-            draws_at = MarginalDraws(new, seed)
-            block = summarise_rows(
-                draws_at, len(new), self.predictor.num_draws, level=level, statistics=extra
-            )
-            blocks.append(block.assign(mean=draws_at.means).set_axis(start + np.flatnonzero(new.usable)))
-        return pd.concat(blocks).reindex(range(len(frame))).set_axis(frame.index)
+        new = self._new_rows(frame, scale, field, groups, seed)
+        table = prediction.summarise(new, scale, level, exceed)
+        new.warn(stacklevel=2)
+        return table
 
     def predict_draws(
         self, frame: Any, *, scale: str = "response", field: bool = True, groups: bool = True, seed: int = 0
     ) -> np.ndarray:
-        """Joint draws, shape (draws, rows), for totals and contrasts. The options are those of `predict`."""
-        frame = as_pandas(frame)
-        shape = (self.predictor.num_draws, len(frame))
+        """Joint draws, shape (draws, rows), for contrasts. The options are those of `predict`.
+
+        Calls with one seed are joint too: a site or level gets the same draws in each.
+        """
+        new = self._new_rows(frame, scale, field, groups, seed)
+        shape = (new.num_draws, len(new.table))
         if shape[0] * shape[1] > MAX_DRAW_CELLS:
             raise ValueError(
-                f"{shape[0]} draws of {shape[1]} rows would take over 2 GB; use predict, or pass at most "
-                f"{MAX_DRAW_CELLS // shape[0]} rows at a time"
+                f"{shape[0]} draws of {shape[1]} rows would take over 2 GB; use predict or total, or pass at "
+                f"most {MAX_DRAW_CELLS // shape[0]} rows at a time"
             )
-        new = self._new_rows(frame, scale, field, groups, seed)
         draws = np.full(shape, np.nan)
-        if len(new):
-            draws[:, new.usable] = joint_draws(new, seed).T
+        for positions, values in prediction.joint_draws(new, scale):
+            draws[:, positions] = values.T
+        new.warn(stacklevel=2)
         return draws
 
-    def to_arviz(self) -> Any:
-        """The draws in the user's units, with terms and levels as coordinates."""
-        return inference_data.to_arviz(self.predictor.draws, **self._layout())
+    def total(
+        self,
+        frame: Any,
+        *,
+        weight: float | str = 1.0,
+        by: str | Sequence[str] | None = None,
+        scale: str = "response",
+        level: float = 0.95,
+        field: bool = True,
+        groups: bool = True,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Weighted totals of the predictions, from joint draws, such as an index of abundance by year.
+
+        Args:
+            frame: The cells to add up. A row that cannot be predicted is an error.
+            weight: A number or a column, such as each cell's area.
+            by: One or more columns, each of whose values gets a total.
+            scale, level, field, groups, seed: As in `predict`.
+
+        Returns:
+            `mean`, `sd`, `lower` and `upper` for each value of `by`, or in one row called "total".
+        """
+        frame = columns.as_pandas(frame)
+        new = self._new_rows(frame, scale, field, groups, seed)
+        weights, owner, index = _weights_and_owners(frame, weight, by, new.table)
+        if len(index) * new.num_draws > MAX_DRAW_CELLS:
+            raise ValueError(
+                f"by: {len(index)} totals are more than the limit of {MAX_DRAW_CELLS // new.num_draws}"
+            )
+        totals, counted = np.zeros((len(index), new.num_draws)), np.zeros(len(frame), bool)
+        for positions, values in prediction.joint_draws(new, scale):
+            owners, which = np.unique(owner[positions], return_inverse=True)
+            totals[owners] += csr_array((weights[positions], (which, np.arange(len(which))))) @ values
+            counted[positions] = True
+        new.warn(stacklevel=2)
+        if not counted.all():
+            raise ValueError(
+                f"{columns.first_row(frame.index, ~counted)} has no prediction to add to the total"
+            )
+        return summarise(pd.DataFrame(totals.T), level=level).set_axis(index)
+
+    def effect(self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """One term's effect on the link scale: a curve, a map, or the effects of levels or areas.
+
+        Args:
+            term: One of `terms`, or a column that only one of them uses. `field(by=x)` gives the coefficient
+                of x at each site, its fixed part included.
+            frame: The rows at which to evaluate it. Fields need one. Otherwise the default is each level,
+                or 100 points along a curve.
+            level, seed: As in `predict`.
+
+        Returns:
+            `mean`, `sd`, `lower` and `upper` on the index of `frame`, or indexed by the levels or points.
+        """
+        return effects.summarise(self.predictors, term, frame, level, seed)
+
+    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+        """The draws in the user's units, with terms and levels as coordinates.
+
+        Args:
+            log_likelihood: Add each row's log-density in the response's own units, so that `az.compare` can
+                choose between families. A loaded fit has no rows to do this with.
+        """
+        draws, layout = storage.layout(self.predictors)
+        if log_likelihood:
+            if self._pointwise is None:
+                raise ValueError("log_likelihood needs the training table, which a saved fit does not hold")
+            y, values = self._pointwise()
+            layout |= {"observed_data": {"y": y}, "log_likelihood": {"y": values}}
+            layout["dims"]["y"] = ["rows"]
+        return inference_data.to_arviz(draws, num_chains=self.num_chains, **layout)
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, which `sivi_numpyro.load` and ArviZ both open."""
-        from sivi_numpyro.regression.storage import save
-
-        save(self, path)
+        about = {
+            name: getattr(self, name) for name in ("num_rows", "num_chains", "method", "problems", "notes")
+        }
+        storage.write(path, asdict(self.spec), about, self.predictors)
 
     def __repr__(self) -> str:
-        heading = (
-            f"{self.spec.formula} ({self.spec.family}, {self.num_rows} rows, rank {self.rank}, "
-            f"{self.coord_kind} coordinates, by {self.method})"
-        )
+        field = f"rank {self.rank}, {self.coord_kind} coordinates, " if self.rank else ""
+        heading = f"{self.spec.formula} ({self.spec.family}, {self.num_rows} rows, {field}by {self.method})"
         problems = [f"  Problem: {problem}" for problem in self.problems]
         return "\n".join([heading, *problems, *(f"  Note: {note}" for note in self.notes)])
 
-    def _layout(self) -> dict[str, Any]:
-        dims = {"beta": ["term"], "field_weight": ["basis_function"]}
-        coords = {"term": np.array(self.predictor.terms, str)}
-        for k, levels in enumerate(self.predictor.group_levels.values()):
-            dims[f"group_effect_{k}"], coords[f"level_{k}"] = [f"level_{k}"], np.array(levels, str)
-        return {"num_chains": self.num_chains, "dims": dims, "coords": coords}
-
-    def _new_rows(self, frame: pd.DataFrame, scale: str, field: bool, groups: bool, seed: int) -> NewRows:
+    def _new_rows(self, frame: Any, scale: str, field: bool, groups: bool, seed: int) -> NewRows:
         if scale not in SCALES:
             raise ValueError(f"scale must be one of {', '.join(SCALES)}, not {scale!r}")
-        require_count("seed", seed, least=0)
-        return NewRows(self.predictor, frame, scale, field, groups)
+        return NewRows(
+            self.predictors,
+            columns.as_pandas(frame),
+            seed=seed,
+            left_out=_left_out(field, groups),
+            trials=self.spec.trials if scale == "observation" else None,
+            for_observations=scale == "observation",
+        )
+
+
+def _left_out(field: bool, groups: bool) -> list[str]:
+    return ["field"] * (not field) + ["groups"] * (not groups)
+
+
+def _weights_and_owners(
+    frame: pd.DataFrame, weight: Any, by: Any, inputs: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    """Each row's weight and the position of its total, both of shape (n,), and the labels of the totals."""
+    names = [] if by is None else [by] if isinstance(by, str) else list(by)
+    if not isinstance(weight, str) and not (isinstance(weight, Real) and np.isfinite(float(weight))):
+        raise ValueError(f"weight must be a finite number or the name of a column, not {weight!r:.40}")
+    if len(frame) == 0:
+        raise ValueError("the table has no rows")
+    table = columns.select(frame, [("by", names), ("weight", [weight] if isinstance(weight, str) else [])])
+    for name, missing in (*table.isna().items(), *inputs.isna().items()):
+        if missing.any():
+            where = columns.first_row(frame.index, missing.to_numpy())
+            raise ValueError(
+                f"{name} is missing in {where}, so the total would be too small; fill or drop it"
+            )
+    weights = (
+        columns.numbers(table[weight]) if isinstance(weight, str) else np.full(len(frame), float(weight))
+    )
+    if not names:
+        return weights, np.zeros(len(frame), int), pd.Index(["total"])
+    groups = table.reset_index(drop=True).groupby(names, observed=True)
+    return weights, groups.ngroup().to_numpy(), groups.size().index

@@ -1,175 +1,146 @@
-"""Fitting: from complete rows to the model's arguments, and from its draws back to the user's units."""
+"""Fitting: from a prepared model to draws, their checks, and effects in the user's units."""
 
-import re
+import math
 import warnings
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
-from sivi_numpyro.families.base import Family
-from sivi_numpyro.families.table import get_family
-from sivi_numpyro.families.units import Units
 from sivi_numpyro.inference.fit import fit as fit_model
-from sivi_numpyro.regression import checks, columns
-from sivi_numpyro.regression.field import Eigenbasis, default_rank, left_out_share
+from sivi_numpyro.inference.posterior import Posterior
+from sivi_numpyro.regression import checks
 from sivi_numpyro.regression.fitted import FittedGLMM
-from sivi_numpyro.regression.inputs import Encoding
-from sivi_numpyro.regression.model import RegressionModel
-from sivi_numpyro.regression.observations import checked_response
-from sivi_numpyro.regression.prediction import FittedField, Predictor
-from sivi_numpyro.regression.scaling import Whitening
-from sivi_numpyro.regression.sites import Sites
-from sivi_numpyro.regression.sketch import sketch
-from sivi_numpyro.validation import FitWarning, float_dtype, require_count
+from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.predictor import Predictor
+from sivi_numpyro.regression.preparation import Prepared, in_part, model_call
+from sivi_numpyro.terms.effect import Draws
+from sivi_numpyro.terms.matrices import as_operator
+from sivi_numpyro.validation import FitWarning, require_count
 
-if TYPE_CHECKING:
-    from sivi_numpyro.regression.spec import SpatialGLMM
+# Past this many rows, compiling again costs less than padding.
+_MAX_PADDED_ROWS = 2**15
 
 
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    """The model with its arguments, and what is needed to read its draws."""
-
-    spec: "SpatialGLMM"
-    encoding: Encoding
-    whitening: Whitening
-    units: Units
-    sites: Sites
-    basis: Eigenbasis
-    group_levels: dict[str, list[str]]
-    separation: list[str]
-    model: RegressionModel
-    args: tuple[np.ndarray, np.ndarray]
-    kwargs: dict[str, Any]
-
-
-def prepare(spec: "SpatialGLMM", table: pd.DataFrame, encoding: Encoding) -> Prepared:
-    """Check the complete rows of `table`, and put them in the standard units of `RegressionModel`."""
-    family = get_family(spec.family)
-    rows = encoding.training_rows(table)
-    y = checked_response(spec, table, rows.trials)
-    weights = columns.numbers(table[spec.weights]) if spec.weights else np.ones(len(y))
-    sites = Sites.of(rows.points)
-
-    whitening = Whitening.of(rows.X)
-    _warn_of_idle_terms(encoding, rows.X, whitening.kept)
-    X = rows.X @ whitening.matrix
-    to_terms = rows.X.std(axis=0)[:, None] * whitening.matrix
-    separation = checks.separation(family, X, y, rows.trials, to_terms, encoding.covariates.names)
-    units = Units.of(family, y, rows.offset, rows.trials, weights, whitening.constant is not None)
-    y, offset = units.standardise(family, y, rows.offset)
-
-    fixed_range = None if spec.range is None else spec.range / sites.extent
-    basis = Eigenbasis.build(sites, spec.rank or default_rank(len(sites)), spec.smoothness, fixed_range)
-    spectrum = basis.spectrum() if fixed_range is None else basis.log_sds(fixed_range)[None]
-    dtype = float_dtype().type
-    args = (X.astype(dtype), basis(sites.points, dtype)[sites.of_row])
-
-    levels = {name: columns.levels_of(table[name]) for name in spec.groups}
-    groups = [pd.Index(levels[name]).get_indexer(columns.labels(table[name])) for name in levels]
-    nugget = spec.nugget and _nugget_is_identified(family, sites, rows.trials)
-    if nugget and len(sites) < len(y):
-        groups.append(sites.of_row)
-    data: dict[str, Any] = {"y": y, "offset": offset, "trials": rows.trials, "weights": weights}
-    data["groups"] = tuple(level.astype(np.int32) for level in groups)
-    kwargs = {**data, "spectrum": spectrum, "sketch": sketch(family, *args, **data)}
-    model = RegressionModel(spec.family, row_nugget=nugget and len(sites) == len(y))
-    return Prepared(spec, encoding, whitening, units, sites, basis, levels, separation, model, args, kwargs)
-
-
-def fit(prepared: Prepared, *, seed: int, **options: Any) -> FittedGLMM:
+def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) -> FittedGLMM:
     """Draw from the posterior with the `options` of `sivi_numpyro.fit`, and check the result."""
-    require_count("seed", seed, least=0)
-    posterior = fit_model(jax.random.key(seed), prepared.model, *prepared.args, **options, **prepared.kwargs)
-    draws = {site: np.asarray(values, np.float64) for site, values in posterior.draws.items()}
-    # A region without a single count is ordinary survey data, and leaves the rest of the fit sound.
-    is_binary = get_family(prepared.spec.family).link == "logit"
-    problems = (prepared.separation if is_binary else []) + _residual_problems(prepared, draws)
-    for problem in problems:
-        warnings.warn(problem, FitWarning, stacklevel=3)
+    key = jax.random.key(require_count("seed", seed, least=0))
+    posteriors, predictors, problems, notes = [], [], [], []
+    for k, prepared in enumerate(parts):
+        posterior = _posterior(jax.random.fold_in(key, k) if k else key, prepared, options)
+        draws = {
+            site: np.asarray(values, np.float64)
+            for site, values in posterior.draws.items()
+            if not site.endswith("_latent")
+        }
+        # A region without a single count is ordinary survey data, and leaves the rest of the fit sound.
+        is_binary = prepared.training.family.link == "logit" and not prepared.part
+        found = prepared.separation * is_binary + _residual_problems(prepared, draws)
+        for problem in found:
+            warnings.warn(in_part(prepared.part, problem), FitWarning, stacklevel=3)
+        problems += [in_part(prepared.part, problem) for problem in (*posterior.problems, *found)]
+        notes += [in_part(prepared.part, note) for note in prepared.separation if not is_binary]
+        posteriors.append(posterior)
+        predictors.append(_predictor(prepared, draws))
+    posterior = posteriors[0] if len(parts) == 1 else _joined(parts, posteriors)
     return FittedGLMM(
-        spec=prepared.spec,
-        predictor=_predictor(prepared, draws),
-        num_rows=len(prepared.sites.of_row),
+        spec=spec,
+        predictors=predictors,
+        num_rows=len(parts[0].observations.y),
         num_chains=posterior.num_chains,
         method=posterior.method,
-        problems=(*posterior.problems, *problems),
-        notes=() if is_binary else tuple(prepared.separation),
+        problems=tuple(problems),
+        notes=tuple(notes),
         posterior=posterior,
+        _pointwise=partial(_pointwise, parts, posteriors),
     )
 
 
-def _warn_of_idle_terms(encoding: Encoding, X: np.ndarray, kept: np.ndarray) -> None:
-    causes = {
-        name: "has only one level"
-        for name, levels in encoding.covariates.categories.items()
-        if len(levels) == 1
-    }
-    for j, name in enumerate(encoding.covariates.names):
-        parts = np.abs(np.linalg.lstsq(X[:, kept], X[:, j], rcond=None)[0]) if j not in kept else None
-        if parts is None:
-            continue
-        parts = parts * np.abs(X[:, kept]).max(axis=0)
-        others = [encoding.covariates.names[k] for k in kept[parts > 1e-6 * parts.max(initial=0)]]
-        # Cubic spline bases sum to one by design, so losing their last column is no news.
-        if re.match(r"c[rsc]\(", name) and "Intercept" in others:
-            continue
-        causes[name] = "is constant" if np.ptp(X[:, j]) == 0 else f"is collinear with {', '.join(others)}"
-    if causes:
-        listed = "; ".join(f"{name} {cause}" for name, cause in causes.items())
-        warnings.warn(f"Left out of the fit: {listed}.", FitWarning, stacklevel=4)
+def padded_rows(count: int) -> int:
+    """The next size on a ladder that is coarse where rows cost little beside compiling."""
+    if count > _MAX_PADDED_ROWS:
+        return count
+    rungs = (2, 3, 4) if count <= 2048 else (2, 2.5, 3.125, 4)
+    base = 2 ** max(count.bit_length() - 2, 5)
+    return next(int(base * rung) for rung in rungs if base * rung >= count)
 
 
-def _nugget_is_identified(family: Family, sites: Sites, trials: np.ndarray) -> bool:
-    if len(sites) < len(trials) or not (reason := family.nugget_obstacle(trials)):
-        return True
-    warnings.warn(f"Left the nugget out of the fit: no site repeats, so {reason}.", FitWarning, stacklevel=4)
-    return False
+def _posterior(key: jax.Array, prepared: Prepared, options: dict[str, Any]) -> Posterior:
+    """Fit with rows of zero weight added, so that tables of similar length share compiled code."""
+    args, kwargs, count = prepared.args, prepared.kwargs, len(prepared.observations.y)
+    if (size := padded_rows(count)) > count:
+        args, kwargs = jax.tree.map(lambda array: array[np.arange(size) % count], (args, kwargs))
+        kwargs["weights"][count:] = 0
+    posterior = fit_model(key, prepared.model, *args, **options, **kwargs)
+    return replace(posterior, args=prepared.args, kwargs=prepared.kwargs)
+
+
+def _joined(parts: Sequence[Prepared], posteriors: Sequence[Posterior]) -> Posterior:
+    """The parts share no parameter, so their draws side by side are draws of the whole model."""
+
+    def side_by_side(attribute: str) -> dict[str, Any]:
+        pairs = zip(parts, posteriors, strict=True)
+        return {
+            f"{p.part}_{name}": value for p, one in pairs for name, value in getattr(one, attribute).items()
+        }
+
+    model, args, kwargs = model_call(parts)
+    return Posterior(
+        draws=side_by_side("draws"),
+        diagnostics=side_by_side("diagnostics"),
+        sample_stats=side_by_side("sample_stats"),
+        method=posteriors[0].method,
+        model=model,
+        args=args,
+        kwargs=kwargs,
+        num_chains=min(one.num_chains for one in posteriors),
+        seconds=sum(one.seconds for one in posteriors),
+        converged=all(one.converged for one in posteriors),
+        problems=tuple(problem for one in posteriors for problem in one.problems),
+    )
 
 
 def _residual_problems(prepared: Prepared, draws: dict[str, np.ndarray]) -> list[str]:
-    family, data, (X, basis) = get_family(prepared.spec.family), prepared.kwargs, prepared.args
-    eta = data["offset"] + X @ draws["beta"].mean(axis=0)
-    eta += basis @ draws["delta"].mean(axis=0).astype(basis.dtype)
-    for k, level in enumerate(data["groups"]):
-        eta += draws[f"effect_{k}"].mean(axis=0)[level]
-    parameters = {site: np.median(draws[site]) for site in family.parameters}
-    residuals = checks.pearson_residuals(family, data["y"], eta, data["trials"], parameters)
-    problems = [] if prepared.spec.nugget else checks.overdispersion(family, residuals)
-    if prepared.basis.rank < len(prepared.sites):
-        problems += checks.low_rank(residuals, prepared.sites, prepared.basis.rank)
-    return problems
+    rows, terms = prepared.training, prepared.model.terms
+    eta = rows.offset.copy()
+    for term in terms:
+        if term.design is not None:
+            operator = as_operator(term.design, math.prod(term.shape))
+            eta += operator @ draws[term.site].mean(axis=0).ravel().astype(operator.dtype)
+    sites = {site: np.median(draws[site]) for site in rows.family.parameters}
+    residuals = checks.pearson_residuals(rows.family, rows.y, eta, rows.trials, sites)
+    means = rows.family.mean(np.minimum(eta, 300), sites, rows.trials)
+    problems = checks.absurd_means(rows.family, rows.y, means, rows.weights, bool(prepared.offsets))
+    if not rows.options["nugget"]:
+        problems += checks.overdispersion(rows.family, residuals)
+    return problems + [problem for term in terms for problem in term.problems(residuals)]
 
 
 def _predictor(prepared: Prepared, draws: dict[str, np.ndarray]) -> Predictor:
-    """Everything prediction needs, in the user's units."""
-    spec, units, whitening, sites = prepared.spec, prepared.units, prepared.whitening, prepared.sites
-    family = get_family(spec.family)
-    level = 0 if whitening.constant is None else units.level * whitening.constant
-    ranges = (
-        np.full(len(draws["beta"]), spec.range) if spec.range else sites.extent * np.exp(draws["log_range"])
-    )
-    kriging, to_weights = prepared.basis.kriging(float(np.median(ranges)) / sites.extent)
-    sample = sites.points[np.random.default_rng(0).permutation(sites.of_row)[:4000]]
-    field = FittedField(
-        kriging, sites.centre, sites.extent, float(left_out_share(kriging.features(sample)).mean())
+    family = prepared.training.family
+    labelled = family.labelled(prepared.units.restore(family, draws))
+    return Predictor(
+        prepared.part,
+        family.name,
+        [*(term.effect(draws) for term in prepared.model.terms), *prepared.offsets],
+        [Draws(label, values, rows=[label]) for label, values in labelled.items()],
     )
 
-    reported = {
-        "beta": (units.link * draws["beta"] + level) @ whitening.matrix[whitening.kept].T,
-        "range": ranges,
-        "field_sd": units.link * np.exp(draws["log_field_sd"]),
-        "field_weight": units.link * draws["delta"] @ to_weights,
-    }
-    reported |= family.labelled(units.restore(family, draws))
-    for k in range(len(spec.groups)):
-        reported[f"group_sd_{k}"] = units.link * np.exp(draws[f"log_group_sd_{k}"])
-        reported[f"group_effect_{k}"] = units.link * draws[f"effect_{k}"]
-    # Where sites repeat, the nugget is one more grouping after the user's.
-    for site in {"log_nugget_sd", f"log_group_sd_{len(spec.groups)}"} & set(draws):
-        reported["nugget_sd"] = units.link * np.exp(draws[site])
-    terms = [prepared.encoding.covariates.names[j] for j in whitening.kept]
-    return Predictor(family, prepared.encoding, terms, prepared.group_levels, field, reported)
+
+def _pointwise(parts: Sequence[Prepared], posteriors: Sequence[Posterior]) -> tuple[np.ndarray, np.ndarray]:
+    """The response, shape (n,), and its log-likelihood in the user's units, shape (S, n)."""
+    total, y = None, parts[0].observations.y.copy()
+    for prepared, posterior in zip(parts, posteriors, strict=True):
+        seen = prepared.observations
+        values = posterior.log_likelihood(*posterior.args, **posterior.kwargs)["y"].astype(float)
+        values += seen.weights * prepared.units.log_jacobian(prepared.training.family, seen.y)
+        if total is None:
+            total = values
+        else:
+            total[:, y > 0] += values
+            y[y > 0] = seen.y
+    assert total is not None
+    return y, total

@@ -1,195 +1,169 @@
-"""Posterior draws at new rows, a chunk of rows at a time."""
+"""From linear predictors at new rows to summaries of each row, joint draws, totals and log scores."""
 
-import warnings
-from dataclasses import dataclass
-from functools import cached_property
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from sivi_numpyro.families.base import Family
-from sivi_numpyro.regression import columns, inputs
-from sivi_numpyro.regression.field import Kriging, left_out_share
-from sivi_numpyro.regression.inputs import Encoding, Rows
-from sivi_numpyro.spatial.bases.base import row_chunks
-from sivi_numpyro.spatial.summaries import on_scale
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.families.link_noise import NoisyResponse
+from sivi_numpyro.regression.new_rows import Chunk, NewRows
+from sivi_numpyro.regression.predictor import Linear, Predictor
+from sivi_numpyro.spatial.summaries import COLUMNS, summarise_draws
 
-# The logistic function averaged over noise of variance v is about itself with eta over sqrt(1 + this * v).
-_LOGIT_ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
+_SCORE_DRAWS = 500
+# Within these sizes of the linear predictor, float32 holds the mean and its variance.
+_SINGLE_LIMITS = {"log": 30, "logit": 12}
 
 
-@dataclass(frozen=True, eq=False)
-class FittedField:
-    """The kriging predictor, the user's coordinates of its origin and unit, and its training error.
+def summarise(new: NewRows, scale: str, level: float, exceed: float | None) -> pd.DataFrame:
+    """The mean, sd and interval of each row, and its probability of a value above `exceed`.
 
-    `training_share` is the mean share of the field's variance that the basis misses at training rows.
+    Every row gets the same random numbers, so its summary does not depend on the rest of the table and maps
+    carry no speckle. Means are free of the noise of drawing observations.
     """
+    random = np.random.default_rng(new.seed)
+    normals = [even_normals(random, new.num_draws) for _ in new.predictors]
+    start = random.bit_generator.state
 
-    kriging: Kriging
-    centre: np.ndarray
-    extent: float
-    training_share: float
-
-
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """All that prediction needs, and so all that a saved fit holds.
-
-    Attributes:
-        terms: The columns of the model matrix that have coefficients.
-        group_levels: The training levels of each grouping column.
-        draws: In the user's units: `beta` (S, terms), `field_weight` (S, rank), `group_effect_k`
-            (S, levels), and the (S,) scalars of the summary.
-    """
-
-    family: Family
-    encoding: Encoding
-    terms: list[str]
-    group_levels: dict[str, list[str]]
-    field: FittedField
-    draws: dict[str, np.ndarray]
-
-    @property
-    def num_draws(self) -> int:
-        return len(self.draws["range"])
-
-    @cached_property
-    def sites(self) -> dict[str, np.ndarray]:
-        """Draws of the family's parameters under their site names, each of shape (S,)."""
-        return self.family.from_labelled(self.draws)
-
-    def left_out_variance(self, share: np.ndarray | float) -> np.ndarray:
-        """Draws, shape (..., S), of the variance of the part of the field that the basis misses.
-
-        `share` holds at the kriging range. A draw with a longer range misses less, in proportion to
-        range^(-2 smoothness) close to the data and no less at all far from them.
-        """
-        kriging = self.field.kriging
-        relative = (kriging.range * self.field.extent / self.draws["range"]) ** (
-            2 * min(kriging.smoothness, 1)
+    def work(chunk: Chunk) -> np.ndarray:
+        linears = list(map(Linear.with_common_noise, chunk.linears, normals))
+        origin, values = _expected(new.predictors, linears, chunk.trials, scale)
+        values, origin, means = values[: chunk.size], origin[: chunk.size], None
+        if scale == "observation":
+            means, random = values.mean(axis=1, dtype=float), np.random.default_rng()
+            if new.predictors[0].family.link == "identity":
+                random.bit_generator.state = start
+                values = values + new.predictors[0].family.draw(
+                    random, np.zeros(new.num_draws), new.predictors[0].sites
+                )
+            else:
+                values = values.astype(float)
+                for row in range(chunk.size):
+                    random.bit_generator.state = start
+                    values[row] = _observations(new.predictors, linears, chunk, row, random)
+        table = summarise_draws(values, level)
+        table[:, 0] = table[:, 0] if means is None else means
+        table[:, [0, 2, 3]] += origin[:, None]
+        return (
+            table
+            if exceed is None
+            else np.column_stack([table, (values > exceed - origin[:, None]).mean(axis=1)])
         )
-        return -(self.draws["field_sd"] ** 2) * np.expm1(np.log1p(-np.asarray(share))[..., None] * relative)
+
+    names = COLUMNS + ["exceedance"] * (exceed is not None)
+    table = np.full((len(new.table), len(names)), np.nan)
+    for positions, summary in new.map(work):
+        table[positions] = summary
+    return pd.DataFrame(table, new.table.index, names)
 
 
-class NewRows:
-    """The rows of a table that can be predicted, and the parts of their linear predictors.
+def even_normals(random: np.random.Generator, count: int) -> np.ndarray:
+    """Evenly spread normal quantiles in a random order, with an sd of exactly 1."""
+    normals = ndtri((np.arange(count) + 0.5) / count)
+    return random.permutation(normals / (normals.std() or 1)).astype(np.float32)
 
-    Attributes:
-        usable: Which rows of the table these are, shape (rows of the table,).
-        rows: Their predictors.
-        levels: For each grouping, the level of each row; levels past the training ones are new.
-    """
 
-    def __init__(self, predictor: Predictor, frame: pd.DataFrame, scale: str, field: bool, groups: bool):
-        self.predictor, self.scale, self.field = predictor, scale, field
-        encoding, trials = predictor.encoding, scale == "observation"
-        known = predictor.group_levels if groups else {}
-        table = inputs.select(frame, encoding.roles(field=field, trials=trials) | {"groups": list(known)})
-        self.usable = table.notna().all(axis=1).to_numpy(dtype=bool, copy=True)
-        if not self.usable.any():
-            return
-        rows = encoding.rows(table[self.usable], field=field, trials=trials)
-        undefined, reason = encoding.undefined(rows, table.index[self.usable])
-        if reason:
-            warnings.warn(f"No prediction where {reason}.", FitWarning, stacklevel=4)
-            self.usable[self.usable] = ~undefined
-        kept = pd.Index(encoding.covariates.names).get_indexer(predictor.terms)
-        defined = ~undefined
-        self.rows = Rows(
-            rows.X[np.ix_(defined, kept)], rows.points[defined], rows.offset[defined], rows.trials[defined]
-        )
-        self.levels = [
-            pd.factorize(np.concatenate([np.array(seen, object), columns.labels(table[name][self.usable])]))[
-                0
-            ][len(seen) :]
-            for name, seen in known.items()
+def joint_draws(new: NewRows, scale: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The positions of each chunk of rows and their draws, shape (rows, S), joint over all calls."""
+
+    def work(chunk: Chunk) -> tuple[Chunk, np.ndarray]:
+        linears = [linear.with_joint_noise() for linear in chunk.linears]
+        origin, values = _expected(new.predictors, linears, chunk.trials, scale)
+        return Chunk(chunk.size, chunk.positions, chunk.trials, linears), (values + origin[:, None])[
+            : chunk.size
         ]
 
-    def __len__(self) -> int:
-        return int(self.usable.sum())
-
-    def parts(self, at: slice | np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The linear predictor's mean in each draw, shape (rows, S), and the variances still to be drawn.
-
-        The first variance belongs to the site, and each of the others to a new level of a grouping.
-        """
-        draws = self.predictor.draws
-        eta = self.rows.X[at] @ draws["beta"].T + self.rows.offset[at, None]
-        variances = []
-        for k, level in enumerate(self.levels):
-            effects = draws[f"group_effect_{k}"].T
-            is_new = level[at, None] >= len(effects)
-            eta += np.where(is_new, 0, effects.take(level[at], axis=0, mode="clip"))
-            variances.append(is_new * draws[f"group_sd_{k}"] ** 2)
-        if not self.field:
-            return eta, [np.zeros((len(eta), 1)), *variances]
-        field = self.predictor.field
-        features = field.kriging.features((self.rows.points[at] - field.centre) / field.extent)
-        eta += features @ draws["field_weight"].T
-        eta, at_site = self._with_left_out(eta, self.predictor.left_out_variance(left_out_share(features)))
-        return eta, [at_site, *variances]
-
-    def _with_left_out(self, eta: np.ndarray, left_out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Add the left-out field without counting twice what the fit has already taken up."""
-        predictor, family = self.predictor, self.predictor.family
-        in_training = predictor.left_out_variance(predictor.field.training_share)
-        if "nugget_sd" in predictor.draws:
-            return eta, predictor.draws["nugget_sd"] ** 2 + np.maximum(left_out - in_training, 0)
-        if self.scale == "observation" and family.has_dispersion:
-            return eta, np.maximum(left_out - in_training, 0)
-        # The fitted mean is already an average over the left-out field, so that average is undone first.
-        if family.link == "log":
-            return eta - in_training / 2, left_out
-        if family.link == "logit":
-            return eta * np.sqrt(1 + _LOGIT_ATTENUATION * in_training), left_out
-        return eta, left_out
+    repeats: Counter[tuple[int, ...]] = Counter()
+    for positions, (chunk, values) in new.map(work):
+        for row in range(chunk.size if scale == "observation" else 0):
+            # A row's own draws tell it from others in any call. Identical rows are counted off.
+            words = np.array_split(values[row, :16].astype(np.float32), 2)
+            key = (int(chunk.trials[row]), *(zlib.crc32(word.tobytes()) for word in words))
+            repeats[key] += 1
+            random = np.random.default_rng([new.seed, repeats[key], *key])
+            values[row] = _observations(new.predictors, chunk.linears, chunk, row, random)
+        yield positions, values
 
 
-class MarginalDraws:
-    """Draws for summaries of single rows, as a function of a slice of rows.
-
-    Every row gets the same random numbers, so its summary does not depend on the rest of the table and
-    maps carry no speckle. `means` collects the rows' means without the noise of drawing observations.
-    """
-
-    def __init__(self, new: NewRows, seed: int) -> None:
-        self.new, self.random = new, np.random.default_rng(seed)
-        count = new.predictor.num_draws
-        normals = ndtri((np.arange(count) + 0.5) / count)
-        self.normals = self.random.permutation(normals / (normals.std() or 1))
-        self.start = self.random.bit_generator.state
-        self.means = np.empty(len(new))
-
-    def __call__(self, at: slice) -> np.ndarray:
-        new, family, sites = self.new, self.new.predictor.family, self.new.predictor.sites
-        eta, variances = new.parts(at)
-        eta += np.sqrt(sum(variances[1:], start=variances[0])) * self.normals
-        trials = new.rows.trials[at]
-        values = eta if new.scale == "link" else family.mean(eta, sites, trials[:, None])
-        self.means[at] = values.mean(axis=1)
-        if new.scale == "observation":
-            for row, count in enumerate(trials):
-                self.random.bit_generator.state = self.start
-                values[row] = family.draw(self.random, eta[row], sites, count)
-        return values
-
-
-def joint_draws(new: NewRows, seed: int) -> np.ndarray:
-    """Draws of all rows together, shape (rows, S). Rows at one site, or in one new level, share its noise."""
-    family, sites, count = new.predictor.family, new.predictor.sites, new.predictor.num_draws
-    site_of_row = np.unique(new.rows.points, axis=0, return_inverse=True)[1].ravel() if new.field else None
-    owners = [np.zeros(len(new), int) if site_of_row is None else site_of_row, *new.levels]
-    random = np.random.default_rng(seed)
-    values = np.empty((len(new), count))
-    for at in row_chunks(len(new), count, 2**20):
-        eta, variances = new.parts(at)
-        for k, (variance, owner) in enumerate(zip(variances, owners, strict=True)):
-            distinct, which = np.unique(owner[at], return_inverse=True)
-            normals = [np.random.default_rng([seed, k + 1, one]).standard_normal(count) for one in distinct]
-            eta += np.sqrt(variance) * np.array(normals)[which]
-        values[at] = on_scale(
-            family, eta, sites, scale=new.scale, trials=new.rows.trials[at, None], random=random
+def log_scores(
+    predictors: Sequence[Predictor], table: pd.DataFrame, y: np.ndarray, trials: str | None
+) -> np.ndarray:
+    """The negative log predictive density of `y`, shape (n,), at the complete rows of `table`."""
+    scores = np.zeros(len(y))
+    for predictor in predictors:
+        rows = np.flatnonzero(y > 0) if predictor.part == "positive" else np.arange(len(y))
+        observed = (y > 0) * 1.0 if predictor.part == "presence" else y[rows]
+        new = NewRows([predictor], table.iloc[rows], seed=0, trials=trials, for_observations=True)
+        thinned = slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
+        sites, found = (
+            {site: values[thinned] for site, values in predictor.sites.items()},
+            np.full(len(rows), np.nan),
         )
-    return values
+        for positions, chunk in new.map(lambda chunk: chunk):
+            linear, values = chunk.linears[0], observed[chunk.positions, None]
+            eta = linear.mean[:, None] + linear.deviations[:, thinned]
+            if predictor.family.link == "identity":
+                # Subtracting in float64 keeps the digits of a response far from zero.
+                eta, values = eta - values, np.zeros_like(values)
+            spread = np.broadcast_to(linear.spread, linear.deviations.shape)[:, thinned]
+            densities = _log_scores(predictor.family, values, eta, spread, sites, chunk.trials[:, None])
+            found[positions] = np.asarray(densities)[: chunk.size]
+        scores[rows] += found
+    return scores
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_scores(
+    family: Family, y: Any, eta: Any, spread: Any, sites: dict[str, Any], trials: Any
+) -> jax.Array:
+    def one(row: tuple[Any, ...]) -> jax.Array:
+        y, eta, spread, trials = row
+        return np.log(len(eta)) - jax.nn.logsumexp(
+            NoisyResponse(family, eta, spread, sites, trials).log_prob(y)
+        )
+
+    return jax.lax.map(one, (y, eta, spread, trials), batch_size=16)
+
+
+def _expected(
+    predictors: Sequence[Predictor], linears: Sequence[Linear], trials: np.ndarray, scale: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The link or the expected response, as an origin (rows,) and draws (rows, S) to add to it."""
+    if len(predictors) == 1 and (scale == "link" or predictors[0].family.link == "identity"):
+        return linears[0].mean, linears[0].deviations
+    means = []
+    for predictor, linear in zip(predictors, linears, strict=True):
+        family, eta = predictor.family, linear.deviations + linear.mean[:, None].astype(np.float32)
+        if max(eta.max(), -eta.min()) > _SINGLE_LIMITS[family.link]:
+            eta = linear.deviations + linear.mean[:, None]
+        sites = {site: values.astype(eta.dtype) for site, values in predictor.sites.items()}
+        means.append(family.mean(eta, sites, trials[:, None].astype(eta.dtype)))
+    values = reduce(np.multiply, means)
+    return np.zeros(len(trials)), np.log(values) if scale == "link" else values
+
+
+def _observations(
+    predictors: Sequence[Predictor],
+    linears: Sequence[Linear],
+    chunk: Chunk,
+    row: int,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """New observations at one row, shape (S,)."""
+    draws = [
+        predictor.family.draw(
+            random,
+            linear.deviations[row].astype(float) + linear.mean[row],
+            predictor.sites,
+            chunk.trials[row],
+        )
+        for predictor, linear in zip(predictors, linears, strict=True)
+    ]
+    return reduce(np.multiply, draws)

@@ -1,68 +1,77 @@
 """Saved fits: one NetCDF file of plain arrays and JSON.
 
-Version 1 has two groups. `posterior` holds `Predictor.draws` as ArviZ lays draws out. `sivi_numpyro` holds
-the arrays of the field, and everything else as JSON in the variable `description`. Every setting that
-prediction depends on is written out, so no default of a later release can change a saved fit.
+The group `posterior` holds the draws as ArviZ lays them out. The group `sivi_numpyro` holds the other arrays,
+and everything else as JSON in the variable `description`. In version 2 that JSON has the fields of each
+`Predictor`, and of the dataclasses within it, by name; an array stands there as its path in the file. Every
+setting that prediction depends on is written out, so no default of a later release can change a saved fit.
 """
 
 import json
-from dataclasses import asdict
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from sivi_numpyro.diagnostics.inference_data import to_datasets
-from sivi_numpyro.families.table import get_family
 from sivi_numpyro.files import PathLike, atomic_path
-from sivi_numpyro.regression.coordinates import Coordinates
-from sivi_numpyro.regression.design import Design
-from sivi_numpyro.regression.field import Kriging
-from sivi_numpyro.regression.fitted import FittedGLMM
-from sivi_numpyro.regression.formula_check import check_formula
-from sivi_numpyro.regression.inputs import Encoding
-from sivi_numpyro.regression.prediction import FittedField, Predictor
-from sivi_numpyro.regression.spec import SpatialGLMM
+from sivi_numpyro.regression.predictor import Predictor
+from sivi_numpyro.terms.effect import EFFECTS, Effect
 
-FORMAT_VERSION = 1
-MAX_BYTES = 2**32
-
-_GROUP = "sivi_numpyro"
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+FORMAT_VERSION = 2
+GROUP = "sivi_numpyro"
 
 
-def save(fitted: FittedGLMM, path: PathLike) -> None:
-    """Write `fitted` to `path`, which is either replaced whole or left as it was."""
+def layout(predictors: Sequence[Predictor]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The draws by their names in ArviZ, and the `dims` and `coords` of their axes."""
+    draws, dims, coords = {}, {}, {}
+    for predictor in predictors:
+        prefix = f"{predictor.part}_" if predictor.part else ""
+        for one in predictor.quantities():
+            if prefix + one.variable in draws:
+                raise ValueError(f"two terms call their draws {one.variable!r}")
+            draws[prefix + one.variable], dims[prefix + one.variable] = (
+                one.values,
+                [prefix + axis for axis in one.axes],
+            )
+            coords |= {
+                prefix + axis: np.array(labels, str)
+                for axis, labels in one.axes.items()
+                if labels is not None
+            }
+    return draws, {"dims": dims, "coords": coords}
+
+
+def write(
+    path: PathLike, spec: dict[str, Any], about: dict[str, Any], predictors: Sequence[Predictor]
+) -> None:
+    """Write a fit to `path`, which is either replaced whole or left as it was."""
     import xarray
 
-    predictor, field = fitted.predictor, fitted.predictor.field
-    _check_formulas(predictor.encoding)
-    description = {
-        "spec": asdict(fitted.spec),
-        "fit": {
-            name: getattr(fitted, name) for name in ("num_rows", "num_chains", "method", "problems", "notes")
-        },
-        "encoding": asdict(predictor.encoding),
-        "terms": predictor.terms,
-        "group_levels": predictor.group_levels,
-        "draws": list(predictor.draws),
-        "kriging": {"range": field.kriging.range, "smoothness": field.kriging.smoothness},
-        "field": {"extent": field.extent, "training_share": field.training_share},
-    }
+    (draws, axes), arrays = layout(predictors), {}
+    paths = {id(values): f"posterior/{name}" for name, values in draws.items()}
+
+    def store(array: np.ndarray) -> str:
+        if id(array) not in paths:
+            name = f"array_{len(arrays)}"
+            arrays[name] = (
+                [f"{name}_{axis}" for axis in range(array.ndim)],
+                array.astype(np.uint8) if array.dtype == bool else array,
+            )
+            paths[id(array)] = f"{GROUP}/{name}"
+        return paths[id(array)]
+
+    description = {"spec": spec, "fit": about, "predictors": _flatten(list(predictors), store)}
     text = json.dumps(description, default=lambda number: number.item()).encode()
-    groups = to_datasets(predictor.draws, **fitted._layout())
-    groups[_GROUP] = xarray.Dataset(
-        {
-            "landmarks": (("landmark", "axis"), field.kriging.landmarks),
-            "projection": (("landmark", "basis_function"), field.kriging.projection),
-            "centre": ("axis", field.centre),
-            "description": ("byte", np.frombuffer(text, np.uint8)),
-        },
-        attrs={"format_version": FORMAT_VERSION},
-    )
+    groups = to_datasets(draws, num_chains=about["num_chains"], **axes)
+    variables = arrays | {"description": (["byte"], np.frombuffer(text, np.uint8))}
+    groups[GROUP] = xarray.Dataset(variables, attrs={"format_version": FORMAT_VERSION})
     # Checksums turn a damaged byte into an error instead of a wrong prediction.
     encoding = {
-        f"/{name}": {key: {"fletcher32": True} for key, array in group.data_vars.items() if array.size}
+        f"/{name}": {
+            key: {"fletcher32": True} for key, array in group.data_vars.items() if array.size and array.ndim
+        }
         for name, group in groups.items()
     }
     # HDF5 handles a full disk badly, so the file is built in memory and written by Python.
@@ -71,92 +80,50 @@ def save(fitted: FittedGLMM, path: PathLike) -> None:
         temporary.write_bytes(content)
 
 
-def load(path: PathLike) -> FittedGLMM:
-    """Read a fit written by `FittedGLMM.save`. Nothing in the file is run.
-
-    Raises:
-        ValueError: If the file is not a saved fit, is damaged, or comes from a newer release.
-    """
-    import h5py
-
-    with Path(path).open("rb") as stream:
-        if not _HDF5_SIGNATURE.startswith(stream.read(len(_HDF5_SIGNATURE))):
-            raise ValueError(f"cannot load {path}: it is not a NetCDF file written by save")
-        try:
-            with h5py.File(stream, "r") as file:
-                return _read(file)
-        except (
-            OSError,
-            RuntimeError,
-            KeyError,
-            TypeError,
-            AttributeError,
-            IndexError,
-            OverflowError,
-        ) as error:
-            reason = " ".join(str(error).split())
-            raise ValueError(f"cannot load {path}: it is truncated or damaged ({reason})") from None
-        except ValueError as error:
-            raise ValueError(f"cannot load {path}: {error}") from None
+def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarray]) -> list[Predictor]:
+    """The predictors of a file of version 2. `array` reads one from its path."""
+    return _rebuild(list[Predictor], description["predictors"], array)
 
 
-def _read(file: Any) -> FittedGLMM:
-    if _GROUP not in file:
-        raise ValueError("it is a NetCDF file, but not a fit saved by sivi_numpyro")
-    version = int(np.ravel(file[_GROUP].attrs["format_version"])[0])
-    if version != FORMAT_VERSION:
+def from_plain(value: Any) -> Any:
+    """The inverse of `_to_plain`."""
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.array(value["array"], dtype=np.float64)
+    return {key: from_plain(item) for key, item in value["pairs"]}
+
+
+def _to_plain(value: Any) -> Any:
+    """A mapping and what it holds as JSON values. It becomes a list of pairs, since keys may be numbers."""
+    if isinstance(value, dict):
+        return {"pairs": [[key, _to_plain(item)] for key, item in value.items()]}
+    return {"array": value.tolist()} if isinstance(value, np.ndarray) else value
+
+
+def _flatten(value: Any, store: Callable[[np.ndarray], str]) -> Any:
+    if is_dataclass(value):
+        plain = {one.name: _flatten(getattr(value, one.name), store) for one in fields(value)}
+        return plain | {"kind": value.kind} if isinstance(value, Effect) else plain
+    if isinstance(value, list):
+        return [_flatten(item, store) for item in value]
+    return store(value) if isinstance(value, np.ndarray) else _to_plain(value)
+
+
+def _rebuild(kind: Any, plain: Any, array: Callable[[str], np.ndarray]) -> Any:
+    """The inverse of `_flatten`. Annotations say which class to make; the file can only choose an effect."""
+    if plain is None:
+        return None
+    kind = get_args(kind)[0] if get_origin(kind) is UnionType else kind
+    if get_origin(kind) is list:
+        return [_rebuild(get_args(kind)[0], item, array) for item in plain]
+    if kind is Effect and (kind := EFFECTS.get(plain["kind"])) is None:
         raise ValueError(
-            f"it has format version {version}, and this release reads version {FORMAT_VERSION}; "
-            "upgrade sivi-numpyro to read newer files"
+            f"it has a term of the unknown kind {plain['kind']!r}; import its module, or upgrade"
         )
-    description = json.loads(_array(file, f"{_GROUP}/description").tobytes())
-    spec, stored = SpatialGLMM(**description["spec"]), description["encoding"]
-    encoding = Encoding(
-        Design(**stored["covariates"]),
-        stored["offset"] and Design(**stored["offset"]),
-        Coordinates(**stored["coordinates"]),
-        stored["trials"],
-    )
-    _check_formulas(encoding)
-    landmarks, projection, centre = (
-        _array(file, f"{_GROUP}/{n}") for n in ("landmarks", "projection", "centre")
-    )
-    field = FittedField(
-        Kriging(landmarks, projection, **description["kriging"]), centre, **description["field"]
-    )
-    draws = {name: np.concatenate(_array(file, f"posterior/{name}")) for name in description["draws"]}
-    predictor = Predictor(
-        get_family(spec.family), encoding, description["terms"], description["group_levels"], field, draws
-    )
-    _check_shapes(predictor)
-    about = description["fit"] | {name: tuple(description["fit"][name]) for name in ("problems", "notes")}
-    return FittedGLMM(spec=spec, predictor=predictor, **about)
-
-
-def _array(file: Any, name: str) -> np.ndarray:
-    stored = file[name]
-    if stored.external or stored.is_virtual or stored.dtype.kind not in "fu":
-        raise ValueError(f"it is damaged: {name} is not an array of numbers held in the file")
-    if stored.nbytes > MAX_BYTES:
-        raise ValueError(f"{name} is larger than the limit of {MAX_BYTES >> 30} GB")
-    values = stored[...]
-    if not np.isfinite(values).all():
-        raise ValueError(f"it is damaged: {name} is not finite")
-    return values
-
-
-def _check_formulas(encoding: Encoding) -> None:
-    for design in filter(None, (encoding.covariates, encoding.offset)):
-        check_formula(design.terms, None)
-
-
-def _check_shapes(predictor: Predictor) -> None:
-    kriging, count = predictor.field.kriging, predictor.num_draws
-    scalars = ["range", "field_sd", *(p.label for p in predictor.family.parameters.values())]
-    expected: dict[str, tuple[int, ...]] = dict.fromkeys(scalars, (count,))
-    expected |= {"beta": (count, len(predictor.terms)), "field_weight": (count, kriging.projection.shape[1])}
-    for k, levels in enumerate(predictor.group_levels.values()):
-        expected |= {f"group_sd_{k}": (count,), f"group_effect_{k}": (count, len(levels))}
-    for name, shape in expected.items():
-        if predictor.draws[name].shape != shape:
-            raise ValueError(f"it is damaged: {name} has shape {predictor.draws[name].shape}, not {shape}")
+    if isinstance(kind, type) and is_dataclass(kind):
+        hints = get_type_hints(kind)
+        return kind(
+            **{f.name: _rebuild(hints[f.name], plain[f.name], array) for f in fields(kind) if f.name in plain}
+        )
+    return array(plain) if kind is np.ndarray else from_plain(plain)

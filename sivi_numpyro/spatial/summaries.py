@@ -9,6 +9,7 @@ import pandas as pd
 from sivi_numpyro.families.base import Family
 
 SCALES = ("link", "response", "observation")
+COLUMNS = ["mean", "sd", "lower", "upper"]
 _CHUNK_ELEMENTS = 1 << 20
 
 
@@ -35,41 +36,35 @@ def on_scale(
 
 
 def summarise_rows(
-    draws_at: Callable[[slice], np.ndarray],
-    num_rows: int,
-    num_draws: int,
-    *,
-    level: float = 0.95,
-    statistics: Mapping[str, Callable[[np.ndarray], np.ndarray]] | None = None,
+    draws_at: Callable[[slice], np.ndarray], num_rows: int, num_draws: int, *, level: float
 ) -> pd.DataFrame:
-    """Tabulate the mean, sd and equal-tailed interval of each row's draws.
+    """`summarise_draws` as a table. `draws_at` gives the (rows, num_draws) draws of consecutive slices."""
+    step = max(1, _CHUNK_ELEMENTS // num_draws)
+    slices = [slice(start, min(start + step, num_rows)) for start in range(0, num_rows, step)]
+    tables = [
+        summarise_draws(np.empty((0, num_draws)), level),
+        *(summarise_draws(draws_at(rows), level) for rows in slices),
+    ]
+    return pd.DataFrame(np.concatenate(tables), columns=COLUMNS)
 
-    Args:
-        draws_at: Gives the (rows, num_draws) draws of a slice of rows. It is called on consecutive slices.
-        num_rows: The number of rows in all.
-        num_draws: The number of draws for each row.
-        level: The probability within the interval. Its ends are draws, so counts have whole limits.
-        statistics: Further columns, each a function from (rows, num_draws) sorted draws to (rows,).
+
+def summarise_draws(draws: np.ndarray, level: float) -> np.ndarray:
+    """The `COLUMNS` of each row of `draws` (rows, S), shape (rows, 4).
+
+    `level` is the probability within the equal-tailed interval. Its ends are draws, so counts stay whole.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    statistics = statistics or {}
+    count = draws.shape[1]
     # A new draw falls between the k-th smallest and k-th largest of S with probability 1 - 2k / (S + 1).
-    tail = max(round((num_draws + 1) * (1 - level) / 2) - 1, 0)
-    table = np.empty((4 + len(statistics), num_rows))
-    step = max(1, _CHUNK_ELEMENTS // num_draws)
-    for start in range(0, num_rows, step):
-        rows = slice(start, min(start + step, num_rows))
-        # NumPy's vectorised sort beats selecting two order statistics.
-        draws = np.sort(draws_at(rows), axis=1)
-        mean = draws.mean(axis=1, dtype=np.float64)
-        deviations = draws - mean[:, None]
-        sd = np.sqrt(np.vecdot(deviations, deviations) / max(num_draws - 1, 1))
-        table[:, rows] = (
-            mean,
-            sd,
-            draws[:, tail],
-            draws[:, -1 - tail],
-            *(f(draws) for f in statistics.values()),
-        )
-    return pd.DataFrame(table.T, columns=["mean", "sd", "lower", "upper", *statistics], copy=False)
+    tail = max(round((count + 1) * (1 - level) / 2) - 1, 0)
+    mean = draws.mean(axis=1, dtype=np.float64)
+    deviations = draws - mean[:, None].astype(np.result_type(draws, np.float32))
+    sd = np.sqrt(np.vecdot(deviations, deviations) / max(count - 1, 1))
+    return np.column_stack([mean, sd, *_tails(draws, tail)])
+
+
+def _tails(draws: np.ndarray, tail: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values in each row that have `tail` others below them, and above them."""
+    ordered = np.sort(draws, axis=1)
+    return ordered[:, tail], ordered[:, -1 - tail]

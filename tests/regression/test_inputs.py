@@ -1,8 +1,5 @@
 """Everything between a table and the model's arguments. No test here fits."""
 
-import json
-from dataclasses import asdict
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -11,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sivi_numpyro as sn
-from sivi_numpyro.regression import fitting
-from sivi_numpyro.regression.coordinates import Coordinates
-from sivi_numpyro.regression.design import Design
-from sivi_numpyro.regression.inputs import Encoding
-from sivi_numpyro.regression.scaling import Whitening
+from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.regression import preparation
+from sivi_numpyro.regression.fitting import padded_rows
+from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.terms.whitening import Whitening
 
 pytestmark = pytest.mark.filterwarnings("error::sivi_numpyro.FitWarning")
 
@@ -25,41 +22,7 @@ def spec_of(formula="count ~ depth", family="poisson", **options):
 
 
 def prepare(spec, frame):
-    return fitting.prepare(spec, frame, Encoding.learn(spec, frame))
-
-
-@pytest.mark.parametrize(
-    "terms",
-    [
-        "habitat * depth",
-        "0 + habitat + C(year):depth",
-        "scale(`wind speed`) + center(depth) + standardize(hours)",
-        "poly(log(depth), 3) + bs(`wind speed`, df=5)",
-        "cr(depth, df=4, constraints='center') + cc(hours, df=4)",
-        "C(habitat, contr.treatment('wood')) + C(year, contr.sum) + I(depth > 50) + C(hours > 2)",
-        "C(year, contr.treatment(2004)) + I(habitat == 'wood') + np.sqrt(depth)",
-    ],
-)
-def test_a_design_restored_from_json_encodes_any_rows_as_in_training(survey, terms):
-    design = Design.learn(terms, survey)
-    restored = Design(**json.loads(json.dumps(asdict(design))))
-    for rows in ([7], np.flatnonzero(survey.habitat == "wood")):
-        np.testing.assert_allclose(restored(survey.iloc[rows]), design(survey)[rows], atol=1e-12)
-
-
-def test_terms_have_their_usual_names_and_values(survey):
-    survey["habitat"] = pd.Categorical(survey.habitat, ["wood", "lake", "field", "marsh"])
-    design = Design.learn("habitat + C(year) + scale(depth)", survey)
-    names = ["Intercept", "habitat[T.field]", "habitat[T.marsh]", "C(year)[T.2004]", "scale(depth)"]
-    assert design.names == names
-    depth = (survey.depth - survey.depth.mean()) / survey.depth.std()
-    np.testing.assert_allclose(design(survey)[:, 3:], np.column_stack([survey.year == 2004, depth]))
-    np.testing.assert_array_equal(design(survey.astype({"year": float, "habitat": str})), design(survey))
-
-
-def test_a_spline_outside_its_range_says_what_to_do(survey):
-    with pytest.raises(ValueError, match="bs.depth.*extrapolation="):
-        Design.learn("bs(depth, df=4)", survey)(survey.assign(depth=500))
+    return preparation.prepare(spec, Observations.of(spec, frame), frame, padded=False)[0]
 
 
 @given(st.floats(1e-6, 1e6), st.floats(-1e3, 1e3), st.booleans())
@@ -84,7 +47,7 @@ def test_the_model_sees_the_same_numbers_in_any_units(survey, family):
     (_, args, kwargs), (_, other_args, other_kwargs) = spec.numpyro_model(survey), spec.numpyro_model(other)
     for one, another in zip(args, other_args, strict=True):
         np.testing.assert_allclose(one, another, atol=1e-5)
-    for name in ("y", "offset", "spectrum"):
+    for name in ("y", "offset"):
         np.testing.assert_allclose(kwargs[name], other_kwargs[name], atol=1e-6)
 
 
@@ -157,11 +120,58 @@ def test_separation_is_found_and_named(survey):
 
 
 def test_a_nugget_is_integrated_or_latent_or_left_out(survey):
-    assert spec_of(nugget=True).numpyro_model(survey)[0].row_nugget
-    model, _, kwargs = spec_of(nugget=True).numpyro_model(pd.concat([survey, survey]))
-    assert not model.row_nugget and len(np.unique(kwargs["groups"][0])) == 300
+    model, designs, _ = spec_of(nugget=True).numpyro_model(survey)
+    assert (len(model.terms), len(designs)) == (3, 2)
+    designs = spec_of(nugget=True).numpyro_model(pd.concat([survey, survey]))[1]
+    assert len(np.unique(designs[2].indices)) == 300
     with pytest.warns(sn.FitWarning, match="residual_sd already is the nugget"):
-        assert not spec_of(family="gaussian", nugget=True).numpyro_model(survey)[0].row_nugget
+        assert len(spec_of(family="gaussian", nugget=True).numpyro_model(survey)[0].terms) == 2
+
+
+def test_options_and_their_terms_give_the_same_model(survey):
+    by_option = spec_of(offset="log(hours)", groups=["observer"]).numpyro_model(survey)
+    by_term = spec_of("count ~ depth + offset(log(hours)) + (1 | observer)", groups="observer")
+    np.testing.assert_equal(by_term.numpyro_model(survey)[1:], by_option[1:])
+
+
+def test_coords_bring_a_field_that_the_formula_can_change_or_remove(survey):
+    def widths(formula, **options):
+        return [design.shape[1] for design in sn.SpatialGLMM(formula, **options).numpyro_model(survey)[1]]
+
+    assert widths("rate ~ depth") == widths("rate ~ depth - field()", coords=("x", "y")) == [2]
+    assert widths("rate ~ 0 + depth + field(rank=7)", coords=("x", "y"), rank=4) == [1, 7]
+    assert widths("rate ~ field(by=depth, rank=7)", coords=("x", "y"), rank=4) == [1, 4, 7]
+
+
+@pytest.mark.parametrize(
+    ("response", "values"),
+    [
+        ("seen", lambda yes: np.where(yes, "Yes", "no ")),
+        ("seen", lambda yes: pd.Categorical(np.where(yes, "present", "absent"), ["present", "absent"])),
+        ("seen", lambda yes: pd.Categorical(np.where(yes, "dead", "alive"))),
+        ("seen", lambda yes: pd.Categorical(yes * 1, [1, 0])),
+        ("seen", lambda yes: yes.astype("boolean")),
+        ("I(seen == 'dead')", lambda yes: np.where(yes, "dead", "alive")),
+    ],
+)
+def test_a_yes_or_no_response_is_read_as_one_or_zero(survey, response, values):
+    yes = survey["count"] > 5
+    data = spec_of(f"{response} ~ depth", "bernoulli").numpyro_model(survey.assign(seen=values(yes)))[2]
+    np.testing.assert_array_equal(data["y"], yes)
+
+
+@pytest.mark.parametrize("response", ["share", "rounded", "I(share * sown)"])
+def test_proportions_with_their_trials_are_counts(survey, response):
+    sown = survey["count"].clip(upper=60) + 7
+    frame = survey.assign(sown=sown, share=survey.observer / sown, rounded=(survey.observer / sown).round(2))
+    data = spec_of(f"{response} ~ depth", "binomial", trials="sown").numpyro_model(frame)[2]
+    np.testing.assert_array_equal(data["y"], survey.observer)
+
+
+@given(st.integers(1, 10**5))
+def test_rows_are_padded_to_a_rung_that_is_not_far_above(count):
+    size = padded_rows(count)
+    assert count <= size <= max(1.5 * count, 64) and padded_rows(size) == size
 
 
 @pytest.mark.parametrize(
@@ -174,13 +184,17 @@ def test_a_nugget_is_integrated_or_latent_or_left_out(survey):
         ({}, {"depth": np.nan}, "every row has a missing value .depth: 300"),
         ({}, {"depth": ["n/a", *map(str, range(299))]}, "mostly numbers but holds 'n/a' in row 0"),
         ({}, {"depth": [f"site {i}" for i in range(300)]}, "'depth' has 300 levels"),
-        ({}, {"depth": pd.Timestamp("2020-01-01")}, "dates or times"),
+        ({}, {"x": pd.Timestamp("2020-01-01")}, "dates or times"),
+        ({"offset": "depth"}, {}, "offset runs from .* give its log"),
+        ({"family": "bernoulli"}, {"count": ["dead", "alive"] * 150}, r"as in I\(count == 'dead'\)"),
+        ({"family": "binomial", "weights": "hours"}, {"count": 0.5}, "'hours' as trials and not as weights"),
+        ({"family": "binomial", "trials": "n"}, {"count": 0.5, "n": 3}, "no whole number of successes"),
         ({}, {"x": 1.0, "y": 2.0}, "3 or more distinct sites"),
         ({"formula": "count ~ depth + count"}, {}, "also among the covariates"),
         ({"formula": "count ~ dept"}, {}, "did you mean 'depth'"),
         ({"formula": "count ~ log(depth)"}, {"depth": 0.0}, r"log\(depth\) is not a finite number in row 0"),
         ({"formula": "count + hours ~ depth"}, {}, "one number a row"),
-        ({"offset": "log(hours)"}, {"hours": 0.0}, "the offset is not a finite number"),
+        ({"offset": "log(hours)"}, {"hours": 0.0}, r"offset: log\(hours\) is not a finite number"),
         ({"family": "binomial"}, {}, "no trials column is named"),
         ({"family": "binomial", "trials": "hours"}, {}, "'hours' must hold counts"),
         ({"family": "bernoulli"}, {"count": 1}, "is 1 in every row"),
@@ -196,7 +210,16 @@ def test_bad_tables_are_refused_with_the_cause(survey, options, change, message)
     ("options", "message"),
     [
         ({"formula": "depth"}, "response ~ covariates"),
-        ({"formula": "count ~ depth + (1 | observer)"}, "groups"),
+        ({"formula": "count ~ depth:(1 | observer)"}, "cannot be part of an interaction"),
+        ({"formula": "count ~ field(time=year)", "coords": None}, r"field\(time=year\): it needs .* coords"),
+        ({"formula": "count ~ field(time=year, dynamics='ar2')"}, "dynamics must be one of"),
+        ({"formula": "count ~ field(tme=year)"}, "no option tme"),
+        ({"formula": "count ~ field(rank=depth)"}, "rank must be a number"),
+        ({"formula": "count ~ s(open('x'))"}, "function open is not allowed"),
+        ({"formula": "count ~ areas(id)"}, "needs the option neighbours"),
+        ({"neighbours": [(1, 2)]}, r"no term such as areas\(id\)"),
+        ({"priors": {"range": "print(1)"}}, "range needs one scalar distribution"),
+        ({"priors": {"range": "LogNormal(0, -1)"}}, "valid arguments"),
         ({"family": "poison"}, "Did you mean 'poisson'"),
         ({"coords": "xy"}, "two columns"),
         ({"coords": ("x", "x")}, "different columns"),

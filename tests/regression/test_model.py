@@ -11,7 +11,9 @@ import sivi_numpyro as sn
 from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.families.table import FAMILIES
 from sivi_numpyro.families.units import Units
+from sivi_numpyro.regression import checks
 from sivi_numpyro.regression.cross_validation import log_scores
+from sivi_numpyro.regression.storage import layout
 
 
 @pytest.mark.parametrize(
@@ -54,24 +56,25 @@ def test_the_latents_coordinates_leave_the_stated_model_unchanged(survey):
     spec = sn.SpatialGLMM(
         "count ~ depth", "poisson", coords=("x", "y"), groups=["observer"], weights="hours", rank=6, range=900
     )
-    model, (X, basis), data = spec.numpyro_model(survey)
+    model, designs, data = spec.numpyro_model(survey)
 
     @jax.jit
     def run(key):
-        trace = handlers.trace(handlers.seed(model, key)).get_trace(X, basis, **data)
+        trace = handlers.trace(handlers.seed(model, key)).get_trace(*designs, **data)
         values = {name: site["value"] for name, site in trace.items() if site["type"] != "plate"}
         latents = {name: value for name, value in values.items() if name.endswith(("latent", "sd", "sd_0"))}
         widths = {
             name: 1 / trace[f"{name}_latent"]["fn"].base_dist.scale for name in ("beta", "delta", "effect_0")
         }
-        return values, widths, log_density(model, (X, basis), data, latents)[0]
+        return values, widths, log_density(model, designs, data, latents)[0]
 
     values, widths, found = jax.device_get(run(jax.random.key(3)))
     sds = {
         "beta": 2.5,
-        "delta": np.exp(values["log_field_sd"] + data["spectrum"][0]),
+        "delta": np.exp(values["log_field_sd"] + model.terms[1].surface.spectrum[0]),
         "effect_0": np.exp(values["log_group_sd_0"]),
     }
+    X, basis, _ = designs
     eta = data["offset"] + X @ values["beta"] + basis @ values["delta"] + values["effect_0"][survey.observer]
     expected = survey.hours @ stats.poisson.logpmf(survey["count"], np.exp(eta))
     expected += stats.norm.logpdf([values["log_field_sd"], values["log_group_sd_0"]], np.log(0.5)).sum()
@@ -132,7 +135,7 @@ def test_a_gaussian_fit_agrees_with_the_exact_gaussian_process():
     scores = -np.log(weights @ stats.norm.pdf(y[60:], means, np.sqrt(variances)))
     assert log_scores(fitted, frame[60:], y[60:]).mean() == pytest.approx(scores.mean(), abs=0.03)
     for name, column, scale in (("range", 0, extent), ("field_sd", 1, unit)):
-        found = np.log(fitted.predictor.draws[name] / scale).mean()
+        found = np.log(layout(fitted.predictors)[0][name] / scale).mean()
         assert found == pytest.approx(weights @ grid[:, column], abs=0.2)
 
 
@@ -148,3 +151,26 @@ def test_a_nugget_and_a_low_rank_still_give_calibrated_binomial_intervals(survey
     predicted = fitted.predict(new, scale="observation")
     assert 0.92 <= new.ill.between(predicted.lower, predicted.upper).mean() <= 0.985
     np.testing.assert_allclose(fitted.predict(new.drop(columns="n"))["mean"] * 200, predicted["mean"])
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("gaussian", {"log_tau2": 1.0}),
+        ("binomial", {}),
+        ("poisson", {}),
+        ("negbinomial", {"kappa": 2.0}),
+        ("gamma", {"log_alpha": 1.0}),
+        ("beta", {"log_precision": 2.0}),
+        ("tweedie", {"log_phi": 0.5, "power": 1.4}),
+    ],
+)
+def test_pearson_residuals_have_unit_variance(name, parameters):
+    family, rng = FAMILIES[name], np.random.default_rng(0)
+    eta, trials = rng.normal(0.5, 0.5, 20000), np.full(20000, 7.0 if name == "binomial" else 1.0)
+    residuals = checks.pearson_residuals(
+        family, family.draw(rng, eta, parameters, trials), eta, trials, parameters
+    )
+    assert residuals.var() == pytest.approx(1, abs=0.05)
+    assert checks.overdispersion(family, residuals) == []
+    assert bool(checks.overdispersion(family, 2 * residuals)) == (name in ("poisson", "binomial"))

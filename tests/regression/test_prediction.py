@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 import sivi_numpyro as sn
 from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression.cross_validation import assign_folds
-from sivi_numpyro.regression.prediction import NewRows
+from sivi_numpyro.regression.storage import layout
 
 SCALES = ["link", "response", "observation"]
 
@@ -45,7 +45,7 @@ def test_any_rows_predict_as_they_do_in_the_full_table(counts, scale):
 def test_blocks_of_a_long_table_join_up(counts, monkeypatch):
     new = counts.new.assign(depth=counts.new.depth.where(counts.new.index % 150 > 80))
     whole = counts.fitted.predict(new)
-    monkeypatch.setattr("sivi_numpyro.regression.fitted._BLOCK_CELLS", 2000)
+    monkeypatch.setattr("sivi_numpyro.regression.new_rows._BLOCK_CELLS", 2000)
     assert_frame_equal(counts.fitted.predict(new), whole)
 
 
@@ -85,14 +85,19 @@ def test_polars_frames_predict_the_same(counts):
 def test_without_field_and_groups_only_the_fixed_effects_remain(counts):
     fitted, new = counts.fitted, counts.new[:20].drop(columns=["x", "y", "observer"])
     link = fitted.predict(new, scale="link", field=False, groups=False)
-    X = fitted.predictor.encoding.covariates(new)
+    X = fitted.predictors[0].effects[0].design(new)
     np.testing.assert_allclose(link["mean"], X @ fitted.summary()["mean"][: X.shape[1]] + np.log(new.hours))
 
 
 def test_far_sites_and_new_groups_get_their_whole_variance(counts):
-    fitted, draws = counts.fitted, counts.fitted.predictor.draws
+    fitted, draws = counts.fitted, layout(counts.fitted.predictors)[0]
     rows = counts.new.iloc[[0, 0, 0]].assign(x=[1e8, 1e8, -1e8], observer=[98, 99, 99])
-    link = fitted.predict_draws(rows, scale="link")
+    with pytest.warns(sn.FitWarning) as caught:
+        link = fitted.predict_draws(rows, scale="link")
+    outside, unmatched = (str(warning.message) for warning in caught)
+    assert (
+        "row 0 (and 2 more), (x, y) lies far outside" in outside and "observer matches no level" in unmatched
+    )
     assert np.var(link[:, 0] - link[:, 1]) == pytest.approx(2 * np.mean(draws["group_sd_0"] ** 2), rel=0.2)
     assert np.var(link[:, 1] - link[:, 2]) == pytest.approx(2 * np.mean(draws["field_sd"] ** 2), rel=0.2)
 
@@ -106,22 +111,61 @@ def test_exceedance_and_draws_agree_with_the_summaries(counts):
 
 @pytest.mark.parametrize("family", ["poisson", "bernoulli"])
 def test_the_left_out_field_widens_intervals_without_moving_the_mean(counts, family):
-    predictor, count = counts.fitted.predictor, counts.fitted.predictor.num_draws
-    draws = predictor.draws | {
-        "field_sd": np.ones(count),
-        "field_weight": 0 * predictor.draws["field_weight"],
-    }
-    predictor = replace(
-        predictor,
-        family=get_family(family),
-        draws=draws,
-        field=replace(predictor.field, training_share=1 - 1e-15),
+    predictor = counts.fitted.predictors[0]
+    fixed, field, *others = predictor.effects
+    sd = replace(field.surface.sd, values=np.ones(predictor.num_draws))
+    field = replace(field, surface=replace(field.surface, sd=sd, training_share=1 - 1e-15))
+    fitted = replace(
+        counts.fitted, predictors=[replace(predictor, family_name=family, effects=[fixed, field, *others])]
     )
-    fitted, far = replace(counts.fitted, predictor=predictor), counts.new[:20].assign(x=1e8, hours=0.1)
+    far = counts.new[:20].assign(x=1e8, hours=0.1)
+    with pytest.warns(sn.FitWarning, match="far outside"):
+        response, link = fitted.predict(far), fitted.predict(far, scale="link")
+    np.testing.assert_allclose(response["mean"], fitted.predict(far, field=False)["mean"], rtol=0.08)
+    assert (link.sd > 1).all()
+
+
+@pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
+@pytest.mark.parametrize("scale", SCALES)
+def test_a_rows_draws_do_not_depend_on_the_call_that_it_is_in(counts, scale):
+    new = counts.new.assign(observer=np.arange(300) % 20)
+    together = counts.fitted.predict_draws(new, scale=scale)
+    rows = [250, 19, 3]
+    alone = counts.fitted.predict_draws(new.iloc[rows].astype({"observer": str}), scale=scale)
+    np.testing.assert_allclose(alone, together[:, rows], rtol=1e-6)
+    # Two visits to one site have counts of their own.
+    twice = counts.fitted.predict_draws(new.iloc[[0, 0]], scale=scale)
+    assert np.array_equal(*twice.T) == (scale != "observation")
+
+
+def test_totals_are_the_weighted_sums_of_joint_draws(counts):
+    new, fitted = counts.new, counts.fitted
+    sums = (
+        pd.DataFrame(fitted.predict_draws(new).T)
+        .mul(new.depth, axis=0)
+        .groupby([new.year, new.habitat])
+        .sum()
+    )
+    totals = fitted.total(new, weight="depth", by=["year", "habitat"], level=0.8)
+    assert totals.index.equals(sums.index)
     np.testing.assert_allclose(
-        fitted.predict(far)["mean"], fitted.predict(far, field=False)["mean"], rtol=0.08
+        totals, np.c_[sums.mean(axis=1), sums.std(axis=1), sums.quantile([0.1, 0.9], axis=1).T]
     )
-    assert np.median(NewRows(predictor, far, "link", True, True).parts(slice(1))[1][0]) == pytest.approx(1)
+    assert fitted.total(new, weight=4)["mean"]["total"] == pytest.approx(4 * new.rate.sum(), rel=0.06)
+    with pytest.raises(ValueError, match="depth is missing in row 7, so the total would be too small"):
+        fitted.total(new.assign(depth=new.depth.where(new.index != 7)))
+
+
+def test_a_term_is_found_by_its_name_or_column_and_adds_up_to_the_link(counts):
+    fitted, new = counts.fitted, counts.new[:10]
+    assert fitted.terms == ["field()", "(1 | observer)"]
+    observers = fitted.effect("observer")
+    assert np.corrcoef(observers["mean"], np.arange(8))[0, 1] > 0.95 and observers.index.name == "observer"
+    gap = fitted.predict(new, scale="link") - fitted.predict(new, scale="link", groups=False)
+    np.testing.assert_allclose(fitted.effect("(1|observer)", new)["mean"], gap["mean"], atol=1e-5)
+    assert np.corrcoef(fitted.effect("field", counts.new[["x", "y"]])["mean"], counts.new.field)[0, 1] > 0.95
+    with pytest.raises(ValueError, match=r"'depth' is not a term; choose from: field\(\)"):
+        fitted.effect("depth")
 
 
 @pytest.mark.parametrize("options", [{"scale": "mean"}, {"level": 95}, {"exceed": np.nan}, {"seed": -1}])

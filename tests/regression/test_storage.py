@@ -1,4 +1,3 @@
-import json
 import shutil
 import subprocess
 import sys
@@ -61,6 +60,19 @@ def test_a_version_1_file_predicts_as_it_did_when_written():
     np.testing.assert_allclose(predicted["sd"], table["sd"], rtol=0.3)
 
 
+@pytest.mark.parametrize(
+    ("name", "source"), [("jays", "bluejay_2009"), ("loaloa", "loaloa"), ("meuse", "meuse")]
+)
+def test_released_fits_give_their_results_also_after_saving_again(shared, tmp_path, name, source):
+    folder = shared / "released" / "773ebe8"
+    predicted, summary = (pd.read_csv(folder / f"{name}{end}.csv", index_col=0) for end in ("", "_summary"))
+    table = pd.read_csv(shared / "data" / f"{source}.csv").loc[predicted.index]
+    sn.load(folder / f"{name}.nc").save(tmp_path / "again.nc")
+    for fitted in (sn.load(folder / f"{name}.nc"), sn.load(tmp_path / "again.nc")):
+        assert_frame_equal(fitted.summary(), summary)
+        assert_frame_equal(fitted.predict(table), predicted)
+
+
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])
 def test_a_truncated_file_is_refused(saved, share):
     content = saved.read_bytes()
@@ -81,8 +93,8 @@ def test_a_changed_byte_in_the_draws_is_refused(saved):
 
 def test_newer_and_foreign_files_are_refused(saved):
     with h5py.File(saved, "r+") as file:
-        file["sivi_numpyro"].attrs["format_version"] = 2
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+        file["sivi_numpyro"].attrs["format_version"] = 3
+    with pytest.raises(ValueError, match="format version 3.*upgrade"):
         sn.load(saved)
     with h5py.File(saved, "r+") as file:
         del file["sivi_numpyro"]
@@ -93,13 +105,12 @@ def test_newer_and_foreign_files_are_refused(saved):
         sn.load(saved)
 
 
-@pytest.mark.parametrize("place", ["covariates", "offset"])
-def test_a_stored_formula_outside_the_listed_functions_is_refused_on_loading(saved, place):
+@pytest.mark.parametrize("text", [b'"text": "depth"', b'"text": "log(hours)"'])
+def test_a_stored_formula_outside_the_listed_functions_is_refused_on_loading(saved, text):
     with h5py.File(saved, "r+") as file:
-        description = json.loads(file["sivi_numpyro/description"][...].tobytes())
-        description["encoding"][place]["terms"] = "print(depth)"
+        description = file["sivi_numpyro/description"][...].tobytes().replace(text, b'"text": "print(depth)"')
         del file["sivi_numpyro/description"]
-        file["sivi_numpyro/description"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
+        file["sivi_numpyro/description"] = np.frombuffer(description, np.uint8)
     with pytest.raises(ValueError, match="print is not allowed"):
         sn.load(saved)
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from sivi_numpyro.regression.formula_check import no_such_column
+from sivi_numpyro.formula.columns import no_such_column
 
 HEADER_SEARCH_ROWS = 200
 

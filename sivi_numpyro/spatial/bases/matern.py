@@ -40,16 +40,47 @@ class MaternBasis(Basis):
             fill_from_lattice(self._fill_directly, self.spacing, points, out)
 
     def _fill_directly(self, points: np.ndarray, out: np.ndarray) -> None:
-        # Small eigenvalues magnify rounding errors, so float32 serves only while there are none.
-        well_conditioned = np.linalg.norm(self.projection, axis=0).max() < 20
-        projection = self.projection.astype(out.dtype if well_conditioned else np.float64, copy=False)
-        stretch = self.frame.extent / self.length_scale
-        landmarks = self.landmarks * stretch
-        for rows in row_chunks(len(points), len(landmarks), max(1 << 16, 1024 * self.rank)):
-            distance = cdist(points[rows] * stretch, landmarks).astype(projection.dtype, copy=False)
-            correlation = matern_correlation(distance, self.smoothness).astype(projection.dtype, copy=False)
-            # Adding a negligible amount rids the product of subnormal numbers, which are very slow.
-            out[rows] = (correlation + 1e-20) @ projection
+        length = self.length_scale / self.frame.extent
+        project(points, self.landmarks, self.projection, length, self.smoothness, out)
+
+
+def correlations(a: np.ndarray, b: np.ndarray, length: float, smoothness: float) -> np.ndarray:
+    """Matérn correlations between two sets of points, shape (len(a), len(b))."""
+    return matern_correlation(cdist(a / length, b / length), smoothness)
+
+
+def weighted_eigenpairs(
+    landmarks: np.ndarray, weights: np.ndarray, rank: int, length: float, smoothness: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The leading eigenvalues (rank,) of the correlation operator, and their loadings (L, rank).
+
+    The correlations with `landmarks` (L, d), times the loadings, are the eigenfunctions times their values.
+    """
+    root = np.sqrt(weights)[:, None]
+    values, vectors = leading_eigenpairs(
+        root * correlations(landmarks, landmarks, length, smoothness) * root.T, rank
+    )
+    return values, root * vectors
+
+
+def project(
+    points: np.ndarray,
+    landmarks: np.ndarray,
+    projection: np.ndarray,
+    length: float,
+    smoothness: float,
+    out: np.ndarray,
+) -> np.ndarray:
+    """Fill `out` (n, rank) with the correlations with `landmarks`, times `projection` (L, rank)."""
+    # Small eigenvalues magnify rounding errors, so float32 serves only while there are none.
+    well_conditioned = np.einsum("ij,ij->j", projection, projection).max() < 20**2
+    projection = projection.astype(out.dtype if well_conditioned else np.float64, copy=False)
+    for rows in row_chunks(len(points), len(landmarks), max(1 << 18, 1024 * out.shape[1])):
+        distance = cdist(points[rows] / length, landmarks / length).astype(projection.dtype, copy=False)
+        correlation = matern_correlation(distance, smoothness).astype(projection.dtype, copy=False)
+        # Adding a negligible amount rids the product of subnormal numbers, which are very slow.
+        out[rows] = (correlation + 1e-20) @ projection
+    return out
 
 
 def matern_basis(
@@ -83,11 +114,9 @@ def matern_basis(
     landmarks, separation = spread_out(points, wanted)
     # Each landmark stands for the rows nearest to it, so the eigenfunctions follow the sampling density.
     weights = np.bincount(KDTree(landmarks).query(points)[1], counts, len(landmarks))
-    root = np.sqrt(weights / weights.mean())[:, None]
-    matrix = root * matern_correlation(cdist(landmarks, landmarks) / length, smoothness) * root.T
-    values, vectors = leading_eigenpairs(matrix, rank)
+    values, loadings = weighted_eigenpairs(landmarks, weights / weights.mean(), rank, length, smoothness)
     # Eigenvalues lost in rounding error get columns near zero, not magnified noise.
-    projection = root * vectors / np.sqrt(np.maximum(values, 1e-11 * values[0]))
+    projection = loadings / np.sqrt(np.maximum(values, 1e-11 * values[0]))
 
     spacing = min(separation, length) / 4
     lattice_nodes = 1.5 * len(landmarks) * (separation / spacing) ** 2

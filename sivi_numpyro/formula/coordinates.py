@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.regression import columns
+from sivi_numpyro.formula import columns
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -33,6 +33,18 @@ class Coordinates:
             possible = _could_be_degrees(columns.numbers(frame[x]), columns.numbers(frame[y]))
             kind = "lonlat" if named and possible.mean() > 0.5 else "projected"
         return cls(x, y, kind)
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.x, self.y]
+
+    def compass(self, point: np.ndarray) -> np.ndarray:
+        """Unit vectors along x and y, or east and north, at `point` (d,); shape (d, 2)."""
+        if self.kind == "projected":
+            return np.eye(2)
+        lon, lat = np.arctan2(point[1], point[0]), np.arctan2(point[2], np.hypot(*point[:2]))
+        north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+        return np.column_stack([[-np.sin(lon), np.cos(lon), 0], north])
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """Sites as points: shape (n, 2) as given, or (n, 3) in kilometres from the centre of the Earth.

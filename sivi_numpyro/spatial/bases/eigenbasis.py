@@ -3,7 +3,7 @@
 The coefficients are weighted averages of the field over landmarks, `delta = loadings.T @ field`. The
 loadings are the leading eigenvectors of one reference correlation matrix. They diagonalise the
 matrices of other ranges nearly as well, so the range needs to move only the coefficients' variances.
-Lengths here are in units of `Sites.extent`.
+Lengths here are in units of `Sites.extent`. The range is two length scales: there the correlation is 0.13.
 """
 
 from dataclasses import dataclass
@@ -11,28 +11,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
-from sivi_numpyro.regression.sites import Sites
-from sivi_numpyro.spatial.bases.base import row_chunks
-from sivi_numpyro.spatial.correlation import matern_correlation
+from sivi_numpyro.spatial.bases.matern import correlations, project, weighted_eigenpairs
+from sivi_numpyro.spatial.sites import Sites
 
 MAX_RANK = 2000
 LOG_RANGE_BOUNDS = (-8.0, 5.0)
 
 _REFERENCE_RANGE = 0.35
 _SPECTRUM_DEGREE = 25
-_CHUNK_CELLS = 2**21
 
 
 def default_rank(num_sites: int) -> int:
     """Every site up to 200, then twice the square root of their number, between 200 and 300."""
     return min(num_sites, int(np.clip(2 * np.sqrt(num_sites), 200, 300)))
-
-
-def correlation(a: np.ndarray, b: np.ndarray, range_: float, smoothness: float) -> np.ndarray:
-    """Matérn correlations, shape (len(a), len(b)), which fall to about 0.13 at distance `range_`."""
-    return matern_correlation(cdist(a, b) * (2 / range_), smoothness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +43,13 @@ class Kriging:
 
     def features(self, points: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """Shape (n, rank). A row's sum of squares is the share of the field's variance that it holds."""
-        features: np.ndarray = np.empty((len(points), self.projection.shape[1]), dtype)
-        for rows in row_chunks(len(points), len(self.landmarks), _CHUNK_CELLS):
-            near = correlation(points[rows], self.landmarks, self.range, self.smoothness)
-            features[rows] = near @ self.projection
-        return features
+        out: np.ndarray = np.empty((len(points), self.projection.shape[1]), dtype)
+        return project(points, self.landmarks, self.projection, self.range / 2, self.smoothness, out)
 
 
 def left_out_share(features: np.ndarray) -> np.ndarray:
     """The share of the field's variance that the basis misses at each site, shape (n,)."""
-    return np.clip(1 - np.einsum("ij,ij->i", features, features), 0, 1 - 1e-12)
+    return np.clip(1 - np.einsum("ij,ij->i", features, features, dtype=float), 0, 1 - 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +76,9 @@ class Eigenbasis:
         landmarks, shares = sites.landmarks(max(800, min(4 * rank, 2 * MAX_RANK)))
         shortest = 3 * float(np.sqrt(np.mean(KDTree(landmarks).query(sites.points)[0] ** 2)))
         reference = max(range_ or _REFERENCE_RANGE, shortest)
-        root = np.sqrt(shares)[:, None]
-        matrix = root * correlation(landmarks, landmarks, reference, smoothness) * root.T
-        values, vectors = linalg.eigh(matrix, subset_by_index=[max(0, len(root) - rank), len(root) - 1])
-        kept = np.flatnonzero(values > 1e-8 * values[-1])[::-1]
-        # The sign that LAPACK returns can flip with rounding, and would change the draws of a seed.
-        signs = np.sign(np.random.default_rng(0).normal(size=len(root)) @ vectors[:, kept])
-        return cls(landmarks, root * vectors[:, kept] * signs, values[kept], reference, shortest, smoothness)
+        values, loadings = weighted_eigenpairs(landmarks, shares, rank, reference / 2, smoothness)
+        kept = values > 1e-8 * values[0]
+        return cls(landmarks, loadings[:, kept], values[kept], reference, shortest, smoothness)
 
     @property
     def rank(self) -> int:
@@ -106,7 +91,7 @@ class Eigenbasis:
 
     def covariance(self, range_: float) -> np.ndarray:
         """The covariance of the coefficients of a unit field, shape (rank, rank)."""
-        matrix = correlation(self.landmarks, self.landmarks, range_, self.smoothness)
+        matrix = correlations(self.landmarks, self.landmarks, range_ / 2, self.smoothness)
         return self.loadings.T @ matrix @ self.loadings
 
     def log_sds(self, range_: float) -> np.ndarray:

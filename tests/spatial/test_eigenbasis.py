@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from sivi_numpyro.families.table import get_family
-from sivi_numpyro.regression import checks
-from sivi_numpyro.regression.field import LOG_RANGE_BOUNDS, Eigenbasis, correlation, left_out_share
-from sivi_numpyro.regression.sites import Sites
+from sivi_numpyro.spatial.bases.eigenbasis import LOG_RANGE_BOUNDS, Eigenbasis, left_out_share
+from sivi_numpyro.spatial.bases.matern import correlations
+from sivi_numpyro.spatial.sites import Sites
+from sivi_numpyro.terms.field import low_rank
 
 
 def scattered(count, seed=0):
@@ -14,7 +14,7 @@ def scattered(count, seed=0):
 
 @pytest.mark.parametrize("smoothness", [0.5, 1.0, 1.5, 2.5])
 def test_correlation_is_about_an_eighth_at_the_range(smoothness):
-    assert correlation(np.zeros((1, 2)), np.array([[0, 3.0]]), 3.0, smoothness) == pytest.approx(
+    assert correlations(np.zeros((1, 2)), np.array([[0, 3.0]]), 3.0 / 2, smoothness) == pytest.approx(
         0.137, abs=0.004
     )
 
@@ -76,29 +76,6 @@ def test_repeated_and_nearly_repeated_sites_give_a_sound_basis(smoothness, jitte
 def test_the_rank_check_fires_on_patterned_residuals_only():
     sites = scattered(400)
     noise = np.random.default_rng(1).normal(size=(50, 400))
-    assert not any(checks.low_rank(residuals, sites, 10) for residuals in noise)
+    assert not any(low_rank(residuals, sites, 10) for residuals in noise)
     pattern = np.sin(25 * sites.points[sites.of_row, 0])
-    assert "rank, 10, is too low" in checks.low_rank(0.7 * noise[0] + pattern, sites, 10)[0]
-
-
-@pytest.mark.parametrize(
-    ("name", "parameters"),
-    [
-        ("gaussian", {"log_tau2": 1.0}),
-        ("binomial", {}),
-        ("poisson", {}),
-        ("negbinomial", {"kappa": 2.0}),
-        ("gamma", {"log_alpha": 1.0}),
-        ("beta", {"log_precision": 2.0}),
-        ("tweedie", {"log_phi": 0.5, "power": 1.4}),
-    ],
-)
-def test_pearson_residuals_have_unit_variance(name, parameters):
-    family, rng = get_family(name), np.random.default_rng(0)
-    eta, trials = rng.normal(0.5, 0.5, 20000), np.full(20000, 7.0 if name == "binomial" else 1.0)
-    residuals = checks.pearson_residuals(
-        family, family.draw(rng, eta, parameters, trials), eta, trials, parameters
-    )
-    assert residuals.var() == pytest.approx(1, abs=0.05)
-    assert checks.overdispersion(family, residuals) == []
-    assert bool(checks.overdispersion(family, 2 * residuals)) == (name in ("poisson", "binomial"))
+    assert "rank, 10, is too low" in low_rank(0.7 * noise[0] + pattern, sites, 10)[0]

@@ -4,19 +4,30 @@ import numpy as np
 import pandas as pd
 import pytest
 from formulaic import model_matrix
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sivi_numpyro.regression.formula_check import check_formula, formula_columns
+from sivi_numpyro.formula import columns as table_columns
+from sivi_numpyro.formula.design import Design
+from sivi_numpyro.formula.parsing import parse_side, split
+from sivi_numpyro.formula.syntax import columns_in
 
 COLUMNS = ["y", "x", "forest", "site", "dist.m", "tree cover", "forêt"]
+FRAME = pd.DataFrame(np.random.default_rng(0).uniform(1, 5, (12, 7)), columns=COLUMNS).assign(
+    site=list("abc") * 4
+)
+
+
+def formula_columns(formula):
+    response, right = split(formula)
+    return [*columns_in(response), *parse_side(right).columns]
 
 
 @pytest.mark.parametrize(
     ("formula", "columns"),
     [
         ("y ~ 1", ["y"]),
-        ("0 + x", ["x"]),
+        ("y ~ 0 + x", ["y", "x"]),
         ("log(y) ~ x * site - 1", ["y", "x", "site"]),
         ("y ~ (x + forest)**2 + site/x", ["y", "x", "forest", "site"]),
         ("y ~ dist.m + log(`dist.m`) + `tree cover`", ["y", "dist.m", "tree cover"]),
@@ -26,11 +37,26 @@ COLUMNS = ["y", "x", "forest", "site", "dist.m", "tree cover", "forêt"]
         ("y ~ C(site, contr.sum) + cr(x, knots=[2, 3.5])", ["y", "site", "x"]),
     ],
 )
-def test_ordinary_formulas_pass_and_their_columns_suffice(formula, columns):
-    check_formula(formula, COLUMNS)
-    assert formula_columns(formula) == columns
-    frame = pd.DataFrame({name: np.linspace(1, 5, 12) for name in COLUMNS}).assign(site=list("abc") * 4)
-    model_matrix(formula, frame[columns], context={})
+def test_ordinary_formulas_give_the_matrix_and_names_that_formulaic_does(formula, columns):
+    assert set(formula_columns(formula)) == set(columns)
+    design = Design.learn(parse_side(split(formula)[1]).products, FRAME[columns])
+    expected = model_matrix(formula, FRAME, context={}).rhs
+    assert design.names == list(expected.columns)
+    np.testing.assert_allclose(design(FRAME), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "calls"),
+    [
+        ("x + s(log(`a b`), k = 5) + (1|g)", ["s(log(`a b`), k=5)", "(1 | g)"]),
+        ("(x | g) + (0 + x | h)", ["(1 + x | g)", "(0 + x | h)"]),
+        ("(1 | a/b)", ["(1 | a)", "(1 | a:b)"]),
+        ("(1 + x || g)", ["(1 | g)", "(0 + x | g)"]),
+        ("s(x) + s(z) - s(x) + I((x > 0) | (z > 0))", ["s(z)"]),
+    ],
+)
+def test_calls_are_set_aside(text, calls):
+    assert list(map(str, parse_side(text, {"s", "|"}).calls)) == calls
 
 
 @pytest.mark.parametrize(
@@ -48,8 +74,6 @@ def test_ordinary_formulas_pass_and_their_columns_suffice(formula, columns):
         ("y ~ C(site, f'{x}')", "not allowed"),
         ("y ~ scale(x, _state=x)", "not allowed"),
         ("y ~ log(x, forest)", "takes one argument"),
-        ("""y ~ scale(x, center='a"b')""", "may not hold quotes"),
-        ("y ~ I(x * 9**9**9)", "plain number"),
         ("y ~ I('a' * 1000)", "not allowed"),
         ("y ~ poly(x, 100000)", "up to 200"),
         ("y ~ (x + forest + site)**9", "limit of 2000 terms"),
@@ -58,23 +82,24 @@ def test_ordinary_formulas_pass_and_their_columns_suffice(formula, columns):
         ("y ~ forrest", "no column 'forrest'; did you mean 'forest'"),
         ("y ~ log(FOREST)", "did you mean 'forest'"),
         ("y ~ qqq", "the columns are 'y', 'x'"),
-        ("y ~ s(x)", r"use bs\(x"),
-        ("y ~ x + (1 | site)", "groups"),
+        ("y ~ ns(x)", r"use cr\(x"),
+        ("y ~ 1 | site", "needs brackets"),
         ("y ~ .", "name each covariate"),
         ("y ~ I(x^2)", r"\*\*"),
         ("y ~ log(dist.m)", "`dist.m`"),
         ("y ~ tree cover", "backticks"),
         ("y ~ log(x", "cannot parse"),
-        (" ", "empty"),
+        (" ", "response ~ covariates"),
     ],
 )
 def test_refusals_name_the_cause_in_one_line(formula, message):
     with pytest.raises(ValueError, match=message) as caught:
-        check_formula(formula, COLUMNS)
+        table_columns.select(FRAME, [("formula", formula_columns(formula))])
     assert "\n" not in str(caught.value)
 
 
+@settings(max_examples=400)
 @given(st.lists(st.sampled_from([*"xy~+-*:/()`'{}[].,|^ 01", "log(", "%in%"]), max_size=10).map("".join))
 def test_any_text_passes_or_raises_value_error(formula):
     with contextlib.suppress(ValueError):
-        assert all(name in formula for name in formula_columns(formula))
+        assert all(name in formula for name in parse_side(formula, {"|"}).columns)

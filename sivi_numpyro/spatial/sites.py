@@ -64,3 +64,8 @@ def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
         total = np.cumsum(gaps)
         chosen.append(int(np.searchsorted(total, rng.random() * total[-1])))
     return points[chosen]
+
+
+def site_keys(points: np.ndarray) -> np.ndarray:
+    """Whole numbers that stand for the sites of `points`, shape (n, d), which are in units of the extent."""
+    return (np.round(points / _RESOLUTION) + 0.0).view(np.int64)

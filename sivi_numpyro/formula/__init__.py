@@ -1,0 +1,1 @@
+"""From formulas and the columns of a table to numbers, in the same way for fitting and prediction."""

@@ -1,0 +1,84 @@
+"""One term of a fit on its own: finding it by name, and summarising its effect."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sivi_numpyro.formula import columns
+from sivi_numpyro.regression.new_rows import in_threads
+from sivi_numpyro.regression.prediction import even_normals
+from sivi_numpyro.regression.predictor import Linear, Predictor
+from sivi_numpyro.regression.preparation import in_part
+from sivi_numpyro.spatial.summaries import COLUMNS, summarise_draws
+from sivi_numpyro.terms.base import warn
+from sivi_numpyro.terms.effect import Effect
+from sivi_numpyro.validation import require_count
+
+
+def by_name(predictors: Sequence[Predictor]) -> dict[str, tuple[Predictor, Effect]]:
+    """The terms that have an effect to show."""
+    return {
+        in_part(p.part, effect.name): (p, effect) for p in predictors for effect in p.effects if effect.shown
+    }
+
+
+def summarise(
+    predictors: Sequence[Predictor], term: str, frame: Any, level: float, seed: int
+) -> pd.DataFrame:
+    """See `FittedGLMM.effect`."""
+    predictor, effect = _find(by_name(predictors), term)
+    if frame is None:
+        index, rows = effect.display(None)
+        positions = np.arange(len(index))
+    else:
+        table = columns.select(columns.as_pandas(frame), [(effect.name, effect.display_columns)])
+        index, positions = table.index, np.flatnonzero(table.notna().all(axis=1))
+        rows = effect.display(table.iloc[positions])[1] if len(positions) else {}
+    usable = np.ones(len(positions), bool)
+    for doubt in effect.doubts(rows) if rows else ():
+        if doubt.rows.any():
+            warn(f"In {columns.first_row(index[positions], doubt.rows)}, {doubt.reason}.", stacklevel=3)
+            usable &= ~(doubt.rows & doubt.fatal)
+    normals = even_normals(np.random.default_rng(require_count("seed", seed, least=0)), predictor.num_draws)
+    fixed = next(predictor.quantities())
+    around = (
+        fixed.values[:, fixed.rows.index(effect.varies_around)] if effect.varies_around in fixed.rows else 0.0
+    )
+    usable = np.flatnonzero(usable)
+
+    def work(at: np.ndarray, size: int) -> np.ndarray:
+        part = effect.part(
+            {key: values[usable[at]] for key, values in rows.items()}, (seed, predictors.index(predictor))
+        )
+        deviations = np.zeros((len(at), len(normals))) if part.deviations is None else part.deviations
+        linear = Linear(
+            part.mean, deviations, [part.unresolved] if part.unresolved else []
+        ).with_common_noise(normals)
+        return summarise_draws((linear.deviations + linear.mean[:, None] + around)[:size], level)
+
+    summary = np.full((len(index), 4), np.nan)
+    summary[positions[usable]] = np.concatenate([summary[:0], *in_threads(work, len(usable))])
+    return pd.DataFrame(summary, index, COLUMNS)
+
+
+def _find(terms: dict[str, tuple[Predictor, Effect]], wanted: str) -> tuple[Predictor, Effect]:
+    """The term of this name, or else the only one that this abbreviates or whose column this is."""
+
+    def plain(text: str) -> str:
+        return re.sub(r"[\s`'\"]", "", text)
+
+    text = plain(str(wanted))
+    found = [name for name in terms if plain(name) in (text, f"{text}()")] or [
+        name
+        for name, (predictor, effect) in terms.items()
+        if plain(name).startswith(text.removesuffix(")") + ",")
+        or plain(name).startswith(text.removesuffix("()") + "(")
+        or text in [plain(in_part(predictor.part, column)) for column in effect.columns]
+    ]
+    if len(found) != 1:
+        fault = "fits more than one term" if found else "is not a term"
+        raise ValueError(f"{wanted!r} {fault}; choose from: {', '.join(found or terms) or 'none'}")
+    return terms[found[0]]

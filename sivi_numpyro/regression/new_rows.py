@@ -1,0 +1,133 @@
+"""Going through the rows of a new table: which can be predicted, which deserve a warning, a few at a time."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sivi_numpyro.formula import columns
+from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.machine import light_blas
+from sivi_numpyro.regression.observations import read_trials
+from sivi_numpyro.regression.predictor import Linear, Predictor
+from sivi_numpyro.terms.effect import Rows, find_all
+from sivi_numpyro.validation import FitWarning, require_count
+
+# Every chunk is filled up to this length, since BLAS rounds a row the same way only in products of one shape.
+CHUNK_ROWS = 192
+
+_BLOCK_CELLS = 2**22
+_MAX_THREADS = 8
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """`CHUNK_ROWS` rows, of which the first `size` are real.
+
+    Attributes:
+        positions, trials: Of each row, in the user's table.
+        linears: The linear predictor of each part of the family.
+    """
+
+    size: int
+    positions: np.ndarray
+    trials: np.ndarray
+    linears: list[Linear]
+
+
+def in_threads(work: Callable[[np.ndarray, int], _Result], count: int) -> Iterator[_Result]:
+    """`work(rows, size)` for each chunk of `count` rows, in order. The last row fills up the last chunk."""
+
+    def run(start: int) -> _Result:
+        return work(np.minimum(start + np.arange(CHUNK_ROWS), count - 1), min(CHUNK_ROWS, count - start))
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with light_blas(CHUNK_ROWS), ThreadPoolExecutor(min(cores, _MAX_THREADS)) as pool:
+        # A few chunks at a time, so that results do not pile up and an interrupt is soon heard.
+        starts = range(0, count, CHUNK_ROWS)
+        for first in range(0, len(starts), 4 * _MAX_THREADS):
+            yield from pool.map(run, starts[first : first + 4 * _MAX_THREADS])
+
+
+class NewRows:
+    """The rows of `frame` as some predictors see them.
+
+    Args:
+        left_out: The values of `Effect.switch` whose terms are left out.
+        trials: The column of binomial trials, if they are needed.
+        for_observations: Whether new observations will be drawn about the linear predictor.
+    """
+
+    def __init__(
+        self,
+        predictors: Sequence[Predictor],
+        frame: pd.DataFrame,
+        *,
+        seed: int,
+        left_out: Sequence[str] = (),
+        trials: str | None = None,
+        for_observations: bool = False,
+    ) -> None:
+        self.predictors, self.trials, self.for_observations = predictors, trials, for_observations
+        self.seed, self.num_draws = require_count("seed", seed, least=0), predictors[0].num_draws
+        self.effects = [[one for one in p.effects if one.switch not in left_out] for p in predictors]
+        effects = [effect for some in self.effects for effect in some]
+        roles = [("coords", one.columns) for one in find_all(effects, Coordinates)]
+        roles += [(effect.name, effect.columns) for effect in effects] + [
+            ("trials", [trials] if trials else [])
+        ]
+        self.table = columns.select(frame, roles)
+        self._doubts: dict[tuple[str, bool], np.ndarray] = {}
+
+    def map(self, work: Callable[[Chunk], _Result]) -> Iterator[tuple[np.ndarray, _Result]]:
+        """The positions of each chunk of the rows that can be predicted, and the result of `work` on it."""
+        complete = np.flatnonzero(self.table.notna().all(axis=1))
+        # A wide model matrix for a whole grid would outweigh everything else, so rows are read in blocks.
+        width = sum(len(one.rows) for predictor in self.predictors for one in predictor.quantities())
+        step = max(_BLOCK_CELLS // (width + 40), 1)
+        for start in range(0, len(complete), step):
+            yield from self._map_block(work, complete[start : start + step])
+
+    def warn(self, stacklevel: int) -> None:
+        """After `map`, name the rows that a term had doubts about."""
+        for (reason, fatal), rows in self._doubts.items():
+            where = columns.first_row(self.table.index, rows)
+            message = f"No prediction where {reason} in {where}." if fatal else f"In {where}, {reason}."
+            warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
+
+    def _map_block(
+        self, work: Callable[[Chunk], _Result], positions: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, _Result]]:
+        table, defined = self.table.iloc[positions], np.ones(len(positions), bool)
+        inputs: list[list[Rows]] = [[effect.read(table) for effect in effects] for effects in self.effects]
+        for effects, some in zip(self.effects, inputs, strict=True):
+            for doubt in (
+                doubt for effect, rows in zip(effects, some, strict=True) for doubt in effect.doubts(rows)
+            ):
+                if doubt.rows.any():
+                    flagged = self._doubts.setdefault(
+                        (doubt.reason, doubt.fatal), np.zeros(len(self.table), bool)
+                    )
+                    flagged[positions[doubt.rows]] = True
+                    defined &= ~(doubt.rows & doubt.fatal)
+        everything, usable = (positions, read_trials(table, self.trials), inputs), np.flatnonzero(defined)
+
+        def run(rows: np.ndarray, size: int) -> tuple[np.ndarray, _Result]:
+            positions, trials, inputs = jax.tree.map(lambda array: array[usable[rows]], everything)
+            linears = [self._linear(k, some) for k, some in enumerate(inputs)]
+            return positions[:size], work(Chunk(size, positions, trials, linears))
+
+        return in_threads(run, len(usable))
+
+    def _linear(self, k: int, inputs: list[Any]) -> Linear:
+        parts = [
+            effect.part(rows, (self.seed, k)) for effect, rows in zip(self.effects[k], inputs, strict=True)
+        ]
+        return self.predictors[k].add_up(parts, self.for_observations)

@@ -1,0 +1,194 @@
+"""What a term answers, and what it may learn from.
+
+A subclass of `Term` is found by the function that calls it in a formula. It gives a design and a prior,
+and after the fit an `Effect`, which predicts, reports and is saved. No other code knows its kind.
+"""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jax import Array
+
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.formula import syntax
+from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.parsing import Call
+from sivi_numpyro.spatial.sites import Sites
+from sivi_numpyro.terms.effect import Effect
+from sivi_numpyro.terms.matrices import Matrix
+from sivi_numpyro.terms.priors import LOG_SD_PRIOR, Hyperparameter
+from sivi_numpyro.validation import FitWarning
+
+TERMS: dict[str, list[type["Term"]]] = {}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Training:
+    """The rows being fitted, in standard units, and the options that terms share.
+
+    Attributes:
+        table: The n complete rows.
+        reference: These and any that are held out. Levels and knots come from here, and never a response.
+        y, offset, trials, weights: Shape (n,). The offset holds the overall level.
+        X: The fixed effects' design, shape (n, p).
+        unit: The user's value of one standard unit on the link scale.
+        options: `rank`, `range`, `smoothness` and `neighbours`, as given to `SpatialGLMM`.
+        priors: The user's, by name in the summary.
+        names: The rows of the summary so far, the first `X.shape[1]` being the coefficients.
+        padded: Whether to round sizes up, so that similar tables share compiled code.
+    """
+
+    table: pd.DataFrame
+    reference: pd.DataFrame
+    family: Family
+    y: np.ndarray
+    offset: np.ndarray
+    trials: np.ndarray
+    weights: np.ndarray
+    X: np.ndarray
+    unit: float
+    coordinates: Coordinates | None
+    options: Mapping[str, Any]
+    priors: Mapping[str, dist.Distribution]
+    names: list[str]
+    padded: bool
+    _counts: Counter[str] = field(default_factory=Counter)
+
+    @cached_property
+    def sites(self) -> Sites:
+        assert self.coordinates is not None
+        return Sites.of(self.coordinates(self.table))
+
+    @cached_property
+    def working_response(self) -> np.ndarray:
+        """A rough reading of the linear predictor, less the offset, from each row alone; shape (n,)."""
+        return self.family.working_response(self.y, self.offset, self.trials)
+
+    def unexplained(self, values: np.ndarray) -> np.ndarray:
+        """What is left of `values`, shape (n, ...), after least squares on the fixed effects."""
+        return values - self.X @ np.linalg.lstsq(self.X, values, rcond=None)[0]
+
+    def number(self, kind: str) -> int:
+        """0, then 1 and so on, for the names of the sites and variables of terms of one kind."""
+        self._counts[kind] += 1
+        return self._counts[kind] - 1
+
+    def claim(self, name: str) -> dist.Distribution | None:
+        """Take a row of the summary, and return the prior that the user gave it."""
+        name = f"{name} (model)" if name in self.names[: self.X.shape[1]] else name
+        if name in self.names:
+            raise ValueError(f"another term already gives {name}; drop one of them")
+        self.names.append(name)
+        return self.priors.get(name)
+
+    def hyperparameter(
+        self, name: str, variable: str, link: str, normal: tuple[float, float], unit: float = 1.0
+    ) -> Hyperparameter:
+        """A scalar with a row in the summary; see `Hyperparameter`."""
+        return Hyperparameter(name, variable, link, normal, unit, self.claim(name))
+
+    def sd(self, name: str, variable: str, per: float = 1.0) -> Hyperparameter:
+        """A standard deviation on the link scale, `per` so many units of a covariate."""
+        return self.hyperparameter(name, variable, "log", LOG_SD_PRIOR, self.unit / per)
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Normal coefficients, `mean + sd * x`. The model chooses the coordinates in which they are fitted.
+
+    Attributes:
+        sd, mean: Broadcast to the term's shape.
+        whiten: None if x is standard normal. Else a linear map that makes it so, which also returns the log
+            of its determinant. It should be sparse if the term is large.
+        factor: Gives a further log-density, from the coefficients.
+    """
+
+    sd: Any
+    mean: Any = None
+    whiten: Callable[[Array], tuple[Array, Any]] | None = None
+    factor: Callable[[Array], Array] | None = None
+
+
+class Term(ABC):
+    """One term, learnt from the training rows by `__init__(call, training)`.
+
+    Attributes:
+        function: What calls it in a formula. Classes that share one tell their calls apart in `claims`.
+        arguments: How many arguments a call has; each is a column or an expression.
+        options: The names that a call may give values to; `column_options` are those that name columns.
+        needs: The options of `SpatialGLMM` that must be given.
+        design: On the training rows. None makes the term independent noise in each row, integrated out.
+        shape: That of the coefficients.
+        site: The name of the deterministic site that holds them.
+    """
+
+    function: ClassVar[str]
+    arguments: ClassVar[int] = 1
+    options: ClassVar[tuple[str, ...]] = ()
+    column_options: ClassVar[tuple[str, ...]] = ()
+    needs: ClassVar[tuple[str, ...]] = ()
+    design: Matrix | None
+    shape: tuple[int, ...]
+    site: str
+
+    def __init_subclass__(cls) -> None:
+        if hasattr(cls, "function"):
+            TERMS.setdefault(cls.function, []).insert(0, cls)
+
+    @abstractmethod
+    def __init__(self, call: Call, training: Training) -> None: ...
+
+    @classmethod
+    def claims(cls, call: Call) -> bool:
+        return True
+
+    @classmethod
+    def check(cls, call: Call) -> list[str]:
+        """Refuse a call that no table could mend, and return the columns that it names."""
+        if unknown := [name for name in call.options if name not in cls.options]:
+            raise ValueError(
+                f"there is no option {unknown[0]}; the options are: {', '.join(cls.options) or 'none'}"
+            )
+        if len(call.arguments) != cls.arguments:
+            raise ValueError(f"it takes {cls.arguments or 'no'} column, and options by name")
+        texts = [
+            *call.arguments,
+            *(call.options[name] for name in cls.column_options if name in call.options),
+        ]
+        for text in texts:
+            if not syntax.columns_in(text):
+                raise ValueError(f"{text} names no column")
+        return [name for text in texts for name in syntax.columns_in(text)]
+
+    @classmethod
+    def learn(cls, call: Call, training: Training) -> list["Term"]:
+        """The terms that a call gives on these rows: one, unless a subclass finds reason for none or more."""
+        return [cls(call, training)]
+
+    @abstractmethod
+    def prior(self) -> Prior | Array:
+        """Sample the hyperparameters, and return the coefficients' prior, or coefficients of its own making.
+
+        A number that depends on the data must come in an array with an axis, or a refit will compile again.
+        """
+
+    @abstractmethod
+    def effect(self, draws: Mapping[str, np.ndarray]) -> Effect:
+        """The fitted term in the user's units, from draws (S, ...) of the model's sites."""
+
+    def problems(self, residuals: np.ndarray) -> list[str]:
+        """Reasons not to trust the fit, from its Pearson residuals, shape (n,)."""
+        return []
+
+
+def warn(message: str, stacklevel: int = 6) -> None:
+    """Raise a `FitWarning`. From a term's `learn`, the default points at the caller of `SpatialGLMM.fit`."""
+    warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)

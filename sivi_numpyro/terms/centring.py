@@ -1,0 +1,160 @@
+"""The coordinates in which normal coefficients are fitted. They change no posterior.
+
+Each latent is shifted and scaled by a rough conditional posterior, from least squares. That is non-centred
+where the prior rules and centred where the data do, so that neither makes a funnel.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from sivi_numpyro.terms.base import Prior, Term, Training
+from sivi_numpyro.terms.matrices import as_operator, dot
+
+_CHUNK_ROWS = 8192
+# Tying more sparse coefficients than this to the fixed effects would fill in a Hessian that should be sparse.
+_MAX_TIED = 300
+
+
+class _Dense(NamedTuple):
+    """Least squares on one dense design of k columns, beside the p fixed effects.
+
+    Attributes:
+        estimate (k,), overlap (k, p): The fit of the working response, and of X.
+        unexplained (p,): How many rows' worth of information X has beyond what this design can mimic.
+    """
+
+    estimate: np.ndarray
+    overlap: np.ndarray
+    unexplained: np.ndarray
+
+
+class Centring:
+    """Draws the coefficients of `terms`, of which the first is the fixed effects."""
+
+    def __init__(self, terms: Sequence[Term], training: Training) -> None:
+        self.terms, X, weights = terms, training.X, training.weights
+        weighted = X * weights[:, None]
+        to_beta = np.linalg.pinv(X.T @ weighted)
+        self.beta = to_beta @ (weighted.T @ training.working_response)
+        # How many rows' worth of information each coefficient has, by the position of its term.
+        self.information = {0: np.einsum("ij,ij->j", X, weighted)}
+        self.dense: dict[int, _Dense] = {}
+        self.along_X: dict[int, np.ndarray] = {}
+        for k, term in list(enumerate(terms))[1:]:
+            if isinstance(term.design, np.ndarray):
+                self.information[k], self.dense[k] = _least_squares(term.design, training)
+            elif term.design is not None:
+                operator = as_operator(term.design, math.prod(term.shape))
+                self.information[k] = (weights @ operator.power(2)).reshape(term.shape)
+                self.along_X[k] = to_beta @ (operator.T @ weighted).T
+        if sum(matrix.shape[1] for matrix in self.along_X.values()) > _MAX_TIED:
+            self.along_X = {}
+
+    def sample(self, priors: Sequence[Prior | Array], noise: Array) -> dict[int, Array]:
+        """The coefficients by the position of their term. `noise` is a typical row's variance."""
+        normal = {
+            k: prior for k, prior in enumerate(priors) if isinstance(prior, Prior) and k in self.information
+        }
+        drawn = {
+            k: numpyro.deterministic(self.terms[k].site, own)
+            for k, own in enumerate(priors)
+            if not isinstance(own, Prior)
+        }
+        for k in normal:
+            if k and k not in self.dense:
+                drawn[k] = self._draw(k, normal[k], self.information[k] / noise)
+        taken = sum((dot(matrix, drawn[k].ravel()) for k, matrix in self.along_X.items()), start=0.0)
+
+        dense = {k: fit for k, fit in self.dense.items() if k in normal}
+        precision = self.information[0] / noise
+        if dense:
+            precision = 1 / sum(1 / self._beside(k, normal[k].sd, noise) for k in dense)
+        drawn[0] = _normal(
+            self.terms[0].site, normal[0], self.beta - taken, (normal[0].sd ** -2 + precision) ** -0.5
+        )
+        for k, fit in dense.items():
+            estimate = fit.estimate - dot(fit.overlap, drawn[0] + taken)
+            drawn[k] = self._draw(k, normal[k], self.information[k] / noise, estimate)
+        return drawn
+
+    def _beside(self, k: int, sd: Array, noise: Array) -> Array:
+        """The precision of the fixed effects, shape (p,), when term k is free to mimic them."""
+        information, fit = self.information[k], self.dense[k]
+        return (
+            fit.unexplained / noise + dot(information / (sd**2 * information + noise), fit.overlap**2) + 1e-12
+        )
+
+    def _draw(self, k: int, prior: Prior, precision: Array, estimate: Any = None) -> Array:
+        from_prior = 1 / (1 + prior.sd**2 * precision)
+        centre = 0.0 if estimate is None else prior.sd**2 * precision * from_prior * estimate
+        if prior.mean is not None:
+            centre += from_prior * prior.mean
+        return _normal(self.terms[k].site, prior, centre, prior.sd * jnp.sqrt(from_prior))
+
+
+class Correlated(dist.Distribution):
+    """`loc + scale * x`, where the linear map `whiten` makes x standard normal; see `Prior`."""
+
+    pytree_data_fields = ("loc", "scale")
+    pytree_aux_fields = ("whiten",)
+
+    def __init__(self, loc: Any, scale: Any, whiten: Callable[[Array], tuple[Array, Any]]) -> None:
+        self.loc, self.scale, self.whiten = loc, scale, whiten
+        super().__init__(event_shape=jnp.shape(scale), validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, self.event_dim)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if jnp.ndim(value) > self.event_dim:
+            return jax.vmap(self.log_prob)(value)
+        white, log_determinant = self.whiten((value - self.loc) / self.scale)
+        constant = math.prod(self.event_shape) * math.log(2 * math.pi) / 2
+        return log_determinant - jnp.sum(white**2) / 2 - jnp.sum(jnp.log(self.scale)) - constant
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        white, transpose = jax.vjp(lambda x: self.whiten(x)[0], jnp.zeros(self.event_shape))
+
+        def one(normals: Array) -> Array:
+            return jax.scipy.sparse.linalg.cg(
+                lambda x: transpose(self.whiten(x)[0])[0], transpose(normals)[0]
+            )[0]
+
+        x = jax.vmap(one)(jax.random.normal(key, (math.prod(sample_shape), *white.shape)))
+        return self.loc + self.scale * x.reshape(sample_shape + self.event_shape)
+
+
+def _normal(site: str, prior: Prior, centre: Any, width: Array) -> Array:
+    """Draw from `prior` through a latent that is measured from `centre` in units of `width`."""
+    loc, scale = (-centre if prior.mean is None else prior.mean - centre) / width, prior.sd / width
+    law = (
+        Correlated(loc, scale, prior.whiten) if prior.whiten else dist.Normal(loc, scale).to_event(width.ndim)
+    )
+    coefficients = numpyro.deterministic(site, centre + width * numpyro.sample(f"{site}_latent", law))
+    if prior.factor:
+        numpyro.factor(f"{site}_prior", prior.factor(coefficients))
+    return coefficients
+
+
+def _least_squares(design: np.ndarray, training: Training) -> tuple[np.ndarray, _Dense]:
+    width = design.shape[1]
+    gram = np.zeros((width + training.X.shape[1] + 1,) * 2)
+    for start in range(0, len(design), _CHUNK_ROWS):
+        rows = slice(start, start + _CHUNK_ROWS)
+        block = np.column_stack([design[rows], training.X[rows], training.working_response[rows]])
+        block *= np.sqrt(training.weights[rows, None])
+        gram += block.T @ block
+    information = np.diag(gram)[:width]
+    fits = np.linalg.solve(gram[:width, :width] + np.diag(1e-8 * information + 1e-12), gram[:width, width:])
+    unexplained = np.diag(gram[width:, width:] - gram[width:, :width] @ fits)[:-1]
+    return information, _Dense(fits[:, -1], fits[:, :-1], np.maximum(unexplained, 0))

@@ -1,0 +1,55 @@
+"""The forms of a term's design: a dense (n, k) array, `Sparse` or `Blocks`. Each array has one row a row."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse import csr_array
+
+
+class Sparse(NamedTuple):
+    """A row adds up `weights * coefficients[indices]`. Both have shape (n, k)."""
+
+    indices: Any
+    weights: Any
+
+
+class Blocks(NamedTuple):
+    """A row is `values @ coefficients[level]`, with shapes (n, k), (levels, k) and (n,)."""
+
+    level: Any
+    values: Any
+
+
+Matrix = np.ndarray | Sparse | Blocks
+
+
+def indicators(level: np.ndarray) -> Sparse:
+    """The design that picks one coefficient for each row. A level of -1 picks none."""
+    return Sparse(np.maximum(level, 0)[:, None], (level[:, None] >= 0) * 1.0)
+
+
+def dot(matrix: Any, vector: Any) -> Array:
+    # Accelerators multiply in reduced precision unless told otherwise.
+    return jnp.dot(matrix, vector, precision="highest")
+
+
+def multiply(design: Matrix, coefficients: Array) -> Array:
+    """A term's part of the linear predictor, shape (n,), in JAX."""
+    if isinstance(design, Sparse):
+        return (design.weights * coefficients[design.indices]).sum(axis=1)
+    if isinstance(design, Blocks):
+        return (design.values * coefficients[design.level]).sum(axis=1)
+    return dot(design, coefficients)
+
+
+def as_operator(design: Matrix, size: int) -> Any:
+    """Something of shape (n, size) that NumPy can multiply with the flattened coefficients."""
+    if isinstance(design, Blocks):
+        width = design.values.shape[1]
+        design = Sparse(design.level[:, None] * width + np.arange(width), design.values)
+    if not isinstance(design, Sparse):
+        return design
+    starts = np.arange(0, design.indices.size + 1, design.indices.shape[1])
+    return csr_array((design.weights.ravel(), design.indices.ravel(), starts), (len(starts) - 1, size))

@@ -1,0 +1,211 @@
+"""A Matérn surface on a basis: the part that every kind of `field(...)` shares, before and after the fit."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.parsing import Call
+from sivi_numpyro.spatial.bases.eigenbasis import (
+    LOG_RANGE_BOUNDS,
+    MAX_RANK,
+    Eigenbasis,
+    Kriging,
+    default_rank,
+    left_out_share,
+)
+from sivi_numpyro.terms.anisotropy import Anisotropy
+from sivi_numpyro.terms.base import Prior, Term, Training
+from sivi_numpyro.terms.effect import Doubt, Draws, Seed, Unresolved, keyed_normals
+from sivi_numpyro.terms.matrices import dot
+from sivi_numpyro.validation import float_dtype, require_count, require_positive
+
+OPTIONS = ("rank", "range", "smoothness", "anisotropic")
+LOG_RANGE_PRIOR = (math.log(0.2), 1.2)
+
+_RANK_STEP = 40
+
+
+def check_settings(rank: Any, range: Any, smoothness: Any, anisotropic: Any = False) -> None:
+    """Refuse values of `OPTIONS` that no field can have. None leaves one to its default."""
+    if rank is not None and require_count("rank", rank) > MAX_RANK:
+        raise ValueError(f"rank is {rank}; the limit is {MAX_RANK}")
+    if range is not None:
+        require_positive("range", range)
+    if smoothness is not None and require_positive("smoothness", smoothness) > 2.5:
+        raise ValueError(f"smoothness is {smoothness}; the limit is 2.5")
+    if anisotropic not in (None, True, False):
+        raise ValueError(f"anisotropic must be True or False, not {anisotropic!r}")
+
+
+class SurfaceTerm(Term):
+    """What the kinds of `field(...)` have in common."""
+
+    arguments, needs = 0, ("coords",)
+
+    @classmethod
+    def check(cls, call: Call) -> list[str]:
+        check_settings(*map(call.setting, OPTIONS))
+        return super().check(call)
+
+
+class Surface:
+    """Coefficients delta_j ~ Normal(0, sd^2 v_j(range)) of an `Eigenbasis`.
+
+    Args:
+        label: Tells its rows of the summary apart, as in `range(year)`. The static field has none.
+        per: The size of whatever multiplies the surface, which its sd is given for one unit of.
+        max_rank: A limit on the default rank.
+        multiplier, batch: For each row, what multiplies the surface and which copy of it is seen.
+
+    Attributes:
+        values: The basis at the training rows, times the multiplier, shape (n, width).
+            Columns past its rank are padding.
+        tag: Ends the names of its variables.
+    """
+
+    def __init__(
+        self,
+        call: Call,
+        training: Training,
+        label: str = "",
+        *,
+        per: float = 1.0,
+        max_rank: int = MAX_RANK,
+        multiplier: Any = 1.0,
+        batch: Any = 0,
+    ) -> None:
+        self.sites, self.coordinates, self.unit = training.sites, training.coordinates, training.unit / per
+        self.tag, suffix = (f"_{training.number('field') + 1}", f"({label})") if label else ("", "")
+        rank = call.setting("rank", training.options["rank"])
+        smoothness = call.setting("smoothness", training.options["smoothness"])
+        self.fixed_range = call.setting("range", None if label else training.options["range"])
+        self.range_name, extent = f"range{suffix}", self.sites.extent
+        if self.fixed_range is None:
+            self.range = training.hyperparameter(
+                self.range_name, f"range{self.tag}", "log", LOG_RANGE_PRIOR, extent
+            )
+        self.sd = training.sd(f"field_sd{suffix}", f"field_sd{self.tag}", per)
+
+        self.anisotropy = None
+        sites = self.sites
+        if call.setting("anisotropic"):
+            self.anisotropy = Anisotropy(training, smoothness, suffix, self.tag, multiplier, batch)
+            sites = replace(sites, points=sites.points @ self.anisotropy.first_stretch)
+        fixed = None if self.fixed_range is None else self.fixed_range / extent
+        self.basis = Eigenbasis.build(
+            sites, rank or min(default_rank(len(sites)), max_rank), smoothness, fixed
+        )
+        spare = 0
+        if training.padded and not rank and not self.anisotropy:
+            spare = min(-self.basis.rank % _RANK_STEP, min(max_rank, 300) - self.basis.rank)
+        spectrum = self.basis.spectrum() if fixed is None else self.basis.log_sds(fixed)[None]
+        self.spectrum = np.pad(spectrum, ((0, 0), (0, spare)))
+        self.values = np.pad(self.basis(sites.points, float_dtype().type), ((0, 0), (0, spare)))[sites.of_row]
+        self.values *= np.reshape(multiplier, (-1, 1))
+        if self.anisotropy:
+            self.anisotropy.linearise(self.basis, fixed)
+
+    def prior(self) -> Prior:
+        """The prior of coefficients whose last axis runs over the basis."""
+        log_sds = self.spectrum[0]
+        if self.fixed_range is None:
+            low, high = LOG_RANGE_BOUNDS
+            x = jnp.clip((2 * jnp.log(self.range.sample()) - low - high) / (high - low), -1, 1)
+            polynomials: list[Any] = [1.0, x]
+            while len(polynomials) < len(self.spectrum):
+                polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
+            log_sds = dot(jnp.array(polynomials), self.spectrum)
+        return Prior(self.sd.sample() * jnp.exp(log_sds), whiten=self.anisotropy and self.anisotropy.sample())
+
+    def fitted(self, draws: Mapping[str, np.ndarray], site: str) -> tuple["Kriged", np.ndarray]:
+        """The surface at its median range, and draws (S, ..., rank) of its weights from those of `site`."""
+        assert self.coordinates is not None
+        sites, basis, sd = self.sites, self.basis, self.sd.reported(draws)
+        if self.fixed_range is None:
+            ranges = self.range.reported(draws)
+        else:
+            ranges = Draws(
+                f"range{self.tag}", np.full(len(sd.values), float(self.fixed_range)), rows=[self.range_name]
+            )
+        stretch, shape = np.eye(len(sites.centre)), []
+        if self.anisotropy:
+            basis, stretch, shape = self.anisotropy.fitted(basis, draws)
+        kriging, to_weights = basis.kriging(float(np.median(ranges.values)) / sites.extent)
+        sample = sites.points[np.random.default_rng(0).permutation(sites.of_row)[:4000]] @ stretch
+        share = float(left_out_share(kriging.features(sample)).mean())
+        kriged = Kriged(
+            self.coordinates, sites.centre, sites.extent, stretch, kriging, share, ranges, sd, shape
+        )
+        return kriged, self.unit * draws[site][..., : basis.rank] @ to_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Kriged:
+    """A fitted surface, less its weights.
+
+    Attributes:
+        centre, extent, stretch: A site's point is `(coordinates - centre) / extent @ stretch`.
+        training_share: The mean share of the surface's variance that the basis misses at training rows.
+        shape: The ratio and angle of its anisotropy, if it has any.
+    """
+
+    coordinates: Coordinates
+    centre: np.ndarray
+    extent: float
+    stretch: np.ndarray
+    kriging: Kriging
+    training_share: float
+    range: Draws
+    sd: Draws
+    shape: list[Draws]
+
+    def points(self, table: pd.DataFrame) -> np.ndarray:
+        """The sites of complete rows, shape (n, d), about the centre and in units of the extent."""
+        return (self.coordinates(table) - self.centre) / self.extent
+
+    def features(self, points: np.ndarray) -> np.ndarray:
+        """What the weights multiply, shape (n, rank); in float32 where that saves time."""
+        is_large = self.kriging.projection.size > 2**15
+        return self.kriging.features(points @ self.stretch, np.float32 if is_large else np.float64)
+
+    def left_out(self, features: np.ndarray, keys: np.ndarray, seed: Seed) -> Unresolved:
+        """The part of the surface that the basis misses. Rows with different `keys` get independent draws."""
+        variance = self._variance(left_out_share(features))
+        return Unresolved(
+            variance,
+            lambda: keyed_normals(seed, self.sd.variable, keys, variance.shape[1:]),
+            self._in_training,
+            "site",
+        )
+
+    def doubt(self, points: np.ndarray) -> Doubt:
+        """Sites so far from the survey that the coordinates may be in other units, or swapped."""
+        landmarks = self.kriging.landmarks @ np.linalg.inv(self.stretch)
+        outside = points - np.clip(points, landmarks.min(axis=0), landmarks.max(axis=0))
+        names = ", ".join(self.coordinates.columns)
+        reason = f"({names}) lies far outside the survey; check the units and order of the coordinates"
+        return Doubt(np.linalg.norm(outside, axis=1) > 0.5, reason)
+
+    @cached_property
+    def _in_training(self) -> np.ndarray:
+        return self._variance(np.array(self.training_share))
+
+    def _variance(self, share: np.ndarray) -> np.ndarray:
+        """Draws, shape (..., S), of the variance that is left out where `share` is at the kriging range.
+
+        A draw with a longer range misses less, in proportion to range^(-2 smoothness) close to the data and
+        no less at all far from them.
+        """
+        kriging = self.kriging
+        relative = (kriging.range * self.extent / self.range.values) ** (2 * min(kriging.smoothness, 1))
+        variance = np.log1p(-share).astype(np.float32)[..., None] * relative.astype(np.float32)
+        return np.multiply(
+            np.expm1(variance, out=variance), -np.square(self.sd.values, dtype=np.float32), out=variance
+        )
