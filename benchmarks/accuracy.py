@@ -45,12 +45,24 @@ def by_autoguide(guide_class, model, kwargs, rate=0.02, particles=4, **options):
     return guide.sample_posterior(KEY, params, sample_shape=(DRAWS,))
 
 
+def by_swapped_guide(model, kwargs):
+    guide = sn.SemiImplicitGuide(model)
+    params = (
+        SVI(model, guide, optax.adam(1e-3), sn.SurrogateELBO())
+        .run(KEY, STEPS, progress_bar=False, **kwargs)
+        .params
+    )
+    return guide.sample_posterior(KEY, params, sample_shape=(DRAWS,))
+
+
 METHODS = {
     "fit": by_fit,
     "guide alone": partial(by_fit, correct=False),
     "start alone": partial(by_fit, correct=False, max_steps=0),
+    "stock SVI": by_swapped_guide,
     "AutoNormal": partial(by_autoguide, autoguide.AutoNormal),
     "AutoMultivariateNormal": partial(by_autoguide, autoguide.AutoMultivariateNormal),
+    "AutoLowRankMultivariateNormal": partial(by_autoguide, autoguide.AutoLowRankMultivariateNormal, rank=20),
     "AutoLaplaceApproximation": partial(by_autoguide, autoguide.AutoLaplaceApproximation, particles=1),
     "AutoIAFNormal": partial(by_autoguide, autoguide.AutoIAFNormal, rate=0.003),
 }
@@ -82,11 +94,13 @@ def main():
     )
     parser.add_argument("names", nargs="*", help="the problems to run; by default all")
     parser.add_argument("--cases", type=Path)
+    parser.add_argument("--module", default="cases", help="the file of problems in that folder")
     parser.add_argument("--methods", nargs="+", choices=list(METHODS))
     options = parser.parse_args()
     if options.cases:
         sys.path.insert(0, str(options.cases))
-        builders, methods = importlib.import_module("cases").CASES, options.methods or list(METHODS)
+        module, methods = importlib.import_module(options.module), options.methods or list(METHODS)
+        builders = {name: partial(module.load, name) for name in module.CASES}
     else:
         builders, methods = MODELS, options.methods or ["fit"]
 

@@ -46,7 +46,15 @@ def describe(draws):
 
 def errors(draws, truth):
     """The four figures of `BARS`."""
-    table, quantiles = columns(draws, map(str, truth["sites"])), truth["quantiles"]
+    sites, quantiles = list(map(str, truth["sites"])), truth["quantiles"]
+    if "varies" not in truth and sum(np.size(draws[site][0]) for site in sites) > quantiles.shape[1]:
+        # References of large models keep 100 evenly spaced scalars of each site that has over 200.
+        flat = {site: np.reshape(draws[site], (len(draws[site]), -1)) for site in sites}
+        draws = {
+            s: x[:, np.linspace(0, x.shape[1] - 1, 100).astype(int)] if x.shape[1] > 200 else x
+            for s, x in flat.items()
+        }
+    table = columns(draws, sites)
     table = np.sort(table[:, truth["varies"]] if "varies" in truth else table, axis=0)
     below = np.array([np.searchsorted(x, q) for x, q in zip(table.T, quantiles.T, strict=True)]) / len(table)
     widths = np.ptp(np.quantile(table, [0.025, 0.975], axis=0), axis=0) / (quantiles[194] - quantiles[4])

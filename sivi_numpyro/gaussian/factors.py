@@ -41,6 +41,14 @@ class Gaussian(NamedTuple):
     def transform(self, z: Any) -> Any:
         return self.loc + self.scale.stretch(z)
 
+    @property
+    def log_det(self) -> Any:
+        return self.scale.log_det
+
+    def growth(self, z: Any) -> Any:
+        """By how much the map's log-determinant at z exceeds `log_det`: only a `Conditional`'s varies."""
+        return 0.0
+
 
 class Diagonal(NamedTuple):
     """S = diag(array). The methods beyond `Factor`'s are those of `Dense`, which explains them."""

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.conditional_start import conditional_start
 from sivi_numpyro.gaussian.expectations import Expansion, to_working_precision
 from sivi_numpyro.gaussian.factors import Diagonal, Gaussian, matmul
 from sivi_numpyro.gaussian.warm_start import Start, initial_point
@@ -18,10 +20,11 @@ MAX_ROTATED = 400
 class Whitening(NamedTuple):
     """theta = gaussian.transform(u). The rows of `directions` are the least Gaussian ones in u, worst first.
 
-    `directions` is (D, D) and orthogonal for small D, and holds only the first few rows otherwise.
+    `directions` is (D, D) and orthogonal for small D, and holds only the first few rows otherwise. Under a
+    `Conditional` its columns span only the globals, which are all that the network then draws.
     """
 
-    gaussian: Gaussian
+    gaussian: Gaussian | Conditional
     directions: Any
 
 
@@ -30,6 +33,19 @@ def no_whitening(target: Target, init_loc_fn: Callable[..., Any] | None) -> Whit
     size = target.size
     loc = np.zeros(size) if init_loc_fn is None else initial_point(target, init_loc_fn)
     return to_working_precision(Whitening(Gaussian(loc, Diagonal(np.ones(size))), np.zeros((0, size))))
+
+
+def conditional_whitening(
+    target: Target,
+    init_loc_fn: Callable[..., Any] | None,
+    leading: int,
+    advance: Callable[[], Any] = lambda: None,
+) -> Whitening | None:
+    """The whitening by a `Conditional`, if the model has the structure for one."""
+    if (conditional := conditional_start(target, init_loc_fn, advance)) is None:
+        return None
+    mixed = max(1, len(conditional.loc))
+    return Whitening(conditional, np.eye(min(leading, mixed), mixed, dtype=conditional.loc.dtype))
 
 
 def whitening_from(start: Start, leading: int) -> tuple[Whitening, Expansion | None]:

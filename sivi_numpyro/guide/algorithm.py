@@ -60,10 +60,10 @@ def split_noise(plan: Plan, normals: Any) -> tuple[Any, Any, Any]:
 
 
 def run_network(family: Family, weights: Weights, noise: jax.Array) -> Conditional:
-    """The mean and log sd (n, D) of the conditional that each row of noise (n, noise_dim) picks."""
+    """The mean and log sd (n, mixed) of the conditional that each row of noise (n, noise_dim) picks."""
     outputs = jnp.asarray(family.network.apply({"params": weights["network"]}, noise))
     if family.fixed_scales is None:
-        return outputs[:, : family.size], LOG_SD_LIMIT * jnp.tanh(outputs[:, family.size :] / LOG_SD_LIMIT)
+        return outputs[:, : family.mixed], LOG_SD_LIMIT * jnp.tanh(outputs[:, family.mixed :] / LOG_SD_LIMIT)
     return outputs, jnp.broadcast_to(np.log(family.fixed_scales).astype(outputs.dtype), outputs.shape)
 
 
@@ -108,13 +108,20 @@ def draw(
     family, weights = plan.family, plan.family.unflatten(flat, whitening)
     own_noise, conditional_noise, shared_noise = split_noise(plan, normals)
     own, shared = run_network(family, weights, own_noise), run_network(family, weights, shared_noise)
-    z = draw_from(own, conditional_noise)
-    constant = family.size / 2 * math.log(2 * math.pi) + whitening.gaussian.scale.log_det
+    z = draw_from(own, conditional_noise[:, : family.mixed])
+    constant = family.size / 2 * math.log(2 * math.pi) + whitening.gaussian.log_det
     if not family.whitened:
         return z, log_mixture(z, own, shared, active) - constant
     own, shared = stop_gradient((own, shared))
     log_q, pull_back = jax.vjp(lambda z: log_mixture(z, own, shared, active), stop_gradient(z))
-    return family.shape(weights, whitening, z, log_q - constant, *pull_back(jnp.ones_like(log_q)))
+    (score,) = pull_back(jnp.ones_like(log_q))
+    if family.mixed < family.size:
+        # The large block of a sparse model. The whitening moves its mean and precision with the globals in z.
+        block = conditional_noise[:, family.mixed :]
+        z, score = jnp.hstack([z, weights["mean"] + block]), jnp.hstack([score, -block])
+        log_q -= jnp.sum(block**2, axis=1) / 2
+    u, log_q = family.shape(weights, whitening, z, log_q - constant, score)
+    return u, log_q - whitening.gaussian.growth(u)
 
 
 # 5. Form the bound

@@ -65,14 +65,13 @@ class SurrogateELBO(ELBO):
         # One key for all particles gives them the same subsample.
         bound = handlers.seed(handlers.replay(partial(model, *args, **kwargs), guide_trace), model_key)
 
-        def log_joint(u: jax.Array) -> tuple[Any, dict[str, Any]]:
-            theta = whitening.gaussian.transform(u)
+        def log_joint(theta: jax.Array) -> tuple[Any, dict[str, Any]]:
             trace = sites.trace_at(bound, outline.layout, theta, param_map)
             return sum(sites.log_terms(trace, outline.layout.split(theta)).values()), _mutable_state(trace)
 
-        (log_p, state), slopes = jax.vmap(jax.value_and_grad(log_joint, has_aux=True))(
-            jax.lax.stop_gradient(u)
-        )
+        thetas, pull_back = jax.vjp(whitening.gaussian.transform, jax.lax.stop_gradient(u))
+        (log_p, state), slopes = jax.vmap(jax.value_and_grad(log_joint, has_aux=True))(thetas)
+        (slopes,) = pull_back(jax.lax.stop_gradient(slopes))
         group_size = group_size_for(
             self.num_particles, self.group_size, family.whitened and not outline.scales_data
         )

@@ -34,9 +34,13 @@ LOG_SD_LIMIT = 4.0
 
 @dataclass(frozen=True)
 class Family:
-    """Everything about the guide that fixes the shape of its computation."""
+    """Everything about the guide that fixes the shape of its computation.
+
+    The network draws the first `mixed` of the `size` coordinates. Any others have a learned mean alone.
+    """
 
     size: int
+    mixed: int
     noise_dim: int
     hidden: tuple[int, ...]
     activation: Callable[[jax.Array], jax.Array]
@@ -45,9 +49,9 @@ class Family:
 
     @property
     def network(self) -> MixingNetwork:
-        outputs = self.size * (2 if self.fixed_scales is None else 1)
+        outputs = self.mixed * (2 if self.fixed_scales is None else 1)
         # Adam jitters every weight alike, and the damage grows with the number of outputs.
-        gain = min(0.4, math.sqrt(4 / self.size)) if self.whitened else 1.0
+        gain = min(0.4, math.sqrt(4 / self.mixed)) if self.whitened else 1.0
         return MixingNetwork(self.hidden, outputs, self.activation, skip=self.whitened, gain=gain)
 
     def initial_weights(self, rng: np.random.Generator, whitening: Whitening) -> Any:
@@ -72,6 +76,8 @@ class Family:
             return weights
         dtype, size = float_dtype(), self.size
         weights |= {name: np.zeros(size, dtype) for name in ("log_diagonal", "skew", "tail")}
+        if self.mixed < size:
+            weights["mean"] = np.zeros(size - self.mixed, dtype)
         if self._rotates(whitening):
             weights["triangle"] = np.zeros((size, size), dtype)
         if self.fixed_scales is None:
@@ -81,11 +87,11 @@ class Family:
                 if self._rotates(whitening)
                 else whitening.directions
             )
-            axes = _FIRST_SHARE * axes
+            axes = _FIRST_SHARE * xp.pad(axes, ((0, self.noise_dim - len(axes)), (0, 0)))
             layers = weights["network"]
             layers["skip"]["kernel"] = xp.concatenate([axes, xp.zeros_like(axes)], axis=1)
             log_sd = LOG_SD_LIMIT * xp.arctanh(xp.log1p(-(axes**2).sum(0)) / (2 * LOG_SD_LIMIT))
-            layers["output"]["bias"] = xp.concatenate([np.zeros(size, dtype), log_sd])
+            layers["output"]["bias"] = xp.concatenate([np.zeros(self.mixed, dtype), log_sd])
         return weights
 
     def shape(

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 
+from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide.family import Family
 from sivi_numpyro.guide.network import ACTIVATIONS
 from sivi_numpyro.target.sites import Layout
@@ -79,11 +80,17 @@ class Options:
         firsts, counts = xp.asarray(self._schedule).T
         return counts[xp.searchsorted(firsts, step, side="right") - 1]
 
-    def family(self, layout: Layout) -> Family:
+    @property
+    def adapts(self) -> bool:
+        """Whether the conditional's scales are free to follow a model's globals."""
+        return self.whiten and self.scale == "learned"
+
+    def family(self, layout: Layout, whitening: Whitening | None = None) -> Family:
+        mixed = layout.size if whitening is None else whitening.directions.shape[1]
         activation = self.activation if callable(self.activation) else ACTIVATIONS[self.activation]
-        noise_dim = self.noise_dim or layout.size
+        noise_dim = self.noise_dim or mixed
         return Family(
-            layout.size, noise_dim, tuple(self.hidden), activation, self.whiten, self._scales(layout)
+            layout.size, mixed, noise_dim, tuple(self.hidden), activation, self.whiten, self._scales(layout)
         )
 
     def _scales(self, layout: Layout) -> tuple[float, ...] | None:

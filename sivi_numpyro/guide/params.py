@@ -11,7 +11,9 @@ import numpy as np
 import numpyro
 from numpyro.primitives import apply_stack
 
+from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import Gaussian, factor_of
+from sivi_numpyro.gaussian.sparse import Sparse, Stack
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.target.sites import Layout
 from sivi_numpyro.target.tracing import is_traced
@@ -21,7 +23,8 @@ from sivi_numpyro.target.tracing import is_traced
 class ParamNames:
     """Plain arrays under one prefix: `<name>_weights` are trained, and `<name>_start_*` get no gradient.
 
-    The start's location is kept site by site, so `params` alone say which sites are latent.
+    The start's location is kept site by site, so `params` alone say which sites are latent. A `Conditional`
+    is kept as numbered arrays, and its `start_scale` is an empty array of shape (0, 0, their number).
     """
 
     name: str
@@ -35,14 +38,25 @@ class ParamNames:
     def _loc_key(self, site: str) -> str:
         return f"{self.name}_start_loc_{site}"
 
+    def _numbered_keys(self, scale: Any) -> list[str]:
+        count = scale.shape[2] if np.ndim(scale) == 3 else 0
+        return [f"{self.name}_start_conditional_{k}" for k in range(count)]
+
     def pack(self, weights: Any, whitening: Whitening, layout: Layout) -> dict[str, Any]:
-        loc, scale = whitening.gaussian
+        gaussian, arrays = whitening.gaussian, []
+        if isinstance(gaussian, Conditional):
+            arrays = _as_floats(gaussian)
+            loc = np.append(gaussian.loc, gaussian.mean)[gaussian.position]
+            scale = np.zeros((0, 0, len(arrays)), loc.dtype)
+        else:
+            loc, scale = gaussian.loc, gaussian.scale.array
         locs = {self._loc_key(site): value for site, value in layout.split(loc).items()}
-        values = (weights, scale.array, scale.log_det, whitening.directions)
-        return dict(zip(self._keys, values, strict=True)) | locs
+        values = (weights, scale, gaussian.log_det, whitening.directions, *arrays)
+        return dict(zip([*self._keys, *self._numbered_keys(scale)], values, strict=True)) | locs
 
     def unpack(self, params: dict[str, Any]) -> tuple[Any, Whitening, Layout]:
-        if any(params.get(key) is None for key in self._keys):
+        numbered = self._numbered_keys(params.get(self._keys[1]))
+        if any(params.get(key) is None for key in (*self._keys, *numbered)):
             raise ValueError(
                 f"The guide is untrained: `params` lacks '{self._keys[0]}' or its warm start. Pass the "
                 "`params` of an SVI run, as in `Predictive(model, guide=guide, params=result.params, ...)`."
@@ -54,15 +68,14 @@ class ParamNames:
         layout = Layout.of({site: jnp.shape(value) for site, value in locs.items()})
         weights, *start = (params[key] for key in self._keys)
         loc, scale, log_det, directions = jax.lax.stop_gradient((layout.join(locs), *start))
-        return weights, Whitening(Gaussian(loc, factor_of(scale, log_det)), directions), layout
+        arrays = jax.lax.stop_gradient([params[key] for key in numbered])
+        gaussian = _from_floats(arrays) if arrays else Gaussian(loc, factor_of(scale, log_det))
+        return weights, Whitening(gaussian, directions), layout
 
     def declare(
         self, sites: Iterable[str], initialise: Callable[[jax.Array], dict[str, Any]]
     ) -> dict[str, Any]:
         """The entries that enclosing handlers supply, calling `initialise` once if they have none."""
-        keys = [*self._keys, *map(self._loc_key, sites)]
-        if numpyro.get_mask() is False:
-            return {key: _look_up(key) for key in keys}
         initial: dict[str, Any] = {}
 
         def initial_value(key: str, rng_key: jax.Array) -> Any:
@@ -70,7 +83,50 @@ class ParamNames:
                 initial.update(initialise(rng_key))
             return initial[key]
 
-        return {key: numpyro.param(key, partial(initial_value, key)) for key in keys}
+        def entry(key: str) -> Any:
+            return (
+                _look_up(key)
+                if numpyro.get_mask() is False
+                else numpyro.param(key, partial(initial_value, key))
+            )
+
+        entries = {key: entry(key) for key in (*self._keys, *map(self._loc_key, sites))}
+        return entries | {key: entry(key) for key in self._numbered_keys(entries[self._keys[1]])}
+
+
+# NumPyro differentiates every parameter, so positions must be floats. As hexadecimal digits they also outlast
+# an optimiser's weight decay.
+_DIGITS = 16 ** np.arange(7, dtype=np.int32)
+
+
+def _as_floats(conditional: Conditional) -> list[np.ndarray]:
+    leaves, dtype = jax.tree.leaves(conditional), conditional.loc.dtype
+    return [x if x.dtype == dtype else (x[..., None] // _DIGITS % 16).astype(dtype) for x in leaves]
+
+
+def _from_floats(arrays: list[Any]) -> Conditional:
+    def positions(digits: Any) -> Any:
+        return (digits.round().astype(np.int32) * _DIGITS).sum(-1, dtype=np.int32)
+
+    (
+        position,
+        loc,
+        root,
+        mean,
+        shifts,
+        log_scales,
+        inside,
+        *stacked,
+        hub_root,
+        effect,
+        directions,
+        boost,
+        own,
+        log_det,
+    ) = arrays
+    stacks = tuple(map(Stack, map(positions, stacked[::2]), stacked[1::2]))
+    factor = Sparse(stacks, hub_root, effect, directions, boost, own)
+    return Conditional(positions(position), loc, root, mean, shifts, log_scales, inside, factor, log_det)
 
 
 def _look_up(name: str) -> Any:

@@ -16,7 +16,7 @@ from numpyro.primitives import mutable
 
 from sivi_numpyro.gaussian.expectations import map_in_batches
 from sivi_numpyro.gaussian.warm_start import warm_start
-from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
+from sivi_numpyro.gaussian.whitening import Whitening, conditional_whitening, no_whitening, whitening_from
 from sivi_numpyro.guide.algorithm import Plan, draw
 from sivi_numpyro.guide.family import Family
 from sivi_numpyro.guide.options import Options
@@ -178,7 +178,7 @@ class SemiImplicitGuide(AutoGuide):
         weights, whitening, layout = self._names(bound).unpack(params)
         if self._outline is None or self._outline.layout != layout:
             self._outline = self._checked_outline(bound, layout)
-        return self.options.family(layout), weights, whitening, self._outline
+        return self.options.family(layout, whitening), weights, whitening, self._outline
 
     def _checked_outline(self, bound: Callable[[], Any], layout: Layout | None = None) -> Outline:
         outline = sites.outline(bound, None if layout is None else dict(layout.shapes))
@@ -199,15 +199,17 @@ class SemiImplicitGuide(AutoGuide):
     def _initialise(self, key: jax.Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
         bound = partial(self.model, *args, **kwargs)
         self._outline = outline = self._checked_outline(self._with_plates(bound, args, kwargs))
-        family = self.options.family(outline.layout)
+        options = self.options
+        leading = options.family(outline.layout).noise_dim
         with sites.only_params_visible():
             model_params = sites.param_values(bound) if outline.has_params else {}
         target = Target.build(self.model, args, kwargs, model_params, for_start=True)
-        if family.whitened:
-            whitening, _ = whitening_from(warm_start(target, self.init_loc_fn), family.noise_dim)
-        else:
+        whitening = conditional_whitening(target, self.init_loc_fn, leading) if options.adapts else None
+        if not options.whiten:
             whitening = no_whitening(target, self.init_loc_fn)
-        self._training_data = None
+        elif whitening is None:
+            whitening, _ = whitening_from(warm_start(target, self.init_loc_fn), leading)
+        self._training_data, family = None, options.family(outline.layout, whitening)
         return self._names(bound).pack(
             family.initial_weights(host_rng(key), whitening), whitening, target.layout
         )

@@ -89,7 +89,7 @@ def _prepare_part(
         if name.startswith(prefix)
     }
     fixed.settle(units, priors)
-    data = {"y": y, "offset": offset, "trials": seen.trials, "weights": seen.weights}
+    data: dict[str, Any] = {"y": y, "offset": offset, "trials": seen.trials, "weights": seen.weights}
     training = Training(
         table=table,
         reference=reference,

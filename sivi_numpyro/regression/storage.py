@@ -25,7 +25,8 @@ GROUP = "sivi_numpyro"
 
 def layout(predictors: Sequence[Predictor]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The draws by their names in ArviZ, and the `dims` and `coords` of their axes."""
-    draws, dims, coords = {}, {}, {}
+    draws, dims = {}, {}
+    coords: dict[str, Any] = {}
     for predictor in predictors:
         prefix = f"{predictor.part}_" if predictor.part else ""
         for one in predictor.quantities():
@@ -49,7 +50,8 @@ def write(
     """Write a fit to `path`, which is either replaced whole or left as it was."""
     import xarray
 
-    (draws, axes), arrays = layout(predictors), {}
+    draws, axes = layout(predictors)
+    arrays: dict[str, Any] = {}
     paths = {id(values): f"posterior/{name}" for name, values in draws.items()}
 
     def store(array: np.ndarray) -> str:

@@ -47,7 +47,9 @@ def _compiler_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    options = _QUICK_CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": min(32, 2 * cores())}
+    options: dict[str, Any] = _QUICK_CPU_OPTIONS | {
+        "xla_cpu_parallel_codegen_split_count": min(32, 2 * cores())
+    }
     trial = jax.jit(lambda x: x).lower(np.float32(0))
     while options:
         try:

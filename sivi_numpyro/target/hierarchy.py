@@ -54,8 +54,9 @@ def find_hierarchy(target: Target) -> Hierarchy | None:
 
     def priors(latents: dict[str, jax.Array]) -> dict[str, Any]:
         trace = sites.trace_at(target.source.bound, layout, latents, target.params)
-        found = {name: _loc_and_spread(site["fn"]) for name, site in trace.items() if name in shapes}
-        order.extend(name for name, pair in found.items() if pair)
+        laws = {name: site["fn"] for name, site in trace.items() if name in shapes}
+        found = {name: pair for name, law in laws.items() if (pair := _loc_and_spread(law))}
+        order.extend(found)
         return {name: [jnp.broadcast_to(x, shapes[name]) for x in found[name]] for name in order}
 
     staged = stage(

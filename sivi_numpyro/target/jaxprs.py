@@ -60,7 +60,8 @@ def _describe(closed: Any, orders: int) -> Iterator[Hashable]:
 
 def _rule(jaxpr: core.Jaxpr, equation: core.JaxprEqn, orders: int) -> Hashable:
     """The identity of the gradient of one equation that has a derivative rule of its own."""
-    inputs, fixed = [core.Var(atom.aval) for atom in equation.invars], equation.params.get("num_consts", 0)
+    inputs: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
+    fixed = equation.params.get("num_consts", 0)
     alone = jaxpr.replace(
         constvars=[], invars=inputs, eqns=[equation.replace(invars=inputs)], outvars=equation.outvars
     )

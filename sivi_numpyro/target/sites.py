@@ -98,6 +98,18 @@ def outline(model: Callable[[], Any], known: Collection[str] | None = None) -> O
     return found[0]
 
 
+def bounded_sites(model: Callable[[], Any]) -> list[str]:
+    """The latent sites that cannot take every real value."""
+    supports = {name: site.support for name, site in outline(model).sites.items()}
+    return [name for name, support in supports.items() if not _is_real(support)]
+
+
+def _is_real(support: Any) -> bool:
+    if isinstance(support, dist.constraints.independent):
+        return _is_real(support.base_constraint)
+    return isinstance(support, type(dist.constraints.real))
+
+
 def continuous_sites(model: Callable[[], Any]) -> list[str]:
     """The continuous sites that have no data: the latents, and any response that is being predicted."""
     names: list[str] = []

@@ -100,6 +100,11 @@ class Staged:
         """How many points it can be mapped over at once, with no array of more than `elements`."""
         return 1 if self.has_effects else max(1, elements // self.widest())
 
+    def quickest_batch(self, count: int) -> int | None:
+        """`count` if that many points at once stay in cache or share a large matrix; None for one by one."""
+        shares = max(map(np.size, self.operands), default=0) >= 8 * self.widest()
+        return count if count <= self.batch_size(2**24 if shares else 2**19) else None
+
     def work(self) -> float:
         """A rough cost of one call, in array elements, which unlike a timing is the same on every run."""
         return jaxprs.work(self.program.jaxpr)

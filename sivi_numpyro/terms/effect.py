@@ -147,7 +147,7 @@ class Effect(ABC):
     @property
     def columns(self) -> list[str]:
         """The columns that `read` needs."""
-        readers = [*find_all(self, Expression), *find_all(self, Coordinates)]
+        readers: list[Any] = [*find_all(self, Expression), *find_all(self, Coordinates)]
         return list(dict.fromkeys(name for reader in readers for name in reader.columns))
 
     @property

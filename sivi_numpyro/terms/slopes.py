@@ -78,7 +78,7 @@ class Slopes(Term):
             return Prior(sds)
         root = self._root([partial.sample() for partial in self.partials], jnp)
 
-        def whiten(x: Array) -> tuple[Array, Array]:
+        def whiten(x: Array) -> tuple[Array, Any]:
             white: list[Array] = []
             for j, row in enumerate(root):
                 white.append((x[:, j] - sum(row[i] * white[i] for i in range(j))) / row[j])

@@ -122,7 +122,8 @@ class Surface:
             while len(polynomials) < len(self.spectrum):
                 polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
             log_sds = dot(jnp.array(polynomials), self.spectrum)
-        return Prior(self.sd.sample() * jnp.exp(log_sds), whiten=self.anisotropy and self.anisotropy.sample())
+        sd = self.sd.sample() * jnp.exp(log_sds)
+        return Prior(sd, whiten=self.anisotropy.sample() if self.anisotropy else None)
 
     def fitted(self, draws: Mapping[str, np.ndarray], site: str) -> tuple["Kriged", np.ndarray]:
         """The surface at its median range, and draws (S, ..., rank) of its weights from those of `site`."""
@@ -134,7 +135,8 @@ class Surface:
             ranges = Draws(
                 f"range{self.tag}", np.full(len(sd.values), float(self.fixed_range)), rows=[self.range_name]
             )
-        stretch, shape = np.eye(len(sites.centre)), []
+        stretch = np.eye(len(sites.centre))
+        shape: list[Draws] = []
         if self.anisotropy:
             basis, stretch, shape = self.anisotropy.fitted(basis, draws)
         kriging, to_weights = basis.kriging(float(np.median(ranges.values)) / sites.extent)

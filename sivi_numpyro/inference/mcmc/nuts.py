@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 
+from sivi_numpyro.gaussian.conditional_start import conditional_start
 from sivi_numpyro.gaussian.warm_start import warm_start
 from sivi_numpyro.inference.mcmc.sampling import MAX_R_HAT, MIN_EFFECTIVE_SIZE, run_chains
 from sivi_numpyro.inference.posterior import Posterior
@@ -27,8 +28,8 @@ class NUTS:
     Attributes:
         num_chains: Chains run side by side in threads, and share `num_draws` between them.
         num_warmup: Steps per chain that tune the step size and a diagonal mass matrix.
-        precondition: Sample in the space whitened by the guide's Gaussian warm start, which copes with
-            covariates in raw units. False gives NumPyro's stock starting points and adaptation.
+        precondition: Sample in the space whitened by the guide's warm start, dense or sparse, which copes
+            with covariates in raw units. False gives NumPyro's stock starting points and adaptation.
         target_accept_prob: By default 0.8, with a second run at 0.97 if any transition diverges.
         thinning: Transitions per draw kept. By default 1, with another run at up to 10 if 1,500 draws or
             more were asked for and the chains mix slowly.
@@ -56,7 +57,7 @@ class NUTS:
             raise ValueError(f"target_accept_prob must lie between 0 and 1; got {self.target_accept_prob!r}.")
 
     def run(self, key: jax.Array, target: Target, *, num_draws: int, progress_bar: bool) -> Posterior:
-        start = warm_start(target) if self.precondition else None
+        start = (conditional_start(target) or warm_start(target)) if self.precondition else None
 
         def sample(accept_prob: float, thinning: int) -> Posterior:
             posterior = run_chains(

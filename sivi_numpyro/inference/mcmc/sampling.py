@@ -11,6 +11,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from sivi_numpyro.diagnostics import chains
+from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.warm_start import Start
 from sivi_numpyro.inference.posterior import Posterior
@@ -23,6 +24,8 @@ MAX_R_HAT = 1.01
 MIN_EFFECTIVE_SIZE = 400
 _BLOCK = 50  # draws per compiled call: the progress bar moves, and Ctrl-C is heard, between calls
 _START_ATTEMPTS = 100
+
+_Map = Gaussian | Conditional | None
 
 
 class Sampler(Protocol):
@@ -42,7 +45,7 @@ def run_chains(
     key: jax.Array,
     sampler: Sampler,
     target: Target,
-    start: Start | None,
+    start: Start | Conditional | None,
     *,
     method: str,
     num_chains: int,
@@ -50,11 +53,11 @@ def run_chains(
     thinning: int = 1,
     progress_bar: bool,
 ) -> Posterior:
-    """Sample z, where the latents are `start.gaussian.transform(z)`, or z itself when `start` is None."""
+    """Sample z, where `start` maps z to the latents, or they are z itself when it is None."""
     require_count("num_draws", num_draws)
     num_chains = min(num_chains, num_draws)
     length = -(-num_draws // num_chains)
-    gaussian = None if start is None else jax.device_put(start.gaussian)
+    gaussian = jax.device_put(start.gaussian if isinstance(start, Start) else start)
     states = [_valid_state(sampler, target, gaussian, part) for part in jax.random.split(key, num_chains)]
     x64 = float_dtype() == np.float64
 
@@ -86,7 +89,7 @@ def run_chains(
     }
     thetas = kept.pop("theta")
     diagnostics, problems = judge(thetas, kept, num_chains)
-    if start is not None:
+    if isinstance(start, Start):
         problems += start.problems
     return Posterior(
         draws=target.constrain_draws(thetas),
@@ -145,7 +148,7 @@ def _schedule(num_warmup: int, length: int, thinning: int) -> Iterator[tuple[int
         yield min(_BLOCK, length - done), thinning, True
 
 
-def _valid_state(sampler: Sampler, target: Target, gaussian: Gaussian | None, key: jax.Array) -> Any:
+def _valid_state(sampler: Sampler, target: Target, gaussian: _Map, key: jax.Array) -> Any:
     for attempt in range(_START_ATTEMPTS):
         state = _first_state(sampler, target, gaussian, jax.random.fold_in(key, attempt))
         if np.isfinite(state.potential_energy) and np.isfinite(getattr(state, "z_grad", 0.0)).all():
@@ -156,20 +159,24 @@ def _valid_state(sampler: Sampler, target: Target, gaussian: Gaussian | None, ke
     )
 
 
-def _latents(gaussian: Gaussian | None, z: jax.Array) -> jax.Array:
+def _latents(gaussian: _Map, z: jax.Array) -> jax.Array:
     return z if gaussian is None else gaussian.transform(z)
 
 
-def _begin(
-    sampler: Sampler, target: Target, gaussian: Gaussian | None, key: jax.Array
-) -> tuple[Any, Callable]:
+def _growth(gaussian: _Map, z: jax.Array) -> Any:
+    return 0.0 if gaussian is None else gaussian.growth(z)
+
+
+def _begin(sampler: Sampler, target: Target, gaussian: _Map, key: jax.Array) -> tuple[Any, Callable]:
     position_key, chain_key = jax.random.split(key)
     z = jax.random.uniform(position_key, (target.size,), minval=-2, maxval=2)
-    return sampler.begin(lambda z: -target.log_density(_latents(gaussian, z)), chain_key, z)
+    return sampler.begin(
+        lambda z: -target.log_density(_latents(gaussian, z)) - _growth(gaussian, z), chain_key, z
+    )
 
 
 @partial(compiled, quick=False)
-def _first_state(sampler: Sampler, target: Target, gaussian: Gaussian | None, key: jax.Array) -> Any:
+def _first_state(sampler: Sampler, target: Target, gaussian: _Map, key: jax.Array) -> Any:
     state, _ = _begin(sampler, target, gaussian, key)
     # A weakly typed field would change type in the first block, and compile the second afresh.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
@@ -177,13 +184,16 @@ def _first_state(sampler: Sampler, target: Target, gaussian: Gaussian | None, ke
 
 @partial(compiled, quick=False)
 def _advance(
-    sampler: Sampler, target: Target, gaussian: Gaussian | None, state: Any, count: int, stride: int
+    sampler: Sampler, target: Target, gaussian: _Map, state: Any, count: int, stride: int
 ) -> tuple[Any, dict[str, jax.Array]]:
     """Take `count * stride` steps, and fill the first `count` rows of each record (_BLOCK, ...)."""
     _, step = _begin(sampler, target, gaussian, state.rng_key)
 
     def record(state: Any, acceptance_rate: jax.Array) -> dict[str, jax.Array]:
-        common = {"theta": _latents(gaussian, state.z), "lp": -state.potential_energy}
+        common = {
+            "theta": _latents(gaussian, state.z),
+            "lp": -state.potential_energy - _growth(gaussian, state.z),
+        }
         return {**common, "acceptance_rate": acceptance_rate, **sampler.statistics(state)}
 
     def one_step(_: int, carry: tuple) -> tuple:

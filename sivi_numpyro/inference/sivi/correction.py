@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sivi_numpyro.inference.sivi import importance, refinement
 from sivi_numpyro.inference.sivi.importance import Weighted
 from sivi_numpyro.inference.sivi.interweaving import interweave
+from sivi_numpyro.inference.sivi.long_chains import run_long_chains
 from sivi_numpyro.inference.sivi.steps import BATCH_DRAWS
 from sivi_numpyro.inference.sivi.training import Trainer
 from sivi_numpyro.target.density import Target
@@ -70,7 +71,7 @@ def uncorrected(trainer: Trainer, pilot: Weighted, count: int) -> Corrected:
 
 def corrected(trainer: Trainer, pilot: Weighted, count: int, advance: Callable[[], None]) -> Corrected:
     """Apply the cheapest correction that is enough, within the budget: none, rejection or short chains."""
-    target, gaussian, rng = trainer.estimator.target, trainer.whitening.gaussian, trainer.rng
+    target, gaussian, rng = trainer.estimator.target, trainer.estimator.gaussian, trainer.rng
     log_weights, budget = pilot.log_weights, trainer.effort * _BUDGET
     efficiency, gradients = importance.efficiency(log_weights), budget / target.work() / _GRADIENT_COST
     can_refine = gradients > _FEWEST_CHAINS * _CHAIN_GRADIENTS / 4 and np.any(
@@ -82,10 +83,14 @@ def corrected(trainer: Trainer, pilot: Weighted, count: int, advance: Callable[[
     hierarchy = None
     # Weights cannot show mass that the guide never reaches, so any sign of some calls for chains.
     if can_refine and efficiency < _EVEN:
-        usable &= importance.edge_weight(thetas, log_weights) < 2 and (pareto_k < 0.6 or chains < _CHEAP_CHAINS)
+        usable &= importance.edge_weight(thetas, log_weights) < 2 and (
+            pareto_k < 0.6 or chains < _CHEAP_CHAINS
+        )
         if not usable or efficiency < importance.NEARLY_EXACT:
             hierarchy = find_hierarchy(target)
-            usable = usable and not (hierarchy and _misses_a_neck(target, hierarchy, thetas, log_weights, chains, rng))
+            usable = usable and not (
+                hierarchy and _misses_a_neck(target, hierarchy, thetas, log_weights, chains, rng)
+            )
     if usable:
         if not trainer.exact and efficiency > 0.8 and _distances(trainer, pilot).max() < _WORTH_CORRECTING:
             return uncorrected(trainer, pilot, count)
@@ -113,14 +118,31 @@ def corrected(trainer: Trainer, pilot: Weighted, count: int, advance: Callable[[
     )
 
 
+def by_long_chains(trainer: Trainer, count: int, advance: Callable[[], Any]) -> tuple[Corrected, np.ndarray]:
+    """Exact draws under a `Conditional`, and the log weights of some of its own."""
+    target, conditional = trainer.estimator.target, trainer.estimator.gaussian
+    mixed = run_long_chains(target, conditional, count, trainer.effort, trainer.rng, advance)
+    problem = (
+        f"The Markov chains that correct the guide's draws {mixed.fault}, so intervals may be wrong, as for "
+        f"'{target.layout.name(mixed.worst)}', whose effective sample size is {mixed.min_ess:.0f}. {_ADVICE}"
+    )
+    diagnostics = {"refinement_steps": mixed.transitions, "min_ess": mixed.min_ess}
+    return Corrected(mixed.draws, diagnostics, [problem] if mixed.fault else []), mixed.log_weights
+
+
 def _distances(trainer: Trainer, pilot: Weighted) -> np.ndarray:
     return importance.distances(trainer.whitening.gaussian.transform(pilot.draws), pilot.log_weights)
 
 
 def _misses_a_neck(
-    target: Target, hierarchy: Hierarchy, thetas: np.ndarray, log_weights: np.ndarray, count: int, rng: np.random.Generator
+    target: Target,
+    hierarchy: Hierarchy,
+    thetas: np.ndarray,
+    log_weights: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
 ) -> bool:
-    """Whether moves that keep the posterior as it is take `count` draws to where the guide has next to none."""
+    """Whether moves that keep the posterior as it is take `count` draws beyond the guide's reach."""
     weights, parents = importance.normalised(log_weights), hierarchy.chances > 0
     moved = thetas[rng.choice(len(thetas), count, p=weights / weights.sum())]
     for _ in range(3):

@@ -34,7 +34,7 @@ class Estimator:
     """
 
     target: Target
-    gaussian: Gaussian
+    gaussian: Any
     expansion: Expansion | None
     kind: Kind = field(metadata={"static": True})
     representative: bool = field(default=True, metadata={"static": True})
@@ -55,11 +55,11 @@ class Estimator:
 
     def __call__(self, u: jax.Array, chunk: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         """For u (J, D): estimates (J,), their gradients (J, D), and the measured draws' log-densities."""
-        target, thetas, pull_back = self.target, self.gaussian.transform(u), self.gaussian.scale.pull_back
+        target, (thetas, to_whitened) = self.target, jax.vjp(self.gaussian.transform, u)
         if self.kind == "exact":
             values, slopes = jax.vmap(jax.value_and_grad(target.log_density))(thetas)
-            return values, pull_back(slopes), values
-        prior, rows = target.prior, target.rows
+            return values, to_whitened(slopes)[0], values
+        prior, rows, pull_back = target.prior, target.rows, self.gaussian.scale.pull_back
         assert prior is not None and rows is not None
 
         def likelihood(theta: jax.Array) -> jax.Array:

@@ -1,6 +1,6 @@
 """The default method of `fit`: semi-implicit variational inference with nothing to tune."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
+from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.gaussian.whitening import Whitening, conditional_whitening, no_whitening, whitening_from
 from sivi_numpyro.guide.algorithm import Plan
 from sivi_numpyro.guide.options import Options, group_size_for
 from sivi_numpyro.guide.params import host_rng
@@ -30,7 +32,8 @@ class SIVI:
         guide: Keyword options for `SemiImplicitGuide`, such as `{"noise_dim": 8}`. With `"whiten": False`
             training follows the paper: constant steps until two successive losses are within `tolerance`.
         max_steps: The most optimiser steps to take. Zero gives the Gaussian warm start alone. By default
-            up to 12,700, and fewer for a costly model, whose draws are then left to the correction.
+            up to 12,700, and fewer for a costly model, whose draws are then left to the correction. A
+            model with a sparse conditional takes none unless this is given or `correct` is off.
         tolerance: Training stops once doubling its length gains under this many nats.
         learning_rate: Adam's largest step size.
         num_particles: J, the draws per step.
@@ -79,15 +82,14 @@ class SIVI:
     def run(self, key: jax.Array, target: Target, *, num_draws: int, progress_bar: bool) -> Posterior:
         """Fit `target`. `fit` calls this."""
         guide, rng = SemiImplicitGuide(target.model, **self.guide), host_rng(key)
-        family = guide.options.family(target.layout)
         with tqdm(desc="Warm start", unit=" steps", disable=not progress_bar) as bar:
 
             def advance(steps: int, loss: float) -> None:
                 bar.set_postfix_str(f"loss {loss:.1f}", refresh=False)
                 bar.update(steps)
 
-            estimator, whitening, problems = self._prepare(guide, target)
-            target = estimator.target
+            estimator, whitening, problems = self._prepare(guide, target, bar.update)
+            target, family = estimator.target, guide.options.family(target.layout, whitening)
             group_size = group_size_for(
                 self.num_particles, None, family.whitened and estimator.kind == "exact"
             )
@@ -96,12 +98,20 @@ class SIVI:
             bar.set_description_str("Training")
             train = train_in_stages if family.whitened else train_as_published
             max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
-            pilot, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
+            # Under a conditional no training makes the weights usable, and none makes the chains quicker.
+            by_long_chains, converged = self.correct and isinstance(whitening.gaussian, Conditional), False
+            if not by_long_chains or self.max_steps is not None:
+                pilot, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
             bar.set_description_str("Drawing")
-            if self.correct:
-                result = correction.corrected(trainer, pilot, num_draws, bar.refresh)
+            if by_long_chains:
+                result, log_weights = correction.by_long_chains(trainer, num_draws, bar.update)
+            elif self.correct:
+                result, log_weights = (
+                    correction.corrected(trainer, pilot, num_draws, bar.refresh),
+                    pilot.log_weights,
+                )
             else:
-                result = correction.uncorrected(trainer, pilot, num_draws)
+                result, log_weights = correction.uncorrected(trainer, pilot, num_draws), pilot.log_weights
             bar.set_description_str("Fitted", refresh=False)
         steps = len(trainer.losses)
         # Where the budget ended training, what counts is whether the draws then passed their own check.
@@ -128,8 +138,8 @@ class SIVI:
             diagnostics={
                 "steps": steps,
                 "skipped_steps": trainer.skipped,
-                "efficiency": importance.efficiency(pilot.log_weights),
-                "pareto_k": importance.pareto_k(pilot.log_weights),
+                "efficiency": importance.efficiency(log_weights),
+                "pareto_k": importance.pareto_k(log_weights),
                 **result.diagnostics,
             },
             losses=np.array(trainer.losses),
@@ -137,7 +147,9 @@ class SIVI:
             guide=guide,
         )
 
-    def _prepare(self, guide: SemiImplicitGuide, target: Target) -> tuple[Estimator, Whitening, list[str]]:
+    def _prepare(
+        self, guide: SemiImplicitGuide, target: Target, advance: Callable[[], Any]
+    ) -> tuple[Estimator, Whitening, list[str]]:
         """The whitening, how to estimate the density under it, and what went wrong in finding them."""
         if self.batch_size is not None:
             target = Target.build(target.model, target.args, target.kwargs, target.params, self.batch_size)
@@ -157,10 +169,17 @@ class SIVI:
                 whitening,
                 [],
             )
+        if guide.options.adapts and not target.params and self.batch_size is None:
+            conditional = conditional_whitening(target, guide.init_loc_fn, family.noise_dim, advance)
+            if conditional is not None:
+                return Estimator(target, conditional.gaussian, None, "exact"), conditional, []
         target, start, settled = estimate_params(target, guide.init_loc_fn)
         whitening, expansion = whitening_from(start, family.noise_dim)
+        assert isinstance(whitening.gaussian, Gaussian)
         if (estimator := cheapest_estimator(target, whitening.gaussian, expansion)) is None:
-            return replace(self, batch_size=None)._prepare(guide, replace(target, prior=None, rows=None))
+            return replace(self, batch_size=None)._prepare(
+                guide, replace(target, prior=None, rows=None), advance
+            )
         problems = list(start.problems)
         if not settled:
             problems.append(

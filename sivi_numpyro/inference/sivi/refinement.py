@@ -25,7 +25,7 @@ _MOST_LEAPFROGS, _MOST_ROUNDS = 48, 30
 _DRIFT = 0.02
 # The correlation with their start at which chains have let go of it.
 _RECALL = 0.25
-# Shares of chains that hardly move, as at the mouth of a funnel: one shortens the steps, the other is a fault.
+# Shares of chains that hardly move, as at a funnel's mouth: one shortens the steps, the other is a fault.
 _FEW_STUCK, _MANY_STUCK = 0.006, 0.015
 _AMPLE_ESS = 1500
 
@@ -128,7 +128,7 @@ class _Chains:
         self.step_size, self.spreads, self.gradients = u.shape[1] ** -0.25, self.offsets.std(0), 0
 
     def are_stuck(self, share: float) -> bool:
-        """Whether more than this share of the chains, beyond chance, refused most of the last round's moves."""
+        """Whether over this share of the chains, beyond chance, refused most of the last round's moves."""
         return bool(np.sum(self.accepted < 0.3) > share * len(self.accepted) + 2)
 
     def shorten_steps(self) -> bool:

@@ -1,0 +1,252 @@
+"""Exact draws for a model with a `Conditional`, from a few dozen long Hamiltonian chains.
+
+Among thousands of latents small errors add up, and importance weights are useless however good each marginal
+is. In the conditional's own coordinates the posterior is still nearly standard normal. So a step rotates that
+part exactly and is kicked only by the rest (Shahbaba and others, 2014); a few steps make a new draw.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sivi_numpyro.diagnostics.chains import effective_size, r_hat
+from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.inference.sivi.importance import cleaned
+from sivi_numpyro.machine import cores
+from sivi_numpyro.target.compilation import compiled
+from sivi_numpyro.target.density import Target
+
+# Chains in one group share each product with the factor, and groups run side by side.
+_GROUPS, _PER_GROUP = 2, 16
+_CHAINS = _GROUPS * _PER_GROUP
+_WARMUP, _SHORTEST, _MOST_STEPS = 24, 48, 64
+# A little over a quarter turn, after which a standard normal has forgotten its start.
+_TURN = 1.7
+_ACCEPTANCE = 0.8
+# The effective sample size to aim for, as a share of the draws up to 4,000, and the least to be trusted.
+_AMPLE_SHARE, _LEAST_SHARE = 0.375, 0.15
+_MAX_R_HAT = 1.05
+# So many rejections in a row do not happen by chance: the chain is in a place too narrow for its steps.
+_STUCK = 14
+# Array elements that running on past the draws asked for may compute.
+_BUDGET, _LONGEST = 1e12, 6000
+_WATCHED, _WEIGHED = 64, 96
+
+
+class Mixed(NamedTuple):
+    """Unconstrained draws (S, D), what is wrong with the chains if anything, and the slowest latent.
+
+    `log_weights` are the importance weights of some draws from the conditional itself.
+    """
+
+    draws: np.ndarray
+    fault: str | None
+    min_ess: float
+    worst: int
+    transitions: int
+    log_weights: np.ndarray
+
+
+class _State(NamedTuple):
+    """Whitened positions (C, D), their latents, and the log-density less the normal's, with its gradient."""
+
+    u: Any
+    theta: Any
+    excess: Any
+    force: Any
+
+
+def run_long_chains(
+    target: Target,
+    conditional: Conditional,
+    count: int,
+    effort: float,
+    rng: np.random.Generator,
+    advance: Callable[[], Any],
+) -> Mixed:
+    """Run from draws of the conditional until `count` draws are worth enough independent ones."""
+    length, nominal = max(_SHORTEST, -(-count // _CHAINS)), np.clip(count, 1600, 4000)
+    kept = np.empty((length, _CHAINS, target.size), conditional.loc.dtype)
+    times = np.full(length, -np.inf)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(conditional))
+    affordable = effort * _BUDGET / (_CHAINS * (3 * target.density.work() + entries / 2))
+    # Programs that span devices must be launched in one order on all of them.
+    spans = any(len(x.devices()) > 1 for x in jax.tree.leaves(target) if isinstance(x, jax.Array))
+    with ThreadPoolExecutor(1 if spans else min(_GROUPS, cores())) as pool:
+        chains = _Chains(pool, target, conditional, rng, advance)
+        begin, end = chains.clock, chains.clock + length
+        while True:
+            _extend(chains, kept, times, begin, end)
+            ess, worst, disagree = _mixing(kept, np.argsort(times), conditional)
+            ample = ess > _AMPLE_SHARE * nominal and not disagree and not chains.stuck
+            if ample or chains.steps > affordable or end > effort * _LONGEST:
+                break
+            if chains.stuck and chains.shorten_steps():
+                # What was drawn so far may have missed the narrow place.
+                begin, end = end, 2 * end - begin
+            else:
+                end = begin + math.ceil((end - begin) * np.clip(1.2 * _AMPLE_SHARE * nominal / ess, 1.3, 3))
+                end = min(end, math.ceil(chains.clock * max(1.3, affordable / chains.steps)))
+                begin = max(begin, end // 8)
+    fault = None
+    if chains.stuck:
+        fault = "stuck where the posterior is narrow"
+    elif disagree or ess < _LEAST_SHARE * nominal:
+        fault = "mixed poorly"
+    return Mixed(
+        kept.reshape(-1, target.size)[:count], fault, min(ess, count), worst, chains.clock, chains.log_weights
+    )
+
+
+def _extend(chains: "_Chains", kept: np.ndarray, times: np.ndarray, begin: int, end: int) -> None:
+    """Run on to `end`, and leave in `kept` (T, chains, D) draws that are spread evenly from `begin` on.
+
+    Old draws are overwritten in place, since one copy of them is most of a large fit's memory.
+    """
+    usable = np.flatnonzero(times > begin)
+    usable = usable[np.argsort(times[usable])]
+    keep = min(len(usable), len(kept) * max(0, chains.clock - begin) // (end - begin))
+    free = np.setdiff1d(
+        np.arange(len(kept)), usable[np.linspace(len(usable) - 1, 0, keep).round().astype(int)]
+    )
+    due = np.linspace(max(begin, chains.clock), end, len(free) + 1)[1:]
+    for slot, time in zip(free, due, strict=True):
+        for _ in range(max(1, round(time) - chains.clock)):
+            chains.transition()
+        kept[slot], times[slot] = chains.latents(), chains.clock
+
+
+def _mixing(kept: np.ndarray, order: np.ndarray, conditional: Conditional) -> tuple[float, int, bool]:
+    """The least effective size, whose it is, and whether the chains disagree.
+
+    Every latent is screened by how much its chains' means differ. The worst, with the globals, are then
+    judged in full.
+    """
+    centre = kept[0].mean(0)
+    sums, squares = np.zeros((2, *kept.shape[1:]))
+    for draws in kept:
+        sums += (offsets := draws - centre)
+        squares += offsets**2
+    between = sums.var(0) / np.maximum(squares.mean(0) - sums.mean(0) ** 2 / len(kept), 1e-300)
+    watched = np.union1d(
+        np.flatnonzero(conditional.position < len(conditional.loc)), np.argsort(-between)[:_WATCHED]
+    )
+    draws = kept[:, :, watched][order].swapaxes(0, 1).astype(float)
+    spreads = abs(draws - np.median(draws, axis=(0, 1)))
+    # An interval's width needs half the effective size that a median does.
+    sizes = np.nan_to_num(np.minimum(effective_size(draws), 2 * effective_size(spreads)), nan=1.0)
+    return float(sizes.min()), int(watched[sizes.argmin()]), not r_hat(draws).max() < _MAX_R_HAT
+
+
+class _Chains:
+    """Warmed-up chains, their common step size, and counts of their transitions and steps."""
+
+    def __init__(
+        self,
+        pool: ThreadPoolExecutor,
+        target: Target,
+        conditional: Conditional,
+        rng: np.random.Generator,
+        advance: Callable[[], Any],
+    ):
+        self._pool, self._advance, self._rng, self._rngs = pool, advance, rng, rng.spawn(_GROUPS)
+        self._fixed, self._x64 = (target, jax.device_put(conditional)), conditional.loc.dtype == np.float64
+        u = rng.standard_normal((_WEIGHED // _PER_GROUP, _PER_GROUP, target.size), conditional.loc.dtype)
+        states = list(map(self._state_at, u))
+        self._states, self.log_weights = states[:_GROUPS], cleaned(np.concatenate([s.excess for s in states]))
+        self._rejections, self._shortened = np.zeros(_CHAINS, int), 0
+        self.clock = self.steps = 0
+        self.step_size, self.stuck = 0.5, False
+        # Dual averaging would need longer, and the mean over the chains is a precise signal.
+        unsettled = _WARMUP
+        while unsettled > 0 and self.clock < 10 * _WARMUP:
+            miss = self.transition() - _ACCEPTANCE
+            self.step_size = min(_TURN, self.step_size * math.exp(miss * (1.2 if unsettled > 8 else 0.4)))
+            unsettled -= miss > -0.3
+            self._replace_stragglers()
+        self.stuck = False
+
+    def latents(self) -> np.ndarray:
+        return np.concatenate([state.theta for state in self._states])
+
+    def shorten_steps(self) -> bool:
+        """Halve the step size, if that has not been tried too often."""
+        if self._shortened == 3:
+            return False
+        self.step_size, self._shortened, self.stuck = self.step_size / 2, self._shortened + 1, False
+        self._rejections[:] = 0
+        return True
+
+    def transition(self) -> float:
+        """Move every chain once, and give the mean probability of acceptance."""
+        # The mean number of steps is not a whole number, so that the turn does not depend on their size.
+        steps = int(np.clip(_TURN / self.step_size + self._rng.random(), 1, _MOST_STEPS))
+        size = min(self.step_size, 1.2 * _TURN / steps)
+        results = list(self._pool.map(lambda group: self._move(group, size, steps), range(_GROUPS)))
+        probability, accepted = map(np.concatenate, zip(*results, strict=True))
+        self._rejections = np.where(accepted, 0, self._rejections + 1)
+        self.stuck |= bool(self._rejections.max() >= _STUCK)
+        self.clock, self.steps = self.clock + 1, self.steps + steps
+        self._advance()
+        return float(probability.mean())
+
+    def _move(self, group: int, size: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        rng, state = self._rngs[group], self._states[group]
+        sizes = (size * rng.uniform(0.65, 1.15, (_PER_GROUP, 1))).astype(state.u.dtype)
+        proposal, log_ratio = self._propose(
+            state, rng.standard_normal(state.u.shape, state.u.dtype), sizes, steps
+        )
+        probability = np.exp(np.minimum(0, np.nan_to_num(log_ratio, nan=-np.inf, posinf=0)))
+        accepted = rng.random(_PER_GROUP) < probability
+        for old, new in zip(state, proposal, strict=True):
+            old[accepted] = new[accepted]
+        return probability, accepted
+
+    def _state_at(self, u: np.ndarray) -> _State:
+        state = self._propose(_State(u, u, u[:, 0], u), u, np.zeros_like(u[:, :1]), 1)[0]
+        return _State(*map(np.array, state))
+
+    def _replace_stragglers(self) -> None:
+        """In the warm-up, move a chain that began somewhere hopeless to the liveliest of its group."""
+        for state, rejections in zip(self._states, np.split(self._rejections, _GROUPS), strict=True):
+            lost = (rejections >= rejections.min() + 6) | ~np.isfinite(state.excess)
+            for array in state:
+                array[lost] = array[rejections.argmin()]
+            rejections[lost] = rejections.min()
+
+    def _propose(
+        self, state: _State, momentum: np.ndarray, sizes: np.ndarray, steps: int
+    ) -> tuple[_State, np.ndarray]:
+        with jax.enable_x64(self._x64):  # The caller's setting may be local to its thread.
+            return jax.device_get(_trajectory(*self._fixed, state, momentum, sizes, np.int32(steps)))
+
+
+@compiled
+def _trajectory(
+    target: Target, conditional: Conditional, first: _State, momentum: jax.Array, sizes: jax.Array, steps: Any
+) -> tuple[_State, jax.Array]:
+    """Proposals, and the logs (C,) of their acceptance ratios."""
+
+    def state_at(u: jax.Array) -> _State:
+        (theta, growth), pull_back = jax.vjp(lambda u: (conditional.transform(u), conditional.growth(u)), u)
+        batch = target.density.quickest_batch(len(u))
+        log_p, slopes = jax.lax.map(jax.value_and_grad(target.log_density), theta, batch_size=batch)
+        return _State(
+            u, theta, log_p + growth + (u**2).sum(1) / 2, pull_back((slopes, jnp.ones_like(growth)))[0] + u
+        )
+
+    def step(_: int, carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+        state, momentum = carry
+        momentum += sizes / 2 * state.force
+        moved = state_at(jnp.cos(sizes) * state.u + jnp.sin(sizes) * momentum)
+        return moved, jnp.cos(sizes) * momentum - jnp.sin(sizes) * state.u + sizes / 2 * moved.force
+
+    last, final = jax.lax.fori_loop(0, steps, step, (first, momentum))
+    normal = (first.u - last.u) * (first.u + last.u) + (momentum - final) * (momentum + final)
+    log_ratio = last.excess - first.excess + normal.sum(1) / 2
+    return last, jnp.where(jnp.isfinite(last.excess), log_ratio, -jnp.inf)
