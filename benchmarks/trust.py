@@ -18,9 +18,8 @@ import pandas as pd
 from scipy import stats
 
 import sivi_numpyro as sn
+from benchmarks import records
 from benchmarks.solvable import PROBLEMS
-from benchmarks.truth import RUNS
-from sivi_numpyro.files import atomic_path
 
 WRONG, RIGHT, FALSE_ALARMS = 0.05, 0.03, 0.1
 
@@ -39,17 +38,14 @@ def measure(name, seed):
 
 
 def cached(name, seed, fresh):
-    path = RUNS / "trust" / f"{name}-{seed}.json"
+    path = records.RUNS / "trust" / f"{name}-{seed}.json"
     if fresh or not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        text = json.dumps(measure(name, seed))
-        with atomic_path(path) as temporary:
-            temporary.write_text(text)
+        records.save_json(measure(name, seed), path)
     return json.loads(path.read_text())
 
 
-def table(records):
-    frame = pd.DataFrame(records)
+def table(fits):
+    frame = pd.DataFrame(fits)
     frame = pd.concat([frame, frame.assign(kind="All")], ignore_index=True)
     columns = {
         "problems": frame.ks.notna(),
@@ -73,11 +69,11 @@ def main():
     names = [name for name in PROBLEMS if name.startswith(tuple(options.prefixes))]
     if not names:
         parser.error(f"no problem begins with {options.prefixes}")
-    records = []
+    fits = []
     for name in names:
-        records.append(record := cached(name, options.seed, options.fresh))
+        fits.append(record := cached(name, options.seed, options.fresh))
         print(f"{name:34} KS {record['ks']:.3f}", "trusted" if record["trusted"] else "warned", flush=True)
-    counts = table(records)
+    counts = table(fits)
     print(counts.to_string(float_format="{:.3f}".format))
     total = counts.loc["All"]
     sys.exit(bool(total["trusted, but wrong"] or total["right, but warned"] > FALSE_ALARMS * total["right"]))
