@@ -96,28 +96,53 @@ def facets(
 
     The other arguments are those of `surface`.
     """
-    import matplotlib.pyplot as plt
-
     places = Places(coords, crs)
     heights = places.values(values)
     if np.shape(by) != heights.shape:
         raise ValueError(f"by must be shaped {heights.shape} to match coords; got {np.shape(by)}.")
+    panels = [(title, heights, rows) for title, rows in _split(by, _MAX_FACETS)]
+    columns = len(panels) if len(panels) <= 4 else int(np.ceil(np.sqrt(len(panels))))
+    return _panels(places, panels, columns, label, outline, cmap=cmap, norm=_norm(heights, log))
+
+
+def band_maps(coords: Any, table: pd.DataFrame, by: Any, label: str, outline: Any, crs: Any) -> np.ndarray:
+    """The `lower`, `mean` and `upper` of `table` on one scale about zero, a row for each value of `by`."""
+    from matplotlib.colors import CenteredNorm
+
+    places, names = Places(coords, crs), ("lower", "mean", "upper")
+    heights = {name: places.values(table[name]) for name in names}
+    parts = [("", True)] if by is None else _split(by, _MAX_FACETS // 3)
+    panels = [(f"{title} {name}".strip(), heights[name], rows) for title, rows in parts for name in names]
+    norm = CenteredNorm(halfrange=np.nanmax(np.abs(list(heights.values()))))
+    return _panels(places, panels, 3, label, outline, cmap="RdBu_r", norm=norm)
+
+
+def _split(by: Any, most: int) -> list[tuple[str, Any]]:
+    """The title and the mask (n,) of each value."""
     panel, titles = pd.factorize(pd.Series(by), sort=True)
-    if not 0 < len(titles) <= _MAX_FACETS:
-        raise ValueError(f"by has {len(titles)} values, and from 1 to {_MAX_FACETS} maps can be drawn.")
-    columns = len(titles) if len(titles) <= 4 else int(np.ceil(np.sqrt(len(titles))))
-    rows = -(-len(titles) // columns)
+    if not 0 < len(titles) <= most:
+        raise ValueError(f"by has {len(titles)} values, and maps can be drawn for 1 to {most}.")
+    return [(title.removesuffix(".0"), panel == k) for k, title in enumerate(titles.astype(str))]
+
+
+def _panels(
+    places: Places, panels: list[Any], columns: int, label: str, outline: Any, **colours: Any
+) -> np.ndarray:
+    """A map for each (title, values, mask of rows), with one colour bar."""
+    import matplotlib.pyplot as plt
+
+    rows = -(-len(panels) // columns)
     size = (3 * columns + 1.2, 2.7 * rows + 0.5)
     figure, grid = plt.subplots(
         rows, columns, figsize=size, layout="compressed", sharex=True, sharey=True, squeeze=False
     )
-    norm, axes = _norm(heights, log), grid.ravel()[: len(titles)]
-    for k, (ax, title) in enumerate(zip(axes, titles.astype(str), strict=True)):
-        image = places.draw(ax, heights, panel == k, cmap=cmap, norm=norm)
+    axes = grid.ravel()[: len(panels)]
+    for ax, (title, values, mask) in zip(axes, panels, strict=True):
+        image = places.draw(ax, values, mask, **colours)
         places.finish(ax, outline)
-        ax.set_title(title.removesuffix(".0"))
+        ax.set_title(title)
         ax.label_outer()
-    for ax in grid.ravel()[len(titles) :]:
+    for ax in grid.ravel()[len(panels) :]:
         ax.set_visible(False)
     _colour_bar(image, label, ax=list(grid.ravel()), shrink=min(1, 1.6 / rows))
     return axes

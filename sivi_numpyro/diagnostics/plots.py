@@ -10,18 +10,21 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from sivi_numpyro.diagnostics.draws import aligned_tables
-from sivi_numpyro.diagnostics.maps import facets, maps, surface
+from sivi_numpyro.diagnostics.maps import band_maps, facets, maps, surface
+from sivi_numpyro.gis.frames import Siting
+from sivi_numpyro.gis.optional import has_geometry
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["densities", "facets", "index", "loss", "maps", "residual_qq", "surface"]
+__all__ = ["densities", "effect", "facets", "index", "loss", "maps", "residual_qq", "surface"]
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _DEFAULT_PANELS = 9
 _MAX_PANELS = 60
+_MAX_NAMED_LEVELS = 60
 
 
 def densities(fits: Mapping[str, Any], *, parameters: Sequence[str] | None = None) -> np.ndarray:
@@ -95,6 +98,36 @@ def index(totals: pd.DataFrame, *, label: str = "Total", ax: "Axes | None" = Non
     return ax
 
 
+def effect(
+    fitted: Any, term: str, frame: Any = None, *, level: float = 0.95, outline: Any = None
+) -> np.ndarray:
+    """Plot a term of a fitted `SpatialGLMM` on the link scale, with its interval. Returns the axes (panels,).
+
+    A smooth gives curves with bands, and groups their levels in order. A field, or areas with their polygons,
+    gives maps of the lower end, the mean and the upper end, in a row for each time if it varies in time.
+
+    Args:
+        fitted, term, level: As in `FittedGLMM.effect`.
+        frame: Where to map it: a table or raster for a field, a GeoDataFrame for areas or groups.
+        outline: As in `surface`.
+    """
+    if frame is None:
+        return _curves_or_levels(fitted.effect(term, level=level), term)
+    needed, coords = fitted.columns_for(term=term), list(fitted.coords or ())
+    table = Siting(fitted.coords, fitted.crs).table(frame, needed)
+    is_field = bool(coords) and set(coords) <= set(needed)
+    if not (is_field or has_geometry(table)):
+        raise ValueError(f"{term} can be mapped only on a GeoDataFrame; leave out the frame to plot it.")
+    effects = fitted.effect(term, table, level=level)
+    if not (known := effects["mean"].notna().to_numpy()).any():
+        raise ValueError(f"No row of the frame has an effect of {term} to map.")
+    table = (table if isinstance(table, pd.DataFrame) else table.to_pandas())[known]
+    times = [name for name in needed if is_field and name not in coords]
+    by = table[times[0]] if times else None
+    places, crs = (table, None) if has_geometry(table) else (table[coords], fitted.crs)
+    return band_maps(places, effects[known], by, term, outline, crs)
+
+
 def residual_qq(residuals: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     """Plot `scores.quantile_residuals` (n,) against normal quantiles, with a pointwise 95% band."""
     values = np.asarray(residuals, dtype=float)
@@ -117,12 +150,42 @@ def _new_axes() -> "Axes":
     return plt.subplots(figsize=(6, 4.2), layout="constrained")[1]
 
 
+def _curves_or_levels(table: pd.DataFrame, term: str) -> np.ndarray:
+    import matplotlib.pyplot as plt
+
+    if table.index.get_level_values(-1).dtype.kind in "fM":
+        ax = _new_axes()
+        for name, rows, colour in _series(table.swaplevel() if table.index.nlevels > 1 else table):
+            ax.fill_between(rows.index, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
+            ax.plot(rows.index, rows["mean"], color=colour, label=name)
+        ax.axhline(0, color="0.5", linewidth=0.6)
+        ax.set(xlabel=table.index.names[-1], ylabel=term)
+        if table.index.nlevels > 1:
+            ax.legend(title=table.index.names[0], frameon=False)
+        return np.array([ax])
+    series = _series(table)
+    order = series[0][1]["mean"].sort_values().index
+    is_named, places = len(order) <= _MAX_NAMED_LEVELS, np.arange(len(order))
+    size = (1.5 + 3.5 * len(series), 1.5 + 0.16 * len(order) if is_named else 4.2)
+    axes = plt.subplots(1, len(series), figsize=size, layout="constrained", sharey=True, squeeze=False)[1][0]
+    for ax, (name, rows, _) in zip(axes, series, strict=True):
+        rows = rows.loc[order]
+        ax.hlines(places, rows["lower"], rows["upper"], color=_COLOURS[5], linewidth=1.5 if is_named else 0.3)
+        ax.plot(rows["mean"], places, ".", color=_COLOURS[0], markersize=7 if is_named else 2)
+        ax.axvline(0, color="0.5", linewidth=0.6)
+        ax.set_xlabel(name or term)
+    axes[0].set_ylabel(order.name if is_named else f"{order.name}, by rank")
+    if is_named:
+        axes[0].set_yticks(places, order, fontsize="small", parse_math=False)
+    return axes
+
+
 def _series(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame, str]]:
     """A name, rows and colour for each combination of the index's levels after the first."""
     if not isinstance(table, pd.DataFrame) or not {"mean", "lower", "upper"} <= set(table.columns):
         raise ValueError("There is nothing to plot without the columns mean, lower and upper.")
     others = list(range(1, table.index.nlevels))
-    groups = table.groupby(level=others if len(others) > 1 else 1) if others else [("", table)]
+    groups = table.groupby(level=others if len(others) > 1 else 1, sort=False) if others else [("", table)]
     return [
         (", ".join(map(str, np.atleast_1d(name))), rows.droplevel(others), colour)
         for (name, rows), colour in zip(groups, cycle(_COLOURS))

@@ -2,6 +2,6 @@
 
 from sivi_numpyro.gis.grids import grid
 from sivi_numpyro.gis.polygons import neighbours
-from sivi_numpyro.gis.rasters import sample
+from sivi_numpyro.gis.rasters import count, sample
 
-__all__ = ["grid", "neighbours", "sample"]
+__all__ = ["count", "grid", "neighbours", "sample"]

@@ -15,6 +15,7 @@ LONLAT = "EPSG:4326"
 HOW_TO_SET = "state the true CRS with set_crs(..., allow_override=True), or --crs on the command line"
 # Projections are often used somewhat beyond their stated area.
 _MARGIN_DEGREES = 15
+_KM_PER_DEGREE = 111.195
 
 
 def parse(crs: Any) -> Any:
@@ -103,3 +104,19 @@ def move(x: np.ndarray, y: np.ndarray, source: Any, target: Any, what: str) -> t
         raise ValueError(f"{what} cannot be reprojected from {source.name} to {target.name}") from None
     moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
     return moved[0], moved[1]
+
+
+def ground_areas(crs: Any, x: np.ndarray, y: np.ndarray, on_map: float) -> np.ndarray:
+    """The areas (n,) of cells on the ground, which a projection such as web Mercator inflates severalfold.
+
+    They are in square kilometres. Without a CRS they stay `on_map`, in the coordinates' unit squared.
+    """
+    if crs is None or len(x) == 0:
+        return np.full(len(x), on_map)
+    if crs.is_geographic:
+        return on_map * _KM_PER_DEGREE**2 * np.cos(np.radians(y))
+    areas = np.full(len(x), on_map * (crs.axis_info[0].unit_conversion_factor / 1000) ** 2)
+    if not crs.is_projected:
+        return areas
+    projection = require("pyproj").Proj(crs)
+    return areas / projection.get_factors(*projection(x, y, inverse=True)).areal_scale

@@ -12,7 +12,6 @@ from sivi_numpyro.validation import require_positive
 
 MAX_CELLS = 10_000_000
 _DEFAULT_CELLS = 10_000
-_KM_PER_DEGREE = 111.195
 
 
 def grid(region: Any, cell_size: float | None = None) -> pd.DataFrame:
@@ -23,7 +22,7 @@ def grid(region: Any, cell_size: float | None = None) -> pd.DataFrame:
         cell_size: In the unit of the coordinates. By default about 10,000 cells cover the region.
 
     Returns:
-        A frame of the same kind, with each cell's `area` as a weight for totals: in square kilometres if
+        A frame of the same kind, with each `cell_area` as a weight for totals: in square kilometres if
         the region has a CRS, and otherwise in the coordinates' unit squared.
     """
     shapely, crs = require("shapely"), None
@@ -69,21 +68,10 @@ def grid(region: Any, cell_size: float | None = None) -> pd.DataFrame:
         raise ValueError(f"cell_size {size:g} is so large that no cell's centre lies in the region")
     x, y = x[inside], y[inside]
     if not has_geometry(region):
-        return pd.DataFrame(dict(zip(region.columns, (x, y), strict=True))).assign(area=size**2)
+        return pd.DataFrame(dict(zip(region.columns, (x, y), strict=True))).assign(cell_area=size**2)
     geopandas = require("geopandas")
     return geopandas.GeoDataFrame(
-        {"area": _areas(crs, x, y, size)}, geometry=geopandas.points_from_xy(x, y), crs=crs
+        {"cell_area": systems.ground_areas(crs, x, y, size**2)},
+        geometry=geopandas.points_from_xy(x, y),
+        crs=crs,
     )
-
-
-def _areas(crs: Any, x: np.ndarray, y: np.ndarray, size: float) -> np.ndarray:
-    """Cells' areas on the ground, which a projection such as web Mercator inflates severalfold."""
-    if crs is None:
-        return np.full(len(x), size**2)
-    if crs.is_geographic:
-        return (size * _KM_PER_DEGREE) ** 2 * np.cos(np.radians(y))
-    on_map = np.full(len(x), (size * crs.axis_info[0].unit_conversion_factor / 1000) ** 2)
-    if not crs.is_projected:
-        return on_map
-    projection = require("pyproj").Proj(crs)
-    return on_map / projection.get_factors(*projection(x, y, inverse=True)).areal_scale

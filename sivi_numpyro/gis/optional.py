@@ -22,6 +22,6 @@ def has_geometry(data: Any) -> bool:
 
 
 def is_raster(data: Any) -> bool:
-    """Whether `data` is an xarray Dataset or DataArray."""
+    """Whether `data` is an xarray Dataset or DataArray. One with a single dimension is a table."""
     xarray = sys.modules.get("xarray")
-    return xarray is not None and isinstance(data, xarray.Dataset | xarray.DataArray)
+    return xarray is not None and isinstance(data, xarray.Dataset | xarray.DataArray) and len(data.dims) > 1

@@ -13,6 +13,8 @@ from sivi_numpyro.gis.geometries import centres
 from sivi_numpyro.gis.optional import has_geometry, is_raster, require
 from sivi_numpyro.validation import FitWarning
 
+CELL_AREA = "cell_area"
+
 _AXIS_NAMES = ("x|lon|long|longitude|east|easting", "y|lat|latitude|north|northing")
 _CHUNK_CELLS = 2**18
 _USUAL_NODATA = (-9999, -32768, -32767, -99999)
@@ -46,7 +48,8 @@ class Raster:
         """Some rows of the raster as a table, and an array of their shape.
 
         The table holds the two coordinates and those of `columns` that the raster has, with nodata as NaN.
-        It leaves out cells that are nodata in every band, and its index is each cell's flat position.
+        It has `cell_area` if that is asked for. It leaves out cells that are nodata in every band, and its
+        index is each cell's flat position.
         """
         xarray = require("xarray")
         part = self.data.isel({self.y: rows})
@@ -57,7 +60,12 @@ class Raster:
         arrays = xarray.broadcast(*read.values())
         flat = {name: array.to_numpy().ravel() for name, array in zip(read, arrays, strict=True)}
         table = pd.DataFrame(flat).rename_axis("cell")
-        return table.loc[table[bands].notna().any(axis=1), names], arrays[0]
+        table = table.loc[table[bands].notna().any(axis=1), names]
+        if CELL_AREA in columns and CELL_AREA not in names:
+            width, height = self.data.rio.set_spatial_dims(self.x, self.y, inplace=False).rio.resolution()
+            x, y = (table[name].to_numpy(float) for name in (self.x, self.y))
+            table[CELL_AREA] = systems.ground_areas(self.crs, x, y, abs(width * height))
+        return table, arrays[0]
 
     def apply(self, compute: Callable[[pd.DataFrame], pd.DataFrame], columns: Collection[str]) -> Any:
         """A Dataset on this grid of what `compute` makes of the cells, a few rows of the raster at a time."""
@@ -81,17 +89,22 @@ class Raster:
 
     def at(self, x: np.ndarray, y: np.ndarray) -> pd.DataFrame:
         """Each band in the cells that hold the sites (n,), which are in this raster's CRS. NaN outside it."""
-        if self.crs is not None and self.crs.is_geographic:
-            west = float(self.data[self.x].min() + self.data[self.x].max()) / 2 - 180
-            x = (x - west) % 360 + west
-        (column, inside_x), (row, inside_y) = _nearest(self.data[self.x], x), _nearest(self.data[self.y], y)
+        row, column, inside = self.holding(x, y)
         values = {}
         for name in self.bands:
             if other := set(self.data[name].dims) - {self.x, self.y}:
                 raise ValueError(f"the raster's {name} also varies by {other.pop()}; select one layer of it")
             band = _decoded(self.data[name]).transpose(self.y, self.x).to_numpy()
-            values[name] = pd.Series(band[row, column]).where(inside_x & inside_y)
+            values[name] = pd.Series(band[row, column]).where(inside)
         return pd.DataFrame(values)
+
+    def holding(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The row and column of the cell nearest to each site (n,), and whether the site is inside it."""
+        if self.crs is not None and self.crs.is_geographic:
+            west = float(self.data[self.x].min() + self.data[self.x].max()) / 2 - 180
+            x = (x - west) % 360 + west
+        (column, inside_x), (row, inside_y) = _nearest(self.data[self.x], x), _nearest(self.data[self.y], y)
+        return row, column, inside_x & inside_y
 
 
 def sample(raster: Any, sites: Any) -> pd.DataFrame:
@@ -105,16 +118,47 @@ def sample(raster: Any, sites: Any) -> pd.DataFrame:
         A column for each band, on the index of `sites`. Nodata and sites beyond the raster are missing.
     """
     source = Raster(raster)
-    if has_geometry(sites):
-        x, y = systems.move(*centres(sites), sites.crs, source.crs, "the sites' table")
-    elif isinstance(sites, pd.DataFrame) and sites.shape[1] == 2:
-        x, y = sites.to_numpy(float, na_value=np.nan).T
-    else:
-        raise ValueError("sites must be a GeoDataFrame, or a frame of just the two coordinate columns")
-    values = source.at(x, y)
+    values = source.at(*_sites_in(source.crs, sites))
     if len(values) and values.isna().all(axis=None):
         raise ValueError("no site lies on a cell of the raster that has data; check their CRS and axis order")
     return values.set_axis(sites.index)
+
+
+def count(raster: Any, sites: Any) -> pd.DataFrame:
+    """Count points, such as trees or cases, in a raster's cells, for a Poisson model of their density.
+
+    The arguments are those of `sample`. Every cell with data is taken to have been searched.
+
+    Returns:
+        A frame of the same kind as `sites`, with a row for each cell that has data: its centre, bands,
+        `cell_area` as in `grid`, and `count`.
+    """
+    source = Raster(raster)
+    if len(source.data.dims) > 2:
+        raise ValueError(f"the raster has the dimensions {list(source.data.dims)}; select one layer of it")
+    source.data = source.data.transpose(source.y, source.x)
+    cells, like = source.cells([*source.bands, CELL_AREA])
+    row, column, inside = source.holding(*_sites_in(source.crs, sites))
+    counts = np.bincount((row * like.shape[1] + column)[inside], minlength=like.size)[cells.index]
+    if not counts.any():
+        raise ValueError("no site lies on a cell of the raster that has data; check their CRS and axis order")
+    if lost := len(sites) - counts.sum():
+        message = f"{lost} of {len(sites)} sites lie on no cell that has data, and are not counted."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    x, y, cells = cells.pop(source.x), cells.pop(source.y), cells.assign(count=counts)
+    if not has_geometry(sites):
+        return cells.assign(**dict(zip(sites.columns, (x, y), strict=True)))
+    geopandas = require("geopandas")
+    return geopandas.GeoDataFrame(cells, geometry=geopandas.points_from_xy(x, y), crs=source.crs or sites.crs)
+
+
+def _sites_in(crs: Any, sites: Any) -> tuple[np.ndarray, np.ndarray]:
+    if has_geometry(sites):
+        return systems.move(*centres(sites), sites.crs, crs, "the sites' table")
+    if not isinstance(sites, pd.DataFrame) or sites.shape[1] != 2:
+        raise ValueError("sites must be a GeoDataFrame, or a frame of just the two coordinate columns")
+    x, y = sites.to_numpy(float, na_value=np.nan).T
+    return x, y
 
 
 def _by_band(raster: Any) -> Any:

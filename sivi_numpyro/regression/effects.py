@@ -29,7 +29,7 @@ def summarise(
     predictors: Sequence[Predictor], term: str, frame: Any, level: float, seed: int
 ) -> pd.DataFrame:
     """See `FittedGLMM.effect`."""
-    predictor, effect = _find(by_name(predictors), term)
+    predictor, effect = find(by_name(predictors), term)
     if frame is None:
         index, rows = effect.display(None)
         positions = np.arange(len(index))
@@ -64,7 +64,7 @@ def summarise(
     return pd.DataFrame(summary, index, COLUMNS)
 
 
-def _find(terms: dict[str, tuple[Predictor, Effect]], wanted: str) -> tuple[Predictor, Effect]:
+def find(terms: dict[str, tuple[Predictor, Effect]], wanted: str) -> tuple[Predictor, Effect]:
     """The term of this name, or else the only one that this abbreviates or whose column this is."""
 
     def plain(text: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,9 @@ from sivi_numpyro.files import PathLike
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.expression import Expression
+from sivi_numpyro.gis.crs import LONLAT
+from sivi_numpyro.gis.frames import Siting
+from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.regression import effects, prediction, storage
 from sivi_numpyro.regression.new_rows import NewRows
@@ -62,6 +66,11 @@ class FittedGLMM:
         return next((one.kind for one in find_all(self.predictors, Coordinates)), None)
 
     @property
+    def crs(self) -> str | None:
+        """That of the coordinates, as a code or WKT; None if it is unknown."""
+        return self.spec.crs or (LONLAT if self.coord_kind == "lonlat" else None)
+
+    @property
     def rank(self) -> int:
         """The number of basis functions of the first field, or 0 if there is none."""
         return next((one.projection.shape[1] for one in find_all(self.predictors, Kriging)), 0)
@@ -83,8 +92,10 @@ class FittedGLMM:
         numeric = {name for one in pieces for name in one.columns if name not in one.label_columns}
         return [name for name in self.columns if name not in {*numeric, *(self.coords or ())}]
 
-    def columns_for(self, *, field: bool = True, groups: bool = True) -> list[str]:
-        """The columns that `predict` reads with these options."""
+    def columns_for(self, *, field: bool = True, groups: bool = True, term: str | None = None) -> list[str]:
+        """The columns that `predict` reads with these options, or that `effect` reads for `term`."""
+        if term is not None:
+            return effects.find(effects.by_name(self.predictors), term)[1].display_columns
         kept = [
             one for p in self.predictors for one in p.effects if one.switch not in _left_out(field, groups)
         ]
@@ -120,8 +131,8 @@ class FittedGLMM:
         groups: bool = True,
         exceed: float | None = None,
         seed: int = 0,
-    ) -> pd.DataFrame:
-        """Predict each row of a pandas or polars frame.
+    ) -> Any:
+        """Predict each row of a pandas, polars or geopandas frame, or each cell of an xarray raster.
 
         Args:
             frame: Has the covariates, coordinates, offset and groups of the fit.
@@ -137,13 +148,18 @@ class FittedGLMM:
 
         Returns:
             `mean`, `sd`, `lower` and `upper` on the index of `frame`, missing where an input is missing.
+            A raster gives a Dataset. A GeoDataFrame keeps its geometry, unless its columns gave the sites.
         """
         if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(float(exceed))):
             raise ValueError(f"exceed must be a finite number, not {exceed!r}")
+        if is_raster(frame):
+            options: dict[str, Any] = {"scale": scale, "level": level, "exceed": exceed, "seed": seed}
+            compute = partial(self.predict, field=field, groups=groups, **options)
+            return self._siting.on_raster(frame, compute, self._inputs(scale, field, groups))
         new = self._new_rows(frame, scale, field, groups, seed)
         table = prediction.summarise(new, scale, level, exceed)
         new.warn(stacklevel=2)
-        return table
+        return self._siting.with_geometry(frame, table)
 
     def predict_draws(
         self, frame: Any, *, scale: str = "response", field: bool = True, groups: bool = True, seed: int = 0
@@ -152,6 +168,8 @@ class FittedGLMM:
 
         Calls with one seed are joint too: a site or level gets the same draws in each.
         """
+        if is_raster(frame):
+            raise ValueError("predict_draws takes a table; predict and total also take a raster")
         new = self._new_rows(frame, scale, field, groups, seed)
         shape = (new.num_draws, len(new.table))
         if shape[0] * shape[1] > MAX_DRAW_CELLS:
@@ -180,15 +198,17 @@ class FittedGLMM:
         """Weighted totals of the predictions, from joint draws, such as an index of abundance by year.
 
         Args:
-            frame: The cells to add up. A row that cannot be predicted is an error.
-            weight: A number or a column, such as each cell's area.
+            frame: The cells to add up. A row that cannot be predicted is an error, but a raster's cells
+                that are nodata in every band are left out.
+            weight: A number or a column, such as each cell's area, which a raster offers as "cell_area".
             by: One or more columns, each of whose values gets a total.
             scale, level, field, groups, seed: As in `predict`.
 
         Returns:
             `mean`, `sd`, `lower` and `upper` for each value of `by`, or in one row called "total".
         """
-        frame = columns.as_pandas(frame)
+        extra = [name for name in (weight, *np.ravel(by or ()).tolist()) if isinstance(name, str)]
+        frame = columns.as_pandas(self._siting.table(frame, [*self._inputs(scale, field, groups), *extra]))
         new = self._new_rows(frame, scale, field, groups, seed)
         weights, owner, index = _weights_and_owners(frame, weight, by, new.table)
         if len(index) * new.num_draws > MAX_DRAW_CELLS:
@@ -207,7 +227,7 @@ class FittedGLMM:
             )
         return summarise(pd.DataFrame(totals.T), level=level).set_axis(index)
 
-    def effect(self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+    def effect(self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0) -> Any:
         """One term's effect on the link scale: a curve, a map, or the effects of levels or areas.
 
         Args:
@@ -220,7 +240,11 @@ class FittedGLMM:
         Returns:
             `mean`, `sd`, `lower` and `upper` on the index of `frame`, or indexed by the levels or points.
         """
-        return effects.summarise(self.predictors, term, frame, level, seed)
+        needed = self.columns_for(term=term)
+        if is_raster(frame):
+            return self._siting.on_raster(frame, partial(self.effect, term, level=level, seed=seed), needed)
+        table = None if frame is None else self._siting.table(frame, needed)
+        return self._siting.with_geometry(frame, effects.summarise(self.predictors, term, table, level, seed))
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
         """The draws in the user's units, with terms and levels as coordinates.
@@ -251,12 +275,20 @@ class FittedGLMM:
         problems = [f"  Problem: {problem}" for problem in self.problems]
         return "\n".join([heading, *problems, *(f"  Note: {note}" for note in self.notes)])
 
+    @property
+    def _siting(self) -> Siting:
+        return Siting(self.coords, self.crs)
+
+    def _inputs(self, scale: str, field: bool, groups: bool) -> list[str]:
+        trials = [self.spec.trials] if self.spec.trials and scale == "observation" else []
+        return self.columns_for(field=field, groups=groups) + trials
+
     def _new_rows(self, frame: Any, scale: str, field: bool, groups: bool, seed: int) -> NewRows:
         if scale not in SCALES:
             raise ValueError(f"scale must be one of {', '.join(SCALES)}, not {scale!r}")
         return NewRows(
             self.predictors,
-            columns.as_pandas(frame),
+            columns.as_pandas(self._siting.table(frame, self._inputs(scale, field, groups))),
             seed=seed,
             left_out=_left_out(field, groups),
             trials=self.spec.trials if scale == "observation" else None,

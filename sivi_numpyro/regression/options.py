@@ -28,6 +28,7 @@ class Options:
     _: KW_ONLY
     coords: tuple[str, str] | None = None
     coord_kind: str = "auto"
+    crs: Any = None
     offset: str | None = None
     trials: str | None = None
     weights: str | None = None
@@ -92,6 +93,11 @@ class Options:
         groups = [Call("|", ("1", syntax.quoted(name))) for name in self.groups]
         return calls + [call for call in groups if call not in calls] + [Call("nugget")] * bool(self.nugget)
 
+    @property
+    def needs(self) -> dict[str, Call]:
+        """The options that must be given by the time of the fit, and a term that needs each."""
+        return {name: call for call in self.calls[::-1] for name in term_for(call).needs}
+
     def offsets(self, available: Iterable[str]) -> list[str]:
         """The expression of each offset. `available` settles whether an odd one is a column."""
         texts = [call.arguments[0] for call in self.side.calls if call.function == "offset"]
@@ -124,17 +130,11 @@ class Options:
             if call.function == "offset":
                 with blaming(str(call)):
                     syntax.columns_in(call.arguments[0])
-        needed = set()
         for call in self.calls:
             with blaming(str(call)):
                 term_for(call).check(call)
-                needed |= set(term_for(call).needs)
-                if missing := [name for name in term_for(call).needs if getattr(self, name) is None]:
-                    raise ValueError(f"it needs the option {missing[0]}")
-        if self.neighbours is not None and "neighbours" not in needed:
+        if self.neighbours is not None and "neighbours" not in self.needs:
             raise ValueError("neighbours is given, but the formula has no term such as areas(id) to use it")
-        if self.coords is None and (self.rank or self.range):
-            raise ValueError("rank and range describe a field, and so need coords")
         if [self.response] in self.side.products:
             raise ValueError(f"formula: the response {self.response} is also among the covariates")
 

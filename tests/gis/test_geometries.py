@@ -85,13 +85,15 @@ def test_a_grid_covers_an_outline_and_adds_up_to_its_area_on_the_ground(system):
     cells = sn.gis.grid(outline)
     assert cells.crs == outline.crs and cells.intersects(outline.geometry[0]).all()
     on_the_ground = abs(pyproj.Geod(ellps="WGS84").geometry_area_perimeter(ring)[0]) / 1e6
-    assert cells["area"].sum() == pytest.approx(on_the_ground, rel=0.01)
+    assert cells["cell_area"].sum() == pytest.approx(on_the_ground, rel=0.01)
 
 
 def test_a_grid_over_plain_sites_fills_their_hull():
     sites = pd.DataFrame({"east": [0, 10, 0, 2], "north": [0, 0, 10, np.nan]})
     cells = sn.gis.grid(sites, 0.1)
-    assert list(cells) == ["east", "north", "area"] and cells["area"].sum() == pytest.approx(50, rel=0.02)
+    assert list(cells) == ["east", "north", "cell_area"] and cells["cell_area"].sum() == pytest.approx(
+        50, rel=0.02
+    )
     with pytest.raises(ValueError, match="the limit is 10,000,000"):
         sn.gis.grid(sites, 1e-4)
 

@@ -211,12 +211,10 @@ def test_bad_tables_are_refused_with_the_cause(survey, options, change, message)
     [
         ({"formula": "depth"}, "response ~ covariates"),
         ({"formula": "count ~ depth:(1 | observer)"}, "cannot be part of an interaction"),
-        ({"formula": "count ~ field(time=year)", "coords": None}, r"field\(time=year\): it needs .* coords"),
         ({"formula": "count ~ field(time=year, dynamics='ar2')"}, "dynamics must be one of"),
         ({"formula": "count ~ field(tme=year)"}, "no option tme"),
         ({"formula": "count ~ field(rank=depth)"}, "rank must be a number"),
         ({"formula": "count ~ s(open('x'))"}, "function open is not allowed"),
-        ({"formula": "count ~ areas(id)"}, "needs the option neighbours"),
         ({"neighbours": [(1, 2)]}, r"no term such as areas\(id\)"),
         ({"priors": {"range": "print(1)"}}, "range needs one scalar distribution"),
         ({"priors": {"range": "LogNormal(0, -1)"}}, "valid arguments"),
@@ -235,3 +233,15 @@ def test_bad_tables_are_refused_with_the_cause(survey, options, change, message)
 def test_bad_options_are_refused_at_once(options, message):
     with pytest.raises(ValueError, match=message):
         spec_of(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formula": "count ~ field(time=year)", "coords": None}, r"field\(time=year\): it needs .* coords"),
+        ({"formula": "count ~ areas(id)"}, "needs the option neighbours"),
+    ],
+)
+def test_options_that_a_geodataframe_could_supply_are_missed_at_the_fit(survey, options, message):
+    with pytest.raises(ValueError, match=message):
+        spec_of(**options).fit(survey)

@@ -1,0 +1,99 @@
+"""Between GeoDataFrames and rasters, and the plain tables that regressions read and return."""
+
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sivi_numpyro.gis import crs as systems
+from sivi_numpyro.gis.geometries import centres
+from sivi_numpyro.gis.optional import has_geometry, is_raster, require
+from sivi_numpyro.gis.rasters import CELL_AREA, Raster
+from sivi_numpyro.validation import FitWarning
+
+# The coordinate columns of a fit whose sites came from geometries.
+FROM_GEOMETRY = ("geometry.x", "geometry.y")
+
+
+def crs_to_fit_in(frame: Any) -> str | None:
+    """The CRS of a GeoDataFrame, as text. Its lack is a warning, since degrees would pass for a flat map."""
+    crs = systems.parse(frame.crs)
+    if crs is None:
+        message = (
+            "The geometries have no CRS, so their coordinates are taken for distances on a flat map, which "
+            f"is wrong for degrees; {systems.HOW_TO_SET}."
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+        return None
+    in_other_angles = crs.is_geographic and "degree" not in crs.axis_info[0].unit_name.lower()
+    return systems.LONLAT if in_other_angles else systems.as_text(crs)
+
+
+@dataclass(frozen=True)
+class Siting:
+    """The coordinate columns that a fit reads, if any, and their CRS, if known."""
+
+    coords: tuple[str, str] | None
+    crs: str | None
+
+    def table(self, data: Any, columns: Collection[str]) -> Any:
+        """`data` with the coordinates, if they are among `columns`. Columns that it has win over geometry."""
+        if is_raster(data):
+            raster = self._with_bands(data, columns)
+            return self._placed(raster, raster.cells(columns)[0], columns)
+        if has_geometry(data) and data.ndim == 1:
+            data = data.to_frame("geometry")
+        if self.coords is None or not set(self.coords) & set(columns) or self._has_coords(data):
+            return data
+        if has_geometry(data):
+            return self._assigned(data, *centres(data), data.crs, "the table")
+        if self.coords == FROM_GEOMETRY:
+            raise ValueError(
+                "the fit took its sites from geometries, so it needs a GeoDataFrame or a raster; make one "
+                "with geopandas.points_from_xy"
+            )
+        return data
+
+    def with_geometry(self, data: Any, result: pd.DataFrame) -> pd.DataFrame:
+        """`result` with the geometry of `data`, unless the sites came from its columns."""
+        if not has_geometry(data) or self._has_coords(data):
+            return result
+        return require("geopandas").GeoDataFrame(result, geometry=data.geometry.array)
+
+    def on_raster(
+        self, data: Any, compute: Callable[[pd.DataFrame], pd.DataFrame], columns: Collection[str]
+    ) -> Any:
+        """A Dataset of what `compute` makes of the cells of the raster `data`, which must have `columns`."""
+        raster = self._with_bands(data, columns)
+        return raster.apply(lambda cells: compute(self._placed(raster, cells, columns)), columns)
+
+    def _has_coords(self, data: Any) -> bool:
+        return self.coords is not None and set(self.coords) <= set(getattr(data, "columns", ()))
+
+    def _assigned(self, table: Any, x: np.ndarray, y: np.ndarray, crs: Any, what: str) -> pd.DataFrame:
+        moved = systems.move(x, y, crs, self.crs, what)
+        return table.assign(**dict(zip(self.coords or (), moved, strict=True)))
+
+    def _placed(self, raster: Raster, cells: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
+        coords = set(self.coords or ())
+        if not coords & set(columns) or coords <= set(raster.bands):
+            return cells
+        x, y = (cells[name].to_numpy(float) for name in (raster.x, raster.y))
+        return self._assigned(cells, x, y, raster.crs, "the raster")
+
+    def _with_bands(self, data: Any, columns: Collection[str]) -> Raster:
+        raster = Raster(data)
+        known = {*raster.data.variables, *(self.coords or ()), CELL_AREA}
+        lacking = [name for name in columns if name not in known]
+        if len(lacking) == 1 and raster.bands == ["band_1"]:
+            warnings.warn(f"The raster's one band is taken to be {lacking[0]}.", FitWarning, stacklevel=4)
+            raster.data, raster.bands = raster.data.rename(band_1=lacking[0]), lacking
+        elif lacking:
+            raise ValueError(
+                f"the raster has no {lacking[0]!r}; its bands are {raster.bands}. Rename one, or give a "
+                f"constant with assign_coords({lacking[0]}=...)"
+            )
+        return raster
