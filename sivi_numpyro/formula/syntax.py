@@ -40,6 +40,8 @@ def parse(text: str) -> ast.expr:
             return word
         if is_operator and follows_value:
             return word
+        if text[match.end() :].startswith(("'", '"')) or word == "lambda" and re.match(r"[\w\s,]*:", after):
+            raise ValueError(f"in {text}, Python code is not allowed")
         # Python would refuse its own words as names, and would merge names that look alike.
         names.append(word)
         return f" _{len(names) - 1} "

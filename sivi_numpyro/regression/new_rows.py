@@ -1,6 +1,6 @@
 """Going through the rows of a new table: which can be predicted, which deserve a warning, a few at a time."""
 
-import os
+import hashlib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +13,7 @@ import pandas as pd
 
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.coordinates import Coordinates
-from sivi_numpyro.machine import light_blas
+from sivi_numpyro.machine import cores, light_blas
 from sivi_numpyro.regression.observations import read_trials
 from sivi_numpyro.regression.predictor import Linear, Predictor
 from sivi_numpyro.terms.effect import Rows, find_all
@@ -33,13 +33,21 @@ class Chunk:
 
     Attributes:
         positions, trials: Of each row, in the user's table.
+        inputs: All that the terms read from the rows, each of shape (rows, ...).
         linears: The linear predictor of each part of the family.
     """
 
     size: int
     positions: np.ndarray
     trials: np.ndarray
+    inputs: list[np.ndarray]
     linears: list[Linear]
+
+    def keys(self) -> list[bytes]:
+        """What tells each real row from others in any call, rounded so that its last digits do not count."""
+        arrays = [a.astype(np.float32) + 0 if a.dtype.kind == "f" else a for a in (self.trials, *self.inputs)]
+        rows = (b"".join(array[row].tobytes() for array in arrays) for row in range(self.size))
+        return [hashlib.blake2b(row, digest_size=8).digest() for row in rows]
 
 
 def in_threads(work: Callable[[np.ndarray, int], _Result], count: int) -> Iterator[_Result]:
@@ -48,8 +56,7 @@ def in_threads(work: Callable[[np.ndarray, int], _Result], count: int) -> Iterat
     def run(start: int) -> _Result:
         return work(np.minimum(start + np.arange(CHUNK_ROWS), count - 1), min(CHUNK_ROWS, count - start))
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with light_blas(CHUNK_ROWS), ThreadPoolExecutor(min(cores, _MAX_THREADS)) as pool:
+    with light_blas(CHUNK_ROWS), ThreadPoolExecutor(min(cores(), _MAX_THREADS)) as pool:
         # A few chunks at a time, so that results do not pile up and an interrupt is soon heard.
         starts = range(0, count, CHUNK_ROWS)
         for first in range(0, len(starts), 4 * _MAX_THREADS):
@@ -122,7 +129,7 @@ class NewRows:
         def run(rows: np.ndarray, size: int) -> tuple[np.ndarray, _Result]:
             positions, trials, inputs = jax.tree.map(lambda array: array[usable[rows]], everything)
             linears = [self._linear(k, some) for k, some in enumerate(inputs)]
-            return positions[:size], work(Chunk(size, positions, trials, linears))
+            return positions[:size], work(Chunk(size, positions, trials, jax.tree.leaves(inputs), linears))
 
         return in_threads(run, len(usable))
 

@@ -1,8 +1,8 @@
 """From linear predictors at new rows to summaries of each row, joint draws, totals and log scores."""
 
-import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -76,18 +76,14 @@ def joint_draws(new: NewRows, scale: str) -> Iterator[tuple[np.ndarray, np.ndarr
     def work(chunk: Chunk) -> tuple[Chunk, np.ndarray]:
         linears = [linear.with_joint_noise() for linear in chunk.linears]
         origin, values = _expected(new.predictors, linears, chunk.trials, scale)
-        return Chunk(chunk.size, chunk.positions, chunk.trials, linears), (values + origin[:, None])[
-            : chunk.size
-        ]
+        return replace(chunk, linears=linears), (values + origin[:, None])[: chunk.size]
 
-    repeats: Counter[tuple[int, ...]] = Counter()
+    # Identical rows are separate observations, so they are counted off.
+    repeats: Counter[bytes] = Counter()
     for positions, (chunk, values) in new.map(work):
-        for row in range(chunk.size if scale == "observation" else 0):
-            # A row's own draws tell it from others in any call. Identical rows are counted off.
-            words = np.array_split(values[row, :16].astype(np.float32), 2)
-            key = (int(chunk.trials[row]), *(zlib.crc32(word.tobytes()) for word in words))
+        for row, key in enumerate(chunk.keys() if scale == "observation" else ()):
             repeats[key] += 1
-            random = np.random.default_rng([new.seed, repeats[key], *key])
+            random = np.random.default_rng([new.seed, repeats[key], int.from_bytes(key, "little")])
             values[row] = _observations(new.predictors, chunk.linears, chunk, row, random)
         yield positions, values
 
