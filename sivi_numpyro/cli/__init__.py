@@ -38,7 +38,7 @@ def run(argv: Sequence[str]) -> int:
     except Exception as error:
         if options.debug:
             raise
-        expected = isinstance(error, ValueError | OSError | FloatingPointError)
+        expected = isinstance(error, ValueError | OSError | FloatingPointError | ImportError)
         _say("error", error if expected else f"{type(error).__name__}: {error} (--debug shows where)")
         return 1
     return 0

@@ -10,7 +10,8 @@ PROGRAM = "sivi-numpyro"
 # Spelt out here, and checked by a test, because the table of families imports JAX.
 FAMILIES = (
     "gaussian, student_t, bernoulli, binomial, poisson, negbinomial, gamma, lognormal, beta, tweedie, "
-    "zero_inflated_poisson, zero_inflated_negbinomial, truncated_negbinomial"
+    "zero_inflated_poisson, zero_inflated_negbinomial, truncated_negbinomial, delta_gamma, "
+    "delta_lognormal, hurdle_negbinomial"
 )
 
 
@@ -34,6 +35,13 @@ def _bounded(kind: type, meaning: str, is_valid: Callable[[Any], bool]) -> Calla
     return parse
 
 
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 _COUNT = _bounded(int, "a positive whole number", lambda value: value > 0)
 _SEED = _bounded(int, "a whole number from 0 to 2147483647", lambda value: 0 <= value < 2**31)
 _SITES = _bounded(int, "a whole number from 200 to 1000000", lambda value: 200 <= value <= 10**6)
@@ -50,7 +58,9 @@ def build_parser() -> argparse.ArgumentParser:
     for name, summary, add_arguments in (
         ("demo", "simulate counts, fit them, and compare the result with the truth", _demo),
         ("fit", "fit a model to a table and print its summary", _fit),
-        ("predict", "predict the rows of a table from a saved fit", _predict),
+        ("predict", "predict the rows of a table or the cells of a raster from a saved fit", _predict),
+        ("total", "add up predictions, such as a grid's cells for each year", _total),
+        ("effect", "show one term of a saved fit: a curve, a map or its levels", _effect),
     ):
         command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
         add_arguments(command)
@@ -66,12 +76,13 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("table", help="a CSV, TSV, Parquet or xlsx file, gzipped or not")
+    parser.add_argument("table", help="CSV, TSV, Parquet, xlsx, GeoPackage, GeoJSON, shapefile or GeoParquet")
     parser.add_argument("formula", help='in quotes, such as "count ~ forest + altitude"')
     parser.add_argument("--out", metavar="FILE", help="save the fit here, as NetCDF, for predict")
+    _map_options(parser, "map the fitted mean and sd, without any offset")
 
     add = parser.add_argument_group("model").add_argument
-    add("--coords", nargs=2, required=True, metavar=("X", "Y"), help="columns of x and y, or lon and lat")
+    add("--coords", nargs=2, metavar=("X", "Y"), help="columns of x and y, or lon and lat, for a field")
     add("--family", metavar="NAME", help=f"one of {FAMILIES} (default: gaussian)")
     add("--coord-kind", choices=("auto", "lonlat", "projected"), help="default: auto, by names and values")
     add("--offset", metavar="EXPR", help='added on the link scale: a column, or "log(effort)"')
@@ -82,6 +93,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=_COUNT, metavar="N", help="number of basis functions (default: follows the data)")
     add("--range", type=_POSITIVE, help="fix the field's range, in km for lonlat (default: inferred)")
     add("--smoothness", type=_POSITIVE, metavar="NU", help="Matern smoothness of the field (default: 0.5)")
+    add("--neighbours", metavar="FILE", help="for areas(id): a table of pairs of labels, or polygons")
+    add("--prior", dest="priors", nargs=2, action="append", metavar=("NAME", "LAW"), help="as in the summary")
+    add("--count-points", action="store_true", help="the response counts the rows in each cell of --rasters")
 
     add = parser.add_argument_group("inference").add_argument
     add("--method", choices=("sivi", "nuts", "mh"), default="sivi", help="default: sivi")
@@ -92,26 +106,78 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fit", help="a file saved by fit --out")
-    add("table", help="the rows to predict, with the fit's coordinates, covariates and offset")
-    add("--out", metavar="FILE", help=".csv, .tsv, .csv.gz, .tsv.gz, .parquet or .xlsx")
-    add("--map", metavar="PNG", help="save a map of the mean and the sd")
+    add("table", help="a table or a GeoTIFF with the fit's coordinates, covariates and offset")
+    add("--out", metavar="FILE", help=".csv, .tsv, .csv.gz, .tsv.gz, .parquet, .xlsx, .gpkg or .tif")
+    add("--exceed", type=_FINITE, metavar="VALUE", help="add the probability of exceeding VALUE")
+    _map_options(parser, "save a map of the mean and the sd")
+    _prediction_options(parser)
+    _new_row_options(parser)
+
+
+def _total(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", help="a file saved by fit --out")
+    add("table", help="the cells to add up, as for predict")
+    add("--weight", type=_number_or_name, default=1.0, help="a number or a column, such as each cell's area")
+    add("--by", nargs="+", action="extend", metavar="COLUMN", help="a total for each of their values")
+    add("--out", metavar="FILE", help="save the totals as a table")
+    add("--plot", metavar="PNG", help="plot the totals with their intervals")
+    _prediction_options(parser)
+    _new_row_options(parser)
+
+
+def _effect(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", help="a file saved by fit --out")
+    add("term", help='as in the formula, such as "s(depth)", "(1 | site)" or "field"')
+    add("table", nargs="?", help="where to map it, as for predict; a field needs one")
+    add("--out", metavar="FILE", help="save the effect, as predict would")
+    add("--plot", metavar="PNG", help="plot the effect with its interval")
+    add("--outline", metavar="FILE", help="a GIS file of borders or coasts to draw on maps")
+    _new_row_options(parser)
+
+
+def _map_options(parser: argparse.ArgumentParser, meaning: str) -> None:
+    add = parser.add_argument_group("map").add_argument
+    add("--map", metavar="PNG", help=meaning)
+    add("--by", metavar="COLUMN", help="a map of the mean for each of its values, such as the year")
+    add("--log", action="store_true", help="colour by the logarithm")
+    add("--outline", metavar="FILE", help="a GIS file of borders or coasts to draw on top")
+
+
+def _prediction_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add(
         "--scale",
         choices=("response", "link", "observation"),
         default="response",
         help="the expected response (default), the linear predictor, or a new observation",
     )
-    add("--level", type=_LEVEL, default=0.95, help="probability inside the interval (default: 0.95)")
-    add("--exceed", type=_FINITE, metavar="VALUE", help="add the probability of exceeding VALUE")
-    add("--no-field", action="store_true", help="leave out the spatial field")
-    add("--no-groups", action="store_true", help="leave out the random intercepts")
+    add("--no-field", action="store_true", help="leave out the fields and the areas")
+    add("--no-groups", action="store_true", help="leave out the random intercepts and slopes")
+    add("--no-offset", action="store_true", help="leave out the offset, for a rate or a relative risk")
+
+
+def _new_row_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--level", type=_LEVEL, default=0.95, help="of the interval (default: 0.95)")
+    add = parser.add_argument_group("the rows").add_argument
+    add("--coords", nargs=2, metavar=("X", "Y"), help="the columns of the sites, if not those of the fit")
+    add("--grid", type=_POSITIVE, metavar="SIZE", help="use cells of this size over the sites or polygons")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="a constant; a,b,c repeats the rows")
     _table_options(parser)
 
 
 def _table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("GIS data").add_argument
+    add("--crs", help="the true CRS of the table's sites, such as EPSG:27700")
+    add(
+        "--rasters", nargs="+", action="extend", default=[], metavar="[NAME=]TIF", help="read covariates here"
+    )
+    add("--polygons", metavar="FILE", help="the shapes of the areas in areas(id)")
     add = parser.add_argument_group(
         "reading the table (each is detected unless it is ambiguous)"
     ).add_argument
     add("--encoding", metavar="NAME", help="text encoding, such as cp1251")
     add("--decimal", choices=(".", ","), metavar="MARK", help="decimal mark: . or ,")
     add("--sheet", metavar="NAME", help="worksheet of an xlsx file")
+    add("--layer", metavar="NAME", help="layer of a GeoPackage")

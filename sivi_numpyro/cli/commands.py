@@ -4,47 +4,53 @@ import re
 import sys
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from sivi_numpyro.cli import maps
-from sivi_numpyro.cli.tables import check_table_suffix, read_table, write_table
-from sivi_numpyro.files import check_writable
+from sivi_numpyro.cli import inputs, outputs
+from sivi_numpyro.cli.outputs import PICTURE, PLACED, Results
+from sivi_numpyro.cli.tables import TABLE_SUFFIXES, read_neighbours, write_table
+from sivi_numpyro.diagnostics import plots
+from sivi_numpyro.formula import syntax
+from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.parsing import parse_side
+from sivi_numpyro.gis import rasters
+from sivi_numpyro.gis.crs import LONLAT
+from sivi_numpyro.gis.frames import Siting
+from sivi_numpyro.gis.optional import has_geometry
+from sivi_numpyro.gis.raster_files import is_tiff
 
 _MODEL_OPTIONS = (
-    *("family", "coord_kind", "offset", "trials", "weights", "groups"),
-    *("nugget", "rank", "range", "smoothness"),
+    *("family", "coords", "coord_kind", "offset", "trials", "weights", "groups"),
+    *("nugget", "rank", "range", "smoothness", "priors"),
 )
+_MEANINGS = {"response": "Expected response", "link": "Linear predictor", "observation": "New observation"}
+_MAX_PRINTED_ROWS = 40
 
 
 def demo(options: Namespace) -> None:
-    maps.check_map_name(options.map)
-    check_writable(options.map)
-    maps.use_no_screen()
+    outputs.check(options.map, PICTURE, [])
     from sivi_numpyro.cli.demo import run_demo
 
-    maps.save_map(run_demo(options.sites, options.seed, progress_bar=sys.stderr.isatty()), options.map)
+    with outputs.drawing():
+        figure = run_demo(options.sites, options.seed, progress_bar=sys.stderr.isatty())
+        outputs.save_figure(figure, options.map)
     print(f"Saved the map to {options.map}")
 
 
 def fit(options: Namespace) -> None:
-    if options.out is not None:
-        check_writable(options.out, keep=[options.table])
-        if not options.out.lower().endswith(".nc"):
-            raise ValueError(f"cannot write {options.out}: a fit is a NetCDF file, so end its name in .nc")
+    outputs.check(options.out, (".nc",), inputs.paths(options))
+    outputs.check(options.map, PICTURE, inputs.paths(options))
     from sivi_numpyro.regression.spec import SpatialGLMM
 
     given = {name: getattr(options, name) for name in _MODEL_OPTIONS if getattr(options, name) is not None}
-    spec = SpatialGLMM(options.formula, coords=tuple(options.coords), **given)
-    groups, in_formula = options.groups or [], spec.side.columns
-    declared = [
-        name for name in in_formula if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", spec.formula)
-    ]
-    columns = _columns(spec)
-    frame = _read(
-        options, columns, labels=[name for name in groups if name not in in_formula], either=declared
-    )
+    spec = SpatialGLMM(options.formula, crs=options.crs if options.coords else None, **given)
+    spec, frame = _with_areas(options, spec, _to_fit(options, spec))
+    if options.map is not None and not (spec.coords or has_geometry(frame)):
+        raise ValueError("--map needs --coords, --polygons or a GIS file")
+    outline = _outline(options)
     draws = {} if options.draws is None else {"num_draws": options.draws}
     fitted = spec.fit(
         frame, seed=options.seed, method=options.method, progress_bar=sys.stderr.isatty(), **draws
@@ -52,90 +58,211 @@ def fit(options: Namespace) -> None:
     # Save first: a reader that closes the pipe early must not cost the fit.
     if options.out is not None:
         fitted.save(options.out)
-
-    distances = "longitude and latitude (range in km)" if fitted.coord_kind == "lonlat" else "projected"
-    print(f"{spec.formula}  ({spec.family}, {fitted.num_rows:,} rows, rank {fitted.rank}, {options.method})")
-    print(f"Coordinates {', '.join(_axes(fitted))}: {distances}\n")
-    print(fitted.summary().to_string(float_format=_figure))
-    for note in fitted.notes:
-        print(f"\nNote: {note}")
-    count = len(fitted.check())
-    print(f"\nChecks: {f'{count} failed; see the warnings.' if count else 'all passed.'}")
+    _describe(fitted, options.method)
     if options.out is not None:
         print(f"Saved the fit to {options.out}")
+    if options.map is not None:
+        rates = _without_offsets(fitted)
+        results = Results.of(frame, rates.predict(frame, seed=options.seed), _siting(fitted), options.by)
+        _map(results, _title(fitted, rates, "response"), outline, options)
 
 
 def predict(options: Namespace) -> None:
     if options.out is None and options.map is None:
         raise ValueError("give --out for a table of predictions, --map for a map, or both")
-    for path, check_name in ((options.out, check_table_suffix), (options.map, maps.check_map_name)):
-        if path is not None:
-            check_writable(path, keep=[options.fit, options.table])
-            check_name(path)
+    outputs.check(options.out, PLACED, inputs.paths(options))
+    outputs.check(options.map, PICTURE, inputs.paths(options))
+    whole, outline = _load(options), _outline(options)
+    fitted, switches = _switched(options, whole)
+    by = [options.by] if options.by else []
+    rows = inputs.to_predict(options, fitted, _columns(options, fitted) + by, either=by)
+    values = fitted.predict(rows, exceed=options.exceed, **switches)
+    results = Results.of(rows, values, _siting(fitted), options.by or _repeated_by(options))
+    if len(empty := results.table.index[results.table["mean"].isna()]):
+        warnings.warn(
+            f"{len(empty):,} of {len(results.table):,} rows have a missing value and so no prediction; "
+            f"the first is {empty.name} {empty[0]}",
+            stacklevel=1,
+        )
+    _save(results, options.out)
+    if options.map is not None:
+        _map(results, _title(whole, fitted, options.scale), outline, options)
+
+
+def total(options: Namespace) -> None:
+    outputs.check(options.out, TABLE_SUFFIXES, inputs.paths(options))
+    outputs.check(options.plot, PICTURE, inputs.paths(options))
+    fitted, switches = _switched(options, _load(options))
+    by = options.by or [name for name in [_repeated_by(options)] if name]
+    weight = [options.weight] if isinstance(options.weight, str) else []
+    rows = inputs.to_predict(options, fitted, [*_columns(options, fitted), *by, *weight], either=by)
+    totals = fitted.total(rows, weight=options.weight, by=by or None, **switches)
+    _report(totals, options.out)
+    if options.plot is not None:
+        with outputs.drawing():
+            _save_plot(plots.index(totals, label=f"Total of {fitted.spec.response}").figure, options.plot)
+
+
+def effect(options: Namespace) -> None:
+    outputs.check(options.out, PLACED if options.table else TABLE_SUFFIXES, inputs.paths(options))
+    outputs.check(options.plot, PICTURE, inputs.paths(options))
+    fitted, outline = _load(options), _outline(options)
+    columns = fitted.columns_for(term=options.term)
+    rows = None if options.table is None else inputs.to_predict(options, fitted, columns)
+    if rows is not None and options.out is None and options.plot is None:
+        raise ValueError("give --out for a table of the effect, --plot for maps, or both")
+    if rows is None:
+        _report(fitted.effect(options.term, level=options.level, seed=options.seed), options.out)
+    elif options.out is not None:
+        values = fitted.effect(options.term, rows, level=options.level, seed=options.seed)
+        _save(Results.of(rows, values, _siting(fitted), _repeated_by(options)), options.out)
+    if options.plot is not None:
+        with outputs.drawing():
+            axes = plots.effect(fitted, options.term, rows, level=options.level, outline=outline)
+            _save_plot(axes[0].figure, options.plot)
+
+
+def _to_fit(options: Namespace, spec: Any) -> pd.DataFrame:
+    """The table, with the rasters' bands at its sites, or the rasters' cells with its points counted."""
+    if is_tiff(options.table):
+        raise ValueError(f"{options.table} is a GeoTIFF; fit a table of sites, and add it with --rasters")
+    try:
+        columns = spec.columns([])
+    except ValueError:
+        # An offset that is no valid expression is taken for a column's name.
+        columns = spec.columns([spec.offset])
+    columns += [options.by] if options.by else []
+    sources = inputs.covariates(options.rasters, columns, options.crs)
+    bands = {band for source in sources for band in source.data_vars}
+    wanted = [name for name in columns if name not in bands]
+    if options.count_points:
+        if not sources or len(response := syntax.columns_in(spec.response)) != 1:
+            raise ValueError("--count-points needs --rasters to count in, and one name as the response")
+        wanted = list(spec.coords or ())
+    frame = inputs.table(options, wanted, **_kinds(spec, columns, options.by))
+    siting = Siting(None, None)
+    if spec.coords and sources:
+        axes = Coordinates.learn(spec.coords, spec.coord_kind, frame)
+        siting = Siting((axes.x, axes.y), spec.crs or (LONLAT if axes.kind == "lonlat" else None))
+    if options.count_points:
+        cells = rasters.count(sources.pop(0), inputs.sites(frame, siting))
+        frame = siting.table(cells.rename(columns={"count": response[0]}), wanted)
+    return inputs.with_covariates(frame, siting, sources)
+
+
+def _kinds(spec: Any, columns: list[str], by: str | None) -> dict[str, list[str]]:
+    """The columns that hold only labels, and those that may, in the words of `read_table`."""
+    texts = [call.arguments[-1] for call in spec.calls if call.function in ("|", "areas")]
+    factors = [factor for text in texts for factor in parse_side(f"0 + {text}").products[0]]
+    uses = [name for role, names in spec.roles(columns) if role != "groups" for name in names]
+    return {
+        "labels": [name for name in columns if factors.count(syntax.quoted(name)) == uses.count(name) > 0],
+        "either": [
+            name
+            for name in columns
+            if name == by or re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", spec.formula)
+        ],
+    }
+
+
+def _with_areas(options: Namespace, spec: Any, frame: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
+    """The model with its neighbours, and the table with its polygons, if other files hold them."""
+    if options.neighbours is None and options.polygons is None:
+        return spec, frame
+    column = spec.area_column
+    polygons = options.polygons and inputs.shapes(options.polygons, options, [column])
+    neighbours = polygons if options.neighbours is None else read_neighbours(options.neighbours, column)
+    if polygons is None and has_geometry(neighbours) and not has_geometry(frame):
+        polygons = inputs.with_crs(neighbours, options.crs)
+    if polygons is not None:
+        frame = inputs.with_polygons(frame, polygons, column)
+    return replace(spec, neighbours=neighbours), frame
+
+
+def _describe(fitted: Any, method: str) -> None:
+    spec, rank = fitted.spec, f"rank {fitted.rank}, " if fitted.rank else ""
+    print(f"{spec.formula}  ({spec.family}, {fitted.num_rows:,} rows, {rank}{method})")
+    if fitted.coords:
+        distances = "longitude and latitude (range in km)" if fitted.coord_kind == "lonlat" else "projected"
+        print(f"Coordinates {', '.join(fitted.coords)}: {distances}{f', {spec.crs:.60}' if spec.crs else ''}")
+    print(f"\n{fitted.summary().to_string(float_format=_figure)}")
+    for note in fitted.notes:
+        print(f"\nNote: {note}")
+    count = len(fitted.check())
+    print(f"\nChecks: {f'{count} failed; see the warnings.' if count else 'all passed.'}")
+
+
+def _load(options: Namespace) -> Any:
     from sivi_numpyro.regression.loading import load
 
     fitted = load(options.fit)
-    columns = fitted.columns_for(groups=not options.no_groups)
-    if options.scale == "observation" and fitted.spec.trials is not None:
-        columns.append(fitted.spec.trials)
-    frame = _read(options, columns, labels=fitted.factor_columns, keep_others=True)
-    predictions = fitted.predict(
-        frame,
-        scale=options.scale,
-        level=options.level,
-        field=not options.no_field,
-        groups=not options.no_groups,
-        exceed=options.exceed,
-        seed=options.seed,
-    )
     for problem in fitted.check():
         warnings.warn(f"{options.fit} failed a check: {problem}", stacklevel=1)
-    empty = predictions.index[predictions["mean"].isna()]
-    if len(empty):
-        warnings.warn(
-            f"{len(empty):,} of {len(frame):,} rows have a missing value and so no prediction; "
-            f"the first is {frame.index.name} {empty[0]}",
-            stacklevel=1,
-        )
-    if options.out is not None:
-        write_table(_beside(frame, predictions), options.out)
-        print(f"Saved {len(predictions):,} rows to {options.out}")
-    if options.map is not None:
-        maps.use_no_screen()
-        lonlat = fitted.coord_kind == "lonlat"
-        figure = maps.prediction_map(
-            frame[_axes(fitted)], predictions, fitted.spec.formula, options.scale, lonlat
-        )
-        maps.save_map(figure, options.map)
-        print(f"Saved the map to {options.map}")
+    return fitted
 
 
-def _columns(spec: Any) -> list[str]:
-    """The columns to look for. An offset that is no valid expression is taken for a column's name."""
-    try:
-        return spec.columns([])
-    except ValueError:
-        return spec.columns([spec.offset])
+def _switched(options: Namespace, fitted: Any) -> tuple[Any, dict[str, Any]]:
+    """The fit, and the options that `predict` and `total` share."""
+    switches = {name: getattr(options, name) for name in ("scale", "level", "seed")}
+    switches |= {"field": not options.no_field, "groups": not options.no_groups}
+    return _without_offsets(fitted) if options.no_offset else fitted, switches
 
 
-def _axes(fitted: Any) -> list[str]:
-    """The coordinate columns, with longitude first even if the user named latitude first."""
-    return list(fitted.coords)
+def _without_offsets(fitted: Any) -> Any:
+    """The fit of a rate or a relative risk; the very same object if it has no offset."""
+    kept = [[one for one in p.effects if one.kind != "offset"] for p in fitted.predictors]
+    if kept == [p.effects for p in fitted.predictors]:
+        return fitted
+    return replace(
+        fitted, predictors=[replace(p, effects=k) for p, k in zip(fitted.predictors, kept, strict=True)]
+    )
 
 
-def _read(options: Namespace, columns: list[str], **kinds: Any) -> pd.DataFrame:
-    hints = {name: getattr(options, name) for name in ("encoding", "decimal", "sheet")}
-    return read_table(options.table, columns, **hints, **kinds)
+def _columns(options: Namespace, fitted: Any) -> list[str]:
+    trials = [fitted.spec.trials] if options.scale == "observation" and fitted.spec.trials else []
+    return fitted.columns_for(field=not options.no_field, groups=not options.no_groups) + trials
 
 
-def _beside(frame: pd.DataFrame, predictions: pd.DataFrame) -> pd.DataFrame:
-    """The input's columns, then the predictions. An input column whose name clashes gets a prefix."""
-    for name in predictions.columns.intersection(frame.columns):
-        new_name = f"input_{name}"
-        while new_name in frame:
-            new_name = f"input_{new_name}"
-        frame = frame.rename(columns={name: new_name})
-    return frame.join(predictions)
+def _siting(fitted: Any) -> Siting:
+    return Siting(fitted.coords, fitted.crs)
+
+
+def _repeated_by(options: Namespace) -> str | None:
+    """The first column to which `--set` gives several values."""
+    return next((text.partition("=")[0] for text in options.set if "," in text), None)
+
+
+def _outline(options: Namespace) -> Any:
+    return options.outline and inputs.shapes(options.outline, options)
+
+
+def _title(whole: Any, fitted: Any, scale: str) -> str:
+    return f"{_MEANINGS[scale]}{'' if fitted is whole else ' without the offset'}: {fitted.spec.formula}"
+
+
+def _map(results: Results, title: str, outline: Any, options: Namespace) -> None:
+    with outputs.drawing():
+        outputs.save_figure(results.figure(title, log=options.log, outline=outline), options.map)
+    print(f"Saved the map to {options.map}")
+
+
+def _save(results: Results, path: str | None) -> None:
+    if path is not None:
+        results.save(path)
+        print(f"Saved {len(results.table):,} {'rows' if results.raster is None else 'cells'} to {path}")
+
+
+def _report(table: pd.DataFrame, path: str | None) -> None:
+    if path is not None:
+        write_table(table.reset_index(drop=table.index.names == [None], allow_duplicates=True), path)
+    print(table.to_string(float_format=_figure, max_rows=_MAX_PRINTED_ROWS))
+    if path is not None:
+        print(f"Saved {len(table):,} rows to {path}")
+
+
+def _save_plot(figure: Any, path: str) -> None:
+    outputs.save_figure(figure, path)
+    print(f"Saved the plot to {path}")
 
 
 def _figure(value: float) -> str:

@@ -125,7 +125,7 @@ def effect(
     times = [name for name in needed if is_field and name not in coords]
     by = table[times[0]] if times else None
     places, crs = (table, None) if has_geometry(table) else (table[coords], fitted.crs)
-    return band_maps(places, effects[known], by, term, outline, crs)
+    return band_maps(places, effects[known], by, f"Effect of {term}", outline, crs)
 
 
 def residual_qq(residuals: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
@@ -159,7 +159,7 @@ def _curves_or_levels(table: pd.DataFrame, term: str) -> np.ndarray:
             ax.fill_between(rows.index, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
             ax.plot(rows.index, rows["mean"], color=colour, label=name)
         ax.axhline(0, color="0.5", linewidth=0.6)
-        ax.set(xlabel=table.index.names[-1], ylabel=term)
+        ax.set(xlabel=table.index.names[-1], ylabel=f"Effect of {term}")
         if table.index.nlevels > 1:
             ax.legend(title=table.index.names[0], frameon=False)
         return np.array([ax])
@@ -173,7 +173,7 @@ def _curves_or_levels(table: pd.DataFrame, term: str) -> np.ndarray:
         ax.hlines(places, rows["lower"], rows["upper"], color=_COLOURS[5], linewidth=1.5 if is_named else 0.3)
         ax.plot(rows["mean"], places, ".", color=_COLOURS[0], markersize=7 if is_named else 2)
         ax.axvline(0, color="0.5", linewidth=0.6)
-        ax.set_xlabel(name or term)
+        ax.set_xlabel(name or f"Effect of {term}")
     axes[0].set_ylabel(order.name if is_named else f"{order.name}, by rank")
     if is_named:
         axes[0].set_yticks(places, order, fontsize="small", parse_math=False)

@@ -27,6 +27,9 @@ def parse(crs: Any) -> Any:
         parsed = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
         raise ValueError(f"crs: {crs!r:.60} is not a known CRS; give a code such as 'EPSG:27700'") from None
+    # GeoJSON's own name for longitude and latitude would count as another CRS in users' tools.
+    if parsed.name == "WGS 84 (CRS84)":
+        return pyproj.CRS(LONLAT)
     # A GeoPackage marks the lack of a CRS by a placeholder.
     return None if parsed.name.lower().startswith("undefined") else parsed.to_2d()
 

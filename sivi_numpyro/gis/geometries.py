@@ -1,15 +1,24 @@
-"""From a column of geometries to sites."""
+"""Between a column of geometries and sites."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from sivi_numpyro.gis.crs import parse
 from sivi_numpyro.gis.optional import require
 
 
 def are_polygons(data: Any) -> bool:
     """Whether any geometry of a GeoDataFrame or GeoSeries has an area."""
     return bool((require("shapely").get_dimensions(data.geometry.to_numpy()) == 2).any())
+
+
+def with_points(table: Any, coords: Sequence[str], crs: Any) -> Any:
+    """`table` as a GeoDataFrame of the points in two of its columns, with none where either is missing."""
+    geopandas, xy = require("geopandas"), table[list(coords)].to_numpy(float, na_value=np.nan)
+    points = np.where(np.isfinite(xy).all(axis=1), require("shapely").points(xy), np.array(None))
+    return geopandas.GeoDataFrame(table.assign(geometry=points), geometry="geometry").set_crs(parse(crs))
 
 
 def centres(data: Any) -> tuple[np.ndarray, np.ndarray]:

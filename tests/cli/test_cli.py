@@ -1,5 +1,3 @@
-import contextlib
-import io
 import os
 import re
 import subprocess
@@ -12,22 +10,12 @@ import pandas as pd
 import pytest
 
 import sivi_numpyro as sn
-from sivi_numpyro import cli
-from sivi_numpyro.cli import arguments, maps
-from sivi_numpyro.families.table import FAMILIES
+from sivi_numpyro.cli import arguments, outputs
+from sivi_numpyro.families.table import FAMILIES, TWO_PART_FAMILIES
+from tests.cli.running import run
 
 FIT = ["count ~ `tree cover` + soil", "--family", "poisson", "--coords", "x", "y"]
 OPTIONS = ["--offset", "log(effort)", "--groups", "team", "--rank", "12", "--range", "0.5", "--draws", "400"]
-
-
-def run(*argv):
-    """The exit status, standard output and standard error of a command."""
-    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()) as err:
-        try:
-            status = cli.run([str(argument) for argument in argv])
-        except SystemExit as stop:
-            status = stop.code
-    return status, out.getvalue(), err.getvalue()
 
 
 @pytest.fixture(scope="module")
@@ -72,8 +60,8 @@ def test_fit_reports_the_true_effect_and_the_dropped_row(fit_output):
 def test_predict_reads_an_untidy_file_and_agrees_with_python(saved, survey, tmp_path):
     untidy = survey.rename(columns=str.upper).assign(mean="=1+1").to_csv(sep=";", decimal=",", index=False)
     (tmp_path / "new.csv").write_text("New sites\n\n" + untidy, encoding="utf-16")
-    outputs = ["--out", tmp_path / "out.csv", "--map", tmp_path / "map.png"]
-    status, _, err = run("predict", saved, tmp_path / "new.csv", *outputs, "--exceed", 8, "--level", 0.8)
+    files = ["--out", tmp_path / "out.csv", "--map", tmp_path / "map.png"]
+    status, _, err = run("predict", saved, tmp_path / "new.csv", *files, "--exceed", 8, "--level", 0.8)
     assert status == 0
     assert "1 of 200 rows have a missing value and so no prediction; the first is line 11" in err
     written, expected = pd.read_csv(tmp_path / "out.csv"), sn.load(saved).predict(survey, exceed=8, level=0.8)
@@ -94,7 +82,10 @@ def test_predict_without_the_field_or_groups_needs_no_group_column(saved, survey
     ("argv", "message"),
     [
         ([], "required"),
-        (["fit", "survey.csv", "count ~ 1"], "--coords"),
+        (["fit", "survey.csv", "count ~ 1", "--map", "map.png"], "--coords"),
+        (["fit", "survey.csv", "count ~ areas(team)"], "neighbours"),
+        (["fit", "survey.csv", "count ~ 1", "--count-points"], "--rasters"),
+        (["fit", "survey.csv", *FIT, "--crs", "EPSG:0"], "not a known CRS"),
         (["fit", "survey.csv", *FIT, "--rank", "-1"], "positive whole number"),
         (["fit", "absent.csv", *FIT], "cannot read absent.csv"),
         (["fit", "survey.csv", *FIT, "--out", "./survey.csv"], "would overwrite"),
@@ -132,7 +123,9 @@ def test_the_demo_predicts_nearly_as_well_as_the_truth(tmp_path):
 
 def test_a_map_across_the_date_line_stays_in_one_piece():
     coords = pd.DataFrame({"lon": [178.0, -179, 179.5], "lat $\\q$": [59.0, 60, 61]})
-    figure = maps.prediction_map(coords, pd.DataFrame({"mean": [1, 2, 3], "sd": 1}), "$\\q$", "link", True)
+    with outputs.drawing():
+        results = outputs.Results(pd.DataFrame({"mean": [1, 2, 3], "sd": 1}), [], coords, "EPSG:4326")
+        figure = results.figure("$\\q$")
     figure.draw_without_rendering()
     assert np.ptp(figure.axes[0].get_xlim()) < 10
     assert figure.axes[0].get_aspect() == pytest.approx(2)
@@ -156,7 +149,7 @@ def test_help_loads_nothing_heavy_and_the_process_gets_a_cache(tmp_path):
 
 
 def test_the_help_and_the_manual_are_complete():
-    assert set(arguments.FAMILIES.split(", ")) == set(FAMILIES)
+    assert set(arguments.FAMILIES.split(", ")) == {*FAMILIES, *TWO_PART_FAMILIES}
     manual = (Path(__file__).parents[2] / "docs/cli.md").read_text(encoding="utf-8")
-    helps = "".join(run(command, "--help")[1] for command in ("demo", "fit", "predict"))
+    helps = "".join(run(command, "--help")[1] for command in ("demo", "fit", "predict", "total", "effect"))
     assert set(re.findall(r"--[a-z][a-z-]*[a-z]\b(?!-)", helps)) == set(re.findall(r"--[a-z][a-z-]+", manual))

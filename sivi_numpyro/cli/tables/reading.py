@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from sivi_numpyro.cli.tables import values
 from sivi_numpyro.cli.tables.cells import Cells, read_cells
-from sivi_numpyro.cli.tables.header import locate
+from sivi_numpyro.cli.tables.header import locate, name_key
 from sivi_numpyro.files import PathLike
 from sivi_numpyro.gis.optional import require
 
@@ -23,6 +24,7 @@ def read_table(
     *,
     labels: Collection[str] = (),
     either: Collection[str] = (),
+    sites: Collection[str] = (),
     keep_others: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -36,6 +38,7 @@ def read_table(
         columns: The names to find, in any letter case or spacing. The result spells them as given here.
         labels: Columns to read as text even if they hold numbers.
         either: Columns that may mix numbers and text. In any other, a mix is an error.
+        sites: Those of `columns` that a file with geometries may lack.
         keep_others: Also return the file's other columns, which are never a cause of error.
         encoding: The text encoding, if the file has no byte-order mark. Detected by default.
         decimal: "." or ",". Detected by default.
@@ -47,8 +50,10 @@ def read_table(
         From a GIS file it is a GeoDataFrame.
     """
     columns = list(dict.fromkeys(columns))
-    try:
+    with _naming(path):
         cells = read_cells(Path(path), columns, encoding=encoding, decimal=decimal, sheet=sheet, layer=layer)
+        if cells.geometry is not None and not set(map(name_key, sites)) <= set(map(name_key, cells.header)):
+            columns = [name for name in columns if name not in sites]
         positions = {name: locate(name, cells.header) for name in columns}
         if cells.geometry is None:
             cells = _without_units(cells)
@@ -62,10 +67,6 @@ def read_table(
                 values.refuse_spoilt_numbers(column, decimal)
             table[name] = values.to_labels(column) if numbers is None else numbers
             values.warn_of_likely_slips(table[name])
-    except OSError as error:
-        raise type(error)(f"cannot read {path}: {error.strerror}") from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     frame = _with_others(table, positions, cells, mark) if keep_others else pd.DataFrame(table)
     if cells.geometry is None:
         return frame
@@ -75,6 +76,34 @@ def read_table(
     return require("geopandas").GeoDataFrame(
         frame.reindex(cells.body.index).assign(**{name: cells.geometry}), geometry=name
     )
+
+
+def read_neighbours(path: PathLike, column: str) -> pd.DataFrame:
+    """A table of pairs of labels under any header, or polygons with their labels in `column`."""
+    with _naming(path):
+        cells = read_cells(Path(path), [], encoding=None, decimal=None, sheet=None, layer=None)
+        if cells.geometry is None:
+            _check_rows(cells)
+            # R and pandas write the rows' numbers first, under no name.
+            named = [at for at, name in enumerate(cells.header) if name]
+            if len(named) != 2:
+                raise ValueError(f"it needs two columns of labels, or polygons, but has {len(named)} columns")
+            pairs = cells.body[named].apply(values.to_labels)
+            header = [cells.header[at] for at in named]
+            if pairs.isin(header).any(axis=None) or not any(map(str.isalpha, "".join(header))):
+                raise ValueError(f"it needs a header row, such as from,to; {header} look like areas")
+            return pairs
+    return read_table(path, [column], labels=[column])
+
+
+@contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise type(error)(f"cannot read {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
 
 
 def _without_units(cells: Cells) -> Cells:

@@ -9,21 +9,15 @@ import pandas as pd
 
 from sivi_numpyro.files import PathLike, atomic_path
 
-_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
+TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
 _MAX_SHEET_ROWS = 1_048_575
-
-
-def check_table_suffix(path: PathLike) -> str:
-    """The suffix of `path`, in lower case. Raises ValueError unless `write_table` knows it."""
-    for suffix in _SUFFIXES:
-        if Path(path).name.lower().endswith(suffix):
-            return suffix
-    raise ValueError(f"cannot write {path}: a table's name must end in one of {', '.join(_SUFFIXES)}")
 
 
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     """Write `frame` atomically, without its index. No text becomes a formula when a spreadsheet opens it."""
-    suffix = check_table_suffix(path)
+    suffix = next((one for one in TABLE_SUFFIXES if Path(path).name.lower().endswith(one)), None)
+    if suffix is None:
+        raise ValueError(f"cannot write {path}: its name must end in {' or '.join(TABLE_SUFFIXES)}")
     if suffix == ".xlsx" and len(frame) > _MAX_SHEET_ROWS:
         raise ValueError(
             f"cannot write {path}: a worksheet holds {_MAX_SHEET_ROWS:,} rows; use CSV or Parquet"

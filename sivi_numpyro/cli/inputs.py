@@ -1,0 +1,200 @@
+"""The rows that a command works on: a table or a raster, and what other files and options add to it."""
+
+from argparse import Namespace
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sivi_numpyro.cli.tables import name_key, read_table
+from sivi_numpyro.formula.columns import find_levels, first_row, labels, listed
+from sivi_numpyro.gis import crs as systems
+from sivi_numpyro.gis import grids, rasters
+from sivi_numpyro.gis.frames import FROM_GEOMETRY, Siting
+from sivi_numpyro.gis.geometries import are_polygons, centres, with_points
+from sivi_numpyro.gis.optional import has_geometry, require
+from sivi_numpyro.gis.raster_files import MAX_VALUES, is_tiff, read_raster
+
+MAX_ROWS = 20_000_000
+
+
+def paths(options: Namespace) -> list[str]:
+    """Every file that the command reads."""
+    names = ("fit", "table", "neighbours", "polygons", "outline")
+    given = [*(getattr(options, name, None) for name in names), *getattr(options, "rasters", ())]
+    return [_band_and_path(path)[1] for path in given if path is not None]
+
+
+def table(options: Namespace, columns: Sequence[str], **kinds: Any) -> pd.DataFrame:
+    """`read_table` on the command's table. `--crs` replaces its CRS."""
+    hints = {name: getattr(options, name) for name in ("encoding", "decimal", "sheet", "layer")}
+    frame = read_table(options.table, columns, **hints, **kinds)
+    if options.crs is not None and has_geometry(frame):
+        return frame.set_crs(systems.parse(options.crs), allow_override=True)
+    return frame
+
+
+def shapes(path: str, options: Namespace, columns: Sequence[str] = ()) -> Any:
+    """A further GIS file, whose `columns` hold labels."""
+    frame = read_table(path, columns, labels=columns)
+    if not has_geometry(frame):
+        raise ValueError(f"{path}: it has no geometries")
+    return with_crs(frame, options.crs)
+
+
+def with_crs(frame: Any, crs: str | None) -> Any:
+    """`--crs` serves for any further file whose own CRS is missing or impossible."""
+    if crs is not None and (systems.parse(frame.crs) is None or systems.fault(frame.crs, *centres(frame))):
+        return frame.set_crs(systems.parse(crs), allow_override=True)
+    return frame
+
+
+def with_polygons(frame: pd.DataFrame, polygons: Any, column: str) -> Any:
+    """`frame` with the polygon of each row's area as its geometry."""
+    if not are_polygons(polygons):
+        raise ValueError("the file of polygons holds only points or lines")
+    if polygons[column].duplicated().any():
+        polygons = polygons.set_geometry(polygons.make_valid()).dissolve(column, as_index=False)
+    polygons = polygons.dropna(subset=column)
+    found = find_levels(frame[column], labels(polygons[column]).tolist())
+    if (lacking := (found < 0) & frame[column].notna().to_numpy()).any():
+        raise ValueError(
+            f"there is no polygon for {column} {frame[column][lacking].iloc[0]} in "
+            f"{first_row(frame.index, lacking)}; the polygons are {listed(labels(polygons[column]), 3)}"
+        )
+    geometry = polygons.geometry.array.take(found, allow_fill=True)
+    plain = pd.DataFrame(frame.drop(columns=frame.geometry.name)) if has_geometry(frame) else frame
+    return require("geopandas").GeoDataFrame(plain, geometry=geometry)
+
+
+def covariates(texts: Sequence[str], columns: Collection[str], crs: str | None) -> list[Any]:
+    """GeoTIFFs as Datasets, with bands spelt as in `columns`. NAME=FILE names a file's only band."""
+    spelling = {name_key(name): name for name in columns}
+    result: list[Any] = []
+    for text in texts:
+        name, path = _band_and_path(text)
+        raster = read_raster(path)
+        bands = list(raster.data_vars)
+        if name and len(bands) > 1:
+            raise ValueError(f"{text}: the file has several bands, which keep their own names: {bands}")
+        names = {band: name or band for band in bands}
+        raster = raster.rename(
+            {b: n if n in columns else spelling.get(name_key(n), n) for b, n in names.items()}
+        )
+        if twice := {*raster.data_vars} & {band for other in result for band in other.data_vars}:
+            raise ValueError(f"two rasters give {twice.pop()!r}; name each, as in NAME={path}")
+        lacks_crs = crs is not None and raster.rio.crs is None
+        result.append(raster.rio.write_crs(systems.parse(crs)) if lacks_crs else raster)
+    return result
+
+
+def sites(frame: pd.DataFrame, siting: Siting) -> Any:
+    """Where the rows lie, as `gis.sample` and `gis.grid` take it."""
+    if siting.coords is not None and set(siting.coords) <= set(frame.columns):
+        plain = pd.DataFrame(frame[list(siting.coords)])
+        return plain if siting.crs is None else with_points(plain, siting.coords, siting.crs)
+    if not has_geometry(frame):
+        raise ValueError("the table has no geometries, so name the columns of its sites with --coords")
+    return frame
+
+
+def with_covariates(frame: pd.DataFrame, siting: Siting, sources: Sequence[Any]) -> pd.DataFrame:
+    """`frame` with each raster's bands at its sites."""
+    for source in sources:
+        sampled = rasters.sample(source, sites(frame, siting))
+        frame = frame.assign(**{name: values.to_numpy() for name, values in sampled.items()})
+    return frame
+
+
+def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: Sequence[str] = ()) -> Any:
+    """A table or a raster with `columns`, of which coordinates may come from its geometry."""
+    constants = _constants(options.set, columns)
+    wanted = [name for name in dict.fromkeys(columns) if name not in constants]
+    coords = [name for name in fitted.coords or () if name in wanted]
+    if is_tiff(_band_and_path(options.table)[1]):
+        return _raster(options, [name for name in wanted if name not in coords], constants)
+    sources = covariates(options.rasters, wanted, options.crs)
+    supplied = {*coords, *(band for source in sources for band in source.data_vars)}
+    wanted = [name for name in wanted if name not in supplied]
+    if options.grid and set(wanted) - {rasters.CELL_AREA}:
+        raise ValueError(f"a grid has no {wanted[0]}; give it with --rasters or --set")
+    area = [fitted.spec.area_column] if options.polygons else []
+    named = options.coords or ([] if fitted.coords == FROM_GEOMETRY else list(fitted.coords or ()))
+    frame = table(
+        options,
+        [*([] if options.grid else wanted), *area, *(options.coords or coords and named)],
+        labels=[*fitted.factor_columns, *area],
+        either=either,
+        sites=() if options.coords else named,
+        keep_others=True,
+    )
+    siting = Siting(fitted.coords, fitted.crs)
+    if options.coords or options.crs and not has_geometry(frame) and coords and named:
+        frame = with_points(frame, named, options.crs or fitted.crs)
+        # Columns named as the fit's would be taken to be in its CRS.
+        frame = frame.rename(columns={name: f"input_{name}" for name in fitted.coords or ()})
+    if options.polygons:
+        frame = with_polygons(frame, shapes(options.polygons, options, area), area[0])
+    if coords and not (named or has_geometry(frame)):
+        raise ValueError("the fit took its sites from geometries; name this table's with --coords X Y")
+    if options.grid:
+        frame = grids.grid(sites(frame, siting), options.grid).rename_axis("cell")
+    return _repeated(with_covariates(frame, siting, sources), constants)
+
+
+def _raster(options: Namespace, wanted: list[str], constants: dict[str, list[Any]]) -> Any:
+    if options.grid or options.coords or options.polygons:
+        raise ValueError("a GeoTIFF is a grid already, so --grid, --coords and --polygons do not apply")
+    raster, *others = covariates([options.table, *options.rasters], wanted, options.crs)
+    if options.crs is not None:
+        raster = raster.rio.write_crs(systems.parse(options.crs))
+    for other in map(rasters.Raster, others):
+        x, y = (axis.ravel() for axis in np.meshgrid(raster["x"], raster["y"]))
+        values = other.at(*systems.move(x, y, raster.rio.crs, other.crs, options.table))
+        if values.isna().all(axis=None):
+            raise ValueError(f"{other.bands[0]} has no data anywhere on {options.table}; check their CRS")
+        for name in other.bands:
+            raster[name] = ("y", "x"), values[name].to_numpy().reshape(raster.sizes["y"], -1)
+    lacking = [name for name in wanted if name not in {*raster.variables, rasters.CELL_AREA}]
+    if len(lacking) == 1 and len(bands := list(raster.data_vars)) == 1 and bands[0] not in wanted:
+        raster = raster.rename({bands[0]: "band_1"})
+    elif lacking:
+        raise ValueError(
+            f"the bands are {list(raster.data_vars)}, and the fit needs {lacking[0]}; give it with "
+            f"--rasters {lacking[0]}=FILE or --set {lacking[0]}=VALUE"
+        )
+    for name, values in constants.items():
+        raster = raster.drop_vars(name, errors="ignore")
+        raster = raster.expand_dims({name: values}) if values[1:] else raster.assign_coords({name: values[0]})
+    if np.prod(list(raster.sizes.values())) > MAX_VALUES:
+        raise ValueError(f"--set gives more than the limit of {MAX_VALUES:,} cells")
+    return raster
+
+
+def _band_and_path(text: str) -> tuple[str, str]:
+    name, _, path = text.partition("=")
+    return (name, path) if path and not Path(text).exists() else ("", text)
+
+
+def _constants(texts: Sequence[str], columns: Sequence[str]) -> dict[str, list[Any]]:
+    constants = {}
+    for text in texts:
+        name, _, listing = text.partition("=")
+        if name not in columns or "" in (parts := [part.strip() for part in listing.split(",")]):
+            raise ValueError(f"--set {text}: write NAME=VALUE, where NAME is one of {listed(columns)}")
+        numbers = pd.to_numeric(pd.Series(parts), errors="coerce")
+        constants[name] = list(dict.fromkeys(parts if numbers.isna().any() else numbers.tolist()))
+    return constants
+
+
+def _repeated(frame: pd.DataFrame, constants: dict[str, list[Any]]) -> pd.DataFrame:
+    """The rows once for each combination of the constants' values."""
+    if len(frame) * np.prod([len(values) for values in constants.values()]) > max(MAX_ROWS, len(frame)):
+        raise ValueError(f"--set gives more than the limit of {MAX_ROWS:,} rows")
+    for name, values in constants.items():
+        if name in frame and frame[name].nunique() > 1 and len(values) > 1:
+            raise ValueError(f"--set {name}: the table has several values of {name} already")
+        frame = pd.concat([frame.assign(**{name: value}) for value in values])
+    return frame
