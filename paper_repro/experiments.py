@@ -101,18 +101,19 @@ def _coverage_scenario(profile: Profile, replicate: int) -> Design:
 
 
 def coverage(profile: Profile) -> Runs:
-    """Replicates of the scenario in which the paper measures coverage."""
+    """Replicates of the scenario in which the paper measures coverage. MH takes 40% of its usual steps."""
+    thinning = 2 * profile.mh_steps // (5 * profile.num_draws)
     for replicate in range(profile.replicates):
         design = _coverage_scenario(profile, replicate)
-        yield from _with_each_method(profile, design)
-        yield "", _run(profile, design, "tuned")
+        yield "", _run(profile, design, "mh", thinning=thinning)
+        yield from (("", _run(profile, design, method)) for method in ("hmc", "paper", "tuned", "default"))
 
 
 def pilot_scales(profile: Profile) -> Runs:
-    """The paper's algorithm at its step limit, with each way to take a block's scale from a pilot fit."""
+    """The paper's algorithm at its step limit, with two ways to take a block's scale from a pilot fit."""
     design = _coverage_scenario(profile, 0)
     yield "reference", _run(profile, design, "hmc")
-    for label, quantile in {"least sd": 0.0, "median sd": 0.5, "greatest sd": 1.0}.items():
+    for label, quantile in {"least sd": 0.0, "median sd": 0.5}.items():
         yield label, _run(profile, design, "tuned", sd_quantile=quantile)
 
 
