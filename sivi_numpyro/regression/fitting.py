@@ -15,14 +15,12 @@ from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.regression import checks
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.padding import padded
 from sivi_numpyro.regression.predictor import Predictor
 from sivi_numpyro.regression.preparation import Prepared, in_part, model_call
 from sivi_numpyro.terms.effect import Draws
 from sivi_numpyro.terms.matrices import as_operator
 from sivi_numpyro.validation import FitWarning, require_count
-
-# Past this many rows, compiling again costs less than padding.
-_MAX_PADDED_ROWS = 2**15
 
 
 def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) -> FittedGLMM:
@@ -59,21 +57,8 @@ def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) 
     )
 
 
-def padded_rows(count: int) -> int:
-    """The next size on a ladder that is coarse where rows cost little beside compiling."""
-    if count > _MAX_PADDED_ROWS:
-        return count
-    rungs = (2, 3, 4) if count <= 2048 else (2, 2.5, 3.125, 4)
-    base = 2 ** max(count.bit_length() - 2, 5)
-    return next(int(base * rung) for rung in rungs if base * rung >= count)
-
-
 def _posterior(key: jax.Array, prepared: Prepared, options: dict[str, Any]) -> Posterior:
-    """Fit with rows of zero weight added, so that tables of similar length share compiled code."""
-    args, kwargs, count = prepared.args, prepared.kwargs, len(prepared.observations.y)
-    if (size := padded_rows(count)) > count:
-        args, kwargs = jax.tree.map(lambda array: array[np.arange(size) % count], (args, kwargs))
-        kwargs["weights"][count:] = 0
+    args, kwargs = padded(prepared.args, prepared.kwargs, len(prepared.training.reference) * (prepared.part != "positive"))
     posterior = fit_model(key, prepared.model, *args, **options, **kwargs)
     return replace(posterior, args=prepared.args, kwargs=prepared.kwargs)
 

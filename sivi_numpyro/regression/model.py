@@ -12,7 +12,7 @@ from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.families.units import Units
 from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.centring import Centring
-from sivi_numpyro.terms.matrices import Matrix, multiply
+from sivi_numpyro.terms.matrices import Blocks, Matrix, Tiles, multiply
 from sivi_numpyro.terms.priors import require_within
 
 
@@ -47,6 +47,8 @@ class RegressionModel:
         with numpyro.plate("rows", len(offset)):
             designs, eta, trials, weights, y = jax.tree.map(_subsample, (designs, offset, trials, weights, y))
             for design, k in zip(designs, sorted(coefficients), strict=True):
+                if isinstance(design, Tiles) and len(eta) < len(offset):
+                    design = Blocks(*design)
                 eta = eta + multiply(design, coefficients[k])
             if noises:
                 response: Any = NoisyResponse(self.family, eta, spread, sites, trials, weights)

@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
+TILE_ROWS = 32
+
 
 class Sparse(NamedTuple):
     """A row adds up `weights * coefficients[indices]`. Both have shape (n, k)."""
@@ -20,6 +22,10 @@ class Blocks(NamedTuple):
 
     level: Any
     values: Any
+
+
+class Tiles(Blocks):
+    """`Blocks` whose level is the same within each run of `TILE_ROWS` rows, so that a run is one product."""
 
 
 Matrix = np.ndarray | Sparse | Blocks
@@ -39,9 +45,18 @@ def multiply(design: Matrix, coefficients: Array) -> Array:
     """A term's part of the linear predictor, shape (n,), in JAX."""
     if isinstance(design, Sparse):
         return (design.weights * coefficients[design.indices]).sum(axis=1)
-    if isinstance(design, Blocks):
-        return (design.values * coefficients[design.level]).sum(axis=1)
-    return dot(design, coefficients)
+    if not isinstance(design, Blocks):
+        return dot(design, coefficients)
+    count, width = coefficients.shape
+    if isinstance(design, Tiles):
+        chosen = dot(design.level[::TILE_ROWS, None] == jnp.arange(count), coefficients)
+        tiles = design.values.reshape(-1, TILE_ROWS, width)
+        return jnp.einsum("trk,tk->tr", tiles, chosen, precision="highest").ravel()
+    if 2 * count < width:
+        # A product with every level is ten times quicker than gathering wide rows, and scattering them back.
+        every = dot(coefficients, design.values.T)
+        return jnp.where(design.level == jnp.arange(count)[:, None], every, 0).sum(axis=0)
+    return (design.values * coefficients[design.level]).sum(axis=1)
 
 
 def as_operator(design: Matrix, size: int) -> Any:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import sivi_numpyro as sn
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.regression import preparation
-from sivi_numpyro.regression.fitting import padded_rows
+from sivi_numpyro.regression.padding import padded_rows
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.terms.whitening import Whitening
 

@@ -1,0 +1,55 @@
+"""Rows of zero weight, added so that similar tables share compiled code and a field in time is quick."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from sivi_numpyro.terms.matrices import TILE_ROWS, Blocks, Matrix, Tiles
+
+# Past this many rows, compiling again costs less than padding.
+_MAX_PADDED_ROWS = 2**15
+_NARROWEST_TILE = 16
+
+
+def padded_rows(count: int) -> int:
+    """The next size on a ladder that is coarse where rows cost little beside compiling."""
+    if count > _MAX_PADDED_ROWS:
+        return count
+    rungs = (2, 3, 4) if count <= 2048 else (2, 2.5, 3.125, 4)
+    base = 2 ** max(count.bit_length() - 2, 5)
+    return next(int(base * rung) for rung in rungs if base * rung >= count)
+
+
+def padded(
+    designs: Sequence[Matrix], data: dict[str, Any], like: int
+) -> tuple[Sequence[Matrix], dict[str, Any]]:
+    """A model's arguments with the same likelihood, as long as those of a table of `like` rows if it can."""
+    count = len(data["weights"])
+    rows, wanted = np.arange(count), like if count < like <= _MAX_PADDED_ROWS else count
+    wide = [one.level for one in designs if _is_wide(one)]
+    if tiled := bool(wide) and 2 * TILE_ROWS * (levels := wide[0].max() + 1) <= wanted:
+        rows = _in_tiles(wide[0])
+        # Room for the most that tiles can add, so that the size does not depend on the rows of each level.
+        wanted = (wanted // TILE_ROWS + levels) * TILE_ROWS
+    elif padded_rows(wanted) == count:
+        return designs, data
+    rows = np.resize(rows, padded_rows(int(wanted)))
+    designs, data = jax.tree.map(lambda array: array[rows], (designs, data))
+    data["weights"] *= np.isin(np.arange(len(rows)), np.unique(rows, return_index=True)[1])
+    return [Tiles(*one) if tiled and _is_tiled(one) else one for one in designs], data
+
+
+def _is_wide(design: Matrix) -> bool:
+    return isinstance(design, Blocks) and design.values.shape[1] >= _NARROWEST_TILE
+
+
+def _is_tiled(design: Any) -> bool:
+    return _is_wide(design) and not np.ptp(design.level.reshape(-1, TILE_ROWS), axis=1).any()
+
+
+def _in_tiles(level: np.ndarray) -> np.ndarray:
+    """The rows of each level in turn, repeated until they fill their last tile."""
+    groups = np.split(np.argsort(level, kind="stable"), np.cumsum(np.bincount(level))[:-1])
+    return np.concatenate([np.resize(rows, len(rows) + -len(rows) % TILE_ROWS) for rows in groups])
