@@ -58,7 +58,9 @@ def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) 
 
 
 def _posterior(key: jax.Array, prepared: Prepared, options: dict[str, Any]) -> Posterior:
-    args, kwargs = padded(prepared.args, prepared.kwargs, len(prepared.training.reference) * (prepared.part != "positive"))
+    # A fold is padded like the whole table, so that all folds share its compiled code.
+    like = 0 if prepared.part == "positive" else len(prepared.training.reference)
+    args, kwargs = padded(prepared.args, prepared.kwargs, like)
     posterior = fit_model(key, prepared.model, *args, **options, **kwargs)
     return replace(posterior, args=prepared.args, kwargs=prepared.kwargs)
 

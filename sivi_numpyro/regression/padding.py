@@ -23,7 +23,7 @@ def padded_rows(count: int) -> int:
 
 
 def padded(
-    designs: Sequence[Matrix], data: dict[str, Any], like: int
+    designs: Sequence[Any], data: dict[str, Any], like: int
 ) -> tuple[Sequence[Matrix], dict[str, Any]]:
     """A model's arguments with the same likelihood, as long as those of a table of `like` rows if it can."""
     count = len(data["weights"])

@@ -50,11 +50,18 @@ class Hyperparameter:
         if self.given is not None:
             require_within(self.name, self.given, *_LINKS[self.link][1])
 
-    def sample(self) -> Array:
-        """Its NumPyro site, and its value in standard units."""
+    def sample(self, origin: Any = None) -> Array:
+        """Its NumPyro site, and its value in standard units.
+
+        Measuring its link from an `origin` that other parameters set can straighten a ridge. The prior stays.
+        """
         if self.given is not None:
             return (numpyro.sample(self.variable, self.given) / np.array([self.unit]))[0]
-        return _LINKS[self.link][0](numpyro.sample(f"{self.link}_{self.variable}", dist.Normal(*self.normal)))
+        site, (mean, sd) = f"{self.link}_{self.variable}", self.normal
+        if origin is None:
+            return _LINKS[self.link][0](numpyro.sample(site, dist.Normal(mean, sd)))
+        latent = numpyro.sample(f"{site}_latent", dist.Normal(mean - origin, sd))
+        return _LINKS[self.link][0](numpyro.deterministic(site, origin + latent))
 
     def values(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Its draws in the user's units, shape (S,), from those of the model's sites."""

@@ -114,7 +114,7 @@ class Surface:
 
     def prior(self) -> Prior:
         """The prior of coefficients whose last axis runs over the basis."""
-        log_sds = self.spectrum[0]
+        log_sds, origin = self.spectrum[0], None
         if self.fixed_range is None:
             low, high = LOG_RANGE_BOUNDS
             x = jnp.clip((2 * jnp.log(self.range.sample()) - low - high) / (high - low), -1, 1)
@@ -122,8 +122,22 @@ class Surface:
             while len(polynomials) < len(self.spectrum):
                 polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
             log_sds = dot(jnp.array(polynomials), self.spectrum)
-        sd = self.sd.sample() * jnp.exp(log_sds)
+            # The data fix a typical coefficient's size far better than the sd, which trades with the range.
+            origin = -dot(log_sds - self._usual_log_sds(), self._shares())
+        sd = self.sd.sample(origin) * jnp.exp(log_sds)
         return Prior(sd, whiten=self.anisotropy.sample() if self.anisotropy else None)
+
+    def _usual_log_sds(self) -> np.ndarray:
+        """Those at the median of the range's prior, shape (width,)."""
+        return np.polynomial.chebyshev.chebval(
+            np.interp(LOG_RANGE_PRIOR[0], LOG_RANGE_BOUNDS, (-1, 1)), self.spectrum
+        )
+
+    def _shares(self) -> np.ndarray:
+        """Weights (width,) for an average over the basis, which favour the leading functions."""
+        order = np.arange(self.spectrum.shape[1])
+        weights = (order < self.basis.rank) / (order + 10)
+        return weights / weights.sum()
 
     def fitted(self, draws: Mapping[str, np.ndarray], site: str) -> tuple["Kriged", np.ndarray]:
         """The surface at its median range, and draws (S, ..., rank) of its weights from those of `site`."""

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import sivi_numpyro as sn
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.regression import preparation
-from sivi_numpyro.regression.padding import padded_rows
 from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.regression.padding import padded_rows
 from sivi_numpyro.terms.whitening import Whitening
 
 pytestmark = pytest.mark.filterwarnings("error::sivi_numpyro.FitWarning")
