@@ -5,6 +5,7 @@ nav:
   - Home: index.md
   - Map a survey:
       - From a table to a map: regression.md
+      - GeoDataFrames and rasters: gis.md
       - The command line: cli.md
       - Coming from sdmTMB, mgcv or INLA: coming-from.md
   - Work in NumPyro:

@@ -182,7 +182,13 @@ def test_districts_go_from_files_to_a_map_of_risk(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "text", ["from,to\n1,2\n2,3\n", '"","a","b"\n"1",1,2\n"2",2,3\n', "Borders\n\nA;B\r\n1.0; 2\r\n2;3\r\n"]
+    "text",
+    [
+        "from,to\n1,2\n2,3\n",
+        '"","a","b"\n"1",1,2\n"2",2,3\n',
+        "Borders\n\nA;B\r\n1.0; 2\r\n2;3\r\n",
+        "a,b\n-,-\n1.00e+00,2.00e+00\n2.00e+00,3.00e+00\n",
+    ],
 )
 def test_pairs_of_neighbours_are_read_as_people_save_them(text, tmp_path):
     (tmp_path / "pairs.csv").write_text(text)

@@ -81,7 +81,7 @@ def read_cells(
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old .xls or a password-protected workbook; save it as plain xlsx or CSV")
     text = decode(data, encoding, wanted)
-    if re.match(r'\s*{\s*"', text):
+    if re.match(r'\s*{\s*"', text) or '"FeatureCollection"' in text[:500]:
         return _features(vector_files.read_geojson(text, _check_size))
     return _delimited(text, wanted)
 

@@ -88,12 +88,19 @@ def read_neighbours(path: PathLike, column: str) -> pd.DataFrame:
             named = [at for at, name in enumerate(cells.header) if name]
             if len(named) != 2:
                 raise ValueError(f"it needs two columns of labels, or polygons, but has {len(named)} columns")
-            pairs = cells.body[named].apply(values.to_labels)
+            pairs = cells.body[named].apply(_identifiers).dropna(how="all")
             header = [cells.header[at] for at in named]
             if pairs.isin(header).any(axis=None) or not any(map(str.isalpha, "".join(header))):
                 raise ValueError(f"it needs a header row, such as from,to; {header} look like areas")
             return pairs
     return read_table(path, [column], labels=[column])
+
+
+def _identifiers(column: pd.Series) -> pd.Series:
+    """Labels, with whole numbers spelt plainly even if they were saved as 1.000e+00."""
+    numbers = values.to_numbers(column, ".")
+    is_whole = numbers is not None and ((numbers.dropna() % 1 == 0) & (numbers.dropna().abs() < 1e15)).all()
+    return values.to_labels(numbers if is_whole else column)
 
 
 @contextmanager
