@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--backend", default="loky", help="a joblib back end (default: loky, local processes)")
     add("--data", type=Path, help="a folder with the published data files, in place of downloading them")
     add("--runs", type=Path, default=report.HERE / "runs", help="where single runs and the report are saved")
-    add("--publish", action="store_true", help="rewrite the committed tables, figures and results page")
+    add("--publish", action="store_true", help="rewrite these experiments' committed results and figures")
     options = parser.parse_args(arguments)
     if options.publish and options.profile != "full":
         parser.error("--publish needs --profile full")
@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     folder = report.write(options.profile, options.runs)
     print(f"Tables and figures are in {folder}")
     if options.publish:
-        report.publish(folder)
+        report.publish(folder, names or EXPERIMENTS)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Write the result tables, the figures and the page that shows them."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from paper_repro import figures, results, tables
@@ -22,12 +23,14 @@ def write(profile_name: str, runs: Path) -> Path:
     return out
 
 
-def publish(report: Path) -> None:
-    """Copy a full-profile report into the repository, and refill the page's tables from it."""
-    for pattern, folder in (("*.csv", COMMITTED), ("*.png", PAGE.parent / "paper")):
-        folder.mkdir(exist_ok=True)
-        for path in report.glob(pattern):
-            (folder / path.name).write_bytes(path.read_bytes())
+def publish(report: Path, experiments: Iterable[str]) -> None:
+    """Copy some experiments of a full-profile report into the repository, and refill the page's tables."""
+    for name in experiments:
+        figure = "densities" if name == "simulation" else name
+        for pattern, folder in ((f"{name}.csv", COMMITTED), (f"{figure}*.png", PAGE.parent / "paper")):
+            folder.mkdir(exist_ok=True)
+            for path in report.glob(pattern):
+                (folder / path.name).write_bytes(path.read_bytes())
     PAGE.write_text(filled_page(), encoding="utf-8")
 
 

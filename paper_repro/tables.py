@@ -30,6 +30,11 @@ def _span(values: pd.Series, digits: int = 2) -> str:
     return low if low == high else f"{low}–{high}"
 
 
+def _with_error(values: pd.Series, digits: int) -> str:
+    """The mean over data sets, with its standard error if there are several."""
+    return " ± ".join(filter(None, (_number(values.mean(), digits), _number(values.sem(), digits))))
+
+
 def _by_method(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     return [
         (method, table[table["method"] == method])
@@ -110,7 +115,7 @@ def _posteriors(table: pd.DataFrame) -> str:
         {
             "Method": METHOD_NAMES[method],
             **_agreement(runs),
-            "Coverage": _number(runs["coverage"].mean(), 3),
+            "Coverage": _with_error(runs["coverage"], 3),
             "Steps": _span(runs["steps"], 0),
             "Least ESS": _span(runs["min_ess"], 0),
             "Converged": f"{runs['converged'].eq(True).sum()} of {len(runs)}",
@@ -120,13 +125,17 @@ def _posteriors(table: pd.DataFrame) -> str:
 
 
 def _coverage(table: pd.DataFrame) -> str:
+    reference = table[table["method"] == "hmc"].set_index("replicate")["coverage"]
+    table = table.assign(gap=table["coverage"] - table["replicate"].map(reference))
     return _markdown(
         {
             "Method": METHOD_NAMES[method],
             "Replicates": runs["coverage"].count(),
-            "Coverage": _number(runs["coverage"].mean(), 3),
-            "Standard error": _number(runs["coverage"].sem(), 3),
+            "Coverage": _with_error(runs["coverage"], 3),
             "The paper's": _PUBLISHED_COVERAGE.get(method, ""),
+            "Less HMC's": "" if method == "hmc" else _with_error(runs["gap"], 3),
+            **_agreement(runs),
+            "Median width": _with_error(runs["width"], 2),
         }
         for method, runs in _by_method(table)
     )
@@ -141,6 +150,7 @@ def _settings(name: str, table: pd.DataFrame) -> str:
             "CPU seconds": _beside(_seconds(runs), (name, str(setting), method), "seconds"),
             "Steps": _span(runs["steps"], 0),
             **_agreement(runs),
+            **({"Coverage": _number(runs["coverage"].mean(), 3)} if name == "pilot_scales" else {}),
         }
         for setting, group in table.groupby("setting", sort=False)
         for method, runs in _by_method(group)

@@ -27,12 +27,28 @@ def folder(tmp_path_factory):
 def test_tiny_study_runs_every_method_and_they_agree(folder):
     table = results.read(folder / "report-tiny")["simulation"]
     scores = table.pivot(index=["smoothness", "length_scale"], columns="method", values="score")
-    assert scores.shape == (4, len(METHOD_NAMES)) and np.isfinite(scores).all(axis=None)
+    assert scores.shape == (4, len(set(METHOD_NAMES) - {"tuned"})) and np.isfinite(scores).all(axis=None)
     for method in ("mh", "default", "hmfvb"):
         np.testing.assert_allclose(scores[method], scores["hmc"], rtol=0.03)
     assert table.query("method == 'default'")["coverage"].mean() > 0.8
     assert (folder / "report-tiny" / "densities-poisson.png").exists()
     assert "| poisson | 1.5 | 0.3 |" in (folder / "report-tiny" / "tables.md").read_text(encoding="utf-8")
+
+
+def test_the_tuned_algorithm_takes_its_scales_from_a_pilot_and_runs_to_its_limit():
+    runs = dict(EXPERIMENTS["pilot_scales"](TINY))
+    _, record, arrays = runner.execute(runs["median sd"], None)
+    assert record["steps"] == TINY.max_steps
+    assert arrays["losses"][-10:].mean() < arrays["losses"][:10].mean()
+
+
+def test_coverage_has_its_standard_error_and_is_paired_with_hmc():
+    runs = results.read(report.COMMITTED)["coverage"].iloc[[0] * 4].reset_index(drop=True)
+    runs = runs.assign(
+        method=["hmc", "hmc", "paper", "paper"], replicate=[0, 1, 1, 0], coverage=[1, 0.9, 0.6, 0.7]
+    )
+    table = tables.all_tables({"coverage": runs}, TINY)["coverage"]
+    assert "| Paper SIVI | 2 | 0.650 ± 0.050 | 0.925 | -0.300 ± 0.000 |" in table
 
 
 def test_resuming_repeats_only_the_missing_run_with_the_same_result(folder, tmp_path):
