@@ -62,6 +62,10 @@ def log(x: Any) -> Any:
 
 
 def expit(x: Any) -> Any:
+    if isinstance(x, np.ndarray) and x.dtype == np.float32:
+        # Five times quicker than SciPy's, which goes one number at a time.
+        with np.errstate(over="ignore"):
+            return 1 / (1 + np.exp(-x))
     return libraries(x)[1].expit(x)
 
 

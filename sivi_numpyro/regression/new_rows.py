@@ -56,6 +56,8 @@ def in_threads(work: Callable[[np.ndarray, int], _Result], count: int) -> Iterat
     def run(start: int) -> _Result:
         return work(np.minimum(start + np.arange(CHUNK_ROWS), count - 1), min(CHUNK_ROWS, count - start))
 
+    # Once glibc has freed a block this large, it keeps the memory of one chunk for the next.
+    np.empty(30 * 2**20, np.uint8)
     with light_blas(CHUNK_ROWS), ThreadPoolExecutor(min(cores(), _MAX_THREADS)) as pool:
         # A few chunks at a time, so that results do not pile up and an interrupt is soon heard.
         starts = range(0, count, CHUNK_ROWS)

@@ -18,8 +18,8 @@ from sivi_numpyro.regression.predictor import Linear, Predictor
 from sivi_numpyro.spatial.summaries import COLUMNS, summarise_draws
 
 _SCORE_DRAWS = 500
-# Within these sizes of the linear predictor, float32 holds the mean and its variance.
-_SINGLE_LIMITS = {"log": 30, "logit": 12}
+# Between these values of the linear predictor, float32 holds the mean and its variance.
+_SINGLE_LOWEST, _SINGLE_HIGHEST = -30, {"log": 30, "logit": 12}
 
 
 def summarise(new: NewRows, scale: str, level: float, exceed: float | None) -> pd.DataFrame:
@@ -137,7 +137,7 @@ def _expected(
     means = []
     for predictor, linear in zip(predictors, linears, strict=True):
         family, eta = predictor.family, linear.deviations + linear.mean[:, None].astype(np.float32)
-        if max(eta.max(), -eta.min()) > _SINGLE_LIMITS[family.link]:
+        if eta.min() < _SINGLE_LOWEST or eta.max() > _SINGLE_HIGHEST[family.link]:
             eta = linear.deviations + linear.mean[:, None]
         sites = {site: values.astype(eta.dtype) for site, values in predictor.sites.items()}
         means.append(family.mean(eta, sites, trials[:, None].astype(eta.dtype)))

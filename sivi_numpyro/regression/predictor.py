@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +31,11 @@ class Linear:
 
     def with_common_noise(self, normals: np.ndarray) -> "Linear":
         """Draw the noises from the same `normals` (S,) in every row, which is right for each row alone."""
-        return Linear(
-            self.mean, self.deviations + self.spread * normals if self.noises else self.deviations, []
-        )
+        if not self.noises:
+            return self
+        noise: Any = self.spread
+        noise *= normals
+        return Linear(self.mean, np.add(noise, self.deviations, out=noise), [])
 
     def with_joint_noise(self) -> "Linear":
         """Draw the noises through their terms, so that rows at one site or in one level share them."""
@@ -77,7 +80,9 @@ class Predictor:
         """The sum of the terms' parts, counting once the variance that their bases left out in training."""
         mean = np.sum([part.mean for part in parts], axis=0)
         first, *others = [part.deviations for part in parts if part.deviations is not None]
-        deviations = sum(others, start=first)
+        deviations = first + others[0] if others else first.copy()
+        for other in others[1:]:
+            deviations += other
         noises, in_mean = [], []
         for noise in (part.unresolved for part in parts if part.unresolved):
             takers = [part for part in parts if part.absorbs in ("row", noise.varies_by)]
@@ -92,8 +97,8 @@ class Predictor:
             noises.append(noise)
         # Where nothing took it up, the fitted mean is already an average over it, so that is undone first.
         if in_mean and self.family.link == "log":
-            deviations = deviations - np.sum(in_mean, axis=0, dtype=np.float32) / 2
+            deviations -= np.sum(in_mean, axis=0, dtype=np.float32) / 2
         if in_mean and self.family.link == "logit":
             growth = (np.sqrt(1 + _LOGIT_ATTENUATION * np.sum(in_mean, axis=0)) - 1).astype(np.float32)
-            deviations = deviations + growth * (deviations + mean[:, None].astype(np.float32))
+            deviations += growth * (deviations + mean[:, None].astype(np.float32))
         return Linear(mean, deviations, noises)

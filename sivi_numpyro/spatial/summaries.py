@@ -66,5 +66,8 @@ def summarise_draws(draws: np.ndarray, level: float) -> np.ndarray:
 
 def _tails(draws: np.ndarray, tail: int) -> tuple[np.ndarray, np.ndarray]:
     """The values in each row that have `tail` others below them, and above them."""
-    ordered = np.sort(draws, axis=1)
-    return ordered[:, tail], ordered[:, -1 - tail]
+    # NumPy's selection is vectorised only for one position at a time.
+    ordered = np.partition(draws, tail, axis=1)
+    lower = ordered[:, tail].copy()
+    ordered.partition(-1 - tail, axis=1)
+    return lower, ordered[:, -1 - tail]

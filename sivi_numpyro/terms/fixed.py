@@ -109,13 +109,22 @@ class FixedEffect(Effect):
     def _kept(self) -> np.ndarray:
         return np.isin(self.design.names, self.beta.rows)
 
+    @cached_property
+    def _factored(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean (p,), and two factors of the deviations (p, S).
+
+        Coefficients of columns far from zero cancel the intercept, but only the first factor needs float64.
+        """
+        mean = self.beta.values.mean(axis=0)
+        whitened, root = np.linalg.qr(self.beta.values - mean)
+        return mean, root.T, np.ascontiguousarray(whitened.T, np.float32)
+
     def read(self, table: pd.DataFrame) -> Rows:
         return {"X": self.design(table)}
 
     def part(self, rows: Rows, seed: Seed) -> Part:
-        # Coefficients of columns far from zero cancel the intercept, so this product needs float64.
-        X, mean = rows["X"][:, self._kept], self.beta.values.mean(axis=0)
-        return Part(X @ mean, (X @ (self.beta.values - mean).T).astype(np.float32))
+        X, (mean, root, whitened) = rows["X"][:, self._kept], self._factored
+        return Part(X @ mean, (X @ root).astype(np.float32) @ whitened)
 
     def doubts(self, rows: Rows) -> list[Doubt]:
         X, names = rows["X"], np.array(self.design.names, object)

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.polynomial import chebyshev
 
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.parsing import Call
@@ -129,9 +130,7 @@ class Surface:
 
     def _usual_log_sds(self) -> np.ndarray:
         """Those at the median of the range's prior, shape (width,)."""
-        return np.polynomial.chebyshev.chebval(
-            np.interp(LOG_RANGE_PRIOR[0], LOG_RANGE_BOUNDS, (-1, 1)), self.spectrum
-        )
+        return chebyshev.chebval(np.interp(LOG_RANGE_PRIOR[0], LOG_RANGE_BOUNDS, (-1, 1)), self.spectrum)
 
     def _shares(self) -> np.ndarray:
         """Weights (width,) for an average over the basis, which favour the leading functions."""
@@ -219,9 +218,22 @@ class Kriged:
         A draw with a longer range misses less, in proportion to range^(-2 smoothness) close to the data and
         no less at all far from them.
         """
+        relative, to_draws = self._by_range
+        sd = np.sqrt(-np.expm1(np.log1p(-share)[..., None] * relative)).astype(np.float32) @ to_draws
+        return np.square(sd, out=sd)
+
+    @cached_property
+    def _by_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """A few values (K,) of that proportion, and the map (K, S) from left-out sds there to the draws'.
+
+        Chebyshev interpolation is right to single precision, and spares a power for each row and draw.
+        """
         kriging = self.kriging
-        relative = (kriging.range * self.extent / self.range.values) ** (2 * min(kriging.smoothness, 1))
-        variance = np.log1p(-share).astype(np.float32)[..., None] * relative.astype(np.float32)
-        return np.multiply(
-            np.expm1(variance, out=variance), -np.square(self.sd.values, dtype=np.float32), out=variance
+        logs = 2 * min(kriging.smoothness, 1) * np.log(kriging.range * self.extent / self.range.values)
+        middle, reach = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2 + 1e-9
+        nodes = chebyshev.chebpts1(math.ceil(16 / math.asinh(1.4 / reach)))
+        at_nodes, at_draws = (
+            chebyshev.chebvander(x, len(nodes) - 1).T for x in (nodes, (logs - middle) / reach)
         )
+        to_draws = np.linalg.solve(at_nodes, at_draws) * self.sd.values
+        return np.exp(middle + reach * nodes), to_draws.astype(np.float32)
