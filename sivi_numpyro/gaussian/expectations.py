@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sivi_numpyro.gaussian.factors import Dense, Gaussian
+from sivi_numpyro.gaussian.factors import Dense, Gaussian, matmul
 from sivi_numpyro.gaussian.natural_gradient import Expectation
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
@@ -22,6 +22,11 @@ class Expansion(NamedTuple):
     gradient: Any
     precision: Any
 
+    def rise(self, z: Any) -> tuple[Any, Any]:
+        """How far it lies above `value` (S,) at z (S, D), and its gradient there (S, D)."""
+        slopes = self.gradient - matmul(z, self.precision)
+        return (z * (self.gradient + slopes)).sum(1) / 2, slopes
+
 
 class Residuals(NamedTuple):
     """What a Gaussian misses at the fixed draws: log-weights (S,) and whitened gradients (S, D)."""
@@ -36,8 +41,8 @@ def expect_by_draws(density: Staged, params: Any, gaussian: Gaussian) -> Expecta
     # Antithetic pairs halve the products: only a pair's difference bears on the curvature.
     half = len(z) // 2
     offsets = gaussian.scale.stretch(z[:half])
-    thetas = to_working_precision(gaussian.loc + array_module(offsets).concatenate([offsets, -offsets]))
-    values, gradients = _to_host(_values_and_gradients(density, params, thetas))
+    thetas = gaussian.loc + array_module(offsets).concatenate([offsets, -offsets])
+    values, gradients = values_and_gradients(density, params, thetas)
     gradients = gaussian.scale.pull_back(gradients)
     differences = (gradients[:half] - gradients[half:]) / 2
     precision = -gaussian.scale.cross_moment(differences, z[:half])
@@ -54,17 +59,22 @@ def expect_by_expansion(target: Target, chunks: int, gaussian: Gaussian) -> Expe
     precision = -gaussian.scale.pull_back(hessian)
     likelihood = Expansion(values.sum(), gaussian.scale.pull_back(gradient), (precision + precision.T) / 2)
     z = gaussian.scale.fixed_draws()
-    slopes = likelihood.gradient - z @ likelihood.precision
-    residuals = Residuals(
-        prior.extra.log_weights + ((slopes + likelihood.gradient) * z).sum(1) / 2,
-        prior.extra.gradients + slopes,
-    )
+    rise, slopes = likelihood.rise(z)
+    residuals = Residuals(prior.extra.log_weights + rise, prior.extra.gradients + slopes)
     return Expectation(
         prior.value + likelihood.value - np.trace(precision) / 2,
         prior.gradient + likelihood.gradient,
         prior.precision + likelihood.precision,
         (residuals, likelihood),
     )
+
+
+def missed_slope(likelihood: Staged, params: Any, gaussian: Any, expansion: Expansion) -> float:
+    """The root-mean-square length of the whitened gradient that `expansion` misses, over some draws."""
+    z = np.random.default_rng(0).standard_normal((16, len(gaussian.loc)))
+    z = np.concatenate([z, -z])
+    gradients = gaussian.scale.pull_back(values_and_gradients(likelihood, params, gaussian.transform(z))[1])
+    return float(np.sqrt(np.mean(np.sum((gradients - expansion.rise(z)[1]) ** 2, axis=1))))
 
 
 def can_expand(target: Target) -> bool:
@@ -86,6 +96,11 @@ def map_in_batches(function: Any, points: Any, limit: int) -> Any:
     padded = jax.tree.map(lambda x: jnp.resize(x, (batches, -(-count // batches), *x.shape[1:])), points)
     mapped = jax.lax.map(jax.vmap(function), padded)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], mapped)
+
+
+def values_and_gradients(density: Staged, params: Any, thetas: Any) -> tuple[Any, Any]:
+    """Shapes (S,) and (S, D) at `thetas` (S, D), in float64 unless they are traced."""
+    return _to_host(_values_and_gradients(density, params, to_working_precision(thetas)))
 
 
 @compiled

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from sivi_numpyro.gaussian.expectations import to_working_precision
+from sivi_numpyro.gaussian.expectations import to_working_precision, values_and_gradients
 from sivi_numpyro.gaussian.factors import Gaussian, factor_of
 from sivi_numpyro.gaussian.natural_gradient import RUNAWAY, Ascent, Measure
 from sivi_numpyro.target import sites
@@ -18,16 +18,20 @@ _VALLEY = 2.0
 _FEWEST_VALUES = 4
 
 
-def flat_directions(target: Target, ascent: Ascent) -> list[str]:
-    """Raise where the start ran off to infinity, and complain where rounding was all that stopped it."""
+def flat_directions(target: Target, ascent: Ascent, probe: bool) -> list[str]:
+    """Raise where the posterior runs off to infinity, and complain where rounding was all that stopped it.
+
+    `probe` also looks along rays, for a start may creep outwards too slowly to get far.
+    """
     (loc, scale), limits = ascent.gaussian, np.finfo(float_dtype())
     marginal, conditional = scale.sds()
     reach = abs(loc) + 3 * marginal
     # A positive latent is the exponential of its coordinate, which overflows long before that does.
     overflows = (loc + 3 * marginal > 0.8 * np.log(limits.max)) & (loc < np.log(limits.max))
-    if (runaway := marginal > RUNAWAY / 10).any() or (
-        runaway := _with_no_value(target, overflows, reach)
-    ).any():
+    runaway = (marginal > RUNAWAY / 10) | _with_no_value(target, overflows, reach)
+    if probe and not runaway.any():
+        runaway = _never_falling(target, ascent.gaussian, marginal)
+    if runaway.any():
         raise ValueError(
             f"The posterior is flat along {_names(target, runaway)}: neither prior nor data keep it finite, "
             "so there is nothing to draw from. Give it a proper prior, or take it out of the model."
@@ -39,6 +43,25 @@ def flat_directions(target: Target, ascent: Ascent) -> list[str]:
         f"{limits.dtype} to resolve. Drop redundant terms or give them tighter priors, centre the data, or "
         "switch on float64."
     ]
+
+
+def _never_falling(target: Target, gaussian: Gaussian, sds: np.ndarray) -> np.ndarray:
+    """The latents (D,) of any ray on which the density is no lower far away than at the start's centre.
+
+    The rays follow each of the widest latents, and the way that all wide ones have come together.
+    """
+    # As many points as the start has draws, so that its compiled program serves.
+    loc, rays = gaussian.loc, np.zeros_like(gaussian.scale.fixed_draws())
+    widest = np.argsort(-sds)[: len(rays) // 2 - 1]
+    rays[2 : 2 + 2 * len(widest)][np.arange(2 * len(widest)), np.repeat(widest, 2)] = np.outer(
+        (abs(loc) + sds)[widest], [1, -1]
+    ).ravel()
+    rays[1] = np.where(sds > np.maximum(10, abs(loc) / 20), loc, 0)
+    flat, lengths = np.ones(len(rays), bool), np.maximum(abs(rays).max(1, keepdims=True), 1e-300)
+    for distance in (30 * lengths, np.maximum(RUNAWAY / 10, 100 * lengths)):
+        values = values_and_gradients(target.density, target.params, loc + rays / lengths * distance)[0]
+        flat &= np.isfinite(values) & (values > values[0] - _VALLEY)
+    return rays[flat].any(0)
 
 
 def _with_no_value(target: Target, suspects: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -74,7 +74,9 @@ def _best_of_several(target: Target, init_loc_fn: Callable[..., Any] | None) -> 
         best = rival if rival.elbo > best.elbo + _MARGIN else best
     residuals, expansion = (best.extra, None) if isinstance(best.extra, Residuals) else best.extra
     measure = measures[-1] if measures else partial(expect_by_draws, target.density, target.params)
-    problems = (*faults.flat_directions(target, best), *faults.other_modes(measure, best, ascents))
+    # Many rows make rays costly, and a start that has settled among them has not been creeping.
+    probe = not measures or best.remaining > _tolerance(target)
+    problems = (*faults.flat_directions(target, best, probe), *faults.other_modes(measure, best, ascents))
     return Start(to_working_precision(best.gaussian), residuals, expansion, problems)
 
 

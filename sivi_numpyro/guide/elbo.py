@@ -14,6 +14,8 @@ from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
 from sivi_numpyro.target import sites
 from sivi_numpyro.validation import require_count
 
+_PRIOR, _LIKELIHOOD, _JOINT = slice(0, 1), slice(1, 2), slice(0, 2)
+
 
 class SurrogateELBO(ELBO):
     """The surrogate lower bound of semi-implicit inference, with J particles that share K mixing draws.
@@ -23,13 +25,16 @@ class SurrogateELBO(ELBO):
     one give the bound of Yin and Zhou (2018); larger groups tighten it, which keeps funnels from coming
     out too narrow. Either way it stays below the log evidence.
 
+    Where the rows are so many that the likelihood is close to the warm start's expansion of it, that stands
+    for it, and one particle a step reads the data to measure the difference. The estimate is unbiased.
+
     With any other guide, an `AutoGuideList` included, this is `Trace_ELBO` with the same particles.
 
     Args:
         num_particles: J, the draws per step.
         group_size: Particles per group; it must divide J. By default it is 4 where that divides J, but 1
-            without whitening, and 1 where the data are subsampled or rescaled, since noise in the
-            likelihood would bias a group.
+            without whitening, and 1 where the likelihood is subsampled, rescaled or expanded, since noise
+            in it would bias a group. A size above 1 turns the expansion off.
     """
 
     def __init__(self, num_particles: int = 16, *, group_size: int | None = None):
@@ -65,20 +70,32 @@ class SurrogateELBO(ELBO):
         # One key for all particles gives them the same subsample.
         bound = handlers.seed(handlers.replay(partial(model, *args, **kwargs), guide_trace), model_key)
 
-        def log_joint(theta: jax.Array) -> tuple[Any, dict[str, Any]]:
+        def log_density(theta: jax.Array, part: slice) -> tuple[Any, dict[str, Any]]:
             trace = sites.trace_at(bound, outline.layout, theta, param_map)
-            return sum(sites.log_terms(trace, outline.layout.split(theta)).values()), _mutable_state(trace)
+            return sum(sites.prior_and_likelihood(trace, outline.layout.split(theta))[part]), _mutable(trace)
 
-        thetas, pull_back = jax.vjp(whitening.gaussian.transform, jax.lax.stop_gradient(u))
-        (log_p, state), slopes = jax.vmap(jax.value_and_grad(log_joint, has_aux=True))(thetas)
-        (slopes,) = pull_back(jax.lax.stop_gradient(slopes))
-        group_size = group_size_for(
-            self.num_particles, self.group_size, family.whitened and not outline.scales_data
-        )
-        state = jax.tree.map(lambda x: x[0], state) | _mutable_state(guide_trace)
+        def measure(part: slice, u: jax.Array) -> tuple[jax.Array, jax.Array, dict[str, Any]]:
+            thetas, pull_back = jax.vjp(whitening.gaussian.transform, u)
+            (values, state), slopes = jax.vmap(
+                jax.value_and_grad(partial(log_density, part=part), has_aux=True)
+            )(thetas)
+            return values, pull_back(jax.lax.stop_gradient(slopes))[0], state
+
+        points = jax.lax.stop_gradient(u)
+        expansion = guide._names(bound).unpack_expansion(param_map) if self.group_size in (None, 1) else None
+        if expansion is None:
+            log_p, slopes, state = measure(_JOINT, points)
+        else:
+            (log_p, slopes, _), (rise, rise_slopes) = measure(_PRIOR, points), expansion.rise(points)
+            seen, seen_slopes, state = measure(_LIKELIHOOD, points[:1])
+            log_p += rise + (seen - rise[:1])
+            slopes = (slopes + rise_slopes).at[:1].add(len(u) * (seen_slopes - rise_slopes[:1]))
+        exact = family.whitened and not outline.scales_data and expansion is None
+        group_size = group_size_for(self.num_particles, self.group_size, exact)
+        state = jax.tree.map(lambda x: x[0], state) | _mutable(guide_trace)
         loss = -lower_bound(u, log_p, slopes, log_q, group_size, path_only=family.whitened)
         return {"loss": loss, "mutable_state": state or None}
 
 
-def _mutable_state(trace: sites.Trace) -> dict[str, Any]:
+def _mutable(trace: sites.Trace) -> dict[str, Any]:
     return {name: site["value"] for name, site in trace.items() if site["type"] == "mutable"}

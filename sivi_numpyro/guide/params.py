@@ -12,6 +12,7 @@ import numpyro
 from numpyro.primitives import apply_stack
 
 from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.expectations import Expansion
 from sivi_numpyro.gaussian.factors import Gaussian, factor_of
 from sivi_numpyro.gaussian.sparse import Sparse, Stack
 from sivi_numpyro.gaussian.whitening import Whitening
@@ -25,6 +26,7 @@ class ParamNames:
 
     The start's location is kept site by site, so `params` alone say which sites are latent. A `Conditional`
     is kept as numbered arrays, and its `start_scale` is an empty array of shape (0, 0, their number).
+    The likelihood's expansion is there only if `SurrogateELBO` can use it.
     """
 
     name: str
@@ -34,6 +36,10 @@ class ParamNames:
         return [
             f"{self.name}_{part}" for part in ("weights", "start_scale", "start_log_det", "start_directions")
         ]
+
+    @property
+    def _expansion_keys(self) -> list[str]:
+        return [f"{self.name}_start_expansion_{part}" for part in Expansion._fields]
 
     def _loc_key(self, site: str) -> str:
         return f"{self.name}_start_loc_{site}"
@@ -53,6 +59,13 @@ class ParamNames:
         locs = {self._loc_key(site): value for site, value in layout.split(loc).items()}
         values = (weights, scale, gaussian.log_det, whitening.directions, *arrays)
         return dict(zip([*self._keys, *self._numbered_keys(scale)], values, strict=True)) | locs
+
+    def pack_expansion(self, expansion: Expansion) -> dict[str, Any]:
+        return dict(zip(self._expansion_keys, expansion, strict=True))
+
+    def unpack_expansion(self, params: dict[str, Any]) -> Expansion | None:
+        parts = [params.get(key) for key in self._expansion_keys]
+        return None if any(part is None for part in parts) else Expansion(*jax.lax.stop_gradient(parts))
 
     def unpack(self, params: dict[str, Any]) -> tuple[Any, Whitening, Layout]:
         numbered = self._numbered_keys(params.get(self._keys[1]))
@@ -91,7 +104,9 @@ class ParamNames:
             )
 
         entries = {key: entry(key) for key in (*self._keys, *map(self._loc_key, sites))}
-        return entries | {key: entry(key) for key in self._numbered_keys(entries[self._keys[1]])}
+        expanded = (first := self._expansion_keys[0]) in initial or _look_up(first) is not None
+        others = self._numbered_keys(entries[self._keys[1]]) + self._expansion_keys * expanded
+        return entries | {key: entry(key) for key in others}
 
 
 # NumPyro differentiates every parameter, so positions must be floats. As hexadecimal digits they also outlast

@@ -14,7 +14,7 @@ from numpyro import handlers
 from numpyro.infer.autoguide import AutoGuide
 from numpyro.primitives import mutable
 
-from sivi_numpyro.gaussian.expectations import map_in_batches
+from sivi_numpyro.gaussian.expectations import map_in_batches, missed_slope, to_working_precision
 from sivi_numpyro.gaussian.warm_start import warm_start
 from sivi_numpyro.gaussian.whitening import Whitening, conditional_whitening, no_whitening, whitening_from
 from sivi_numpyro.guide.algorithm import Plan, draw
@@ -27,6 +27,8 @@ from sivi_numpyro.target.sites import Layout, Outline
 from sivi_numpyro.target.tracing import array_module, is_traced
 
 _QUANTILE_DRAWS = 10_000
+# What the likelihood's expansion may miss of the whitened gradient, for one particle a step to measure it.
+_MOST_MISSED = 1.0
 
 
 class SemiImplicitGuide(AutoGuide):
@@ -205,19 +207,29 @@ class SemiImplicitGuide(AutoGuide):
             model_params = sites.param_values(bound) if outline.has_params else {}
         target = Target.build(self.model, args, kwargs, model_params, for_start=True)
         whitening = conditional_whitening(target, self.init_loc_fn, leading) if options.adapts else None
+        names, expanded = self._names(bound), {}
         if not options.whiten:
             whitening = no_whitening(target, self.init_loc_fn)
         elif whitening is None:
-            whitening, _ = whitening_from(warm_start(target, self.init_loc_fn), leading)
+            whitening, expansion = whitening_from(warm_start(target, self.init_loc_fn), leading)
+            # Parameters would move away from the expansion, and a minibatch is cheap as it is.
+            if expansion is not None and not (outline.has_params or outline.scales_data):
+                missed = missed_slope(target.likelihood(), {}, whitening.gaussian, expansion)
+                if missed < _MOST_MISSED:
+                    expanded = names.pack_expansion(to_working_precision(expansion))
         self._training_data, family = None, options.family(outline.layout, whitening)
-        return self._names(bound).pack(
-            family.initial_weights(host_rng(key), whitening), whitening, target.layout
-        )
+        weights = family.initial_weights(host_rng(key), whitening)
+        return names.pack(weights, whitening, target.layout) | expanded
 
     def adopt(self, target: Target, weights: Any, whitening: Whitening) -> dict[str, Any]:
         """The `params` for weights that were trained outside `SVI`."""
         self._training_data = (target.args, target.kwargs)
         return self._names(target.source.bound).pack(weights, whitening, target.layout) | target.params
+
+    def parts(self, target: Target, params: dict[str, Any]) -> tuple[Family, Any, Whitening]:
+        """The inverse of `adopt`: the family, and the weights and whitening as NumPy arrays."""
+        family, weights, whitening, _ = self._unpack(jax.device_get(params), target.source.bound)
+        return family, np.asarray(weights), jax.tree.map(np.asarray, whitening)
 
     def _with_plates(
         self, bound: Callable[[], Any], args: tuple[Any, ...], kwargs: dict[str, Any]

@@ -21,8 +21,13 @@ from sivi_numpyro.validation import float_dtype
 
 # Past this many rows, and this many per latent, the likelihood is close to its second-order expansion.
 MANY_ROWS, ROWS_PER_LATENT = 5000, 10
+_BATCH_DRAWS = 500
 # What JAX and NumPyro raise when shapes do not fit.
 _SHAPE_ERRORS = (ValueError, TypeError, IndexError, AssertionError)
+
+
+class NoDensity(ValueError, RuntimeError):
+    """The model is random, or runs only on a minibatch."""
 
 
 class _Source(NamedTuple):
@@ -86,12 +91,14 @@ class Target:
         bound: Callable[[], Any] = row_tools.all_rows(given)
         try:
             outline, params, parts = _stage_model(bound, params, data, batch_size, for_start)
+        except NoDensity:
+            raise
         except _SHAPE_ERRORS as error:
             # A model that fails as it was given raises its own error here.
             if not (plates := sites.outline(given).subsampled):
                 raise
             if not for_start:
-                raise ValueError(
+                raise NoDensity(
                     f"The model subsamples the plate '{plates[0]}', and fails when run on all of its rows: "
                     f"{error}\nPass all the data, read them through `numpyro.subsample`, and take shapes "
                     "from the result rather than from `subsample_size`."
@@ -130,6 +137,15 @@ class Target:
         """Log joint density at `theta` (D,), Jacobians included."""
         return self.density(theta, self.params)
 
+    def likelihood(self) -> Staged:
+        """The part of the density that comes from observed sites, as a function of theta and `params`."""
+
+        def total(theta: jax.Array, params: Any) -> Any:
+            trace = sites.trace_at(self.source.bound, self.layout, theta, params)
+            return sites.prior_and_likelihood(trace, self.layout.split(theta))[1]
+
+        return stage(total, jax.ShapeDtypeStruct((self.size,), float_dtype()), self.params)
+
     def constrain_draws(self, thetas: Any) -> dict[str, np.ndarray]:
         """(S, D) unconstrained draws to {site: (S, ...)} for latent and deterministic sites."""
         return over_draws(self.outputs, np.asarray(thetas, float_dtype()), self.params)
@@ -142,17 +158,17 @@ class Target:
 def over_draws(function: Staged, draws: Any, fixed: Any = None) -> dict[str, np.ndarray]:
     """Stack `function(draw, fixed)` over a tree of draws (S, ...), and raise any check that it fails."""
     total, results = len(jax.tree.leaves(draws)[0]), dict[str, np.ndarray]()
-    size = min(total, function.batch_size())
+    size = min(_BATCH_DRAWS, function.batch_size())
     for first in range(0, total, size):
-        # The last batch overlaps the one before it, so that one shape is compiled.
-        rows = slice(min(first, total - size), min(first + size, total))
+        # The last batch repeats a draw, so that one shape is compiled whatever their number.
+        rows = np.minimum(first + np.arange(size), total - 1)
         error, batch = _over_batch(function, jax.tree.map(itemgetter(rows), draws), fixed)
         if error is not None:
             error.throw()
         for name, values in batch.items():
             if name not in results:
                 results[name] = np.empty((total, *values.shape[1:]), values.dtype)
-            results[name][rows] = values
+            results[name][first : first + size] = np.asarray(values)[: total - first]
     return results
 
 
@@ -198,7 +214,7 @@ def _stage_model(
     whole = stage(everything, theta, params)
     density, outputs = whole.select("density"), whole.select("outputs")
     if not may_be_random and any(operand is key for operand in density.operands):
-        raise RuntimeError(
+        raise NoDensity(
             "The model's density depends on `numpyro.prng_key()`, as with dropout or subsampling by hand, "
             "and a fit would freeze one draw of it. Subsample through a plate, or train with `SVI`."
         )

@@ -51,7 +51,7 @@ class Rows:
         """Log-likelihood of each row of one chunk at `theta` (D,)."""
         if self.table is None:
             return self.log_probs(theta, params)
-        slots = self.table[chunk]
+        slots = jnp.asarray(self.table)[chunk]
         return jnp.where(slots >= 0, self.log_probs(theta, params, jnp.where(slots >= 0, slots, slots[0])), 0)
 
 

@@ -225,6 +225,13 @@ def log_terms(trace: Trace, unconstrained: Mapping[str, Any]) -> dict[str, jax.A
     return terms
 
 
+def prior_and_likelihood(trace: Trace, unconstrained: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The sums of `log_terms` over the latent sites and over all others."""
+    terms = log_terms(trace, unconstrained)
+    prior = sum(terms.pop(name) for name in unconstrained)
+    return prior, sum(terms.values())
+
+
 def _anchored(fn: Any, unconstrained: Any, log_jacobian: Any) -> jax.Array:
     """The Jacobian where `obs_mask` imputes, and a standard normal log-density where it has data.
 

@@ -35,6 +35,11 @@ def separated():
     numpyro.sample("y", dist.Bernoulli(logits=flat("slope") * Y), obs=Y > 0)
 
 
+def separated_off_centre():
+    numpyro.sample("sd", dist.LogNormal())
+    numpyro.sample("y", dist.Bernoulli(logits=flat("a") + flat("b") * Y), obs=Y > 0.3)
+
+
 def unused_scale():
     flat("scale", dist.constraints.positive)
     numpyro.sample("y", dist.Normal(numpyro.sample("level", dist.Normal())), obs=Y)
@@ -46,6 +51,7 @@ def unused_scale():
         (unused_element, "'level[1]':"),
         (only_the_sum_is_seen, "'a', 'b'"),
         (separated, "'slope'"),
+        (separated_off_centre, "'a', 'b'"),
         (unused_scale, "'scale':"),
     ],
 )

@@ -21,6 +21,7 @@ from sivi_numpyro.inference.sivi import steps
 from sivi_numpyro.inference.sivi.estimators import cheapest_estimator
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.rows import chunk_table
+from sivi_numpyro.target.tracing import stage
 
 ROWS = 9001
 
@@ -100,6 +101,30 @@ def test_the_control_variate_is_unbiased_and_removes_nearly_all_noise():
     np.testing.assert_allclose(values.mean(0) + estimator.expansion.value, exact_values[0], atol=0.01)
     np.testing.assert_allclose(slopes.mean(0), exact_slopes[0], atol=0.005)
     assert slopes.std(0).mean() < 0.1 * plain_slopes.std(0).mean()
+
+
+def test_stock_svi_reads_the_rows_with_one_particle_and_loses_nothing():
+    X, y = simulate(0)
+    guide = sn.SemiImplicitGuide(whole)
+    svi = numpyro.infer.SVI(whole, guide, numpyro.optim.Adam(1e-3), sn.SurrogateELBO())
+    result = svi.run(jax.random.key(0), 1000, X, y, progress_bar=False)
+    posterior = sn.from_svi(jax.random.key(0), guide, result, X, y)
+    mean, sd = moments_by_importance_sampling(X, y)
+    assert posterior.trusted and np.all(abs(posterior.draws["beta"].mean(0) - mean) < 0.08 * sd)
+
+    def loss(params):
+        return sn.SurrogateELBO(group_size=1).loss(jax.random.key(0), params, whole, guide, X, y)
+
+    plain = {name: value for name, value in result.params.items() if "expansion" not in name}
+    assert result.losses[-200:].mean() == pytest.approx(float(jax.jit(loss)(plain)), abs=0.3)
+    assert stage(loss, plain).widest() == 16 * ROWS > 4 * stage(loss, result.params).widest()
+
+
+def test_the_guide_keeps_no_expansion_that_a_rare_level_defies():
+    X, y = simulate(0)
+    X[:, 3], y[:3] = np.arange(ROWS) < 3, 0
+    svi = numpyro.infer.SVI(whole, sn.SemiImplicitGuide(whole), numpyro.optim.Adam(1e-3), sn.SurrogateELBO())
+    assert not any("expansion" in name for name in svi.get_params(svi.init(jax.random.key(0), X, y)))
 
 
 def moments_by_importance_sampling(X, y):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.inference.sivi import importance, refinement
 from sivi_numpyro.inference.sivi.importance import Weighted
 from sivi_numpyro.inference.sivi.interweaving import interweave
@@ -46,7 +47,24 @@ class Corrected(NamedTuple):
     problems: list[str]
 
 
-def uncorrected(trainer: Trainer, pilot: Weighted, count: int) -> Corrected:
+def final_draws(
+    trainer: Trainer, pilot: Weighted | None, count: int, correct: bool, advance: Callable[[], Any]
+) -> Corrected:
+    """Check the trainer's guide, by its last `pilot` if there is one, and draw from it."""
+    if correct and isinstance(trainer.whitening.gaussian, Conditional):
+        result, log_weights = by_long_chains(trainer, count, advance)
+    else:
+        pilot = pilot or trainer.pilot()
+        if correct:
+            result = corrected(trainer, pilot, count, advance)
+        else:
+            result = uncorrected(trainer, pilot, count, advice="Pass `correct=True`.")
+        log_weights = pilot.log_weights
+    figures = {"efficiency": importance.efficiency(log_weights), "pareto_k": importance.pareto_k(log_weights)}
+    return result._replace(diagnostics=figures | result.diagnostics)
+
+
+def uncorrected(trainer: Trainer, pilot: Weighted, count: int, advice: str = _ADVICE) -> Corrected:
     """The guide's own draws, doubted unless the pilot's weights show that they can stand for the posterior.
 
     A heavy tail is harmless where the weights hardly vary, and a light one is no comfort where they vary a
@@ -59,7 +77,7 @@ def uncorrected(trainer: Trainer, pilot: Weighted, count: int) -> Corrected:
         problems.append(
             f"The guide does not match the posterior closely, so intervals may be wrong, as for '{worst}': "
             f"its importance weights have {efficiency:.0%} efficiency and a Pareto-k of {pareto_k:.2f}, and "
-            f"its draws were not corrected. {_ADVICE}"
+            f"its draws were not corrected. {advice}"
         )
     elif not trainer.weighs_well:
         problems.append(

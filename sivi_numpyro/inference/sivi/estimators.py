@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sivi_numpyro.gaussian.expectations import Expansion, to_working_precision
-from sivi_numpyro.gaussian.factors import Gaussian, matmul
+from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.inference.sivi.influence import with_influential_rows
 from sivi_numpyro.target.density import Target
 
@@ -77,8 +77,7 @@ class Estimator:
             return values + seen, pull_back(slopes + seen_slopes), values + seen
 
         # The prior is taken exactly, and the likelihood from its expansion plus what that misses.
-        expanded_slopes = self.expansion.gradient - matmul(u, self.expansion.precision)
-        expanded = jnp.sum(u * (self.expansion.gradient + expanded_slopes), axis=1) / 2
+        expanded, expanded_slopes = self.expansion.rise(u)
         loc, few = self.gaussian.loc, self.measured(len(u))
 
         def remainder(multipliers: Any) -> tuple[jax.Array, jax.Array]:

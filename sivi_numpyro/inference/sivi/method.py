@@ -16,7 +16,7 @@ from sivi_numpyro.guide.options import Options, group_size_for
 from sivi_numpyro.guide.params import host_rng
 from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.inference.sivi import correction, importance
+from sivi_numpyro.inference.sivi import correction
 from sivi_numpyro.inference.sivi.estimators import Estimator, cheapest_estimator
 from sivi_numpyro.inference.sivi.model_params import estimate_params
 from sivi_numpyro.inference.sivi.training import Trainer, train_as_published, train_in_stages
@@ -99,19 +99,12 @@ class SIVI:
             train = train_in_stages if family.whitened else train_as_published
             max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
             # Under a conditional no training makes the weights usable, and none makes the chains quicker.
-            by_long_chains, converged = self.correct and isinstance(whitening.gaussian, Conditional), False
+            by_long_chains = self.correct and isinstance(whitening.gaussian, Conditional)
+            pilot, converged = None, False
             if not by_long_chains or self.max_steps is not None:
                 pilot, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
             bar.set_description_str("Drawing")
-            if by_long_chains:
-                result, log_weights = correction.by_long_chains(trainer, num_draws, bar.update)
-            elif self.correct:
-                result, log_weights = (
-                    correction.corrected(trainer, pilot, num_draws, bar.refresh),
-                    pilot.log_weights,
-                )
-            else:
-                result, log_weights = correction.uncorrected(trainer, pilot, num_draws), pilot.log_weights
+            result = correction.final_draws(trainer, pilot, num_draws, self.correct, bar.update)
             bar.set_description_str("Fitted", refresh=False)
         steps = len(trainer.losses)
         # Where the budget ended training, what counts is whether the draws then passed their own check.
@@ -135,13 +128,7 @@ class SIVI:
             kwargs=target.kwargs,
             converged=converged,
             problems=(*problems, *result.problems),
-            diagnostics={
-                "steps": steps,
-                "skipped_steps": trainer.skipped,
-                "efficiency": importance.efficiency(log_weights),
-                "pareto_k": importance.pareto_k(log_weights),
-                **result.diagnostics,
-            },
+            diagnostics={"steps": steps, "skipped_steps": trainer.skipped, **result.diagnostics},
             losses=np.array(trainer.losses),
             params=guide.adopt(target, trainer.weights, whitening),
             guide=guide,
