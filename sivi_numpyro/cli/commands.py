@@ -75,7 +75,8 @@ def predict(options: Namespace) -> None:
     whole, outline = _load(options), _outline(options)
     fitted, switches = _switched(options, whole)
     by = [options.by] if options.by else []
-    rows = inputs.to_predict(options, fitted, _columns(options, fitted) + by, either=by)
+    sites = list(fitted.coords or ()) if options.map else []
+    rows = inputs.to_predict(options, fitted, [*_columns(options, fitted), *by, *sites], either=by)
     values = fitted.predict(rows, exceed=options.exceed, **switches)
     results = Results.of(rows, values, _siting(fitted), options.by or _repeated_by(options))
     if len(empty := results.table.index[results.table["mean"].isna()]):
@@ -84,6 +85,8 @@ def predict(options: Namespace) -> None:
             f"the first is {empty.name} {empty[0]}",
             stacklevel=1,
         )
+    if options.map is not None:
+        results.known_places()
     _save(results, options.out)
     if options.map is not None:
         _map(results, _title(whole, fitted, options.scale), outline, options)

@@ -80,7 +80,7 @@ class Results:
         if name.endswith(GEOTIFF):
             write_raster(self._gridded() if self.raster is None else self.raster, path)
         elif name.endswith(".gpkg") or is_gis and name.endswith(".parquet"):
-            places = self._known_places()
+            places = self.known_places()
             shapes = places if is_gis else with_points(places, list(places), self.crs).geometry
             table = self.table.rename(columns={"geometry": "input_geometry"})
             write_vector(require("geopandas").GeoDataFrame(table, geometry=shapes.array), path)
@@ -93,7 +93,7 @@ class Results:
         known = self.table["mean"].notna().to_numpy()
         if not known.any():
             raise ValueError("no row has a prediction, so there is nothing to map")
-        places, table = self._known_places(), self.table[known]
+        places = self.known_places()
         if not has_geometry(places):
             known = known & places.notna().all(axis=1).to_numpy()
         places, table = places[known], self.table[known]
@@ -107,13 +107,14 @@ class Results:
         axes[0].figure.suptitle(textwrap.fill(title, 100))
         return axes[0].figure
 
-    def _known_places(self) -> Any:
+    def known_places(self) -> Any:
+        """`places`, or an error if there are none."""
         if self.places is None:
             raise ValueError("the rows have no coordinates or geometries; give --polygons or --coords")
         return self.places
 
     def _gridded(self) -> Any:
-        places = self._known_places()
+        places = self.known_places()
         sites = np.column_stack(centres(places)) if has_geometry(places) else places.to_numpy(float)
         placed = np.isfinite(sites).all(axis=1)
         sites, table = sites[placed], self.table[placed]

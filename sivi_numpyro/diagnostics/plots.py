@@ -83,11 +83,17 @@ def loss(fit: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def index(totals: pd.DataFrame, *, label: str = "Total", ax: "Axes | None" = None) -> "Axes":
-    """Plot the result of `fitted.total(..., by=...)` with its intervals. Further `by` columns give lines."""
+    """Plot the result of `fitted.total(..., by=...)` with its intervals. Further `by` columns give colours."""
     ax = ax or _new_axes()
     for name, rows, colour in _series(totals):
-        ax.vlines(rows.index, rows["lower"], rows["upper"], color=colour, alpha=0.6)
-        ax.plot(rows.index, rows["mean"], "o-", color=colour, linewidth=1, label=name)
+        x = rows.index
+        if x.astype(str).str.fullmatch(r"\d{4}-\d\d-\d\d").all():
+            x = pd.to_datetime(x)
+        ax.vlines(x, rows["lower"], rows["upper"], color=colour, alpha=0.6)
+        # Categories have no order for a line to follow.
+        ax.plot(
+            x, rows["mean"], "o-" if x.dtype.kind in "iufM" else "o", color=colour, linewidth=1, label=name
+        )
     ax.set(xlabel=totals.index.names[0], ylabel=label)
     if totals["lower"].min() >= 0:
         ax.set_ylim(bottom=0)

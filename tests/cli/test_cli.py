@@ -113,6 +113,17 @@ def test_errors_are_one_line_and_write_nothing(folder, monkeypatch, argv, messag
     assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == before
 
 
+def test_tables_and_maps_need_no_gis_library_and_the_rest_says_what_to_install(
+    saved, folder, tmp_path, monkeypatch
+):
+    for name in ("geopandas", "pyogrio", "pyproj", "rasterio", "rioxarray", "shapely"):
+        monkeypatch.setitem(sys.modules, name, None)
+    rows = [saved, folder / "survey.csv"]
+    assert run("predict", *rows, "--no-field", "--map", tmp_path / "map.png")[0] == 0
+    assert run("effect", saved, "field", rows[1], "--plot", tmp_path / "field.png")[0] == 0
+    assert "sivi-numpyro[gis]" in run("predict", *rows, "--out", tmp_path / "out.gpkg")[2]
+
+
 def test_the_demo_predicts_nearly_as_well_as_the_truth(tmp_path):
     status, out, err = run("demo", "--sites", 2500, "--map", tmp_path / "demo.png")
     assert (status, err) == (0, "")
