@@ -83,7 +83,7 @@ def loss(fit: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def index(totals: pd.DataFrame, *, label: str = "Total", ax: "Axes | None" = None) -> "Axes":
-    """Plot the result of `fitted.total(..., by=...)` with its intervals. Further `by` columns give colours."""
+    """Plot the result of `fitted.total(..., by=...)` with its intervals. Further columns give colours."""
     ax = ax or _new_axes()
     for name, rows, colour in _series(totals):
         x = rows.index
