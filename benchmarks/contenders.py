@@ -23,6 +23,7 @@ from numpyro.infer import MCMC, NUTS
 import sivi_numpyro as sn
 from benchmarks import records, truth
 from sivi_numpyro import BasisSGLMM, fit, matern_basis
+from sivi_numpyro.machine import cores
 
 RANK, DRAWS, TEST_ROWS = 50, 2000, 10_000
 # Up to here NUTS is affordable as a reference, and then importance sampling.
@@ -68,13 +69,13 @@ def nuts(model, data, num_draws):
 @_on_our_model
 def nuts_dense(model, data, num_draws):
     """NUTS with the dense mass matrix of our warm start, a short warm-up and a chain on each core."""
-    method = sn.NUTS(num_chains=os.cpu_count(), num_warmup=200, target_accept_prob=0.8, thinning=1)
+    method = sn.NUTS(num_chains=cores(), num_warmup=200, target_accept_prob=0.8, thinning=1)
     return fit(1, model, *data, method=method, num_draws=num_draws, progress_bar=False).draws
 
 
 def bam(family, train):
     """Fits and predicts in one call of R, so prediction is put off until the test data are known."""
-    timing = {}
+    seconds = []
 
     def predict(test):
         with tempfile.TemporaryDirectory() as folder:
@@ -82,11 +83,14 @@ def bam(family, train):
             for data, path in zip((train, test), paths, strict=False):
                 columns = np.column_stack([data.coords, data.X[:, 1:], data.y])
                 pd.DataFrame(columns, columns=["east", "north", "x1", "x2", "y"]).to_csv(path, index=False)
-            command = ["Rscript", Path(__file__).with_name("bam.R"), family, *paths]
-            timing["seconds"] = float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+            # Threads do not always help, so bam gets the best of none, its own, and those of its BLAS.
+            for own, blas in {(1, 1), (cores(), 1), (1, cores())}:
+                command = ["Rscript", Path(__file__).with_name("bam.R"), family, str(own), *paths]
+                environment = os.environ | {"OPENBLAS_NUM_THREADS": str(blas)}
+                seconds.append(float(subprocess.check_output(command, env=environment)))
             return np.loadtxt(paths[2])
 
-    return lambda: timing["seconds"], predict, None
+    return lambda: min(seconds), predict, None
 
 
 def gpboost(family, train):
@@ -117,11 +121,13 @@ CONTENDERS = {"sivi": sivi, "bam": bam, "nuts_dense": nuts_dense, "gpboost": gpb
 def missing_software(method):
     if method == "gpboost" and importlib.util.find_spec("gpboost") is None:
         return "it is not installed (pip install gpboost)"
-    probe = ["Rscript", "-e", "library(mgcv)"]
-    if method == "bam" and (
-        not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode
-    ):
-        return "R with mgcv is not installed (on Debian, r-cran-mgcv)"
+    if method == "bam":
+        probe = ["Rscript", "-e", 'library(mgcv); cat(extSoftVersion()["BLAS"])']
+        if (
+            not shutil.which("Rscript")
+            or b"openblas" not in subprocess.run(probe, capture_output=True).stdout
+        ):
+            return "it needs R with mgcv, on OpenBLAS (on Debian, r-cran-mgcv and libopenblas0-pthread)"
     return None
 
 

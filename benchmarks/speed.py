@@ -2,10 +2,11 @@
 
     python -m benchmarks.speed                     # the main table
     python -m benchmarks.speed --rows 2000 10000000 --methods sivi --families negbinomial
+    python -m benchmarks.speed --rows 40000 --methods sivi nuts --families bernoulli --limit 3600
 
 Every method runs in a process of its own, one at a time: cold on one data set, then warm on a second of the
 same shape. Results are kept in benchmarks/runs/speed, so a run resumes; `--fresh` repeats them. A fit that
-reaches `--limit` is marked unfinished, and its time is a lower bound.
+reaches `--limit` is marked unfinished, and its time is a lower bound; a higher limit runs it again.
 """
 
 import argparse
@@ -15,8 +16,8 @@ import sys
 
 import pandas as pd
 
+from benchmarks import records
 from benchmarks.contenders import CONTENDERS, missing_software
-from benchmarks.records import RUNS
 from benchmarks.truth import meets_bars
 
 FAMILIES = ("negbinomial", "gamma", "bernoulli", "poisson")
@@ -25,15 +26,16 @@ MOST_ROWS = {"nuts": 40_000, "nuts_dense": 40_000, "gpboost": 40_000, "bam": 2_0
 
 
 def measure(method, family, rows, options):
-    path = RUNS / "speed" / f"{method}-{family}-{rows}.json"
-    if options.fresh or not path.exists():
+    path = records.RUNS / "speed" / f"{method}-{family}-{rows}.json"
+    kept = json.loads(path.read_text()) if path.exists() and not options.fresh else None
+    if kept is None or (kept.get("unfinished") and kept["cold"] < options.limit):
         arguments = map(str, (method, family, rows, options.limit, path))
         subprocess.run([sys.executable, "-m", "benchmarks.contenders", *arguments], check=True)
     return json.loads(path.read_text())
 
 
-def table(records):
-    frame = pd.DataFrame(records).set_index(["rows", "family", "method"]).sort_index()
+def table(runs):
+    frame = pd.DataFrame(runs).set_index(["rows", "family", "method"]).sort_index()
     if "ks" in frame:
         frame["meets_bars"] = [
             meets_bars(row) if pd.notna(row["ks"]) else None for _, row in frame.iterrows()
@@ -77,15 +79,15 @@ def main():
     parser.add_argument("--fresh", action="store_true")
     parser.add_argument("--plot", metavar="PNG", help="also plot time against rows")
     options = parser.parse_args()
-    records = []
+    runs = []
     for method in options.methods:
         if reason := missing_software(method):
             print(f"Skipping {method}: {reason}.")
             continue
         for rows in options.rows:
             if rows <= MOST_ROWS.get(method, rows):
-                records += [measure(method, family, rows, options) for family in options.families]
-    frame = table(records)
+                runs += [measure(method, family, rows, options) for family in options.families]
+    frame = table(runs)
     print(frame.to_string(float_format="{:.3f}".format, na_rep=""))
     if options.plot:
         plot(frame, options.plot)

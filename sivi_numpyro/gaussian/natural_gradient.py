@@ -37,7 +37,10 @@ Measure = Callable[[Gaussian], Expectation]
 
 
 class Ascent(NamedTuple):
-    """The best Gaussian so far. `remaining` estimates the nats that a full step would still gain."""
+    """The best Gaussian so far. `remaining` estimates the nats that a full step would still gain.
+
+    `history` holds the ELBO at each iteration, unless the ascent was traced.
+    """
 
     gaussian: Gaussian
     elbo: Any
@@ -48,6 +51,7 @@ class Ascent(NamedTuple):
     extra: Any
     step: Any
     iteration: Any
+    history: tuple[float, ...] = ()
 
 
 def ascend(measure: Measure, gaussian: Gaussian, tolerance: float, iterations: int) -> Ascent:
@@ -67,9 +71,11 @@ def ascend(measure: Measure, gaussian: Gaussian, tolerance: float, iterations: i
         return jax.lax.while_loop(unfinished, lambda state: _advance(jnp, measure, state), state)
     with np.errstate(all="ignore"):
         state = _assess(np, gaussian, first)
+        history = [float(state.elbo)]
         while np.isfinite(state.elbo) and unfinished(state):
             state = _advance(np, measure, state)
-    return state
+            history.append(float(state.elbo))
+    return state._replace(history=tuple(history))
 
 
 def _assess(xp: Any, gaussian: Gaussian, seen: Expectation) -> Ascent:

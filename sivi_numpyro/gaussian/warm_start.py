@@ -40,13 +40,15 @@ class Start(NamedTuple):
     """A fitted Gaussian with what was learnt on the way.
 
     `expansion` is the likelihood's about `loc`, in this Gaussian's whitened coordinates, where the rows are
-    many. `problems` are reasons to doubt any fit that sets out from here.
+    many. `problems` are reasons to doubt any fit that sets out from here. `elbos` are those of the
+    last climb's steps.
     """
 
     gaussian: Gaussian
     residuals: Residuals
     expansion: Expansion | None = None
     problems: tuple[str, ...] = ()
+    elbos: tuple[float, ...] = ()
 
 
 def warm_start(target: Target, init_loc_fn: Callable[..., Any] | None = None) -> Start:
@@ -77,7 +79,8 @@ def _best_of_several(target: Target, init_loc_fn: Callable[..., Any] | None) -> 
     # Many rows make rays costly, and a start that has settled among them has not been creeping.
     probe = not measures or best.remaining > _tolerance(target)
     problems = (*faults.flat_directions(target, best, probe), *faults.other_modes(measure, best, ascents))
-    return Start(to_working_precision(best.gaussian), residuals, expansion, problems)
+    elbos = tuple(elbo + target.size * np.log(2 * np.pi * np.e) / 2 for elbo in best.history)
+    return Start(to_working_precision(best.gaussian), residuals, expansion, problems, elbos)
 
 
 def initial_point(target: Target, init_loc_fn: Callable[..., Any]) -> Any:

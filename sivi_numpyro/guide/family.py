@@ -54,9 +54,16 @@ class Family:
         gain = min(0.4, math.sqrt(4 / self.mixed)) if self.whitened else 1.0
         return MixingNetwork(self.hidden, outputs, self.activation, skip=self.whitened, gain=gain)
 
-    def initial_weights(self, rng: np.random.Generator, whitening: Whitening) -> Any:
-        """All weights as one vector. With whitening and learned scales they give the warm start itself."""
-        return flatten(self._initial_parts(rng, whitening))
+    def initial_weights(self, rng: np.random.Generator, whitening: Whitening, mean: Any = None) -> Any:
+        """All weights as one vector. With whitening and learned scales they give the warm start itself.
+
+        A `mean` (D,) then shifts it, in whitened units.
+        """
+        weights = self._initial_parts(rng, whitening)
+        if mean is not None:
+            bias = weights["network"]["output"]["bias"]
+            bias[: self.size] = whitening.directions @ mean if self._rotates(whitening) else mean
+        return flatten(weights)
 
     def unflatten(self, flat: Any, whitening: Whitening) -> Weights:
         """The named parts of a vector of weights."""

@@ -3,6 +3,7 @@
 import importlib
 import json
 import pkgutil
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,15 @@ def test_a_speed_run_fills_its_row_of_the_table(tmp_path, monkeypatch):
     contenders.run("sivi", "poisson", 300, 3600, tmp_path / "run.json")
     row = speed.table([json.loads((tmp_path / "run.json").read_text())]).iloc[0]
     assert row["ours_cold/theirs"] == 1 and 0 < row["rmspe"] < 20 and 0.05 < row["peak_gb"] < 100
+
+
+def test_an_unfinished_run_is_repeated_only_under_a_higher_limit(tmp_path, monkeypatch):
+    records.save_json({"cold": 60, "unfinished": True}, tmp_path / "speed" / "nuts-gamma-10.json")
+    monkeypatch.setattr(speed.subprocess, "run", lambda command, check: limits.append(command[-2]))
+    limits = []
+    for limit in (60, 600):
+        speed.measure("nuts", "gamma", 10, SimpleNamespace(fresh=False, limit=limit))
+    assert limits == ["600"]
 
 
 @pytest.mark.parametrize(("shift", "starred"), [(0.0, False), (0.3, True)])

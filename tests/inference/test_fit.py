@@ -65,6 +65,18 @@ def test_the_seed_decides_the_draws_and_the_guide_is_returned(capsys):
     assert stats.ks_2samp(redrawn["variance"], first.draws["variance"]).statistic < 0.05
 
 
+def test_a_gaussian_posterior_needs_no_network_and_its_last_loss_is_the_evidence(monkeypatch):
+    y = np.array([0.5, -1.0, 2.0])
+
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal().expand([3]))), obs=y)
+
+    monkeypatch.delattr("sivi_numpyro.inference.sivi.steps.run_block")
+    posterior = fit(model)
+    assert ks(posterior.draws["x"][:, 2], stats.norm(1, 0.5**0.5)) < 0.03
+    assert posterior.losses[-1] == pytest.approx(-stats.norm(0, 2**0.5).logpdf(y).sum(), abs=0.01)
+
+
 def test_changed_globals_are_not_served_from_the_compilation_cache():
     settings = {}
 

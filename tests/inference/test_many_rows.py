@@ -164,6 +164,18 @@ def test_both_control_variates_give_the_posterior_and_compile_once(model):
     np.testing.assert_allclose(posterior.draws["beta"].std(0), sd, rtol=0.05)
 
 
+@pytest.mark.parametrize("rotated", [4, 0])
+def test_the_weights_of_an_untrained_guide_carry_the_shift_of_its_mean(monkeypatch, rotated):
+    monkeypatch.setattr("sivi_numpyro.gaussian.whitening.MAX_ROTATED", rotated)
+    estimator, whitening = estimator_for(subsampling, *simulate(0))
+    plan, rng = algorithm.Plan(Options().family(estimator.target.layout), 8000, 0), np.random.default_rng(0)
+    mean = np.array([0.5, -0.3, 0, 0.2], "float32")
+    weights = plan.family.initial_weights(rng, whitening, mean)
+    u = steps.plain_draws(plan, whitening, weights, rng.standard_normal(plan.noise_size, "float32"))
+    np.testing.assert_allclose(np.mean(u, 0), mean, atol=0.04)
+    np.testing.assert_allclose(np.cov(u.T), np.eye(4), atol=0.05)
+
+
 def test_a_few_influential_rows_do_not_make_a_good_guide_look_bad():
     rng = np.random.default_rng(0)
     rare_levels = np.arange(ROWS)[:, None] // 20 == np.arange(3)

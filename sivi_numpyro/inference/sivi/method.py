@@ -10,18 +10,22 @@ from tqdm import tqdm
 
 from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.gaussian.warm_start import Start
 from sivi_numpyro.gaussian.whitening import Whitening, conditional_whitening, no_whitening, whitening_from
 from sivi_numpyro.guide.algorithm import Plan
 from sivi_numpyro.guide.options import Options, group_size_for
 from sivi_numpyro.guide.params import host_rng
 from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.inference.sivi import correction
+from sivi_numpyro.inference.sivi import correction, importance
 from sivi_numpyro.inference.sivi.estimators import Estimator, cheapest_estimator
 from sivi_numpyro.inference.sivi.model_params import estimate_params
 from sivi_numpyro.inference.sivi.training import Trainer, train_as_published, train_in_stages
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.validation import require_count, require_positive
+
+# Past this many latents a few thousand draws cannot place the mean of a Gaussian guide.
+_MOST_UNTRAINED = 400
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +37,9 @@ class SIVI:
             training follows the paper: constant steps until two successive losses are within `tolerance`.
         max_steps: The most optimiser steps to take. Zero gives the Gaussian warm start alone. By default
             up to 12,700, and fewer for a costly model, whose draws are then left to the correction. A
-            model with a sparse conditional takes none unless this is given or `correct` is off.
+            model with a sparse conditional takes none unless this is given or `correct` is off. Nor does
+            one whose warm start is nearly exact, unless any option but `effort` is set; `losses` are then
+            the warm start's.
         tolerance: Training stops once doubling its length gains under this many nats.
         learning_rate: Adam's largest step size.
         num_particles: J, the draws per step.
@@ -88,7 +94,8 @@ class SIVI:
                 bar.set_postfix_str(f"loss {loss:.1f}", refresh=False)
                 bar.update(steps)
 
-            estimator, whitening, problems = self._prepare(guide, target, bar.update)
+            estimator, whitening, start = self._prepare(guide, target, bar.update)
+            problems = list(start.problems) if start else []
             target, family = estimator.target, guide.options.family(target.layout, whitening)
             group_size = group_size_for(
                 self.num_particles, None, family.whitened and estimator.kind == "exact"
@@ -101,7 +108,9 @@ class SIVI:
             # Under a conditional no training makes the weights usable, and none makes the chains quicker.
             by_long_chains = self.correct and isinstance(whitening.gaussian, Conditional)
             pilot, converged = None, False
-            if not by_long_chains or self.max_steps is not None:
+            if start and self._may_stop_at(start) and (pilot := trainer.pilot_of_the_start()):
+                trainer.losses, converged = [-elbo for elbo in start.elbos], True
+            elif not by_long_chains or self.max_steps is not None:
                 pilot, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
             bar.set_description_str("Drawing")
             result = correction.final_draws(trainer, pilot, num_draws, self.correct, bar.update)
@@ -134,10 +143,16 @@ class SIVI:
             guide=guide,
         )
 
+    def _may_stop_at(self, start: Start) -> bool:
+        """Whether nothing asks for training, and what the start has seen so far looks Gaussian."""
+        is_default = replace(self, effort=1.0) == type(self)()
+        even = importance.efficiency(importance.cleaned(start.residuals.log_weights)) > 0.85
+        return is_default and even and len(start.gaussian.loc) <= _MOST_UNTRAINED
+
     def _prepare(
         self, guide: SemiImplicitGuide, target: Target, advance: Callable[[], Any]
-    ) -> tuple[Estimator, Whitening, list[str]]:
-        """The whitening, how to estimate the density under it, and what went wrong in finding them."""
+    ) -> tuple[Estimator, Whitening, Start | None]:
+        """The whitening, how to estimate the density under it, and the Gaussian start if there is one."""
         if self.batch_size is not None:
             target = Target.build(target.model, target.args, target.kwargs, target.params, self.batch_size)
             if target.rows is None or target.rows.table is None:
@@ -154,12 +169,12 @@ class SIVI:
                     target, whitening.gaussian, None, "plain_minibatch" if self.batch_size else "exact"
                 ),
                 whitening,
-                [],
+                None,
             )
         if guide.options.adapts and not target.params and self.batch_size is None:
             conditional = conditional_whitening(target, guide.init_loc_fn, family.noise_dim, advance)
             if conditional is not None:
-                return Estimator(target, conditional.gaussian, None, "exact"), conditional, []
+                return Estimator(target, conditional.gaussian, None, "exact"), conditional, None
         target, start, settled = estimate_params(target, guide.init_loc_fn)
         whitening, expansion = whitening_from(start, family.noise_dim)
         assert isinstance(whitening.gaussian, Gaussian)
@@ -167,9 +182,7 @@ class SIVI:
             return replace(self, batch_size=None)._prepare(
                 guide, replace(target, prior=None, rows=None), advance
             )
-        problems = list(start.problems)
         if not settled:
-            problems.append(
-                "The model's `numpyro.param` values had not settled. Give them priors, or use `SVI`."
-            )
-        return estimator, whitening, problems
+            problem = "The model's `numpyro.param` values had not settled. Give them priors, or use `SVI`."
+            start = start._replace(problems=(*start.problems, problem))
+        return estimator, whitening, start

@@ -42,6 +42,12 @@ def run_block(
     return jax.lax.scan(step, state, inputs)
 
 
+@compiled
+def measure_block(estimator: Estimator, u: jax.Array, chunks: jax.Array) -> jax.Array:
+    """The log-densities (steps, measured) that steps would see at the draws u (steps, J, D)."""
+    return jax.lax.map(lambda inputs: estimator(*inputs)[2], (u, chunks))
+
+
 @partial(compiled, static_argnums=0)
 def weighted_draws(
     plan: Plan, target: Target, whitening: Whitening, weights: jax.Array, normals: jax.Array

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sivi_numpyro.gaussian.expectations import values_and_gradients
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide import algorithm
 from sivi_numpyro.guide.algorithm import Plan, State
@@ -54,6 +55,8 @@ class Trainer:
         self._assessment_seed = rng.integers(2**32)
         self._weigh_exactly = estimator.expansion is None
         self.weighs_well = True
+        # While this is set the guide is a standard normal about it, and NumPy can do the network's work.
+        self._gaussian_mean: np.ndarray | None = None
 
     @property
     def weights(self) -> np.ndarray:
@@ -88,6 +91,24 @@ class Trainer:
             self.skipped += int(skipped.sum())
             self.advance(len(rates), self.losses[-1])
 
+    def pilot_of_the_start(self) -> Weighted | None:
+        """A pilot, if the warm start is so near the posterior that the network has nothing to learn.
+
+        That spares compiling the network. A start by expansion lies at the likelihood's mode, so it is first
+        moved by the slope of its log weights.
+        """
+        before, self._gaussian_mean = self.state, np.zeros(self.plan.family.size, self.weights.dtype)
+        if not self.exact:
+            u, log_weights = importance.joined(self.weighted_draws(self.rng) for _ in range(3))
+            rise = np.clip(log_weights - np.median(log_weights), -10, 10)
+            self._gaussian_mean += np.linalg.lstsq(u - u.mean(0), rise)[0]
+            weights = self.plan.family.initial_weights(self.rng, self.whitening, self._gaussian_mean)
+            self.state = algorithm.init(weights)
+        if importance.efficiency((pilot := self.pilot()).log_weights) > NEARLY_EXACT:
+            return pilot
+        self.state, self._gaussian_mean = before, None
+        return None
+
     def pilot(self, like_last: bool = False) -> Weighted:
         """Draws that show how good the guide is, from the same noise at every call.
 
@@ -117,15 +138,36 @@ class Trainer:
         return bool(np.average(errors**2, weights=weights) < 2 * _MOST_NOISE**2)
 
     def _weighed_by_steps(self, rng: np.random.Generator, other_chunks: bool = False) -> Weighted:
-        # Steps of length zero measure the guide without compiling anything new.
-        _, seen = self._block(rng, np.zeros(BLOCK_STEPS), np.full(BLOCK_STEPS, -1), shift=int(other_chunks))
-        log_weights = importance.cleaned(seen.log_weights.ravel()) + self.offset
-        return Weighted(seen.draws.reshape(len(log_weights), -1), log_weights)
+        if self._gaussian_mean is None:
+            # Steps of length zero measure the guide without compiling anything new.
+            _, seen = self._block(rng, np.zeros(BLOCK_STEPS), np.full(BLOCK_STEPS, -1), int(other_chunks))
+            u, log_weights = seen.draws, seen.log_weights
+        else:
+            u, log_q = self._gaussian_draws(rng, BLOCK_STEPS, self.plan.particles)
+            log_p = np.asarray(steps.measure_block(self._on_device[0], u, self._chunks(rng, other_chunks)))
+            u, log_weights = u[:, : log_p.shape[1]], log_p - log_q[:, : log_p.shape[1]]
+        return Weighted(u.reshape(-1, u.shape[-1]), importance.cleaned(log_weights.ravel()) + self.offset)
+
+    def _gaussian_draws(self, rng: np.random.Generator, *shape: int) -> tuple[np.ndarray, np.ndarray]:
+        """Whitened draws (*shape, D) from the guide while it is Gaussian, and the latents' log-density."""
+        z = self._normals(rng, (*shape, self.plan.family.size))
+        log_q = -(z.astype(float) ** 2 + np.log(2 * np.pi)).sum(-1) / 2 - self.whitening.gaussian.log_det
+        return self._gaussian_mean + z, log_q
+
+    def _weighed_as_the_start_was(self, rng: np.random.Generator) -> Weighted:
+        # Batches as large as the warm start's let its compiled program serve.
+        gaussian, target = self.estimator.gaussian, self._on_device[0].target
+        size = len(gaussian.scale.fixed_draws())
+        u, log_q = self._gaussian_draws(rng, -(-BATCH_DRAWS // size), size)
+        log_p = [values_and_gradients(target.density, target.params, x)[0] for x in gaussian.transform(u)]
+        return Weighted(np.concatenate(u), importance.cleaned((log_p - log_q).ravel()))
 
     def weighted_draws(self, rng: np.random.Generator) -> Weighted:
         """A batch of draws, weighed in the same way as the last pilot."""
         if not self._weigh_exactly:
             return self._weighed_by_steps(rng)
+        if self._gaussian_mean is not None and self.exact:
+            return self._weighed_as_the_start_was(rng)
         # More mixing draws than in training cost little here, and take noise out of the weights.
         plan = Plan(self.plan.family, BATCH_DRAWS, max(1000, self.plan.mixing))
         noise = self._normals(rng, plan.noise_size)
@@ -135,6 +177,8 @@ class Trainer:
 
     def draws(self, count: int) -> np.ndarray:
         """Whitened draws (count, D) from the guide as it is."""
+        if self._gaussian_mean is not None:
+            return self._gaussian_draws(self.rng, count)[0]
         plan, (_, whitening) = Plan(self.plan.family, BATCH_DRAWS, 0), self._on_device
         batches = range(-(-count // BATCH_DRAWS))
         parts = [
@@ -147,15 +191,18 @@ class Trainer:
         self, rng: np.random.Generator, rates: np.ndarray, step_numbers: np.ndarray, shift: int = 0
     ) -> tuple[State, Any]:
         noise = self._normals(rng, (BLOCK_STEPS, self.plan.noise_size))
-        chunks = self.estimator.num_chunks
         inputs = steps.Inputs(
-            (rng.integers(chunks, size=BLOCK_STEPS, dtype=np.int32) + shift) % chunks,
+            self._chunks(rng, shift),
             noise,
             rates.astype(noise.dtype),
             self.options.mixing_at(step_numbers).astype(np.int32) if self.options.scheduled else None,
         )
         arguments = (self.plan, *self._on_device, self.state, inputs)
         return jax.device_get(steps.run_block(*arguments))
+
+    def _chunks(self, rng: np.random.Generator, shift: int) -> np.ndarray:
+        count = self.estimator.num_chunks
+        return (rng.integers(count, size=BLOCK_STEPS, dtype=np.int32) + shift) % count
 
     def _normals(self, rng: np.random.Generator, shape: Any) -> np.ndarray:
         return rng.standard_normal(shape, dtype=self.weights.dtype)
