@@ -50,6 +50,10 @@ class Observations:
     def of_part(self, part: str) -> "Observations":
         """What one part of a two-part family sees; all of it, if `part` is empty."""
         if part == "presence":
+            if self.y.all():
+                raise ValueError(
+                    f"the response {self.name} is never zero, so it needs no family of two parts"
+                )
             return replace(self, y=(self.y > 0) * 1.0, name=f"{self.name} > 0")
         return self.take(self.y > 0) if part else self
 

@@ -119,10 +119,15 @@ def _graph(surveyed: Expression, neighbours: tuple[tuple[str, str], ...]) -> tup
             f"{columns.listed(map(repr, alone), 3)}; its own are "
             + columns.listed(map(repr, ends.unique()), 3)
         )
+    if alone and any(one == other for one, other in neighbours):
+        raise ValueError(
+            f"{surveyed.name} has labels that are not in neighbours, which does list its islands: "
+            + columns.listed(map(repr, alone))
+        )
     if alone:
         warn(
             f"{surveyed.name} has labels that are not in neighbours, and these are taken for islands: "
-            f"{columns.listed(alone)}. Pair an island with itself to confirm it."
+            f"{columns.listed(alone)}. Pair each island with itself to confirm it."
         )
     extra, without_data = pd.factorize(ends[found < 0], sort=True)
     found[found < 0] = len(levels) + extra

@@ -68,6 +68,13 @@ class Training:
         return Sites.of(self.coordinates(self.table))
 
     @cached_property
+    def reference_sites(self) -> int:
+        """How many distinct sites `reference` has."""
+        assert self.coordinates is not None
+        is_whole = len(self.reference) == len(self.table)
+        return len(self.sites if is_whole else Sites.of(self.coordinates(self.reference)))
+
+    @cached_property
     def working_response(self) -> np.ndarray:
         """A rough reading of the linear predictor, less the offset, from each row alone; shape (n,)."""
         return self.family.working_response(self.y, self.offset, self.trials)

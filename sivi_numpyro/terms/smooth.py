@@ -15,7 +15,7 @@ from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed
+from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
 from sivi_numpyro.terms.fixed import BETA_SD
 from sivi_numpyro.terms.matrices import Blocks
 from sivi_numpyro.validation import require_count, require_positive
@@ -207,6 +207,12 @@ class SmoothEffect(Effect):
         return Part(
             *self.values.times(design if self.values.values.shape[1] == 1 else Blocks(rows["curve"], design))
         )
+
+    def doubts(self, rows: Rows) -> list[Doubt]:
+        knots, name = self.spline.knots, self.spline.covariate.name
+        beyond = np.abs(rows["x"] - np.clip(rows["x"], knots[0], knots[-1])) > np.ptp(knots) / 2
+        reason = f"{name} lies far outside its values in the survey, where {self.name} is a straight line"
+        return [*super().doubts(rows), Doubt(beyond & (not self.spline.cyclic), reason)]
 
     def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
         if table is not None:

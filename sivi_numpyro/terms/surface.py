@@ -105,11 +105,14 @@ class Surface:
         )
         spare = 0
         if training.padded and not rank and not self.anisotropy:
-            spare = min(-self.basis.rank % _RANK_STEP, min(max_rank, 300) - self.basis.rank)
+            widest = default_rank(training.reference_sites)
+            spare = max(min(widest + -widest % _RANK_STEP, max_rank, 300) - self.basis.rank, 0)
         spectrum = self.basis.spectrum() if fixed is None else self.basis.log_sds(fixed)[None]
         self.spectrum = np.pad(spectrum, ((0, 0), (0, spare)))
         self.values = np.pad(self.basis(sites.points, float_dtype().type), ((0, 0), (0, spare)))[sites.of_row]
         self.values *= np.reshape(multiplier, (-1, 1))
+        # Exact zeros would show in the Hessian's pattern, and so in the shapes that are compiled.
+        self.values[:, self.basis.rank :] = 1e-12
         if self.anisotropy:
             self.anisotropy.linearise(self.basis, fixed)
 

@@ -198,6 +198,7 @@ def test_rows_are_padded_to_a_rung_that_is_not_far_above(count):
         ({"family": "binomial"}, {}, "no trials column is named"),
         ({"family": "binomial", "trials": "hours"}, {}, "'hours' must hold counts"),
         ({"family": "bernoulli"}, {"count": 1}, "is 1 in every row"),
+        ({"family": "delta_gamma"}, {"count": 1.5}, "count is never zero"),
         ({"weights": "hours"}, {"hours": -1.0}, "'hours' is negative"),
     ],
 )
