@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from sivi_numpyro.spatial.bases.bisquare import bisquare_basis as bisquare_basis
     from sivi_numpyro.spatial.bases.matern import matern_basis as matern_basis
     from sivi_numpyro.spatial.bases.moran import moran_basis as moran_basis
+    from sivi_numpyro.spatial.lattice_field import matern_lattice as matern_lattice
     from sivi_numpyro.spatial.model import BasisSGLMM as BasisSGLMM
     from sivi_numpyro.spatial.priors import Priors as Priors
     from sivi_numpyro.spatial.simulation import simulate as simulate
@@ -43,6 +44,7 @@ _HOMES = {
     "BasisSGLMM": "spatial.model",
     "Priors": "spatial.priors",
     "matern_basis": "spatial.bases.matern",
+    "matern_lattice": "spatial.lattice_field",
     "moran_basis": "spatial.bases.moran",
     "bisquare_basis": "spatial.bases.bisquare",
     "simulate": "spatial.simulation",

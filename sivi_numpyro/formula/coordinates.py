@@ -40,11 +40,7 @@ class Coordinates:
 
     def compass(self, point: np.ndarray) -> np.ndarray:
         """Unit vectors along x and y, or east and north, at `point` (d,); shape (d, 2)."""
-        if self.kind == "projected":
-            return np.eye(2)
-        lon, lat = np.arctan2(point[1], point[0]), np.arctan2(point[2], np.hypot(*point[:2]))
-        north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
-        return np.column_stack([[-np.sin(lon), np.cos(lon), 0], north])
+        return np.eye(2) if self.kind == "projected" else _east_and_north(point)
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """Sites as points: shape (n, 2) as given, or (n, 3) in kilometres from the centre of the Earth.
@@ -66,6 +62,29 @@ class Coordinates:
         return EARTH_RADIUS_KM * np.column_stack(
             [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
         )
+
+
+def flattened(points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Sites (n, d) on a plane about `centre` (d,), shape (n, 2). The Earth's is Lambert's equal-area one."""
+    if len(centre) == 2:
+        return points - centre
+    height = points @ centre / (EARTH_RADIUS_KM * max(float(np.linalg.norm(centre)), 1e-9))
+    return np.sqrt(2 / np.maximum(1 + height, 1e-12))[:, None] * (points @ _east_and_north(centre))
+
+
+def unflattened(points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """The inverse of `flattened`."""
+    if len(centre) == 2:
+        return points + centre
+    height = np.maximum(1 - np.square(points / EARTH_RADIUS_KM).sum(axis=1, keepdims=True) / 2, -1)
+    up = EARTH_RADIUS_KM * centre / max(float(np.linalg.norm(centre)), 1e-9)
+    return np.sqrt((1 + height) / 2) * points @ _east_and_north(centre).T + height * up
+
+
+def _east_and_north(point: np.ndarray) -> np.ndarray:
+    lon, lat = np.arctan2(point[1], point[0]), np.arctan2(point[2], np.hypot(*point[:2]))
+    north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+    return np.column_stack([[-np.sin(lon), np.cos(lon), 0], north])
 
 
 def _is_named(pattern: re.Pattern[str], name: str) -> bool:

@@ -18,6 +18,7 @@ from sivi_numpyro.validation import float_dtype
 # Two antithetic pairs are enough for differences between nearby globals, in which most noise cancels.
 _FEW_DRAWS = 4
 _MOST_SITES = 8
+_UNMOVED = 2e-3
 
 
 class Fitted(NamedTuple):
@@ -115,18 +116,32 @@ class Follower:
         fitted = block.settle(fitted, 1, 0.5)[0]
         if not np.isfinite(fitted.elbo):
             return fitted
-        ratio = self._diagonal / self._diagonal_at(fitted)
+        # A global that sets no scale among the locals, or among the hubs, leaves their diagonal as it was.
+        off = (abs(block.scale_gradient(fitted) - self._scale_noise) > _UNMOVED) | (
+            abs(fitted.log_scale) > _UNMOVED
+        )
+        moved = [bool(part.any()) for part in np.split(off, [len(block.structure.locals)])]
+        if not any(moved):
+            return block.settle(fitted, 8, 0.005)[0]
+        ratio = self._diagonal / self._diagonal_at(fitted, *moved)
         usable = (self._diagonal > 0) & (ratio > 0) & np.isfinite(ratio)
         by_diagonal = block.evaluate(globals_, fitted.mean, np.log(np.where(usable, ratio, 1)) / 2)
         fitted = max(self._rescaled(fitted), self._rescaled(by_diagonal), key=self._merit)
         return block.settle(fitted, 8, 0.005)[0]
 
+    def strain(self, fitted: Fitted) -> np.ndarray:
+        """The whitened precision at `fitted` times each pair's draw, over root pairs; shape (pairs, N)."""
+        gradients = fitted.gradients[:, self.block.structure.block]
+        halves = np.exp(fitted.log_scale) * (gradients[1::2] - gradients[::2]) / 2
+        return self.block.precision.factor.pull_back(halves) / np.sqrt(len(halves))
+
     def _merit(self, fitted: Fitted) -> float:
         return fitted.elbo - self._scale_noise @ fitted.log_scale if np.isfinite(fitted.elbo) else -np.inf
 
-    def _diagonal_at(self, fitted: Fitted) -> np.ndarray:
+    def _diagonal_at(self, fitted: Fitted, *wanted: bool) -> np.ndarray:
         structure = self.block.structure
-        return sparsity.diagonal(self.hessian, structure.joined(fitted.globals, fitted.mean[None]), structure)
+        point = structure.joined(fitted.globals, fitted.mean[None])
+        return sparsity.diagonal(self.hessian, point, structure, *wanted)
 
     def _rescaled(self, fitted: Fitted) -> Fitted:
         """Newton's steps on two numbers for each site: the level of its log scales, and their size.

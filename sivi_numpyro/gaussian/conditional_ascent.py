@@ -6,6 +6,7 @@ mean answers to the gradients at draws and not at the mode, which is where a nes
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from sivi_numpyro.gaussian.precision import Precision
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.hessian import Hessian
 from sivi_numpyro.target.sparsity import Structure
+from sivi_numpyro.target.threads import side_by_side
 from sivi_numpyro.validation import float_dtype
 
 _DRAWS, _MOST_ROUNDS = 32, 50
@@ -25,6 +27,8 @@ _DRAWS, _MOST_ROUNDS = 32, 50
 _HESSIAN_WORK = 1e9
 # The most that one step moves the logarithm of a scale, or any other constrained latent.
 _LONGEST_STEP = 1.5
+# Within this many sds of the top, steps allow for the factor's moving, up to this share of the curvature.
+_NEAR, _MOST_SLACK = 12.0, 0.8
 
 
 class Lost(FloatingPointError):
@@ -36,9 +40,10 @@ class _Axes(NamedTuple):
 
     Attributes:
         shifts, growths: Shape (G, N), the slopes of the block's mean and log scales.
-        step: Shape (G,), Newton's step, of `length` in the new units.
+        step: Shape (G,), Newton's step, damped. Without that it has `length` in the new units.
         whitening: Shape (G, G), from those new units to the present ones.
         slope_error: Shape (G,), by which the follower's few draws miss the ELBO's slope in the raw globals.
+        slack: Shape (G, G), the curvature in the raw globals that is only due to holding the factor fixed.
     """
 
     follower: Follower
@@ -48,11 +53,13 @@ class _Axes(NamedTuple):
     length: float
     whitening: np.ndarray
     slope_error: np.ndarray
+    slack: np.ndarray
 
     def gain(self, fitted: Fitted, other: Fitted | None = None) -> float:
         """The rise of the ELBO from `other`, which by default is the base."""
         other = other or self.follower.base
-        return fitted.elbo - other.elbo + self.slope_error @ (fitted.globals - other.globals)
+        near, far = (one.globals - self.follower.base.globals for one in (other, fitted))
+        return fitted.elbo - other.elbo + (self.slope_error + self.slack @ (far + near) / 2) @ (far - near)
 
 
 class ConditionalAscent:
@@ -106,7 +113,8 @@ class ConditionalAscent:
         """The precision over `points`, or else over as many draws as it is cheap for, or else at the mean."""
         if points is None:
             points = self.block.points(*self.fitted[:3])
-            points = points[: 2 * self._hessian_pairs] if self._hessian_pairs else points.mean(0)[None]
+            averages = self._hessian_pairs and not self._is_quadratic(points[:2])
+            points = points[: 2 * self._hessian_pairs] if averages else points.mean(0)[None]
         for _ in range(12):
             if precision := Precision.measure(self.hessian, self.structure, self.elimination, points):
                 self._last_finite = points.mean(0)
@@ -114,6 +122,11 @@ class ConditionalAscent:
             # Second derivatives overflow long before the density does.
             points = 0.7 * points + 0.3 * self._last_finite
         raise Lost("the curvature of the log-density is not finite")
+
+    def _is_quadratic(self, pair: np.ndarray) -> bool:
+        """Whether the block's curvature is the same at two draws (2, D)."""
+        first, second = (self.hessian.times(point[None], pair[:1] - pair[1:]) for point in pair)
+        return np.allclose(first[0, self.structure.block], second[0, self.structure.block], 1e-3, 0)
 
     def _draw_with(self, precision: Precision) -> float:
         """Take new offsets and settle the mean under them. Gives the nats gained and still to be gained."""
@@ -131,8 +144,8 @@ class ConditionalAscent:
         return remaining + self.fitted.elbo - fitted.elbo if width == 1 else np.inf
 
     def _follow_axes(self) -> _Axes:
-        follower = Follower(self.block, self.hessian, self.fitted)
-        pairs = [self._both_ways(follower, axis) for axis in range(len(self.root))]
+        follower, self.reach = Follower(self.block, self.hessian, self.fitted), self._reach()
+        pairs = self._each_axis(partial(self._both_ways, follower))
         shape = (len(pairs), len(self.fitted.mean))
         shifts = np.reshape([(above.mean - below.mean) / 2 for below, above in pairs], shape)
         growths = np.reshape([(above.log_scale - below.log_scale) / 2 for below, above in pairs], shape)
@@ -151,8 +164,27 @@ class ConditionalAscent:
         # Wider axes than this would measure the curvature of a scale somewhere else.
         whitening /= abs((self.root @ whitening)[self.structure.constrained]).max(0, initial=1.0)
         error = np.linalg.solve(self.root.T, gradient - slope(follower.block, follower.base))
-        step = covariance @ gradient
-        return _Axes(follower, shifts, growths, step, np.sqrt(step @ gradient), whitening, error)
+        strains = [(follower.strain(above) - follower.strain(below)).ravel() / 2 for below, above in pairs]
+        slack = _slack(np.reshape(strains, (len(pairs), -1 if pairs else 0)), vectors / np.sqrt(values))
+        length = np.sqrt(gradient @ covariance @ gradient)
+        slack *= length < _NEAR
+        step = _damped_step(vectors * values @ vectors.T - slack, gradient, self.root / self.reach[:, None])
+        inverse = np.linalg.inv(self.root)
+        return _Axes(follower, shifts, growths, step, length, whitening, error, inverse.T @ slack @ inverse)
+
+    def _reach(self) -> np.ndarray:
+        """How far (G,) each global may go in one step: further if its curvature hardly changes on the way."""
+        point = self.structure.joined(self.fitted.globals, self.fitted.mean[None])
+        units = self.structure.globals[:, None] == np.arange(point.size)
+        before = self.hessian.times(point, units)
+        after = np.reshape([self.hessian.times(point + unit, unit[None]) for unit in units], before.shape)
+        own = units | ~units.any(0)
+        change = np.linalg.norm(own * (after - before), axis=1) / np.linalg.norm(own * before, axis=1)
+        return _LONGEST_STEP / np.where(self.structure.constrained, 1, np.fmax(np.fmin(change, 1), 1e-12))
+
+    def _each_axis(self, work: Callable[[int], Any]) -> list[Any]:
+        with side_by_side(self.target) as spread:
+            return spread(work, range(len(self.root)))
 
     def _both_ways(self, follower: Follower, axis: int) -> tuple[Fitted, Fitted]:
         """The block one unit below and above along an axis, which is shortened if that is far too much."""
@@ -170,7 +202,7 @@ class ConditionalAscent:
         """Search along Newton's step with the block carried along, by shrinking or else by doubling it."""
         few, base, move = axes.follower.block, axes.follower.base, self.root @ axes.step
         shift, growth = axes.step @ axes.shifts, axes.step @ axes.growths
-        longest = _LONGEST_STEP / abs(np.r_[move[self.structure.constrained], growth, 1e-9]).max()
+        longest = 1 / abs(np.r_[move / self.reach, growth / _LONGEST_STEP, 1e-9]).max()
 
         def at(length: float) -> Fitted:
             scaled = np.exp(length * growth) * (base.mean + length * (shift - growth * base.mean))
@@ -191,7 +223,7 @@ class ConditionalAscent:
 
     def _tabulated(self, axes: _Axes) -> Conditional:
         mean, factor, base = self.fitted.mean, self.block.precision.factor, axes.follower.base
-        tables = np.reshape([self._along(axes, axis) for axis in range(len(self.root))], (-1, 2, len(mean)))
+        tables = np.reshape(self._each_axis(partial(self._along, axes)), (-1, 2, len(mean)))
         shifts, log_scales = tables[:, 0] - base.mean, tables[:, 1]
         scaled = (mean + shifts) * np.exp(-log_scales) - mean
         log_det = np.asarray(factor.log_det + np.log(np.diag(self.root)).sum())
@@ -229,6 +261,28 @@ class ConditionalAscent:
                 if fall[side] < 200:
                     known[knot] = np.stack([fitted.mean, fitted.log_scale])
         return np.stack([known[knot] for knot in KNOTS])
+
+
+def _damped_step(curvature: np.ndarray, gradient: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Levenberg's step (G,), with the least damping that keeps `limits @ step` between -1 and 1."""
+    for damping in (0, *2.0 ** np.arange(-4, 60)):
+        step = np.linalg.solve(curvature + damping * limits.T @ limits, gradient)
+        if not abs(limits @ step).max(initial=0) > 1:
+            break
+    return step
+
+
+def _slack(strains: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """The missing information (G, G) of Louis (1982), without which the rounds would creep as EM does.
+
+    Args:
+        strains: Shape (G, pairs * N), the slopes of `Follower.strain` along each axis.
+        root: Shape (G, G), a square root of the inverse of the curvature that this is a share of.
+    """
+    whitened = root.T @ np.nan_to_num(strains.astype(float))
+    shares, vectors = np.linalg.eigh(whitened @ whitened.T / 2)
+    vectors = np.linalg.solve(root.T, vectors)
+    return vectors * np.minimum(shares, _MOST_SLACK) @ vectors.T
 
 
 def _polynomial(values: dict[float, np.ndarray], at: float) -> np.ndarray:

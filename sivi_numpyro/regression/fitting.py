@@ -22,6 +22,9 @@ from sivi_numpyro.terms.effect import Draws
 from sivi_numpyro.terms.matrices import as_operator
 from sivi_numpyro.validation import FitWarning, require_count
 
+# A site of this many coefficients is most of a fit's memory, and is not copied to double precision.
+_FEWEST_IN_SINGLE = 4096
+
 
 def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) -> FittedGLMM:
     """Draw from the posterior with the `options` of `sivi_numpyro.fit`, and check the result."""
@@ -30,7 +33,7 @@ def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) 
     for k, prepared in enumerate(parts):
         posterior = _posterior(jax.random.fold_in(key, k) if k else key, prepared, options)
         draws = {
-            site: np.asarray(values, np.float64)
+            site: np.asarray(values, np.float64 if values[0].size < _FEWEST_IN_SINGLE else None)
             for site, values in posterior.draws.items()
             if not site.endswith("_latent")
         }
@@ -41,6 +44,7 @@ def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) 
             warnings.warn(in_part(prepared.part, problem), FitWarning, stacklevel=3)
         problems += [in_part(prepared.part, problem) for problem in (*posterior.problems, *found)]
         notes += [in_part(prepared.part, note) for note in prepared.separation if not is_binary]
+        notes += [in_part(prepared.part, note) for term in prepared.model.terms for note in term.notes]
         posteriors.append(posterior)
         predictors.append(_predictor(prepared, draws))
     posterior = posteriors[0] if len(parts) == 1 else _joined(parts, posteriors)
@@ -96,7 +100,7 @@ def _residual_problems(prepared: Prepared, draws: dict[str, np.ndarray]) -> list
     for term in terms:
         if term.design is not None:
             operator = as_operator(term.design, math.prod(term.shape))
-            eta += operator @ draws[term.site].mean(axis=0).ravel().astype(operator.dtype)
+            eta += operator @ draws[term.site].mean(axis=0, dtype=float).ravel().astype(operator.dtype)
     sites = {site: np.median(draws[site]) for site in rows.family.parameters}
     residuals = checks.pearson_residuals(rows.family, rows.y, eta, rows.trials, sites)
     means = rows.family.mean(np.minimum(eta, 300), sites, rows.trials)

@@ -104,9 +104,14 @@ def _prepare_part(
         **data,
     )
     terms: list[Term] = [fixed]
+    written = ["formula"]
     for call in spec.calls:
         with blaming(in_part(part, str(call))):
             terms += term_for(call).learn(call, training)
+        written += [str(call)] * (len(terms) - len(written))
+    for k, name in enumerate(written):
+        with blaming(in_part(part, name)):
+            terms[k] = terms[k].revised(terms, training)
     separation = checks.separation(
         family, fixed.design, seen.y, seen.trials, fixed.term_sizes, fixed.formula.names
     )

@@ -95,7 +95,9 @@ def find_structure(
         pattern = _pattern(hessian, points, locals_, part, rng)
         among_hubs = sparse.csr_array(hub_columns(hessian, points, hubs)[:, hubs] != 0)
         apart = _colour_graph(pattern) % _DIAGONAL_COLOURS
-        apart = np.append(apart, apart.max(initial=-1) + 1 + _colour_graph(among_hubs) % _DIAGONAL_COLOURS)
+        # Beside a far larger sparse part, a hub's scale matters little and each product costs much.
+        colours = _DIAGONAL_COLOURS if len(locals_) < 20 * len(hubs) else _DIAGONAL_COLOURS // 8
+        apart = np.append(apart, apart.max(initial=-1) + 1 + _colour_graph(among_hubs) % colours)
         return Structure(globals_, bounded, locals_, hubs, pattern, part, _colour_columns(pattern), apart)
     return None
 
@@ -116,17 +118,21 @@ def local_block(hessian: Hessian, points: np.ndarray, structure: Structure) -> s
     return sparse.csr_array(((values + mirrored) / 2, pattern.indices, pattern.indptr), pattern.shape)
 
 
-def diagonal(hessian: Hessian, points: np.ndarray, structure: Structure) -> np.ndarray:
-    """The Hessian's diagonal over `structure.block`: exact where it is sparse, and estimated elsewhere."""
+def diagonal(
+    hessian: Hessian, points: np.ndarray, structure: Structure, locals_: bool = True, hubs: bool = True
+) -> np.ndarray:
+    """The Hessian's diagonal over `structure.block`: exact where it is sparse, and estimated elsewhere.
+
+    It is NaN for the locals or the hubs if they are not asked for.
+    """
     block, colour, count = structure.block, structure.diagonal_colour, len(structure.locals)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], hessian.size)
     parts: list[tuple[slice, Part]] = [(slice(count), structure.part), (slice(count, None), "whole")]
     values = []
-    for at, part in parts:
+    for (at, part), wanted in zip(parts, (locals_, hubs), strict=True):
         own = colour[at] - colour[at].min(initial=colour.max())
-        values.append(
-            hessian.entries(points, _spread(own, block[at], hessian.size), signs, (own, block[at]), part)
-        )
+        probes = _spread(own, block[at], hessian.size), signs, (own, block[at])
+        values.append(hessian.entries(points, *probes, part) if wanted else np.full(len(own), np.nan))
     return signs[block] * np.concatenate(values)
 
 

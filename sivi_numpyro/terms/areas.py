@@ -13,9 +13,9 @@ from jax import Array
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
+from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.spatial.graphs import components_and_scales, distinct_edges
 from sivi_numpyro.terms.base import Prior, Term, Training, warn
-from sivi_numpyro.terms.centring import Correlated
 from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed
 from sivi_numpyro.terms.grouping import absorbed_by
 from sivi_numpyro.terms.matrices import indicators

@@ -7,10 +7,10 @@ and after the fit an `Effect`, which predicts, reports and is saved. No other co
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -124,6 +124,16 @@ class Prior:
     factor: Callable[[Array], Array] | None = None
 
 
+class Levelled(NamedTuple):
+    """Coefficients of a term's own making, and a `level` that they add to every row.
+
+    The intercept is then measured from that level, since the data fix only the sum of the two.
+    """
+
+    coefficients: Array
+    level: Any
+
+
 class Term(ABC):
     """One term, learnt from the training rows by `__init__(call, training)`.
 
@@ -135,6 +145,7 @@ class Term(ABC):
         design: On the training rows. None makes the term independent noise in each row, integrated out.
         shape: That of the coefficients.
         site: The name of the deterministic site that holds them.
+        notes: What it chose from the data that a reader of the fit should know.
     """
 
     function: ClassVar[str]
@@ -145,6 +156,7 @@ class Term(ABC):
     design: Matrix | None
     shape: tuple[int, ...]
     site: str
+    notes: Sequence[str] = ()
 
     def __init_subclass__(cls) -> None:
         if hasattr(cls, "function"):
@@ -180,8 +192,12 @@ class Term(ABC):
         """The terms that a call gives on these rows: one, unless a subclass finds reason for none or more."""
         return [cls(call, training)]
 
+    def revised(self, terms: Sequence["Term"], training: Training) -> "Term":
+        """Itself, or a term to stand in its place, once it can see what all of `terms` leave unexplained."""
+        return self
+
     @abstractmethod
-    def prior(self) -> Prior | Array:
+    def prior(self) -> Prior | Levelled | Array:
         """Sample the hyperparameters, and return the coefficients' prior, or coefficients of its own making.
 
         A number that depends on the data must come in an array with an axis, or a refit will compile again.

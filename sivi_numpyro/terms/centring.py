@@ -5,18 +5,17 @@ where the prior rules and centred where the data do, so that neither makes a fun
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import constraints
 
-from sivi_numpyro.terms.base import Prior, Term, Training
+from sivi_numpyro.spatial.correlated import Correlated
+from sivi_numpyro.terms.base import Levelled, Prior, Term, Training
 from sivi_numpyro.terms.matrices import as_operator, dot
 
 _CHUNK_ROWS = 8192
@@ -45,6 +44,7 @@ class Centring:
         weighted = X * weights[:, None]
         to_beta = np.linalg.pinv(X.T @ weighted)
         self.beta = to_beta @ (weighted.T @ training.working_response)
+        self.constant = to_beta @ weighted.sum(axis=0)
         # How many rows' worth of information each coefficient has, by the position of its term.
         self.information = {0: np.einsum("ij,ij->j", X, weighted)}
         self.dense: dict[int, _Dense] = {}
@@ -56,26 +56,32 @@ class Centring:
                 operator = as_operator(term.design, math.prod(term.shape))
                 self.information[k] = (weights @ operator.power(2)).reshape(term.shape)
                 self.along_X[k] = to_beta @ (operator.T @ weighted).T
-        if sum(matrix.shape[1] for matrix in self.along_X.values()) > _MAX_TIED:
+        self.is_untied = sum(matrix.shape[1] for matrix in self.along_X.values()) > _MAX_TIED
+        if self.is_untied:
             self.along_X = {}
 
-    def sample(self, priors: Sequence[Prior | Array], noise: Array) -> dict[int, Array]:
+    def sample(self, priors: Sequence[Prior | Levelled | Array], noise: Array) -> dict[int, Array]:
         """The coefficients by the position of their term. `noise` is a typical row's variance."""
         normal = {
             k: prior for k, prior in enumerate(priors) if isinstance(prior, Prior) and k in self.information
         }
         drawn = {
-            k: numpyro.deterministic(self.terms[k].site, own)
+            k: numpyro.deterministic(
+                self.terms[k].site, own.coefficients if isinstance(own, Levelled) else own
+            )
             for k, own in enumerate(priors)
             if not isinstance(own, Prior)
         }
         for k in normal:
             if k and k not in self.dense:
-                drawn[k] = self._draw(k, normal[k], self.information[k] / noise)
+                drawn[k] = draw_centred(self.terms[k].site, normal[k], self.information[k] / noise)
         taken = sum((dot(matrix, drawn[k].ravel()) for k, matrix in self.along_X.items()), start=0.0)
+        if self.is_untied:
+            taken += sum(own.level * self.constant for own in priors if isinstance(own, Levelled))
 
         dense = {k: fit for k, fit in self.dense.items() if k in normal}
-        precision = self.information[0] / noise
+        # Beside an untied term the fixed effects are far less sure, and a moving scale would swing them.
+        precision = self.information[0] / (1.0 if self.is_untied else noise)
         if dense:
             precision = 1 / sum(1 / self._beside(k, normal[k].sd, noise) for k in dense)
         drawn[0] = _normal(
@@ -83,7 +89,7 @@ class Centring:
         )
         for k, fit in dense.items():
             estimate = fit.estimate - dot(fit.overlap, drawn[0] + taken)
-            drawn[k] = self._draw(k, normal[k], self.information[k] / noise, estimate)
+            drawn[k] = draw_centred(self.terms[k].site, normal[k], self.information[k] / noise, estimate)
         return drawn
 
     def _beside(self, k: int, sd: Array, noise: Array) -> Array:
@@ -93,45 +99,14 @@ class Centring:
             fit.unexplained / noise + dot(information / (sd**2 * information + noise), fit.overlap**2) + 1e-12
         )
 
-    def _draw(self, k: int, prior: Prior, precision: Array, estimate: Any = None) -> Array:
-        from_prior = 1 / (1 + prior.sd**2 * precision)
-        centre = 0.0 if estimate is None else prior.sd**2 * precision * from_prior * estimate
-        if prior.mean is not None:
-            centre += from_prior * prior.mean
-        return _normal(self.terms[k].site, prior, centre, prior.sd * jnp.sqrt(from_prior))
 
-
-class Correlated(dist.Distribution):
-    """`loc + scale * x`, where the linear map `whiten` makes x standard normal; see `Prior`."""
-
-    pytree_data_fields = ("loc", "scale")
-    pytree_aux_fields = ("whiten",)
-
-    def __init__(self, loc: Any, scale: Any, whiten: Callable[[Array], tuple[Array, Any]]) -> None:
-        self.loc, self.scale, self.whiten = loc, scale, whiten
-        super().__init__(event_shape=jnp.shape(scale), validate_args=False)
-
-    @property
-    def support(self) -> Any:
-        return constraints.independent(constraints.real, self.event_dim)
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        if jnp.ndim(value) > self.event_dim:
-            return jax.vmap(self.log_prob)(value)
-        white, log_determinant = self.whiten((value - self.loc) / self.scale)
-        constant = math.prod(self.event_shape) * math.log(2 * math.pi) / 2
-        return log_determinant - jnp.sum(white**2) / 2 - jnp.sum(jnp.log(self.scale)) - constant
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        white, transpose = jax.vjp(lambda x: self.whiten(x)[0], jnp.zeros(self.event_shape))
-
-        def one(normals: Array) -> Array:
-            return jax.scipy.sparse.linalg.cg(
-                lambda x: transpose(self.whiten(x)[0])[0], transpose(normals)[0]
-            )[0]
-
-        x = jax.vmap(one)(jax.random.normal(key, (math.prod(sample_shape), *white.shape)))
-        return self.loc + self.scale * x.reshape(sample_shape + self.event_shape)
+def draw_centred(site: str, prior: Prior, precision: Array, estimate: Any = None) -> Array:
+    """Draw coefficients that the data alone would put at `estimate`, with this `precision`."""
+    from_prior = 1 / (1 + prior.sd**2 * precision)
+    centre = 0.0 if estimate is None else prior.sd**2 * precision * from_prior * estimate
+    if prior.mean is not None:
+        centre += from_prior * prior.mean
+    return _normal(site, prior, centre, prior.sd * jnp.sqrt(from_prior))
 
 
 def _normal(site: str, prior: Prior, centre: Any, width: Array) -> Array:

@@ -1,33 +1,70 @@
-"""`field()`: the static Matérn field that `coords` brings."""
+"""`field()`: the static Matérn field that `coords` brings, on a basis and, where needed, a fine lattice."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
+from sivi_numpyro.formula.coordinates import flattened
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.spatial.sites import Sites, site_keys
-from sivi_numpyro.terms.base import Prior, Training
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
+from sivi_numpyro.spatial.lattice_field import MAX_NODES
+from sivi_numpyro.spatial.sites import Sites
+from sivi_numpyro.terms import fine_choice
+from sivi_numpyro.terms.base import Prior, Term, Training
+from sivi_numpyro.terms.detail import Detail
+from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed, Unresolved
+from sivi_numpyro.terms.fine_field import FineField
 from sivi_numpyro.terms.surface import OPTIONS, Kriged, Surface, SurfaceTerm
+from sivi_numpyro.validation import require_positive
 
-_MAX_NEIGHBOUR_CORRELATION = 0.2
+# The correlation of neighbours' residuals that calls for a lattice: a little less than would be a problem.
+_WORTH_A_LATTICE = 0.15
+# Beside a lattice the basis need only carry the long range, and each function costs a dense column.
+_RANK_BESIDE_LATTICE = 100
 
 
 class Field(SurfaceTerm):
-    """A `Surface`, added to the linear predictor as it is."""
+    """A `Surface`, added to the linear predictor as it is, or a `FineField` if the data have finer detail."""
 
-    function, options, site = "field", OPTIONS, "delta"
+    function, options, site = "field", (*OPTIONS, "resolution"), "delta"
 
     def __init__(self, call: Call, training: Training) -> None:
         self.name, self.surface = str(call), Surface(call, training)
         self.design, self.shape = self.surface.values, self.surface.values.shape[1:]
+        self.resolution = call.setting("resolution")
+        self.rank_is_given = call.setting("rank", training.options["rank"]) is not None
 
     @classmethod
     def claims(cls, call: Call) -> bool:
         return not {"by", "time"} & set(call.options)
+
+    @classmethod
+    def check(cls, call: Call) -> list[str]:
+        if (resolution := call.setting("resolution")) is True:
+            raise ValueError("resolution is a distance, or False for no fine-scale part")
+        if resolution is not None and resolution is not False:
+            require_positive("resolution", resolution)
+        return super().check(call)
+
+    def revised(self, terms: Sequence[Term], training: Training) -> Term:
+        surface, sites = self.surface, training.sites
+        if self.resolution is None and not self.rank_is_given and surface.basis.rank < len(sites):
+            residuals = fine_choice.pilot_residuals(terms, training)
+            if not fine_choice.neighbour_correlation(residuals, sites, _WORTH_A_LATTICE):
+                return self
+        elif not self.resolution:
+            return self
+        if not self.rank_is_given and not surface.anisotropy:
+            surface.truncate(min(_RANK_BESIDE_LATTICE, max(len(sites) // 8, 1)))
+            self.design, self.shape = surface.values, surface.values.shape[1:]
+        points = flattened(sites.centre + sites.extent * sites.points, sites.centre)
+        half = fine_choice.half_distance(fine_choice.pilot_residuals(terms, training), sites, points)
+        if (lattice := fine_choice.choose_lattice(points, half, self.resolution, MAX_NODES)) is None:
+            raise ValueError(
+                f"a resolution of {self.resolution:g} would take more than the limit of {MAX_NODES:,} nodes"
+            )
+        return FineField(self, lattice, points, 4 * max(half, lattice.spacing), training)
 
     def prior(self) -> Prior:
         return self.surface.prior()
@@ -48,6 +85,7 @@ class FieldEffect(Effect):
     kind, switch = "field", "field"
     surface: Kriged
     weights: Draws
+    detail: Detail | None = None
 
     def __post_init__(self) -> None:
         if self.weights.values.shape[1] != self.surface.kriging.projection.shape[1]:
@@ -57,25 +95,29 @@ class FieldEffect(Effect):
         return {"points": self.surface.points(table)}
 
     def part(self, rows: Rows, seed: Seed) -> Part:
-        features = self.surface.features(rows["points"])
-        return Part(
-            *self.weights.times(features), self.surface.left_out(features, site_keys(rows["points"]), seed)
+        surface, points = self.surface, rows["points"]
+        features = surface.features(points)
+        (mean, deviations), left_out = self.weights.times(features), surface.left_out(points, features, seed)
+        if self.detail is None:
+            return Part(mean, deviations, left_out)
+        fine, noises = self.detail.part(
+            flattened(surface.centre + surface.extent * points, surface.centre), seed
         )
+        # The lattice has taken up what the basis left out among the data. Away from them it leaves out more.
+        noises.append(replace(left_out, variance=np.maximum(left_out.variance - left_out.in_training, 0)))
+        variance = noises[0].variance + noises[1].variance + noises[2].variance
+
+        def normals() -> np.ndarray:
+            first, *others = (np.sqrt(noise.variance / variance) * noise.normals() for noise in noises)
+            return sum(others, start=first)
+
+        unresolved = Unresolved(variance, normals, self.detail.within_cells, "site")
+        return Part(mean + fine.mean, deviations + fine.deviations, unresolved)
 
     def doubts(self, rows: Rows) -> list[Doubt]:
         return [self.surface.doubt(rows["points"])]
 
 
 def low_rank(residuals: np.ndarray, sites: Sites, rank: int) -> list[str]:
-    """Neighbouring sites share residuals when the field has detail that the basis cannot draw."""
-    sums = np.bincount(sites.of_row, np.clip(residuals, -4, 4)) / np.sqrt(np.bincount(sites.of_row))
-    neighbours = KDTree(sites.points).query(sites.points, k=2)[1][:, 1]
-    correlation = np.corrcoef(sums, sums[neighbours])[0, 1]
-    # Most neighbours are mutual, so there are about 0.6 independent pairs for each site.
-    if not correlation > max(_MAX_NEIGHBOUR_CORRELATION, 3 / np.sqrt(0.6 * len(sites))):
-        return []
-    return [
-        f"The rank, {rank}, is too low for the finest spatial detail: residuals at neighbouring sites have "
-        f"a correlation of {correlation:.2f}. Predictions are smoother than the data, and intervals for "
-        "coefficients may be too narrow. Try a higher rank."
-    ]
+    advice = "Try a higher rank, or a fine-scale part with field(resolution=...)."
+    return fine_choice.too_coarse(residuals, sites, f"The rank, {rank}, is too low", advice)

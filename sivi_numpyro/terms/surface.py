@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import chebyshev
 
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coordinates
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.bases.eigenbasis import (
     LOG_RANGE_BOUNDS,
@@ -21,9 +21,12 @@ from sivi_numpyro.spatial.bases.eigenbasis import (
     default_rank,
     left_out_share,
 )
+from sivi_numpyro.spatial.chebyshev import chebyshev
+from sivi_numpyro.spatial.sites import site_keys
 from sivi_numpyro.terms.anisotropy import Anisotropy
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.effect import Doubt, Draws, Seed, Unresolved, keyed_normals
+from sivi_numpyro.terms.effect import Doubt, Draws, Seed, Unresolved
+from sivi_numpyro.terms.left_out import SharedLeftOut, around
 from sivi_numpyro.terms.matrices import dot
 from sivi_numpyro.validation import float_dtype, require_count, require_positive
 
@@ -109,23 +112,31 @@ class Surface:
             spare = max(min(widest + -widest % _RANK_STEP, max_rank, 300) - self.basis.rank, 0)
         spectrum = self.basis.spectrum() if fixed is None else self.basis.log_sds(fixed)[None]
         self.spectrum = np.pad(spectrum, ((0, 0), (0, spare)))
-        self.values = np.pad(self.basis(sites.points, float_dtype().type), ((0, 0), (0, spare)))[sites.of_row]
+        self.values = self.at(self.sites.points)[sites.of_row]
         self.values *= np.reshape(multiplier, (-1, 1))
         # Exact zeros would show in the Hessian's pattern, and so in the shapes that are compiled.
         self.values[:, self.basis.rank :] = 1e-12
         if self.anisotropy:
             self.anisotropy.linearise(self.basis, fixed)
 
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The basis (n, width) at `points` (n, d), which are in the frame of `sites`."""
+        points = points @ self.anisotropy.first_stretch if self.anisotropy else points
+        return np.pad(
+            self.basis(points, float_dtype().type), ((0, 0), (0, self.spectrum.shape[1] - self.basis.rank))
+        )
+
+    def truncate(self, rank: int) -> None:
+        """Keep only the leading functions of an isotropic basis."""
+        basis, rank = self.basis, min(rank, self.basis.rank)
+        self.basis = replace(basis, loadings=basis.loadings[:, :rank], eigenvalues=basis.eigenvalues[:rank])
+        self.spectrum, self.values = self.spectrum[:, :rank], self.values[:, :rank].copy()
+
     def prior(self) -> Prior:
         """The prior of coefficients whose last axis runs over the basis."""
         log_sds, origin = self.spectrum[0], None
         if self.fixed_range is None:
-            low, high = LOG_RANGE_BOUNDS
-            x = jnp.clip((2 * jnp.log(self.range.sample()) - low - high) / (high - low), -1, 1)
-            polynomials: list[Any] = [1.0, x]
-            while len(polynomials) < len(self.spectrum):
-                polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
-            log_sds = dot(jnp.array(polynomials), self.spectrum)
+            log_sds = chebyshev(self.spectrum, jnp.log(self.range.sample()), LOG_RANGE_BOUNDS)
             # The data fix a typical coefficient's size far better than the sd, which trades with the range.
             origin = -dot(log_sds - self._usual_log_sds(), self._shares())
         sd = self.sd.sample(origin) * jnp.exp(log_sds)
@@ -193,15 +204,16 @@ class Kriged:
         is_large = self.kriging.projection.size > 2**15
         return self.kriging.features(points @ self.stretch, np.float32 if is_large else np.float64)
 
-    def left_out(self, features: np.ndarray, keys: np.ndarray, seed: Seed) -> Unresolved:
-        """The part of the surface that the basis misses. Rows with different `keys` get independent draws."""
+    def left_out(self, points: np.ndarray, features: np.ndarray, seed: Seed, copy: Any = 0.0) -> Unresolved:
+        """The part of the surface that the basis misses. Rows (n,) that differ in `copy` are independent."""
         variance = self._variance(left_out_share(features))
-        return Unresolved(
-            variance,
-            lambda: keyed_normals(seed, self.sd.variable, keys, variance.shape[1:]),
-            self._in_training,
-            "site",
-        )
+
+        def normals() -> np.ndarray:
+            keys = np.column_stack([site_keys(points), (np.zeros(len(points)) + copy).view(np.int64)])
+            sites, name = points @ self.stretch, self.sd.variable
+            return self._shared.normals(sites, features, keys, seed, name, variance.shape[1])
+
+        return Unresolved(variance, normals, self._in_training, "site")
 
     def doubt(self, points: np.ndarray) -> Doubt:
         """Sites so far from the survey that the coordinates may be in other units, or swapped."""
@@ -210,6 +222,16 @@ class Kriged:
         names = ", ".join(self.coordinates.columns)
         reason = f"({names}) lies far outside the survey; check the units and order of the coordinates"
         return Doubt(np.linalg.norm(outside, axis=1) > 0.5, reason)
+
+    @cached_property
+    def _shared(self) -> SharedLeftOut:
+        points = around(self.kriging.landmarks @ np.linalg.inv(self.stretch))
+        if self.coordinates.kind == "lonlat":
+            chords = self.centre + self.extent * points
+            points = (
+                EARTH_RADIUS_KM * chords / np.linalg.norm(chords, axis=1)[:, None] - self.centre
+            ) / self.extent
+        return SharedLeftOut.of(self.kriging, points @ self.stretch)
 
     @cached_property
     def _in_training(self) -> np.ndarray:

@@ -13,7 +13,6 @@ from jax import Array
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.spatial.sites import site_keys
 from sivi_numpyro.terms.base import Prior, Training
 from sivi_numpyro.terms.dynamics import DYNAMICS, state_at, transition
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed, keyed_normals
@@ -153,12 +152,15 @@ class TimeEffect(Effect):
             at, (centre, spread) = time == one, self._weights_at(float(one), seed)
             design = features[at] * by[at]
             mean[at], deviations[at] = design @ centre, design @ spread.T
-        keys = np.column_stack([site_keys(rows["points"]), (time + 0.0).view(np.int64)])
         size = by * _spread(self.dynamics, time, self.times[0] - np.diff(self.times).min())[:, None]
         return Part(
             mean,
             deviations,
-            scaled(self.surface.left_out(features, keys, seed), size.astype(np.float32), self.mean_square),
+            scaled(
+                self.surface.left_out(rows["points"], features, seed, time),
+                size.astype(np.float32),
+                self.mean_square,
+            ),
         )
 
     def doubts(self, rows: Rows) -> list[Doubt]:

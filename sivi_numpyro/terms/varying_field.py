@@ -8,7 +8,6 @@ import pandas as pd
 
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.spatial.sites import site_keys
 from sivi_numpyro.terms.base import Prior, Training
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed, Unresolved
 from sivi_numpyro.terms.surface import OPTIONS, Kriged, Surface, SurfaceTerm
@@ -73,7 +72,7 @@ class VaryingEffect(Effect):
 
     def part(self, rows: Rows, seed: Seed) -> Part:
         features, by = self.surface.features(rows["points"]), rows["by"].astype(np.float32)[:, None]
-        left_out = self.surface.left_out(features, site_keys(rows["points"]), seed)
+        left_out = self.surface.left_out(rows["points"], features, seed)
         return Part(*self.weights.times(features * by), scaled(left_out, by, self.by.size**2))
 
     def doubts(self, rows: Rows) -> list[Doubt]:

@@ -7,7 +7,6 @@ part exactly and is kicked only by the rest (Shahbaba and others, 2014); a few s
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +15,11 @@ import numpy as np
 
 from sivi_numpyro.diagnostics.chains import effective_size, r_hat
 from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.inference.sivi.importance import cleaned
-from sivi_numpyro.machine import cores
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.threads import Spread, side_by_side
 
 # Chains in one group share each product with the factor, and groups run side by side.
 _GROUPS, _PER_GROUP = 2, 16
@@ -52,6 +52,13 @@ class Mixed(NamedTuple):
     log_weights: np.ndarray
 
 
+class _Frame(NamedTuple):
+    """The conditional's whitened globals are `centre + root @ u[:G]`, with shapes (G,) and (G, G)."""
+
+    centre: Any
+    root: Any
+
+
 class _State(NamedTuple):
     """Whitened positions (C, D), their latents, and the log-density less the normal's, with its gradient."""
 
@@ -75,10 +82,8 @@ def run_long_chains(
     times = np.full(length, -np.inf)
     entries = sum(leaf.size for leaf in jax.tree.leaves(conditional))
     affordable = effort * _BUDGET / (_CHAINS * (3 * target.density.work() + entries / 2))
-    # Programs that span devices must be launched in one order on all of them.
-    spans = any(len(x.devices()) > 1 for x in jax.tree.leaves(target) if isinstance(x, jax.Array))
-    with ThreadPoolExecutor(1 if spans else min(_GROUPS, cores())) as pool:
-        chains = _Chains(pool, target, conditional, rng, advance)
+    with side_by_side(target) as spread:
+        chains = _Chains(spread, target, conditional, rng, advance)
         begin, end = chains.clock, chains.clock + length
         while True:
             _extend(chains, kept, times, begin, end)
@@ -93,6 +98,7 @@ def run_long_chains(
                 end = begin + math.ceil((end - begin) * np.clip(1.2 * _AMPLE_SHARE * nominal / ess, 1.3, 3))
                 end = min(end, math.ceil(chains.clock * max(1.3, affordable / chains.steps)))
                 begin = max(begin, end // 8)
+                chains.reframe()
     fault = None
     if chains.stuck:
         fault = "stuck where the posterior is narrow"
@@ -148,28 +154,56 @@ class _Chains:
 
     def __init__(
         self,
-        pool: ThreadPoolExecutor,
+        spread: Spread,
         target: Target,
         conditional: Conditional,
         rng: np.random.Generator,
         advance: Callable[[], Any],
     ):
-        self._pool, self._advance, self._rng, self._rngs = pool, advance, rng, rng.spawn(_GROUPS)
-        self._fixed, self._x64 = (target, jax.device_put(conditional)), conditional.loc.dtype == np.float64
+        self._spread, self._advance, self._rng, self._rngs = spread, advance, rng, rng.spawn(_GROUPS)
+        self._fixed = target, jax.device_put(conditional)
+        count, dtype = len(conditional.loc), conditional.loc.dtype
+        self._frame = _Frame(np.zeros(count, dtype), np.eye(count, dtype=dtype))
+        self._seen: list[np.ndarray] = []
         u = rng.standard_normal((_WEIGHED // _PER_GROUP, _PER_GROUP, target.size), conditional.loc.dtype)
         states = list(map(self._state_at, u))
         self._states, self.log_weights = states[:_GROUPS], cleaned(np.concatenate([s.excess for s in states]))
         self._rejections, self._shortened = np.zeros(_CHAINS, int), 0
         self.clock = self.steps = 0
         self.step_size, self.stuck = 0.5, False
-        # Dual averaging would need longer, and the mean over the chains is a precise signal.
-        unsettled = _WARMUP
-        while unsettled > 0 and self.clock < 10 * _WARMUP:
+        self._tune(_WARMUP // 2, 1.2)
+        self.reframe(_WARMUP // 2)
+
+    def reframe(self, transitions: int = 6) -> None:
+        """Fit the globals' frame to what the chains have seen, since a skewed marginal is wider than its top.
+
+        As in nutpie, the covariance is the geometric mean of that of the positions and the inverse of that of
+        the gradients. That widens a direction only as far as steps can follow.
+        """
+        if count := len(self._frame.centre):
+            seen, self._seen = np.concatenate(self._seen[len(self._seen) // 3 :], dtype=float), []
+            positions, gradients = (np.cov(x.T) + 0.02 * np.eye(count) for x in np.hsplit(seen, 2))
+            half, inverse_half = _power(gradients, 0.5), _power(gradients, -0.5)
+            root = _power(inverse_half @ _power(half @ positions @ half, 0.5) @ inverse_half, 0.5)
+            centre, (old_centre, old_root) = seen[:, :count].mean(0), self._frame
+            moved = (old_centre + old_root @ centre, old_root @ root)
+            self._frame = _Frame(*(x.astype(old_root.dtype) for x in moved))
+            for state in self._states:
+                state.u[:, :count] = np.linalg.solve(root, (state.u[:, :count] - centre).T).T
+            self._states = [self._state_at(state.u) for state in self._states]
+        self._tune(transitions, 0.6)
+
+    def _tune(self, transitions: int, rate: float) -> None:
+        """Set the step size. Dual averaging would need longer, and the chains' mean is a precise signal."""
+        end, stuck, warming = self.clock + 10 * transitions, self.stuck, self.clock < _WARMUP
+        while transitions > 0 and self.clock < end:
             miss = self.transition() - _ACCEPTANCE
-            self.step_size = min(_TURN, self.step_size * math.exp(miss * (1.2 if unsettled > 8 else 0.4)))
-            unsettled -= miss > -0.3
-            self._replace_stragglers()
-        self.stuck = False
+            largest = _TURN if not self._shortened else self.step_size
+            self.step_size = min(largest, self.step_size * math.exp(miss * rate))
+            transitions -= miss > -0.3
+            if warming:
+                self._replace_stragglers()
+        self.stuck = stuck
 
     def latents(self) -> np.ndarray:
         return np.concatenate([state.theta for state in self._states])
@@ -187,11 +221,13 @@ class _Chains:
         # The mean number of steps is not a whole number, so that the turn does not depend on their size.
         steps = int(np.clip(_TURN / self.step_size + self._rng.random(), 1, _MOST_STEPS))
         size = min(self.step_size, 1.2 * _TURN / steps)
-        results = list(self._pool.map(lambda group: self._move(group, size, steps), range(_GROUPS)))
+        results = self._spread(lambda group: self._move(group, size, steps), range(_GROUPS))
         probability, accepted = map(np.concatenate, zip(*results, strict=True))
         self._rejections = np.where(accepted, 0, self._rejections + 1)
         self.stuck |= bool(self._rejections.max() >= _STUCK)
         self.clock, self.steps = self.clock + 1, self.steps + steps
+        count = len(self._frame.centre)
+        self._seen += [np.hstack([s.u[:, :count], s.force[:, :count] - s.u[:, :count]]) for s in self._states]
         self._advance()
         return float(probability.mean())
 
@@ -222,18 +258,33 @@ class _Chains:
     def _propose(
         self, state: _State, momentum: np.ndarray, sizes: np.ndarray, steps: int
     ) -> tuple[_State, np.ndarray]:
-        with jax.enable_x64(self._x64):  # The caller's setting may be local to its thread.
-            return jax.device_get(_trajectory(*self._fixed, state, momentum, sizes, np.int32(steps)))
+        return jax.device_get(_trajectory(*self._fixed, self._frame, state, momentum, sizes, np.int32(steps)))
+
+
+def _power(matrix: np.ndarray, power: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values**power @ vectors.T
 
 
 @compiled
 def _trajectory(
-    target: Target, conditional: Conditional, first: _State, momentum: jax.Array, sizes: jax.Array, steps: Any
+    target: Target,
+    conditional: Conditional,
+    frame: _Frame,
+    first: _State,
+    momentum: jax.Array,
+    sizes: jax.Array,
+    steps: Any,
 ) -> tuple[_State, jax.Array]:
     """Proposals, and the logs (C,) of their acceptance ratios."""
 
+    def latents(u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        t, z = jnp.split(u, [len(frame.centre)], axis=1)
+        u = jnp.concatenate([frame.centre + matmul(t, frame.root.T), z], axis=1)
+        return conditional.transform(u), conditional.growth(u)
+
     def state_at(u: jax.Array) -> _State:
-        (theta, growth), pull_back = jax.vjp(lambda u: (conditional.transform(u), conditional.growth(u)), u)
+        (theta, growth), pull_back = jax.vjp(latents, u)
         batch = target.density.quickest_batch(len(u))
         log_p, slopes = jax.lax.map(jax.value_and_grad(target.log_density), theta, batch_size=batch)
         return _State(

@@ -1,0 +1,111 @@
+"""The fine-scale part of a fitted field: its draws in little space, and its value at any site."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sivi_numpyro.spatial.lattice import Lattice, bilinear
+from sivi_numpyro.spatial.sites import site_keys
+from sivi_numpyro.terms.effect import Draws, Part, Seed, Unresolved, keyed_normals
+from sivi_numpyro.terms.matrices import Sparse, as_operator
+
+# Draws of the nodes that are kept, and the most other parameters whose pull on the nodes is kept in full.
+_KEPT_DRAWS, _MOST_DRIVERS = 800, 300
+
+
+@dataclass(frozen=True, eq=False)
+class Detail:
+    """The fitted fine-scale part. Draw s of the nodes is `mean + response @ drivers[:, s] + rest[:, s % K]`.
+
+    So every draw moves with the fit's other parameters, though only K draws of the nodes are kept.
+
+    Attributes:
+        within_cells: The variance at scales below the spacing, shape (S,).
+        area: The sum of a node's correlations with all nodes.
+        mean, drivers, response, rest: Shapes (nodes,), (C, S), (nodes, C) and (nodes, K).
+    """
+
+    lattice: Lattice
+    range: Draws
+    sd: Draws
+    roughness: Draws
+    within_cells: np.ndarray
+    area: float
+    mean: np.ndarray
+    drivers: np.ndarray
+    response: np.ndarray
+    rest: np.ndarray
+
+    def __post_init__(self) -> None:
+        if not len(self.lattice) == len(self.mean) == len(self.response) == len(self.rest):
+            raise ValueError("the fine-scale draws do not fit their lattice")
+
+    @classmethod
+    def of(cls, nodes: np.ndarray, others: Sequence[np.ndarray], **fields: Any) -> "Detail":
+        """From draws (S, nodes) in float32, those (S, ...) of the fit's other sites, and the first fields."""
+        mean, drivers = nodes.mean(axis=0, dtype=float), _drivers(others)
+        response = drivers.T @ nodes / len(nodes) - np.outer(drivers.mean(axis=0), mean).astype(np.float32)
+        kept = np.linspace(0, len(nodes) - 1, min(len(nodes), _KEPT_DRAWS)).round().astype(int)
+        rest = nodes[kept] - drivers[kept] @ response
+        rest -= rest.mean(axis=0, dtype=float).astype(np.float32)
+        drivers, response, rest = (np.ascontiguousarray(array.T) for array in (drivers, response, rest))
+        return cls(mean=mean, drivers=drivers, response=response, rest=rest, **fields)
+
+    def part(self, points: np.ndarray, seed: Seed) -> tuple[Part, list[Unresolved]]:
+        """The nodes' share at `points` (n, 2), and what lies within cells and beyond the lattice."""
+        (indices, weights), beyond = self.lattice.interpolation(points)
+        held = np.exp(-2 * beyond / self._range)[:, None]
+        operator = as_operator(Sparse(indices, (held * weights).astype(np.float32)), len(self.mean))
+        count, spacing = self.drivers.shape[1], self.lattice.spacing
+        rest = np.tile(operator @ self.rest, -(-count // self.rest.shape[1]))[:, :count]
+        keys = site_keys((points - self.lattice.origin) / (2**16 * spacing))
+        noises = [
+            Unresolved(
+                np.broadcast_to(self.within_cells, rest.shape),
+                lambda: keyed_normals(seed, "within cells", keys, (count,)),
+            ),
+            Unresolved(
+                (1 - held**2).astype(np.float32) * np.square(self.sd.values, dtype=np.float32),
+                lambda: self._smooth_normals(points, beyond > 0, seed),
+            ),
+        ]
+        return Part(operator @ self.mean, (operator @ self.response) @ self.drivers + rest), noises
+
+    @cached_property
+    def _range(self) -> float:
+        return float(np.median(self.range.values))
+
+    def _smooth_normals(self, points: np.ndarray, wanted: np.ndarray, seed: Seed) -> np.ndarray:
+        """Standard normals (n, S), in the `wanted` rows, whose correlation has the field's integral.
+
+        They are interpolated between independent ones on an endless grid, so any call finds the same.
+        """
+        count = self.drivers.shape[1]
+        normals = np.zeros((len(points), count), np.float32)
+        if wanted.any():
+            side = self.lattice.spacing * math.sqrt(self.area) / 1.5
+            keys, weights = bilinear((points[wanted] - self.lattice.origin) / side)
+            corners = keyed_normals(seed, "beyond the lattice", keys.ravel(), (count,)).reshape(-1, 4, count)
+            normals[wanted] = np.einsum(
+                "nk,nks->ns", weights / np.linalg.norm(weights, axis=1)[:, None], corners
+            )
+        return normals
+
+
+def _drivers(sites: Sequence[np.ndarray]) -> np.ndarray:
+    """The leading directions (S, C) of draws (S, ...), uncorrelated and of unit variance."""
+    flat = [values.reshape(len(values), -1) - values.mean(axis=0).ravel() for values in sites]
+    # Of a large site only the leading directions can be kept, so every site is made to count the same.
+    others = np.hstack([x / np.maximum(x.std(axis=0) * np.sqrt(x.shape[1]), 1e-30) for x in flat])
+    count = min(_MOST_DRIVERS, len(others) // 10)
+    if others.shape[1] > 2 * count:
+        sketch = others @ (others.T @ np.random.default_rng(0).standard_normal((len(others), 2 * count)))
+        span = np.linalg.qr(sketch)[0]
+        others = span @ np.linalg.qr(others.T @ span)[1].T
+    directions, lengths, _ = np.linalg.svd(others, full_matrices=False)
+    count = min(count, int(np.sum(lengths > 1e-6 * lengths.max(initial=0))))
+    return (directions[:, :count] * np.sqrt(len(others))).astype(np.float32)

@@ -1,0 +1,122 @@
+"""Whether a survey has detail that the basis cannot draw, and the lattice to draw it with.
+
+Both are read from the residuals of a quick fit of the other terms, so only training rows have a say.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsmr
+from scipy.spatial import KDTree
+
+from sivi_numpyro.spatial.lattice import Lattice
+from sivi_numpyro.spatial.sites import Sites
+from sivi_numpyro.terms.base import Term, Training
+from sivi_numpyro.terms.matrices import Sparse, as_operator
+
+_MAX_NEIGHBOUR_CORRELATION = 0.2
+# The budget of a lattice that nobody asked for. Past a few nodes for each site, more tell nothing.
+MOST_NODES, _NODES_PER_SITE = 30_000, 3
+# These are in units of the distance at which the residuals' correlation has halved.
+_SPACING, _LEAST_REACH, _MOST_REACH = 0.4, 2.5, 10.0
+
+
+def pilot_residuals(terms: Sequence[Term], training: Training) -> np.ndarray:
+    """Pearson residuals (n,), up to a factor, of a few steps of lightly penalised quasi-likelihood."""
+    family, counted = training.family, np.maximum(training.trials, 1)
+    # A free effect for nearly every site would hide what a field should be given.
+    operators = [
+        as_operator(term.design, math.prod(term.shape))
+        for term in terms
+        if term.design is not None
+        and not (isinstance(term.design, Sparse) and math.prod(term.shape) > len(training.sites) / 2)
+    ]
+    ends = np.cumsum([operator.shape[1] for operator in operators])
+
+    def times(x: np.ndarray) -> np.ndarray:
+        pieces = zip(operators, np.split(x, ends[:-1]), strict=True)
+        return np.sum([op @ x.astype(op.dtype) for op, x in pieces], axis=0, dtype=float)
+
+    def linearised(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = family.inverse_link(eta if family.link == "identity" else np.clip(eta, -15, 15))
+        slope = family.slope(mean) * np.ones(len(eta))
+        # The variance of a log link lies between a count's and a gamma's.
+        root = np.sqrt(training.weights * counted * (slope / (1 + slope) if family.link == "log" else slope))
+        return root, root * (training.y / counted - mean) / slope
+
+    def solve(root: np.ndarray, response: np.ndarray) -> np.ndarray:
+        def transposed(r: np.ndarray) -> np.ndarray:
+            return np.concatenate([(root * r).astype(op.dtype) @ op for op in operators])
+
+        weighted = LinearOperator((len(root), ends[-1]), lambda x: root * times(x), transposed, dtype=float)
+        return lsmr(weighted, response, damp=0.01 if family.link == "identity" else 3, maxiter=20)[0]
+
+    fit = np.zeros(len(counted))
+    for _ in range(1 if family.link == "identity" else 5):
+        root, residuals = linearised(training.offset + fit)
+        steps = residuals if family.link == "identity" else np.clip(residuals, -3 * root, 3 * root + 3)
+        fit = times(solve(root, root * fit + steps))
+    residuals = linearised(training.offset + fit)[1]
+    return residuals / (residuals.std() or 1)
+
+
+def neighbour_correlation(residuals: np.ndarray, sites: Sites, least: float) -> float:
+    """The correlation of the residuals (n,) at nearest sites; 0 if it is below `least` or could be chance."""
+    sums = _by_site(residuals, sites)
+    neighbours = KDTree(sites.points).query(sites.points, k=2)[1][:, 1]
+    correlation = np.mean(sums * sums[neighbours])
+    # Most neighbours are mutual, so there are about 0.6 independent pairs for each site.
+    return correlation if correlation > max(least, 3 / np.sqrt(0.6 * len(sites))) else 0.0
+
+
+def too_coarse(residuals: np.ndarray, sites: Sites, cause: str, advice: str) -> list[str]:
+    """After the fit, neighbouring sites share residuals (n,) if the field has detail that was not drawn."""
+    if not (correlation := neighbour_correlation(residuals, sites, _MAX_NEIGHBOUR_CORRELATION)):
+        return []
+    return [
+        f"{cause} for the finest spatial detail: residuals at neighbouring sites have a correlation of "
+        f"{correlation:.2f}. Predictions are smoother than the data, and intervals for coefficients may be "
+        f"too narrow. {advice}"
+    ]
+
+
+def half_distance(residuals: np.ndarray, sites: Sites, points: np.ndarray) -> float:
+    """The distance between `points` (sites, 2) at which the residuals' correlation has halved."""
+    sums, order = _by_site(residuals, sites), np.random.default_rng(0).permutation(len(sites))
+    pairs: list[np.ndarray] = []
+    # Neighbours among ever fewer sites give pairs at ever longer distances.
+    while not pairs or len(order) > 200:
+        distances, others = KDTree(points[order]).query(points[order[:8000]], k=min(9, len(order)))
+        products = sums[order[:8000], None] * sums[order[others[:, 1:]]]
+        pairs.append(np.column_stack([distances[:, 1:].ravel(), products.ravel()]))
+        order = order[: len(order) // 5]
+    found = np.concatenate(pairs)
+    bins = np.array_split(found[np.argsort(found[:, 0])], int(np.clip(len(found) // 600, 3, 30)))
+    distance, correlation = np.array([one.mean(axis=0) for one in bins]).T
+    falling = np.minimum.accumulate(correlation)
+    return float(np.interp(-falling[0] / 2, -falling, distance))
+
+
+def choose_lattice(points: np.ndarray, half: float, spacing: float | None, limit: int) -> Lattice | None:
+    """A lattice over `points` (sites, 2), or None if a given `spacing` needs more than `limit` nodes.
+
+    Without one it is as fine as the detail asks and the budget allows. Where that adds few nodes, it
+    reaches far enough into gaps for the field to have forgotten the data.
+    """
+    is_given, spacing = spacing is not None, spacing or _SPACING * half
+    limit = limit if is_given else min(MOST_NODES, max(_NODES_PER_SITE * len(points), 1000))
+    while (near := Lattice.around(points, spacing, _LEAST_REACH * max(half, spacing), limit)) is None:
+        if is_given:
+            return None
+        spacing *= 1.1
+    for reach in (_MOST_REACH, _MOST_REACH / 2):
+        if wide := Lattice.around(points, spacing, reach * max(half, spacing), int(1.25 * len(near))):
+            return wide
+    return near
+
+
+def _by_site(residuals: np.ndarray, sites: Sites) -> np.ndarray:
+    """The residuals of each site together, with mean 0 and sd 1; shape (sites,)."""
+    sums = np.bincount(sites.of_row, np.clip(residuals, -4, 4)) / np.sqrt(np.bincount(sites.of_row))
+    return (sums - sums.mean()) / (sums.std() or 1)

@@ -1,0 +1,83 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import sivi_numpyro as sn
+from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, flattened, unflattened
+from sivi_numpyro.spatial.lattice import Lattice
+
+
+def precision_of(law):
+    hessian = np.asarray(jax.jit(jax.hessian(law.log_prob))(jnp.zeros(law.event_shape)), float)
+    return -(hessian + hessian.T) / 2
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(
+    st.integers(0, 999), st.sampled_from(["square", "clusters", "line"]), st.floats(0.3, 3), st.floats(0, 20)
+)
+def test_a_lattice_holds_every_site_and_reproduces_planes(seed, layout, spacing, reach):
+    random = np.random.default_rng(seed)
+    points = random.uniform(0, 20, (60, 2))
+    if layout == "clusters":
+        points = points / 10 + 1e4 * random.integers(3, size=(60, 2))
+    if layout == "line":
+        points = 50 * points[:, :1] * [1, 0.7]
+    lattice = Lattice.around(points, spacing, reach, 200_000)
+    weights, beyond = lattice.interpolation(points)
+    assert not beyond.any()
+    np.testing.assert_allclose(weights @ lattice.points, points, atol=1e-8)
+    assert cdist(lattice.points[::7], points).min(axis=1).max() <= max(reach, 1.5 * spacing)
+
+
+@pytest.mark.parametrize("reach, roughness", [(2.0, 0.0), (9.0, 0.0), (40.0, 1.5), (300.0, 0.5)])
+def test_the_density_is_that_of_a_normal_on_a_ragged_lattice(reach, roughness):
+    random = np.random.default_rng(0)
+    lattice = sn.matern_lattice(random.uniform(0, 30, (25, 2)), 1.0, reach=2.5)
+    law = lattice.prior(1.3, reach, roughness=roughness, mean=0.4)
+    covariance = np.linalg.inv(precision_of(law))
+    exact = stats.multivariate_normal(np.full(len(covariance), 0.4), covariance)
+    x = exact.rvs(random_state=0)
+    assert float(law.log_prob(jnp.asarray(x))) == pytest.approx(exact.logpdf(x), abs=0.1)
+
+
+def test_the_field_has_the_stated_sd_and_correlation():
+    lattice = sn.matern_lattice(np.mgrid[:33, :33].reshape(2, -1).T, 1.0)
+    distance = np.linalg.norm(lattice.nodes - 16, axis=1)
+    for roughness in (0.0, 1.5):
+        covariance = np.linalg.inv(precision_of(lattice.prior(2.0, 10.0, roughness=roughness)))
+        from_middle = covariance[distance.argmin()]
+        assert from_middle.max() == pytest.approx(4, rel=0.02)
+        assert from_middle[distance == 10] / 4 == pytest.approx(0.135, abs=0.025)
+        assert np.diag(covariance).min() / 4 > 0.75 and np.diag(covariance).max() / 4 < 1.3
+        if roughness == 0:
+            r = 8**0.5 * distance / 10 + 1e-9
+            np.testing.assert_allclose(from_middle / 4, r * special.k1(r), atol=0.04)
+
+
+def test_bad_input_is_named():
+    points = np.random.default_rng(0).uniform(0, 10, (30, 2))
+    with pytest.raises(ValueError, match="row 1 lies outside"):
+        sn.matern_lattice(points, 1.0)([points[0], [90, 0]])
+    with pytest.raises(ValueError, match="spacing is 0.001.*limit"):
+        sn.matern_lattice(points, 0.001, reach=5)
+    with pytest.raises(ValueError, match="two columns"):
+        sn.matern_lattice(np.ones((5, 3)), 1.0)
+
+
+def test_a_continent_across_the_date_line_keeps_its_short_distances():
+    random = np.random.default_rng(0)
+    lon, lat = np.radians([random.uniform(150, 210, 200), random.uniform(35, 70, 200)])
+    lon, lat = np.append(lon, lon + 1e-4 * random.normal(size=200)), np.append(lat, lat + 1e-4)
+    points = EARTH_RADIUS_KM * np.column_stack(
+        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    )
+    plane = flattened(points, points.mean(axis=0))
+    np.testing.assert_allclose(unflattened(plane, points.mean(axis=0)), points, atol=1e-6)
+    steps = [np.linalg.norm(x[:200] - x[200:], axis=1) for x in (plane, points)]
+    np.testing.assert_allclose(*steps, rtol=0.04)

@@ -1,0 +1,139 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+from scipy.spatial.distance import cdist
+
+import sivi_numpyro as sn
+from sivi_numpyro.terms.detail import Detail
+
+XY = ("x", "y")
+
+
+def matern(table, reach):
+    r = 8**0.5 * cdist(*[table[list(XY)]] * 2) / reach + 1e-9
+    return r * special.k1(r)
+
+
+def waves(points, length, random, count=300):
+    """A smooth field of unit variance whose correlation falls over about `length`."""
+    phases = points @ random.normal(size=(2, count)) / length + random.uniform(0, 2 * np.pi, count)
+    return np.cos(phases).sum(axis=1) * np.sqrt(2 / count)
+
+
+def survey(family="gaussian", length=1.5, size=(60, 60), rows=3000):
+    random = np.random.default_rng(1)
+    points = random.uniform(0, size, (rows, 2))
+    eta = waves(points, length, random)
+    z = {
+        "gaussian": lambda: random.normal(eta, 0.4),
+        "poisson": lambda: random.poisson(np.exp(1 + eta)),
+        "gamma": lambda: random.gamma(5, np.exp(eta) / 5),
+        "bernoulli": lambda: 1 * (random.logistic(3 * eta) > 0),
+    }[family]()
+    return pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "z": z})
+
+
+def chosen(table, formula="z ~ 1", family="gaussian", **options):
+    """The lattice that a fit would use, if any."""
+    spec = sn.SpatialGLMM(formula, family, **{"coords": XY} | options)
+    return getattr(spec.numpyro_model(table)[0].terms[1], "lattice", None)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma", "bernoulli"])
+def test_a_lattice_is_chosen_only_where_the_basis_is_too_coarse(family):
+    assert 0.3 < chosen(survey(family), family=family).spacing < 1.5
+    assert chosen(survey(family, length=15), family=family) is None
+
+
+def test_one_option_sets_the_resolution_or_turns_it_off():
+    table = survey(rows=1500)
+    assert chosen(table, "z ~ field(resolution=2)").spacing == 2
+    assert chosen(table, "z ~ field(resolution=False)") is None
+    assert chosen(table, rank=50) is None
+    with pytest.raises(ValueError, match=r"field\(resolution=0.0001\).*limit"):
+        chosen(table.assign(x=np.arange(1500)), "z ~ field(resolution=0.0001)")
+    with pytest.raises(ValueError, match="resolution"):
+        sn.SpatialGLMM("z ~ field(resolution=-1)", coords=XY)
+
+
+def test_a_thin_slanted_strip_across_the_date_line_takes_few_nodes():
+    table = survey(size=(900, 4))
+    table = table.assign(
+        lon=(177 + (table.x - table.y) / 157 + 180) % 360 - 180, lat=(table.x + table.y) / 157
+    )
+    lattice = chosen(table, coords=("lon", "lat"))
+    assert lattice.spacing < 1.5 and len(lattice) <= 12_000
+
+
+@pytest.fixture(scope="module")
+def kriged():
+    """A fit to two scales with a round gap, the rows held out, and exact kriging's mean and covariance."""
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.uniform(0, 40, (1500, 2)), columns=XY)
+    far = pd.DataFrame(random.uniform(0, 10, (80, 2)) + [44, 15], columns=XY)
+    table = pd.concat([table, far], ignore_index=True)
+    held = ((table.index >= 1400) | (np.hypot(table.x - 20, table.y - 20) < 6)).to_numpy()
+    covariance = matern(table, 25) + matern(table, 4)
+    table["truth"] = np.linalg.cholesky(covariance + 1e-7 * np.eye(len(table))) @ random.normal(
+        size=len(table)
+    )
+    table["z"] = table.truth + random.normal(0, 0.3, len(table))
+    cross = covariance[~held][:, held]
+    weights = np.linalg.solve(covariance[~held][:, ~held] + 0.09 * np.eye((~held).sum()), cross)
+    fitted = sn.SpatialGLMM("z ~ 1", coords=XY).fit(table[~held], progress_bar=False)
+    return (
+        fitted,
+        table[held],
+        table.z[~held].to_numpy() @ weights,
+        covariance[held][:, held] - cross.T @ weights,
+    )
+
+
+def test_predictions_and_totals_match_exact_kriging(kriged):
+    fitted, rows, mean, covariance = kriged
+    assert not fitted.check() and "fine-scale part" in fitted.notes[0]
+    ours, draws = fitted.predict(rows), fitted.predict_draws(rows)
+    in_gap, outside = np.hypot(rows.x - 20, rows.y - 20).to_numpy() < 6, rows.x.to_numpy() > 40
+    errors = [np.sqrt(np.mean((x - rows.truth)[~outside] ** 2)) for x in (ours["mean"], mean)]
+    assert errors[0] < 1.12 * errors[1]
+    for part in (in_gap, outside, ~in_gap & ~outside):
+        assert 0.75 < np.median((ours["sd"] / np.sqrt(np.diag(covariance)))[part]) < 1.25
+        assert 0.65 < draws[:, part].sum(axis=1).std() / np.sqrt(covariance[part][:, part].sum()) < 1.4
+
+
+def test_a_saved_fit_predicts_the_same_and_calls_are_joint(kriged, tmp_path):
+    fitted, rows, *_ = kriged
+    fitted.save(tmp_path / "fit.nc")
+    loaded = sn.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.summary(), fitted.summary())
+    np.testing.assert_allclose(
+        loaded.predict_draws(rows[::-3]), fitted.predict_draws(rows)[:, ::-3], atol=1e-5
+    )
+    assert loaded.effect("field()", rows)["sd"].gt(0).all()
+
+
+def test_kept_draws_keep_the_link_to_the_intercept():
+    random = np.random.default_rng(0)
+    intercept = random.normal(size=2000)
+    nodes = (5 - intercept[:, None] + 0.1 * random.normal(size=(2000, 40))).astype(np.float32)
+    fields = dict.fromkeys(["range", "sd", "roughness", "within_cells", "area"])
+    detail = Detail.of(nodes, [intercept, random.normal(size=(2000, 900))], lattice=range(40), **fields)
+    assert detail.rest.shape[1] < 1000
+    rebuilt = detail.mean[:, None] + detail.response @ detail.drivers + detail.rest[:, np.arange(2000) % 800]
+    assert (rebuilt + intercept).mean() == pytest.approx(5, abs=0.01)
+    assert (rebuilt + intercept).std() == pytest.approx(0.1, rel=0.1)
+
+
+def test_a_basis_alone_gives_a_total_over_a_gap_its_spread():
+    random = np.random.default_rng(2)
+    table = pd.DataFrame(random.uniform(0, 100, (420, 2)), columns=XY)
+    held = (np.hypot(table.x - 50, table.y - 50) < 35).to_numpy()
+    covariance = np.exp(-cdist(table, table) / 10)
+    table["z"] = np.linalg.cholesky(covariance + 0.04 * np.eye(420)) @ random.normal(size=420)
+    cross = covariance[~held][:, held]
+    exact = covariance[held][:, held] - cross.T @ np.linalg.solve(
+        covariance[~held][:, ~held] + 0.04 * np.eye((~held).sum()), cross
+    )
+    fitted = sn.SpatialGLMM("z ~ field(resolution=False)", coords=XY).fit(table[~held], progress_bar=False)
+    assert 0.75 < fitted.predict_draws(table[held]).sum(axis=1).std() / np.sqrt(exact.sum()) < 1.4
