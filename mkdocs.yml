@@ -5,11 +5,17 @@ nav:
   - Home: index.md
   - Map a survey:
       - From a table to a map: regression.md
+      - An index over years: yearly-index.md
+      - A disease map: disease-map.md
+      - A mixed model: mixed-model.md
+      - Formulas, terms and priors: terms.md
+      - Fine detail and gaps: fine-scale.md
       - GeoDataFrames and rasters: gis.md
       - The command line: cli.md
       - Coming from sdmTMB, mgcv or INLA: coming-from.md
   - Work in NumPyro:
       - A guide for any model: guide.md
+      - Thousands of latents: many-latents.md
       - Spatial models and bases: models.md
   - Check a fit:
       - Against NUTS and MH: compare.md

@@ -2,8 +2,8 @@
 
     python -m benchmarks.fine_scale FOLDER [RUN ...]  # holds modis_lst.csv.gz; runs: tenth, all, gpboost
 
-Each run is a new process, and is timed from the fit to the last prediction. "tenth" keeps the western tenth of
-the cells. "all" also redraws docs/clouds.png.
+Each run is a new process, and is timed from the fit to the last prediction. "tenth" keeps the western tenth
+of the cells. "all" also redraws docs/clouds.png.
 """
 
 import json

@@ -109,6 +109,11 @@ def coverage(profile: Profile) -> Runs:
         yield from (("", _run(profile, design, method)) for method in ("hmc", "paper", "tuned", "default"))
 
 
+def coverage_small(profile: Profile) -> Runs:
+    """The same at the fewest sites that the paper tries, a fifth as many, where replicates cost far less."""
+    return coverage(replace(profile, shrink=5 * profile.shrink))
+
+
 def pilot_scales(profile: Profile) -> Runs:
     """The paper's algorithm at its step limit, with two ways to take a block's scale from a pilot fit."""
     design = _coverage_scenario(profile, 0)
@@ -179,6 +184,7 @@ EXPERIMENTS: dict[str, Callable[[Profile], Runs]] = {
         bluejay,
         temperature,
         coverage,
+        coverage_small,
         pilot_scales,
         sensitivity,
         sizes,

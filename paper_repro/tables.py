@@ -212,6 +212,7 @@ def all_tables(results: dict[str, pd.DataFrame], profile: Profile) -> dict[str, 
         "quantiles": ("simulation", _quantiles),
         "posteriors": ("simulation", _posteriors),
         "coverage": ("coverage", _coverage),
+        "coverage_small": ("coverage_small", _coverage),
         "thresholds": ("thresholds", _thresholds),
         "stability": ("stability", _stability),
     }

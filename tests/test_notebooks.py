@@ -12,6 +12,7 @@ SMALL = {
     "2_guide_in_your_own_svi": ("num_steps = 500", "Gaussian guide differs from NUTS"),
     "3_checking_with_arviz": ("num_sites, rank, num_draws = 300, 7, 400", "elpd"),
     "4_survey_to_map": ("num_simulated, rank = 200, 10", "Using simulated data"),
+    "5_trawl_survey_to_index": ("num_simulated, rank, num_draws = 150, 6, 400", "Using simulated data"),
     "6_districts_to_risk_map": ("num_simulated, num_draws = 20, 400", "Using simulated data"),
 }
 CASES = [pytest.param(name, marks=[pytest.mark.arviz] if "arviz" in name else []) for name in SMALL]

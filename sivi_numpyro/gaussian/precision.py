@@ -88,7 +88,8 @@ class Precision:
         # A power of two lets other data sets reuse compiled programs.
         rank = 2 ** max(0, int(np.sum(abs(excess) > _NEGLIGIBLE)) - 1).bit_length()
         kept = np.argsort(-abs(excess))[:rank]
-        excess, directions = np.maximum(excess[kept], -0.9), vectors[:, kept].T @ basis
+        # Where nothing measurable is left of the curvature, the sd is only tripled.
+        excess, directions = np.where(excess > -0.999, excess, -0.9)[kept], vectors[:, kept].T @ basis
         boosted = factor._replace(
             directions=directions.astype(factor.boost.dtype),
             boost=((1 + excess) ** -0.5 - 1).astype(factor.boost.dtype),

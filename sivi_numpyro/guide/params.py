@@ -26,7 +26,7 @@ class ParamNames:
 
     The start's location is kept site by site, so `params` alone say which sites are latent. A `Conditional`
     is kept as numbered arrays, and its `start_scale` is an empty array of shape (0, 0, their number).
-    The likelihood's expansion is there only if `SurrogateELBO` can use it.
+    The likelihood's expansion is there only if `SurrogateELBO` can use it; `start_log_det` then has an axis.
     """
 
     name: str
@@ -60,8 +60,9 @@ class ParamNames:
         values = (weights, scale, gaussian.log_det, whitening.directions, *arrays)
         return dict(zip([*self._keys, *self._numbered_keys(scale)], values, strict=True)) | locs
 
-    def pack_expansion(self, expansion: Expansion) -> dict[str, Any]:
-        return dict(zip(self._expansion_keys, expansion, strict=True))
+    def with_expansion(self, params: dict[str, Any], expansion: Expansion) -> dict[str, Any]:
+        marked = {self._keys[2]: params[self._keys[2]].reshape(1)}
+        return params | marked | dict(zip(self._expansion_keys, expansion, strict=True))
 
     def unpack_expansion(self, params: dict[str, Any]) -> Expansion | None:
         parts = [params.get(key) for key in self._expansion_keys]
@@ -82,7 +83,7 @@ class ParamNames:
         weights, *start = (params[key] for key in self._keys)
         loc, scale, log_det, directions = jax.lax.stop_gradient((layout.join(locs), *start))
         arrays = jax.lax.stop_gradient([params[key] for key in numbered])
-        gaussian = _from_floats(arrays) if arrays else Gaussian(loc, factor_of(scale, log_det))
+        gaussian = _from_floats(arrays) if arrays else Gaussian(loc, factor_of(scale, log_det.reshape(())))
         return weights, Whitening(gaussian, directions), layout
 
     def declare(
@@ -104,7 +105,7 @@ class ParamNames:
             )
 
         entries = {key: entry(key) for key in (*self._keys, *map(self._loc_key, sites))}
-        expanded = (first := self._expansion_keys[0]) in initial or _look_up(first) is not None
+        expanded = np.ndim(entries[self._keys[2]]) == 1
         others = self._numbered_keys(entries[self._keys[1]]) + self._expansion_keys * expanded
         return entries | {key: entry(key) for key in others}
 

@@ -207,7 +207,7 @@ class SemiImplicitGuide(AutoGuide):
             model_params = sites.param_values(bound) if outline.has_params else {}
         target = Target.build(self.model, args, kwargs, model_params, for_start=True)
         whitening = conditional_whitening(target, self.init_loc_fn, leading) if options.adapts else None
-        names, expanded = self._names(bound), {}
+        names, expanded = self._names(bound), None
         if not options.whiten:
             whitening = no_whitening(target, self.init_loc_fn)
         elif whitening is None:
@@ -216,10 +216,11 @@ class SemiImplicitGuide(AutoGuide):
             if expansion is not None and not (outline.has_params or outline.scales_data):
                 missed = missed_slope(target.likelihood(), {}, whitening.gaussian, expansion)
                 if missed < _MOST_MISSED:
-                    expanded = names.pack_expansion(to_working_precision(expansion))
+                    expanded = to_working_precision(expansion)
         self._training_data, family = None, options.family(outline.layout, whitening)
         weights = family.initial_weights(host_rng(key), whitening)
-        return names.pack(weights, whitening, target.layout) | expanded
+        params = names.pack(weights, whitening, target.layout)
+        return params if expanded is None else names.with_expansion(params, expanded)
 
     def adopt(self, target: Target, weights: Any, whitening: Whitening) -> dict[str, Any]:
         """The `params` for weights that were trained outside `SVI`."""

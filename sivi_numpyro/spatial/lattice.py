@@ -26,7 +26,7 @@ class Interpolation(NamedTuple):
 
     def __matmul__(self, values: Any) -> Any:
         weights = self.weights.reshape(self.weights.shape + (1,) * (values.ndim - 1))
-        return (weights * values[self.indices]).sum(axis=1)
+        return sum(weights[:, corner] * values[self.indices[:, corner]] for corner in range(4))
 
 
 @dataclass(frozen=True, eq=False)

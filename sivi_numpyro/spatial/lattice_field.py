@@ -1,8 +1,8 @@
 """A Matérn field with a sparse precision, on a `Lattice`.
 
-With L the lattice's Laplacian, the precision is a multiple of (a + L)(b + L). For a = b that is the Matérn
-field of smoothness 1 (Lindgren, Rue and Lindström, 2011). A larger b leaves more variance at short distances,
-as a lower smoothness would, and costs no sparsity. The roughness is log(b / a) / 2.
+With L the lattice's Laplacian, a precision that is a multiple of (a + L)² gives the Matérn field of
+smoothness 1 (Lindgren, Rue and Lindström, 2011). One of a + L gives a rough field, the first-order
+autoregression, whose factor is less than half as large.
 """
 
 import math
@@ -15,7 +15,6 @@ import numpyro.distributions as dist
 from numpy.polynomial.chebyshev import chebfit, chebpts1, chebval
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from scipy.special import ellipkm1
 
 from sivi_numpyro.spatial.bases.base import as_coords
 from sivi_numpyro.spatial.chebyshev import chebyshev
@@ -27,29 +26,20 @@ MAX_NODES = 250_000
 
 _LOG_RATE_BOUNDS = (-10.0, 4.0)
 _FACTORISATIONS, _DEGREE = 14, 31
-# Rounding would swamp the variance of a field with rates that are nearer to each other.
-_LEAST_LOG_RATIO = 0.04
 
 
 class Spectrum(NamedTuple):
-    """The rates, a node's variance far from any edge, and the log-determinant of (a + L)(b + L)."""
+    """The precision (rate + L)^order: a node's variance far from any edge, and the log-determinant."""
 
-    a: Any
-    b: Any
+    order: int
+    rate: Any
     variance: Any
     log_det: Any
 
     @property
     def area(self) -> Any:
         """The sum of a node's correlations with all nodes."""
-        return 1 / (self.a * self.b * self.variance)
-
-    @property
-    def within_cells(self) -> np.ndarray:
-        """The variance that the field would have at scales below the spacing, over that of a node."""
-        # The lattice holds frequencies up to a square of about 4 pi.
-        a, b, highest = self.a, self.b, 4 * np.pi
-        return np.log((b + highest) / (a + highest)) / (highest * (b - a) * self.variance)
+        return 1 / (self.rate**self.order * self.variance)
 
 
 class LatticeField:
@@ -66,26 +56,26 @@ class LatticeField:
         links = sparse.csc_array((np.ones(len(rows)), (rows, around[around >= 0])), (size, size))
         self._series = _series(sparse.diags_array(links.sum(axis=0) + self._edge) - links)
 
-    def spectrum(self, range_: Any, roughness: Any) -> Spectrum:
-        """At scalars in JAX, or at arrays of one shape in NumPy."""
+    def spectrum(self, range_: Any, rough: bool) -> Spectrum:
+        """At a scalar in JAX, or at an array in NumPy."""
         xp: Any = jnp if isinstance(range_, jax.Array) else np
-        low, high = _LOG_RATE_BOUNDS
-        # With this divisor the correlation at the range stays near 0.13 at any roughness.
-        cells = range_ / self.lattice.spacing * (1 + 0.6 * roughness)
-        log_a = xp.clip(xp.log(8 / cells**2), low + 0.01, high - 1)
-        log_rates = xp.stack([log_a, xp.minimum(log_a + 2 * roughness + _LEAST_LOG_RATIO, high - 0.01)])
-        (a, b), values = xp.exp(log_rates), chebyshev(self._series, log_rates, _LOG_RATE_BOUNDS)
-        return Spectrum(a, b, (values[0, ..., 0] - values[1, ..., 0]) / (b - a), values[..., 1].sum(axis=0))
+        (low, high), order = _LOG_RATE_BOUNDS, 1 if rough else 2
+        # With these numerators the correlation at the range is near 0.13.
+        rate = (1 if rough else 8) * (self.lattice.spacing / range_) ** 2
+        log_rate = xp.clip(xp.log(rate), low + 0.01, high - 0.01)
+        values = chebyshev(self._series, log_rate, _LOG_RATE_BOUNDS)
+        return Spectrum(order, xp.exp(log_rate), xp.exp(values[..., order]), order * values[..., 0])
 
     def normal(self, mean: Any, sd: Any, spectrum: Spectrum) -> dist.Distribution:
-        (a, b, variance, log_det), size = spectrum, len(self.lattice)
+        (order, rate, variance, log_det), size = spectrum, len(self.lattice)
 
         def whiten(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             across, up = jnp.diff(x) * self._linked_across, x[self._above] - x
-            operated = (a + self._edge) * x - jnp.diff(jnp.pad(across, 1)) - up + (x - x[self._below])
-            first_order = [jnp.sqrt(b - a) * part for part in (jnp.sqrt(a + self._edge) * x, across, up)]
-            white = jnp.sqrt(variance) * jnp.concatenate([operated, *first_order])
-            return white, (log_det + size * jnp.log(variance)) / 2
+            if order == 1:
+                white = jnp.concatenate([jnp.sqrt(rate + self._edge) * x, across, up])
+            else:
+                white = (rate + self._edge) * x - jnp.diff(jnp.pad(across, 1)) - up + (x - x[self._below])
+            return jnp.sqrt(variance) * white, (log_det + size * jnp.log(variance)) / 2
 
         return Correlated(mean, jnp.full(size, sd), whiten)
 
@@ -111,16 +101,17 @@ class MaternLattice:
             )
         return weights
 
-    def prior(self, sd: Any, range: Any, *, roughness: Any = 0.0, mean: Any = 0.0) -> dist.Distribution:
+    def prior(self, sd: Any, range: Any, *, rough: bool = False, mean: Any = 0.0) -> dist.Distribution:
         """The distribution of the values at the nodes, with event shape (nodes,).
 
         Args:
             sd: The field's standard deviation.
             range: The distance at which its correlation falls to about 0.13.
-            roughness: 0 gives a smoothness of 1, and about 1.5 comes close to the exponential correlation.
+            rough: Whether to take the first-order autoregression in place of a smoothness of 1. It is
+                quicker, and its sd grows slowly as the spacing shrinks.
             mean: A number, or one for each node, such as a basis expansion at `nodes`.
         """
-        return self._field.normal(mean, sd, self._field.spectrum(jnp.asarray(range), roughness))
+        return self._field.normal(mean, sd, self._field.spectrum(jnp.asarray(range), rough))
 
     def __repr__(self) -> str:
         return f"MaternLattice({len(self._field.lattice)} nodes, spacing {self._field.lattice.spacing:.4g})"
@@ -142,9 +133,9 @@ def matern_lattice(coords: Any, spacing: float, *, reach: float | None = None) -
 
 
 def _series(laplacian: sparse.csc_array) -> np.ndarray:
-    """Chebyshev series (degree, 2) in the log rate, for two functions of rate + L.
+    """Chebyshev series (degree, 3) in the log rate, for three functions of rate + L.
 
-    They are a diagonal entry of its inverse on an endless lattice, and its log-determinant on this one.
+    They are its log-determinant, and on an endless lattice the log variances that it and its square give.
     """
     size = laplacian.shape[0]
 
@@ -152,8 +143,11 @@ def _series(laplacian: sparse.csc_array) -> np.ndarray:
         return np.exp(np.interp(nodes, (-1, 1), _LOG_RATE_BOUNDS))
 
     def endless(rates: np.ndarray) -> np.ndarray:
-        halves = 2 + rates[:, None] / 2 - np.cos(np.pi * (np.arange(512) + 0.5) / 512)
-        return size * np.arccosh(halves).mean(axis=1)
+        # One axis of frequencies is integrated in closed form, and the other by the midpoint rule.
+        halves = 2 + rates[:, None] / 2 - np.cos(np.pi * (np.arange(4096) + 0.5) / 4096)
+        roots = np.sqrt(halves**2 - 1)
+        log_det, *variances = np.mean([np.arccosh(halves), 1 / (2 * roots), halves / (4 * roots**3)], axis=2)
+        return np.column_stack([size * log_det, *np.log(variances)])
 
     def log_det(rate: float) -> float:
         matrix = (laplacian + rate * sparse.eye_array(size)).tocsc()
@@ -162,9 +156,8 @@ def _series(laplacian: sparse.csc_array) -> np.ndarray:
 
     # What the edge adds to an endless lattice's share is small, so a few factorisations give it closely.
     few, many = chebpts1(_FACTORISATIONS), chebpts1(_DEGREE + 1)
-    edge = chebfit(few, list(map(log_det, rates(few))) - endless(rates(few)), _FACTORISATIONS - 1)
-    inverse = 2 / np.pi * ellipkm1(1 - (4 / (4 + rates(many))) ** 2) / (4 + rates(many))
-    return chebfit(many, np.column_stack([inverse, endless(rates(many)) + chebval(many, edge)]), _DEGREE)
+    edge = chebfit(few, list(map(log_det, rates(few))) - endless(rates(few))[:, 0], _FACTORISATIONS - 1)
+    return chebfit(many, endless(rates(many)) + np.outer(chebval(many, edge), [1, 0, 0]), _DEGREE)
 
 
 def _planar(coords: Any) -> np.ndarray:

@@ -89,11 +89,16 @@ def _products(
 
     # Reverse mode, because a `custom_vjp` has no other.
     pull_back = jax.vjp(lambda theta: _evaluate(closed, [theta, switches[1]], fade)[0], theta)[1]
-    if gradient.quickest_batch(_TANGENTS):
+    batch = gradient.quickest_batch(_TANGENTS)
+    if batch == _TANGENTS:
         return jax.vmap(pull_back)(vectors)[0]
-    return jax.lax.fori_loop(
-        0, count, lambda k, vectors: vectors.at[k].set(pull_back(vectors[k])[0]), vectors
+    product, groups = (
+        (jax.vmap(pull_back), vectors.reshape(-1, batch, len(theta))) if batch else (pull_back, vectors)
     )
+    groups = jax.lax.fori_loop(
+        0, -(-count // (batch or 1)), lambda k, groups: groups.at[k].set(product(groups[k])[0]), groups
+    )
+    return groups.reshape(vectors.shape)
 
 
 def _evaluate(closed: Any, inputs: list[Any], at_long_sum: Callable[[jax.Array], jax.Array]) -> list[Any]:

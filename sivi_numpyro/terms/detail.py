@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from sivi_numpyro.spatial.lattice import Lattice, bilinear
-from sivi_numpyro.spatial.sites import site_keys
 from sivi_numpyro.terms.effect import Draws, Part, Seed, Unresolved, keyed_normals
 from sivi_numpyro.terms.matrices import Sparse, as_operator
 
@@ -24,7 +23,6 @@ class Detail:
     So every draw moves with the fit's other parameters, though only K draws of the nodes are kept.
 
     Attributes:
-        within_cells: The variance at scales below the spacing, shape (S,).
         area: The sum of a node's correlations with all nodes.
         mean, drivers, response, rest: Shapes (nodes,), (C, S), (nodes, C) and (nodes, K).
     """
@@ -32,8 +30,6 @@ class Detail:
     lattice: Lattice
     range: Draws
     sd: Draws
-    roughness: Draws
-    within_cells: np.ndarray
     area: float
     mean: np.ndarray
     drivers: np.ndarray
@@ -55,25 +51,18 @@ class Detail:
         drivers, response, rest = (np.ascontiguousarray(array.T) for array in (drivers, response, rest))
         return cls(mean=mean, drivers=drivers, response=response, rest=rest, **fields)
 
-    def part(self, points: np.ndarray, seed: Seed) -> tuple[Part, list[Unresolved]]:
-        """The nodes' share at `points` (n, 2), and what lies within cells and beyond the lattice."""
+    def part(self, points: np.ndarray, seed: Seed) -> Part:
+        """The nodes' share at `points` (n, 2), which far from them gives way to noise."""
         (indices, weights), beyond = self.lattice.interpolation(points)
         held = np.exp(-2 * beyond / self._range)[:, None]
         operator = as_operator(Sparse(indices, (held * weights).astype(np.float32)), len(self.mean))
-        count, spacing = self.drivers.shape[1], self.lattice.spacing
+        count = self.drivers.shape[1]
         rest = np.tile(operator @ self.rest, -(-count // self.rest.shape[1]))[:, :count]
-        keys = site_keys((points - self.lattice.origin) / (2**16 * spacing))
-        noises = [
-            Unresolved(
-                np.broadcast_to(self.within_cells, rest.shape),
-                lambda: keyed_normals(seed, "within cells", keys, (count,)),
-            ),
-            Unresolved(
-                (1 - held**2).astype(np.float32) * np.square(self.sd.values, dtype=np.float32),
-                lambda: self._smooth_normals(points, beyond > 0, seed),
-            ),
-        ]
-        return Part(operator @ self.mean, (operator @ self.response) @ self.drivers + rest), noises
+        noise = Unresolved(
+            (1 - held**2).astype(np.float32) * np.square(self.sd.values, dtype=np.float32),
+            lambda: self._smooth_normals(points, beyond > 0, seed),
+        )
+        return Part(operator @ self.mean, (operator @ self.response) @ self.drivers + rest, noise)
 
     @cached_property
     def _range(self) -> float:

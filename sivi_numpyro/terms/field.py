@@ -100,18 +100,18 @@ class FieldEffect(Effect):
         (mean, deviations), left_out = self.weights.times(features), surface.left_out(points, features, seed)
         if self.detail is None:
             return Part(mean, deviations, left_out)
-        fine, noises = self.detail.part(
-            flattened(surface.centre + surface.extent * points, surface.centre), seed
-        )
+        fine = self.detail.part(flattened(surface.centre + surface.extent * points, surface.centre), seed)
+        beyond = fine.unresolved
+        assert beyond is not None
         # The lattice has taken up what the basis left out among the data. Away from them it leaves out more.
-        noises.append(replace(left_out, variance=np.maximum(left_out.variance - left_out.in_training, 0)))
-        variance = noises[0].variance + noises[1].variance + noises[2].variance
+        excess = np.maximum(left_out.variance - left_out.in_training, 1e-30)
+        variance = excess + beyond.variance
 
         def normals() -> np.ndarray:
-            first, *others = (np.sqrt(noise.variance / variance) * noise.normals() for noise in noises)
-            return sum(others, start=first)
+            share = excess / variance
+            return np.sqrt(share) * left_out.normals() + np.sqrt(1 - share) * beyond.normals()
 
-        unresolved = Unresolved(variance, normals, self.detail.within_cells, "site")
+        unresolved = Unresolved(variance, normals, varies_by="site")
         return Part(mean + fine.mean, deviations + fine.deviations, unresolved)
 
     def doubts(self, rows: Rows) -> list[Doubt]:

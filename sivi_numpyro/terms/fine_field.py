@@ -18,8 +18,6 @@ from sivi_numpyro.terms.detail import Detail
 from sivi_numpyro.terms.effect import Effect
 from sivi_numpyro.terms.matrices import Sparse, dot
 
-ROUGHNESS_PRIOR = (0.7, 0.6)
-
 
 class FineField(Term):
     """The `smooth` field plus a sparse one of short range. The coefficients are their sum at the nodes.
@@ -52,7 +50,7 @@ class FineField(Term):
         self.estimate = rest @ at_rows / np.maximum(np.einsum("ij,ij->j", at_rows, at_rows), 1e-12)
         self.range = training.hyperparameter("fine_range", "fine_range", "log", (0.0, 1.0), typical_range)
         self.sd = training.sd("fine_sd", "fine_sd")
-        self.roughness = training.hyperparameter("roughness", "roughness", "softplus", ROUGHNESS_PRIOR)
+        self.rough = smooth.surface.basis.smoothness < 1
         self.spacing = f"{lattice.spacing:.3g}" + " km" * (len(sites.centre) == 3)
         self.notes = [
             f"{smooth.name} has a fine-scale part of {len(lattice):,} nodes, {self.spacing} apart, beside a "
@@ -61,7 +59,7 @@ class FineField(Term):
         ]
 
     def prior(self) -> Levelled:
-        spectrum = self.fine.spectrum(self.range.unit * self.range.sample(), self.roughness.sample())
+        spectrum = self.fine.spectrum(self.range.unit * self.range.sample(), self.rough)
         # The data fix the size of the finest detail far better than the sd, which grows with the range.
         sd = self.sd.sample(
             origin=(jnp.log(spectrum.variance) + spectrum.log_det / len(self.lattice)) / 2 - 1
@@ -77,29 +75,14 @@ class FineField(Term):
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> Effect:
         smooth, training = self.smooth.effect(draws), self.training
-        sd, range_, roughness = (one.reported(draws) for one in (self.sd, self.range, self.roughness))
-        spectrum = self.fine.spectrum(range_.values, roughness.values)
-        within, area = sd.values**2 * spectrum.within_cells, float(np.median(spectrum.area))
-        if (family := training.family).has_dispersion:
-            mean = family.inner_mean(training.offset).mean()
-            within = np.minimum(
-                within, training.unit**2 * family.link_noise(mean, draws, training.trials.mean())
-            )
+        sd, range_ = self.sd.reported(draws), self.range.reported(draws)
+        area = float(self.fine.spectrum(np.median(range_.values), self.rough).area)
         features = smooth.surface.features(self.nodes).astype(np.float32)
         nodes = (smooth.weights.values / -training.unit).astype(np.float32) @ features.T
         nodes += draws[self.site]
         nodes *= training.unit
         others = [values for site, values in draws.items() if site != self.site]
-        detail = Detail.of(
-            nodes,
-            others,
-            lattice=self.lattice,
-            range=range_,
-            sd=sd,
-            roughness=roughness,
-            within_cells=within.astype(np.float32),
-            area=area,
-        )
+        detail = Detail.of(nodes, others, lattice=self.lattice, range=range_, sd=sd, area=area)
         return replace(smooth, detail=detail)
 
     def problems(self, residuals: np.ndarray) -> list[str]:

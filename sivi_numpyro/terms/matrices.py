@@ -1,5 +1,7 @@
 """The forms of a term's design: a dense (n, k) array, `Sparse` or `Blocks`. Each array has one row a row."""
 
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -44,7 +46,9 @@ def dot(matrix: Any, vector: Any) -> Array:
 def multiply(design: Matrix, coefficients: Array) -> Array:
     """A term's part of the linear predictor, shape (n,), in JAX."""
     if isinstance(design, Sparse):
-        return (design.weights * coefficients[design.indices]).sum(axis=1)
+        # Column by column, since XLA sums over a short axis five times more slowly.
+        columns = zip(design.weights.T, design.indices.T, strict=True)
+        return reduce(add, (weights * coefficients[indices] for weights, indices in columns))
     if not isinstance(design, Blocks):
         return dot(design, coefficients)
     count, width = coefficients.shape

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -24,15 +23,10 @@ _DISTRIBUTIONS = (
 )
 
 
-def _softplus(x: Any) -> Any:
-    return (jnp if isinstance(x, Array) else np).logaddexp(0, 3 * x) / 3
-
-
 # The inverse of each link, and the interval that it maps to.
 _LINKS: dict[str, tuple[Any, tuple[float, float]]] = {
     "log": (exp, (0, math.inf)),
     "logit": (expit, (0, 1)),
-    "softplus": (_softplus, (0, math.inf)),
     "atanh": (lambda x: 2 * expit(2 * x) - 1, (-1, 1)),
 }
 

@@ -1,7 +1,7 @@
 """`s(x)`: a cubic spline whose wiggliness is inferred."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -96,18 +96,20 @@ class Smooth(Term):
             multipliers, labels = self.by.finite_numbers(training.table)[:, None], [f" | {self.by.name}"]
         per = float(np.sqrt(np.mean(np.square(multipliers).sum(axis=1)))) or 1.0
 
-        values = self.spline(x)
-        curves = [self._curve(values, x, multiplier / per, training) for multiplier in multipliers.T]
-        self.to_knots = linalg.block_diag(*(matrix / per for matrix, _ in curves))
-        self.design = np.hstack(
-            [
-                values @ matrix * (one / per)[:, None]
-                for (matrix, _), one in zip(curves, multipliers.T, strict=True)
-            ]
-        )
+        values, multipliers = self.spline(x), multipliers / per
+
+        def at_rows(matrices: Sequence[np.ndarray]) -> np.ndarray:
+            return np.hstack(
+                [values @ m * one[:, None] for m, one in zip(matrices, multipliers.T, strict=True)]
+            )
+
+        plain, wiggles, sizes = zip(*(self._curve(values, x, one) for one in multipliers.T), strict=True)
+        new = _beyond_fixed_effects(at_rows(plain), training)
+        self.to_knots = np.hstack([linalg.block_diag(*plain) @ new, linalg.block_diag(*wiggles)]) / per
+        self.design = np.hstack([at_rows(plain) @ new, at_rows(wiggles)])
         self.shape, self.site = self.design.shape[1:], f"smooth_{self.number}"
-        self.sizes = np.concatenate([sizes for _, sizes in curves])
-        owner = np.concatenate([np.full(len(sizes), k) for k, (_, sizes) in enumerate(curves)])
+        self.sizes = np.concatenate([np.zeros(new.shape[1]), *sizes])
+        owner = np.repeat([0, *range(len(sizes))], [new.shape[1], *map(len, sizes)])
         if self.by and len(labels) > _MAX_SDS:
             labels, owner = [f" | {self.by.name}"], 0 * owner
         self.owner = owner
@@ -135,10 +137,8 @@ class Smooth(Term):
             require_positive("period", call.setting("period"))
         return names
 
-    def _curve(
-        self, values: np.ndarray, x: np.ndarray, multiplier: np.ndarray, training: Training
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One curve's functions at the knots (k, m), and their prior sizes (m,), 0 for the unpenalised."""
+    def _curve(self, values: np.ndarray, x: np.ndarray, multiplier: np.ndarray) -> tuple[np.ndarray, ...]:
+        """One curve's level and line, and its wiggles (k, m), at the knots; then the wiggles' sizes."""
         knots = self.spline.knots[: values.shape[1]]
         # A level with few rows, or none, borrows the spread of all rows.
         weights = multiplier**2 + 1e-2 * (np.mean(multiplier**2) or 1.0)
@@ -152,14 +152,7 @@ class Smooth(Term):
         kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1]
         wiggles = wiggles @ turn[:, kept] / np.sqrt(variances[kept])
         wiggles *= np.where(np.arange(len(knots)) ** 0.5 @ wiggles < 0, -1, 1)
-
-        plain = plain[:, 0 if self.by else 1 :]
-        at_rows = values @ plain * multiplier[:, None]
-        is_new = np.linalg.norm(training.unexplained(at_rows), axis=0) >= 1e-6 * np.linalg.norm(
-            at_rows, axis=0
-        )
-        sizes = np.sqrt(variances[kept] / variances[kept].sum())
-        return np.column_stack([plain[:, is_new], wiggles]), np.concatenate([np.zeros(is_new.sum()), sizes])
+        return plain[:, 0 if self.by else 1 :], wiggles, np.sqrt(variances[kept] / variances[kept].sum())
 
     def prior(self) -> Prior:
         sds = jnp.stack([sd.sample() for sd in self.sds])
@@ -228,6 +221,18 @@ class SmoothEffect(Effect):
             "curve": np.arange(curves).repeat(len(x)),
             "by": np.ones(len(index)),
         }
+
+
+def _beyond_fixed_effects(design: np.ndarray, training: Training) -> np.ndarray:
+    """Orthonormal mixtures (m, r) of the columns of `design` (n, m) that the fixed effects lack."""
+
+    def null_space(matrix: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(matrix.T @ matrix)
+        return vectors[:, values < 1e-12]
+
+    design = design / np.sqrt(len(design))
+    spanned = design @ null_space(training.unexplained(design))
+    return null_space(spanned.T @ design / np.maximum(np.linalg.norm(spanned, axis=0), 1e-6)[:, None])
 
 
 def _spline(call: Call, table: pd.DataFrame) -> Spline:

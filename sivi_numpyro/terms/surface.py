@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from numpy.polynomial import chebyshev
+from numpy.polynomial.chebyshev import chebpts1, chebval, chebvander
 
 from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coordinates
 from sivi_numpyro.formula.parsing import Call
@@ -144,7 +144,7 @@ class Surface:
 
     def _usual_log_sds(self) -> np.ndarray:
         """Those at the median of the range's prior, shape (width,)."""
-        return chebyshev.chebval(np.interp(LOG_RANGE_PRIOR[0], LOG_RANGE_BOUNDS, (-1, 1)), self.spectrum)
+        return chebval(np.interp(LOG_RANGE_PRIOR[0], LOG_RANGE_BOUNDS, (-1, 1)), self.spectrum)
 
     def _shares(self) -> np.ndarray:
         """Weights (width,) for an average over the basis, which favour the leading functions."""
@@ -256,9 +256,7 @@ class Kriged:
         kriging = self.kriging
         logs = 2 * min(kriging.smoothness, 1) * np.log(kriging.range * self.extent / self.range.values)
         middle, reach = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2 + 1e-9
-        nodes = chebyshev.chebpts1(math.ceil(16 / math.asinh(1.4 / reach)))
-        at_nodes, at_draws = (
-            chebyshev.chebvander(x, len(nodes) - 1).T for x in (nodes, (logs - middle) / reach)
-        )
+        nodes = chebpts1(math.ceil(16 / math.asinh(1.4 / reach)))
+        at_nodes, at_draws = (chebvander(x, len(nodes) - 1).T for x in (nodes, (logs - middle) / reach))
         to_draws = np.linalg.solve(at_nodes, at_draws) * self.sd.values
         return np.exp(middle + reach * nodes), to_draws.astype(np.float32)

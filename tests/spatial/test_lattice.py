@@ -35,11 +35,11 @@ def test_a_lattice_holds_every_site_and_reproduces_planes(seed, layout, spacing,
     assert cdist(lattice.points[::7], points).min(axis=1).max() <= max(reach, 1.5 * spacing)
 
 
-@pytest.mark.parametrize("reach, roughness", [(2.0, 0.0), (9.0, 0.0), (40.0, 1.5), (300.0, 0.5)])
-def test_the_density_is_that_of_a_normal_on_a_ragged_lattice(reach, roughness):
+@pytest.mark.parametrize("reach, rough", [(2.0, False), (9.0, True), (100.0, True), (300.0, False)])
+def test_the_density_is_that_of_a_normal_on_a_ragged_lattice(reach, rough):
     random = np.random.default_rng(0)
     lattice = sn.matern_lattice(random.uniform(0, 30, (25, 2)), 1.0, reach=2.5)
-    law = lattice.prior(1.3, reach, roughness=roughness, mean=0.4)
+    law = lattice.prior(1.3, reach, rough=rough, mean=0.4)
     covariance = np.linalg.inv(precision_of(law))
     exact = stats.multivariate_normal(np.full(len(covariance), 0.4), covariance)
     x = exact.rvs(random_state=0)
@@ -49,13 +49,13 @@ def test_the_density_is_that_of_a_normal_on_a_ragged_lattice(reach, roughness):
 def test_the_field_has_the_stated_sd_and_correlation():
     lattice = sn.matern_lattice(np.mgrid[:33, :33].reshape(2, -1).T, 1.0)
     distance = np.linalg.norm(lattice.nodes - 16, axis=1)
-    for roughness in (0.0, 1.5):
-        covariance = np.linalg.inv(precision_of(lattice.prior(2.0, 10.0, roughness=roughness)))
+    for rough in (False, True):
+        covariance = np.linalg.inv(precision_of(lattice.prior(2.0, 10.0, rough=rough)))
         from_middle = covariance[distance.argmin()]
         assert from_middle.max() == pytest.approx(4, rel=0.02)
         assert from_middle[distance == 10] / 4 == pytest.approx(0.135, abs=0.025)
         assert np.diag(covariance).min() / 4 > 0.75 and np.diag(covariance).max() / 4 < 1.3
-        if roughness == 0:
+        if not rough:
             r = 8**0.5 * distance / 10 + 1e-9
             np.testing.assert_allclose(from_middle / 4, r * special.k1(r), atol=0.04)
 

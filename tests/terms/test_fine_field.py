@@ -107,8 +107,10 @@ def test_a_saved_fit_predicts_the_same_and_calls_are_joint(kriged, tmp_path):
     fitted.save(tmp_path / "fit.nc")
     loaded = sn.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fitted.summary())
+    np.testing.assert_array_equal(loaded.predict_draws(rows), fitted.predict_draws(rows))
+    # Single precision rounds a row by its place in a chunk.
     np.testing.assert_allclose(
-        loaded.predict_draws(rows[::-3]), fitted.predict_draws(rows)[:, ::-3], atol=1e-5
+        loaded.predict_draws(rows[::-3]), fitted.predict_draws(rows)[:, ::-3], atol=1e-4
     )
     assert loaded.effect("field()", rows)["sd"].gt(0).all()
 
@@ -117,7 +119,7 @@ def test_kept_draws_keep_the_link_to_the_intercept():
     random = np.random.default_rng(0)
     intercept = random.normal(size=2000)
     nodes = (5 - intercept[:, None] + 0.1 * random.normal(size=(2000, 40))).astype(np.float32)
-    fields = dict.fromkeys(["range", "sd", "roughness", "within_cells", "area"])
+    fields = dict.fromkeys(["range", "sd", "area"])
     detail = Detail.of(nodes, [intercept, random.normal(size=(2000, 900))], lattice=range(40), **fields)
     assert detail.rest.shape[1] < 1000
     rebuilt = detail.mean[:, None] + detail.response @ detail.drivers + detail.rest[:, np.arange(2000) % 800]

@@ -123,6 +123,13 @@ def test_a_smooth_penalises_squared_curvature_and_averages_zero(table, cyclic):
     assert np.diag(covariance(term, log_smooth_sd_0_0=math.log(3))).mean() == pytest.approx(9, rel=1e-4)
 
 
+@pytest.mark.parametrize(("fixed", "added"), [("1", 5), ("u", 4), ("kind", 3), ("kind * u", 0), ("0 + x", 6)])
+def test_curves_by_a_factor_add_only_the_levels_and_lines_that_the_fixed_effects_lack(table, fixed, added):
+    X, design = sn.SpatialGLMM(f"n ~ {fixed} + s(u, by=kind, k=5)").numpyro_model(table)[1]
+    assert design.shape[1] == added + 9
+    assert np.linalg.matrix_rank(np.hstack([X, design]), tol=1e-3) == X.shape[1] + design.shape[1]
+
+
 def test_areas_are_scaled_within_each_component(table):
     # A path listed twice, a ring with an area that has no data, and an island.
     path, ring = [(k, k + 1) for k in range(4)], [(5, 6), (6, 7), (7, 8), (8, 9), (9, 10), (10, 12), (12, 5)]

@@ -95,7 +95,7 @@ def run_long_chains(
                 # What was drawn so far may have missed the narrow place.
                 begin, end = end, 2 * end - begin
             else:
-                end = begin + math.ceil((end - begin) * np.clip(1.2 * _AMPLE_SHARE * nominal / ess, 1.3, 3))
+                end = begin + math.ceil((end - begin) * np.clip(_AMPLE_SHARE * nominal / ess, 1.2, 2.5))
                 end = min(end, math.ceil(chains.clock * max(1.3, affordable / chains.steps)))
                 begin = max(begin, end // 8)
                 chains.reframe()
