@@ -29,7 +29,7 @@ _WARMUP, _SHORTEST, _MOST_STEPS = 24, 48, 64
 _TURN = 1.7
 _ACCEPTANCE = 0.8
 # The effective sample size to aim for, as a share of the draws up to 4,000, and the least to be trusted.
-_AMPLE_SHARE, _LEAST_SHARE = 0.375, 0.15
+_AMPLE_SHARE, _LEAST_SHARE = 0.35, 0.15
 _MAX_R_HAT = 1.05
 # So many rejections in a row do not happen by chance: the chain is in a place too narrow for its steps.
 _STUCK = 14
@@ -95,7 +95,7 @@ def run_long_chains(
                 # What was drawn so far may have missed the narrow place.
                 begin, end = end, 2 * end - begin
             else:
-                end = begin + math.ceil((end - begin) * np.clip(_AMPLE_SHARE * nominal / ess, 1.2, 2.5))
+                end = begin + math.ceil((end - begin) * np.clip(1.1 * _AMPLE_SHARE * nominal / ess, 1.2, 2.6))
                 end = min(end, math.ceil(chains.clock * max(1.3, affordable / chains.steps)))
                 begin = max(begin, end // 8)
                 chains.reframe()
