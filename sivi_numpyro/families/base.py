@@ -133,6 +133,11 @@ class Family:
         return _LINKS[self.link][2](mean)
 
     @property
+    def mean_follows_link(self) -> bool:
+        """Whether the expected response depends on the linear predictor and on no other parameter."""
+        return type(self).mean is Family.mean or not self.parameters
+
+    @property
     def can_be_zero(self) -> bool:
         """Whether a response can sit where the link function is infinite."""
         return self.link != "identity" and bool(self.values.allows(np.zeros(())))

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula import columns
-from sivi_numpyro.regression.new_rows import in_threads
 from sivi_numpyro.regression.prediction import even_normals
 from sivi_numpyro.regression.predictor import Linear, Predictor
 from sivi_numpyro.regression.preparation import in_part
-from sivi_numpyro.spatial.summaries import COLUMNS, summarise_draws
+from sivi_numpyro.spatial.summaries import COLUMNS, in_threads, summarise_draws
 from sivi_numpyro.terms.base import warn
 from sivi_numpyro.terms.effect import Effect
 from sivi_numpyro.validation import require_count

@@ -3,7 +3,6 @@
 import hashlib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -13,17 +12,13 @@ import pandas as pd
 
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.coordinates import Coordinates
-from sivi_numpyro.machine import cores, light_blas
 from sivi_numpyro.regression.observations import read_trials
 from sivi_numpyro.regression.predictor import Linear, Predictor
+from sivi_numpyro.spatial.summaries import in_threads
 from sivi_numpyro.terms.effect import Rows, find_all
 from sivi_numpyro.validation import FitWarning, require_count
 
-# Every chunk is filled up to this length, since BLAS rounds a row the same way only in products of one shape.
-CHUNK_ROWS = 192
-
 _BLOCK_CELLS = 2**22
-_MAX_THREADS = 8
 _Result = TypeVar("_Result")
 
 
@@ -48,21 +43,6 @@ class Chunk:
         arrays = [a.astype(np.float32) + 0 if a.dtype.kind == "f" else a for a in (self.trials, *self.inputs)]
         rows = (b"".join(array[row].tobytes() for array in arrays) for row in range(self.size))
         return [hashlib.blake2b(row, digest_size=8).digest() for row in rows]
-
-
-def in_threads(work: Callable[[np.ndarray, int], _Result], count: int) -> Iterator[_Result]:
-    """`work(rows, size)` for each chunk of `count` rows, in order. The last row fills up the last chunk."""
-
-    def run(start: int) -> _Result:
-        return work(np.minimum(start + np.arange(CHUNK_ROWS), count - 1), min(CHUNK_ROWS, count - start))
-
-    # Once glibc has freed a block this large, it keeps the memory of one chunk for the next.
-    np.empty(30 * 2**20, np.uint8)
-    with light_blas(CHUNK_ROWS), ThreadPoolExecutor(min(cores(), _MAX_THREADS)) as pool:
-        # A few chunks at a time, so that results do not pile up and an interrupt is soon heard.
-        starts = range(0, count, CHUNK_ROWS)
-        for first in range(0, len(starts), 4 * _MAX_THREADS):
-            yield from pool.map(run, starts[first : first + 4 * _MAX_THREADS])
 
 
 class NewRows:

@@ -9,10 +9,11 @@ import numpy as np
 import numpyro
 import pandas as pd
 
+from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.table import get_family
+from sivi_numpyro.spatial import summaries
 from sivi_numpyro.spatial.checks import Rows, as_rows, check_values
 from sivi_numpyro.spatial.priors import Priors
-from sivi_numpyro.spatial.summaries import on_scale, summarise_rows
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,8 @@ class BasisSGLMM:
         Returns:
             A frame of n rows with the columns mean, sd, lower and upper.
         """
+        if scale not in summaries.SCALES:
+            raise ValueError(f"scale must be one of {', '.join(summaries.SCALES)}, not {scale!r}.")
         family, rows = get_family(self.family), as_rows(X, basis, None, offset, trials, None)
         check_values(family, rows)
         if missing := [name for name in ("beta", "delta", *family.parameters) if name not in draws]:
@@ -115,15 +118,35 @@ class BasisSGLMM:
                     f"{name} has {matrix.shape[1]} columns, "
                     f"but the draws of {site} have shape {sites[site].shape}."
                 )
-        coefficients = np.column_stack([sites["beta"], sites["delta"], np.ones(len(sites["beta"]))]).T
-        offset, trials = (
-            np.broadcast_to(column, len(rows.X))[:, None] for column in (rows.offset, rows.trials)
-        )
-        matrices, random = (np.asarray(rows.X), np.asarray(rows.basis), offset), np.random.default_rng(seed)
-
-        def draws_at(chunk: slice) -> np.ndarray:
-            eta = np.hstack([matrix[chunk] for matrix in matrices]) @ coefficients
-            return on_scale(family, eta, sites, scale=scale, trials=trials[chunk], random=random)
-
-        table = summarise_rows(draws_at, len(rows.X), coefficients.shape[1], level=level)
+        table = pd.DataFrame(_summaries(family, rows, sites, scale, level, seed), columns=summaries.COLUMNS)
         return table.set_axis(X.index) if isinstance(X, pd.DataFrame | pd.Series) else table
+
+
+def _summaries(
+    family: Family, rows: Rows, sites: dict[str, np.ndarray], scale: str, level: float, seed: int
+) -> np.ndarray:
+    """The mean, sd and interval at each row, shape (n, 4), from draws (S, ...) of the `sites`."""
+    coefficients = np.hstack([sites.pop("beta"), sites.pop("delta")])
+    centre, matrices = coefficients.mean(axis=0), (np.asarray(rows.X), np.asarray(rows.basis))
+    factors, root = np.linalg.qr(coefficients - centre)
+    offset, trials = (np.broadcast_to(column, len(rows.X)) for column in (rows.offset, rows.trials))
+    follows_link = scale == "link" or scale == "response" and family.mean_follows_link
+    is_normal = follows_link and summaries.look_normal(coefficients)
+
+    def summarise(chunk: np.ndarray, size: int) -> np.ndarray:
+        chunk, random = chunk[:size], np.random.default_rng([seed, chunk[0]])
+        design = np.hstack([matrix[chunk] for matrix in matrices], dtype=float)
+        mean, loadings = design @ centre + offset[chunk], design @ root.T
+
+        def on_scale(eta: np.ndarray) -> np.ndarray:
+            if scale == "observation":
+                return family.draw(random, eta, sites, trials[chunk, None])
+            return eta if scale == "link" else family.mean(eta, sites, trials[chunk, None])
+
+        if is_normal:
+            sd = np.linalg.norm(loadings, axis=1) / np.sqrt(len(factors) - 1)
+            return summaries.summarise_normal(mean, sd, level, on_scale)
+        return summaries.summarise_draws(on_scale(mean[:, None] + loadings @ factors.T), level)
+
+    none = summaries.summarise_draws(factors.T[:0], level)
+    return np.concatenate([none, *summaries.in_threads(summarise, len(rows.X))])

@@ -1,51 +1,60 @@
 """Summaries of predictive draws, a few rows at a time, so that sites by draws is never held whole."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
-import pandas as pd
+from scipy.special import ndtri, roots_hermitenorm
 
-from sivi_numpyro.families.base import Family
+from sivi_numpyro.machine import cores, light_blas
 
 SCALES = ("link", "response", "observation")
 COLUMNS = ["mean", "sd", "lower", "upper"]
-_CHUNK_ELEMENTS = 1 << 20
+# Every chunk is filled up to this length, since BLAS rounds a row the same way only in products of one shape.
+CHUNK_ROWS = 192
+
+_MAX_THREADS = 8
+_FEWEST_TO_JUDGE = 2000
+_NODES, _WEIGHTS = roots_hermitenorm(48)
+_WEIGHTS /= _WEIGHTS.sum()
+_Result = TypeVar("_Result")
 
 
-def on_scale(
-    family: Family,
-    eta: np.ndarray,
-    sites: Mapping[str, np.ndarray],
-    *,
-    scale: str,
-    trials: Any,
-    random: np.random.Generator,
+def in_threads(work: Callable[[np.ndarray, int], _Result], count: int) -> Iterator[_Result]:
+    """`work(rows, size)` for each chunk of `count` rows, in order. The last row fills up the last chunk."""
+
+    def run(start: int) -> _Result:
+        return work(np.minimum(start + np.arange(CHUNK_ROWS), count - 1), min(CHUNK_ROWS, count - start))
+
+    # Once glibc has freed a block this large, it keeps the memory of one chunk for the next.
+    np.empty(30 * 2**20, np.uint8)
+    with light_blas(CHUNK_ROWS), ThreadPoolExecutor(min(cores(), _MAX_THREADS)) as pool:
+        # A few chunks at a time, so that results do not pile up and an interrupt is soon heard.
+        starts = range(0, count, CHUNK_ROWS)
+        for first in range(0, len(starts), 4 * _MAX_THREADS):
+            yield from pool.map(run, starts[first : first + 4 * _MAX_THREADS])
+
+
+def look_normal(draws: np.ndarray) -> bool:
+    """Whether many draws (S, k) show no skew or heavy tail beyond chance, alone or in random sums."""
+    if len(draws) < _FEWEST_TO_JUDGE or not (sds := draws.std(axis=0)).all():
+        return False
+    mixes = np.random.default_rng(0).standard_normal((len(sds), 32))
+    probes = np.hstack([draws, draws @ mixes, draws / sds @ mixes])
+    z = (probes - probes.mean(axis=0)) / probes.std(axis=0)
+    errors = np.array([(z**3).mean(axis=0) / 6**0.5, ((z**4).mean(axis=0) - 3) / 24**0.5])
+    return bool(abs(errors).max() * len(z) ** 0.5 < 4.5)
+
+
+def summarise_normal(
+    mean: np.ndarray, sd: np.ndarray, level: float, rising: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Carry draws of the linear predictor (rows, S) to `scale`.
-
-    `sites` holds (S,) draws of the family's parameters, and `trials` is a scalar or (rows, 1).
-    """
-    if scale not in SCALES:
-        raise ValueError(f"scale must be one of {', '.join(SCALES)}, not {scale!r}.")
-    if scale == "link":
-        return eta
-    if scale == "response":
-        return family.mean(eta, sites, trials)
-    return family.draw(random, eta, sites, trials)
-
-
-def summarise_rows(
-    draws_at: Callable[[slice], np.ndarray], num_rows: int, num_draws: int, *, level: float
-) -> pd.DataFrame:
-    """`summarise_draws` as a table. `draws_at` gives the (rows, num_draws) draws of consecutive slices."""
-    step = max(1, _CHUNK_ELEMENTS // num_draws)
-    slices = [slice(start, min(start + step, num_rows)) for start in range(0, num_rows, step)]
-    tables = [
-        summarise_draws(np.empty((0, num_draws)), level),
-        *(summarise_draws(draws_at(rows), level) for rows in slices),
-    ]
-    return pd.DataFrame(np.concatenate(tables), columns=COLUMNS)
+    """The `COLUMNS` (rows, 4) of a rising function of normals, by quadrature and with no draws."""
+    values = rising(mean[:, None] + sd[:, None] * np.r_[ndtri([(1 - level) / 2, (1 + level) / 2]), _NODES])
+    expected = values[:, 2:] @ _WEIGHTS
+    spread = np.sqrt(np.square(values[:, 2:] - expected[:, None]) @ _WEIGHTS)
+    return np.column_stack([expected, spread, values[:, :2]])
 
 
 def summarise_draws(draws: np.ndarray, level: float) -> np.ndarray:
@@ -58,10 +67,10 @@ def summarise_draws(draws: np.ndarray, level: float) -> np.ndarray:
     count = draws.shape[1]
     # A new draw falls between the k-th smallest and k-th largest of S with probability 1 - 2k / (S + 1).
     tail = max(round((count + 1) * (1 - level) / 2) - 1, 0)
-    mean = draws.mean(axis=1, dtype=np.float64)
-    deviations = draws - mean[:, None].astype(np.result_type(draws, np.float32))
+    mean = draws.mean(axis=1, dtype=np.result_type(draws, np.float32))
+    deviations = draws - mean[:, None]
     sd = np.sqrt(np.vecdot(deviations, deviations) / max(count - 1, 1))
-    return np.column_stack([mean, sd, *_tails(draws, tail)])
+    return np.column_stack([mean, sd, *_tails(draws, tail)]).astype(float)
 
 
 def _tails(draws: np.ndarray, tail: int) -> tuple[np.ndarray, np.ndarray]:

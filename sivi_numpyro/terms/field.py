@@ -1,7 +1,7 @@
 """`field()`: the static Matérn field that `coords` brings, on a basis and, where needed, a fine lattice."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd

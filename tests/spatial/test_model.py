@@ -192,6 +192,22 @@ def test_predictions_match_closed_forms_across_chunks(draws):
     assert (observation[["lower", "upper"]] % 1 == 0).all(axis=None)
 
 
+@pytest.mark.parametrize("family", ["poisson", "bernoulli", "zero_inflated_poisson"])
+@pytest.mark.parametrize("skewed", [False, True])
+def test_predictions_follow_the_draws_whatever_their_shape(family, skewed):
+    random = np.random.default_rng(0)
+    beta = (random.exponential if skewed else random.normal)(size=(20_000, 1)) / 4
+    delta, logit_zero = random.normal(size=(20_000, 2)) / 9, random.normal(size=20_000)
+    eta = beta + delta @ BASIS[:, :2].T
+    values = {"poisson": np.exp(eta), "bernoulli": 1 / (1 + np.exp(-eta))}.get(
+        family, np.exp(eta) / (1 + np.exp(logit_zero[:, None]))
+    )
+    draws = {"beta": beta, "delta": delta, "logit_zero": logit_zero}
+    found = sn.BasisSGLMM(family).predict(draws, np.ones((12, 1)), BASIS[:, :2])
+    expected = [values.mean(axis=0), values.std(axis=0), *np.quantile(values, [0.025, 0.975], axis=0)]
+    np.testing.assert_allclose(found.T, expected, rtol=0.02)
+
+
 def test_binomial_predictions_count_trials(draws):
     model, trials = sn.BasisSGLMM("binomial"), np.arange(12)
     np.testing.assert_allclose(
