@@ -20,8 +20,8 @@ from sivi_numpyro.validation import require_positive
 
 # The correlation of neighbours' residuals that calls for a lattice: a little less than would be a problem.
 _WORTH_A_LATTICE = 0.15
-# Beside a lattice the basis need only carry the long range, and each function costs a dense column.
-_RANK_BESIDE_LATTICE = 100
+# Beside a lattice the basis need only carry the long range. A smooth one carries it further into gaps.
+_RANK_BESIDE_LATTICE, _SMOOTHNESS_BESIDE_LATTICE = 100, 1.5
 
 
 class Field(SurfaceTerm):
@@ -55,8 +55,10 @@ class Field(SurfaceTerm):
                 return self
         elif not self.resolution:
             return self
+        smoothness = surface.basis.smoothness
         if not self.rank_is_given and not surface.anisotropy:
-            surface.truncate(min(_RANK_BESIDE_LATTICE, max(len(sites) // 8, 1)))
+            rank = min(_RANK_BESIDE_LATTICE, max(len(sites) // 8, 1))
+            surface.coarsen(rank, max(smoothness, _SMOOTHNESS_BESIDE_LATTICE))
             self.design, self.shape = surface.values, surface.values.shape[1:]
         points = flattened(sites.centre + sites.extent * sites.points, sites.centre)
         half = fine_choice.half_distance(fine_choice.pilot_residuals(terms, training), sites, points)
@@ -64,7 +66,7 @@ class Field(SurfaceTerm):
             raise ValueError(
                 f"a resolution of {self.resolution:g} would take more than the limit of {MAX_NODES:,} nodes"
             )
-        return FineField(self, lattice, points, 4 * max(half, lattice.spacing), training)
+        return FineField(self, lattice, points, 4 * max(half, lattice.spacing), smoothness < 1, training)
 
     def prior(self) -> Prior:
         return self.surface.prior()

@@ -28,12 +28,19 @@ class FineField(Term):
         smooth: The `Field` that this stands in for.
         points: Where each site lies in the plane of the lattice, shape (sites, 2).
         typical_range: The median of the short range's prior.
+        rough: Whether the sparse field is of the first order, or else has a smoothness of 1.
     """
 
     site = "field_nodes"
 
     def __init__(
-        self, smooth: Any, lattice: Lattice, points: np.ndarray, typical_range: float, training: Training
+        self,
+        smooth: Any,
+        lattice: Lattice,
+        points: np.ndarray,
+        typical_range: float,
+        rough: bool,
+        training: Training,
     ) -> None:
         self.smooth, self.lattice, self.training, sites = smooth, lattice, training, training.sites
         self.fine, self.shape = LatticeField(lattice, typical_range), (len(lattice),)
@@ -50,7 +57,7 @@ class FineField(Term):
         self.estimate = rest @ at_rows / np.maximum(np.einsum("ij,ij->j", at_rows, at_rows), 1e-12)
         self.range = training.hyperparameter("fine_range", "fine_range", "log", (0.0, 1.0), typical_range)
         self.sd = training.sd("fine_sd", "fine_sd")
-        self.rough = smooth.surface.basis.smoothness < 1
+        self.rough = rough
         self.spacing = f"{lattice.spacing:.3g}" + " km" * (len(sites.centre) == 3)
         self.notes = [
             f"{smooth.name} has a fine-scale part of {len(lattice):,} nodes, {self.spacing} apart, beside a "

@@ -103,16 +103,12 @@ class Surface:
             self.anisotropy = Anisotropy(training, smoothness, suffix, self.tag, multiplier, batch)
             sites = replace(sites, points=sites.points @ self.anisotropy.first_stretch)
         fixed = None if self.fixed_range is None else self.fixed_range / extent
-        self.basis = Eigenbasis.build(
-            sites, rank or min(default_rank(len(sites)), max_rank), smoothness, fixed
-        )
+        basis = Eigenbasis.build(sites, rank or min(default_rank(len(sites)), max_rank), smoothness, fixed)
         spare = 0
         if training.padded and not rank and not self.anisotropy:
             widest = default_rank(training.reference_sites)
-            spare = max(min(widest + -widest % _RANK_STEP, max_rank, 300) - self.basis.rank, 0)
-        spectrum = self.basis.spectrum() if fixed is None else self.basis.log_sds(fixed)[None]
-        self.spectrum = np.pad(spectrum, ((0, 0), (0, spare)))
-        self.values = self.at(self.sites.points)[sites.of_row]
+            spare = max(min(widest + -widest % _RANK_STEP, max_rank, 300) - basis.rank, 0)
+        self._take(basis, fixed, spare)
         self.values *= np.reshape(multiplier, (-1, 1))
         # Exact zeros would show in the Hessian's pattern, and so in the shapes that are compiled.
         self.values[:, self.basis.rank :] = 1e-12
@@ -126,11 +122,15 @@ class Surface:
             self.basis(points, float_dtype().type), ((0, 0), (0, self.spectrum.shape[1] - self.basis.rank))
         )
 
-    def truncate(self, rank: int) -> None:
-        """Keep only the leading functions of an isotropic basis."""
-        basis, rank = self.basis, min(rank, self.basis.rank)
-        self.basis = replace(basis, loadings=basis.loadings[:, :rank], eigenvalues=basis.eigenvalues[:rank])
-        self.spectrum, self.values = self.spectrum[:, :rank], self.values[:, :rank].copy()
+    def coarsen(self, rank: int, smoothness: float) -> None:
+        """Give the static, isotropic field a basis of this rank and smoothness in place of its own."""
+        fixed = None if self.fixed_range is None else self.fixed_range / self.sites.extent
+        self._take(Eigenbasis.build(self.sites, rank, smoothness, fixed), fixed, 0)
+
+    def _take(self, basis: Eigenbasis, fixed: float | None, spare: int) -> None:
+        self.basis, spectrum = basis, basis.spectrum() if fixed is None else basis.log_sds(fixed)[None]
+        self.spectrum = np.pad(spectrum, ((0, 0), (0, spare)))
+        self.values = self.at(self.sites.points)[self.sites.of_row]
 
     def prior(self) -> Prior:
         """The prior of coefficients whose last axis runs over the basis."""
