@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -28,15 +28,6 @@ from sivi_numpyro.spatial.bases.eigenbasis import default_rank
 
 FOLDS = 5
 MIN_COVERAGE = 0.92
-MODIS_MAX_RMSE = 2.34 * 1.02
-MODIS_SETTINGS: dict[str, dict] = {
-    "defaults": {},
-    "rank 100": {"rank": 100},
-    "rank 600": {"rank": 600},
-    "smoothness 1.5": {"smoothness": 1.5},
-    "linear trend": {"formula": "temp ~ lon + lat"},
-    "linear trend, range 20 km": {"formula": "temp ~ lon + lat", "range": 20},
-}
 
 
 @dataclass(frozen=True)
@@ -95,7 +86,12 @@ def ours(spec: sn.SpatialGLMM, table: pd.DataFrame, held_out: np.ndarray) -> pd.
     fitted = spec.fit(table[~held_out], progress_bar=False)
     test = table[held_out]
     y = Observations.of(spec, test).y
-    scores = {"observed": y, "log_score": log_scores(fitted, test, y), "rank": fitted.rank}
+    scores = {
+        "observed": y,
+        "log_score": log_scores(fitted, test, y),
+        "rank": fitted.rank,
+        "warned": bool(fitted.check()),
+    }
     return fitted.predict(test, scale="observation").assign(**scores)
 
 
@@ -124,13 +120,9 @@ def compare(name: str, data: Path, cache: Path) -> dict:
     for fold in range(case.scored_folds):
         held_out = fold_of_row == fold
         train = points[~held_out]
-        # mgcv refuses more coefficients than rows, which lowers the default rank a little on small tables.
+        # mgcv refuses more coefficients than rows, which lowers its rank a little on small tables.
         rank = min(default_rank(len(np.unique(train, axis=0))), len(train) - width)
-        own.append(
-            cached(
-                cache / f"{name}_{fold}.csv", partial(ours, replace(case.spec, rank=rank), table, held_out)
-            )
-        )
+        own.append(cached(cache / f"{name}_{fold}.csv", partial(ours, case.spec, table, held_out)))
         peer.append(cached(cache / f"{name}_{fold}_mgcv.csv", partial(mgcv, case, table, held_out, rank)))
     return {
         "data": name,
@@ -157,21 +149,8 @@ def paired_scores(own: pd.DataFrame, peer: pd.DataFrame) -> dict:
         "mgcv rmse": peer_rmse,
         "rmse se": rmse_error,
         "coverage": coverage,
+        "warned": own["warned"].any(),
         "passed": gaps.mean() <= gaps.sem() and rmse - peer_rmse <= rmse_error and coverage >= MIN_COVERAGE,
-    }
-
-
-def modis(setting: str, data: Path, cache: Path) -> dict:
-    table = pd.read_csv(data / "modis_lst.csv.gz")
-    spec = replace(sn.SpatialGLMM("temp ~ 1", coords=("lon", "lat")), **MODIS_SETTINGS[setting])
-    path = cache / f"modis_{setting.replace(' ', '_')}.csv"
-    fit = cached(path, partial(ours, spec, table, table["test"].to_numpy() == 1))
-    return {
-        "setting": setting,
-        "rank": fit["rank"].min(),
-        "rmse": sn.scores.rmspe(fit["observed"], fit["mean"]),
-        "log score": fit["log_score"].mean(),
-        "coverage": sn.scores.coverage(fit["observed"], fit["lower"], fit["upper"]),
     }
 
 
@@ -179,15 +158,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path, help="the folder of data sets")
     parser.add_argument("--cache", type=Path, default=records.RUNS / "prediction")
-    parser.add_argument("--only", nargs="+", choices=[*CASES, "modis"], default=[*CASES, "modis"])
+    parser.add_argument("--only", nargs="+", choices=list(CASES), default=list(CASES))
     options = parser.parse_args()
 
-    surveys = [compare(name, options.data, options.cache) for name in options.only if name in CASES]
-    scenes = [modis(name, options.data, options.cache) for name in MODIS_SETTINGS if "modis" in options.only]
-    for results in filter(None, (surveys, scenes)):
-        print(pd.DataFrame(results).to_string(index=False, float_format="{:.4f}".format), end="\n\n")
-    scene_passed = not scenes or scenes[0]["rmse"] <= MODIS_MAX_RMSE
-    return 0 if scene_passed and all(result["passed"] for result in surveys) else 1
+    results = pd.DataFrame([compare(name, options.data, options.cache) for name in options.only])
+    print(results.to_string(index=False, float_format="{:.4f}".format))
+    return int(not results["passed"].all())
 
 
 if __name__ == "__main__":

@@ -5,11 +5,14 @@ import jax
 import pytest
 from hypothesis import settings
 
-# Most of the tests' time goes to compiling, and these halve it. XLA aborts on a flag that it does not know.
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
-    )
+from sivi_numpyro.target import compilation
+
+# Most of the tests' time would go to optimising code that runs for a moment. Workers share the cores.
+UNOPTIMISED = "--xla_backend_optimization_level=0"
+# XLA aborts on a flag that it does not know.
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", UNOPTIMISED + OLD_EMITTERS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -22,6 +25,17 @@ def shared():
     if not folder.is_dir():
         pytest.skip("needs the data and reference posteriors in ../shared")
     return folder
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """The package's own compiler settings, for tests that compute more than they compile."""
+    jax.devices()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace(UNOPTIMISED, "").strip())
+        compilation._compiler_options.cache_clear()
+        yield
+    compilation._compiler_options.cache_clear()
 
 
 @pytest.fixture

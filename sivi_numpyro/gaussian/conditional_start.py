@@ -42,7 +42,7 @@ def conditional_start(
         if point is None:
             return None
         hessian = Hessian(target)
-        structure = find_structure(hessian, target.layout, sites.bounded_sites(target.source.bound), point)
+        structure = find_structure(hessian, sites.outline(target.source.bound), point)
         if structure is None or not _pays(target, structure):
             return None
         elimination = Elimination(structure.pattern)

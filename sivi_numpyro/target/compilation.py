@@ -1,5 +1,6 @@
 """`jax.jit` with settings that suit short runs, where compiling costs more than computing."""
 
+import os
 from collections.abc import Callable
 from functools import cache, lru_cache, wraps
 from typing import Any
@@ -44,12 +45,13 @@ def _jitted(function: Callable[..., Any], static: tuple[int, ...], quick: bool, 
 
 @cache
 def _compiler_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
+    """Those of the options that this version of XLA knows, and that the user has not set."""
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = _QUICK_CPU_OPTIONS | {
         "xla_cpu_parallel_codegen_split_count": min(32, 2 * cores())
     }
+    options = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
     trial = jax.jit(lambda x: x).lower(np.float32(0))
     while options:
         try:

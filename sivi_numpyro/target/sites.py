@@ -56,12 +56,20 @@ class Layout:
 
 @dataclass(frozen=True)
 class Site:
-    """A latent site. `support` is None where it depends on other latents, parameters or traced data."""
+    """A latent site. `support` is None where it depends on other latents, parameters or traced data.
+
+    `is_coefficient` is the model's word, by `infer={"coefficient": True}`, that it sets no scale.
+    """
 
     shape: tuple[int, ...]
     event_dim: int
     support: Any
     subsampled_in: str | None
+    is_coefficient: bool
+
+    @property
+    def is_bounded(self) -> bool:
+        return not _is_real(self.support)
 
 
 @dataclass(frozen=True)
@@ -96,12 +104,6 @@ def outline(model: Callable[[], Any], known: Collection[str] | None = None) -> O
 
     jax.eval_shape(inspect, jax.ShapeDtypeStruct((), float_dtype()))
     return found[0]
-
-
-def bounded_sites(model: Callable[[], Any]) -> list[str]:
-    """The latent sites that cannot take every real value."""
-    supports = {name: site.support for name, site in outline(model).sites.items()}
-    return [name for name, support in supports.items() if not _is_real(support)]
 
 
 def _is_real(support: Any) -> bool:
@@ -279,6 +281,7 @@ def _describe(trace: Trace, known: Collection[str] | None) -> Outline:
                 event_dim=site["fn"].event_dim,
                 support=None if is_traced(support) else support,
                 subsampled_in=next((f.name for f in frames if f.size != sizes.get(f.name, f.size)), None),
+                is_coefficient=bool(site.get("infer", {}).get("coefficient")),
             )
             latent_plates.update(frame.name for frame in frames)
         elif site["type"] == "sample":

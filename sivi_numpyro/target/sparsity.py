@@ -6,7 +6,6 @@ entry that is missed makes a worse preconditioner, and never a wrong posterior.
 """
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from sivi_numpyro.target.hessian import Hessian, Part
-from sivi_numpyro.target.sites import Layout
+from sivi_numpyro.target.sites import Layout, Outline
 
 MAX_GLOBALS, MAX_HUBS = 24, 3000
 _FEWEST_HUB_NEIGHBOURS = 48
@@ -59,12 +58,14 @@ class Structure:
         return np.hstack([np.tile(globals_, (len(blocks), 1)), blocks])[:, self.position]
 
 
-def global_latents(layout: Layout, constrained: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
+def global_latents(outline: Outline) -> tuple[np.ndarray, np.ndarray]:
     """The latents that may set scales, which are those of tiny sites and of small ones with constraints.
 
-    Gives their positions, and which of them are in `constrained` sites.
+    Gives their positions, and which of them are constrained.
     """
-    positions = layout.split(np.arange(layout.size))
+    positions = outline.layout.split(np.arange(outline.layout.size))
+    constrained = {name for name, site in outline.sites.items() if site.is_bounded}
+    positions = {name: at for name, at in positions.items() if not outline.sites[name].is_coefficient}
     chosen: dict[int, bool] = {}
     for name in sorted(positions, key=lambda name: (name not in constrained, positions[name].size)):
         size = positions[name].size
@@ -73,12 +74,10 @@ def global_latents(layout: Layout, constrained: Collection[str]) -> tuple[np.nda
     return np.array(list(chosen), int), np.array(list(chosen.values()), bool)
 
 
-def find_structure(
-    hessian: Hessian, layout: Layout, constrained: Collection[str], point: np.ndarray
-) -> Structure | None:
+def find_structure(hessian: Hessian, outline: Outline, point: np.ndarray) -> Structure | None:
     """The structure at a generic `point` (D,), or None if too many latents are densely linked."""
-    rng, points = np.random.default_rng(0), point[None]
-    globals_, bounded = global_latents(layout, constrained)
+    rng, points, layout = np.random.default_rng(0), point[None], outline.layout
+    globals_, bounded = global_latents(outline)
     parts: tuple[Part, ...] = ("local", "prior")
     for part in parts:
         is_local = ~np.isin(np.arange(layout.size), globals_)

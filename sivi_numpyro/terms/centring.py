@@ -84,9 +84,9 @@ class Centring:
         precision = self.information[0] / (1.0 if self.is_untied else noise)
         if dense:
             precision = 1 / sum(1 / self._beside(k, normal[k].sd, noise) for k in dense)
-        drawn[0] = _normal(
-            self.terms[0].site, normal[0], self.beta - taken, (normal[0].sd ** -2 + precision) ** -0.5
-        )
+        width = (normal[0].sd ** -2 + precision) ** -0.5
+        # Once tied to the other terms, they mix ten times faster among them than among the globals.
+        drawn[0] = _normal(self.terms[0].site, normal[0], self.beta - taken, width, not self.is_untied)
         for k, fit in dense.items():
             estimate = fit.estimate - dot(fit.overlap, drawn[0] + taken)
             drawn[k] = draw_centred(self.terms[k].site, normal[k], self.information[k] / noise, estimate)
@@ -109,13 +109,14 @@ def draw_centred(site: str, prior: Prior, precision: Array, estimate: Any = None
     return _normal(site, prior, centre, prior.sd * jnp.sqrt(from_prior))
 
 
-def _normal(site: str, prior: Prior, centre: Any, width: Array) -> Array:
+def _normal(site: str, prior: Prior, centre: Any, width: Array, in_block: bool = False) -> Array:
     """Draw from `prior` through a latent that is measured from `centre` in units of `width`."""
     loc, scale = (-centre if prior.mean is None else prior.mean - centre) / width, prior.sd / width
     law = (
         Correlated(loc, scale, prior.whiten) if prior.whiten else dist.Normal(loc, scale).to_event(width.ndim)
     )
-    coefficients = numpyro.deterministic(site, centre + width * numpyro.sample(f"{site}_latent", law))
+    latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": in_block})
+    coefficients = numpyro.deterministic(site, centre + width * latent)
     if prior.factor:
         numpyro.factor(f"{site}_prior", prior.factor(coefficients))
     return coefficients

@@ -23,6 +23,8 @@ from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.rows import chunk_table
 from sivi_numpyro.target.tracing import stage
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 ROWS = 9001
 
 

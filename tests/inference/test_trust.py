@@ -11,6 +11,8 @@ import sivi_numpyro as sn
 from benchmarks import solvable, trust
 from sivi_numpyro.inference.sivi import importance, refinement
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 @pytest.mark.parametrize("name", ["rare_level-200000-3-0", "hierarchy-centred-20-0.3"])
 def test_problems_that_weights_alone_cannot_see_are_fitted_rightly(name):

@@ -61,7 +61,7 @@ def test_a_random_walk_is_a_chain_and_its_factor_whitens_the_whole_hessian(walk,
 
     target = Target.build(model, (), {})
     hessian, point = Hessian(target), RNG.normal(0, 0.1, target.size)
-    structure = find_structure(hessian, target.layout, sites.bounded_sites(model), point)
+    structure = find_structure(hessian, sites.outline(model), point)
     assert [target.layout.name(k) for k in structure.globals] == ["sd"]
     assert len(structure.hubs) == hubs
     np.testing.assert_array_equal(structure.pattern.toarray()[order][:, order], CHAIN)

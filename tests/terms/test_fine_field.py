@@ -7,6 +7,8 @@ from scipy.spatial.distance import cdist
 import sivi_numpyro as sn
 from sivi_numpyro.terms.detail import Detail
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 XY = ("x", "y")
 
 

@@ -28,13 +28,14 @@ _WARMUP, _SHORTEST, _MOST_STEPS = 24, 48, 64
 # A little over a quarter turn, after which a standard normal has forgotten its start.
 _TURN = 1.7
 _ACCEPTANCE = 0.8
-# The effective sample size to aim for, as a share of the draws up to 4,000, and the least to be trusted.
-_AMPLE_SHARE, _LEAST_SHARE = 0.35, 0.15
-_MAX_R_HAT = 1.05
+# Effective sample sizes, as shares of the draws up to 4,000: the aim, that of costly chains, and the least.
+_AMPLE_SHARE, _FAIR_SHARE, _LEAST_SHARE = 0.35, 0.25, 0.15
+# Chains that agree still show an R-hat of 1 + their number over the effective sample size.
+_MAX_R_HAT = 1.1
 # So many rejections in a row do not happen by chance: the chain is in a place too narrow for its steps.
 _STUCK = 14
-# Array elements that running on past the draws asked for may compute.
-_BUDGET, _LONGEST = 1e12, 6000
+# Array elements that running on past the draws asked for may compute, and the share of them that is costly.
+_BUDGET, _COSTLY, _LONGEST = 1e12, 0.02, 6000
 _WATCHED, _WEIGHED = 64, 96
 
 
@@ -88,14 +89,15 @@ def run_long_chains(
         while True:
             _extend(chains, kept, times, begin, end)
             ess, worst, disagree = _mixing(kept, np.argsort(times), conditional)
-            ample = ess > _AMPLE_SHARE * nominal and not disagree and not chains.stuck
+            aim = nominal * (_FAIR_SHARE if chains.steps > _COSTLY * affordable else _AMPLE_SHARE)
+            ample = ess > aim and not disagree and not chains.stuck
             if ample or chains.steps > affordable or end > effort * _LONGEST:
                 break
             if chains.stuck and chains.shorten_steps():
                 # What was drawn so far may have missed the narrow place.
                 begin, end = end, 2 * end - begin
             else:
-                end = begin + math.ceil((end - begin) * np.clip(1.1 * _AMPLE_SHARE * nominal / ess, 1.2, 2.6))
+                end = begin + math.ceil((end - begin) * np.clip(1.1 * aim / ess, 1.2, 2.6))
                 end = min(end, math.ceil(chains.clock * max(1.3, affordable / chains.steps)))
                 begin = max(begin, end // 8)
                 chains.reframe()
