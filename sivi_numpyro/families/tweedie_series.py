@@ -38,7 +38,23 @@ def _log_peak_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     return value, by_log_rate * tangents[0] + by_shape * tangents[1]
 
 
+@jax.custom_jvp
 def _with_slopes(log_rate: Array, shape: Array) -> Arrays:
+    return _series(log_rate, shape)
+
+
+@_with_slopes.defjvp
+def _with_slopes_jvp(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+    # Forward passes along both arguments, so that a product with the Hessian never runs the series backwards.
+    def along(direction: Array) -> Any:
+        units = tuple(jnp.full_like(x, length) for x, length in zip(primals, direction, strict=True))
+        return jax.jvp(_series, primals, units)
+
+    values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(2))
+    return values, tuple(slope[0] * tangents[0] + slope[1] * tangents[1] for slope in slopes)
+
+
+def _series(log_rate: Array, shape: Array) -> Arrays:
     angle = jnp.arccos(jnp.clip(jnp.log(shape) / _MAX_LOG_SHAPE, -0.999, 0.999))
     polynomials = jnp.cos(np.arange(_TABLE_ORDER).reshape((-1,) + (1,) * angle.ndim) * angle)
     table = jnp.tensordot(_table(), polynomials, 1, precision="highest")

@@ -60,8 +60,8 @@ class LatticeField:
         """At a scalar in JAX, or at an array in NumPy."""
         xp: Any = jnp if isinstance(range_, jax.Array) else np
         (low, high), order = _LOG_RATE_BOUNDS, 1 if rough else 2
-        # With these numerators the correlation at the range is near 0.13.
-        rate = (1 if rough else 8) * (self.lattice.spacing / range_) ** 2
+        # With these numerators the correlation at the range is 0.13; for a rough field, at ten spacings.
+        rate = (0.6 if rough else 8) * (self.lattice.spacing / range_) ** 2
         log_rate = xp.clip(xp.log(rate), low + 0.01, high - 0.01)
         values = chebyshev(self._series, log_rate, _LOG_RATE_BOUNDS)
         return Spectrum(order, xp.exp(log_rate), xp.exp(values[..., order]), order * values[..., 0])

@@ -18,8 +18,6 @@ from sivi_numpyro.terms.fine_field import FineField
 from sivi_numpyro.terms.surface import OPTIONS, Kriged, Surface, SurfaceTerm
 from sivi_numpyro.validation import require_positive
 
-# The correlation of neighbours' residuals that calls for a lattice: a little less than would be a problem.
-_WORTH_A_LATTICE = 0.15
 # Beside a lattice the basis need only carry the long range. A smooth one carries it further into gaps.
 _RANK_BESIDE_LATTICE, _SMOOTHNESS_BESIDE_LATTICE = 100, 1.5
 
@@ -50,8 +48,7 @@ class Field(SurfaceTerm):
     def revised(self, terms: Sequence[Term], training: Training) -> Term:
         surface, sites = self.surface, training.sites
         if self.resolution is None and not self.rank_is_given and surface.basis.rank < len(sites):
-            residuals = fine_choice.pilot_residuals(terms, training)
-            if not fine_choice.neighbour_correlation(residuals, sites, _WORTH_A_LATTICE):
+            if not fine_choice.needs_lattice(terms, training, surface.basis.rank):
                 return self
         elif not self.resolution:
             return self

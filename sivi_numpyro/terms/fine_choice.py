@@ -15,7 +15,7 @@ from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.terms.base import Term, Training
 from sivi_numpyro.terms.matrices import Sparse, as_operator
 
-_MAX_NEIGHBOUR_CORRELATION = 0.2
+_MAX_NEIGHBOUR_CORRELATION, _MOST_MARGIN = 0.2, 0.05
 # The budget of a lattice that nobody asked for. Past a few nodes for each site, more tell nothing.
 MOST_NODES, _NODES_PER_SITE = 30_000, 3
 # These are in units of the distance at which the residuals' correlation has halved.
@@ -68,6 +68,13 @@ def neighbour_correlation(residuals: np.ndarray, sites: Sites, least: float) -> 
     correlation = np.mean(sums * sums[neighbours])
     # Most neighbours are mutual, so there are about 0.6 independent pairs for each site.
     return correlation if correlation > max(least, 3 / np.sqrt(0.6 * len(sites))) else 0.0
+
+
+def needs_lattice(terms: Sequence[Term], training: Training, rank: int) -> bool:
+    """Whether a basis of this rank alone would be found too coarse after the fit."""
+    # The pilot shrinks less than the fit will, and so takes up to a mean leverage off the correlation.
+    least = _MAX_NEIGHBOUR_CORRELATION - min(rank / len(training.sites), _MOST_MARGIN)
+    return neighbour_correlation(pilot_residuals(terms, training), training.sites, least) > 0
 
 
 def too_coarse(residuals: np.ndarray, sites: Sites, cause: str, advice: str) -> list[str]:

@@ -118,6 +118,8 @@ def test_stock_svi_reads_the_rows_with_one_particle_and_loses_nothing():
         return sn.SurrogateELBO(group_size=1).loss(jax.random.key(0), params, whole, guide, X, y)
 
     plain = {name: value for name, value in result.params.items() if "expansion" not in name}
+    # A log-determinant of shape (1,) marks params that hold an expansion.
+    plain["auto_start_log_det"] = plain["auto_start_log_det"].reshape(())
     assert result.losses[-200:].mean() == pytest.approx(float(jax.jit(loss)(plain)), abs=0.3)
     assert stage(loss, plain).widest() == 16 * ROWS > 4 * stage(loss, result.params).widest()
 

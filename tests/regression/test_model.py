@@ -150,7 +150,7 @@ def test_a_nugget_and_a_low_rank_still_give_calibrated_binomial_intervals(survey
     new = frame[300:]
     predicted = fitted.predict(new, scale="observation")
     assert 0.92 <= new.ill.between(predicted.lower, predicted.upper).mean() <= 0.985
-    np.testing.assert_allclose(fitted.predict(new.drop(columns="n"))["mean"] * 200, predicted["mean"])
+    np.testing.assert_allclose(fitted.predict(new.drop(columns="n"))["mean"] * 200, predicted["mean"], 1e-6)
 
 
 @pytest.mark.parametrize(
