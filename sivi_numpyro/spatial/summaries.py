@@ -75,8 +75,11 @@ def summarise_draws(draws: np.ndarray, level: float) -> np.ndarray:
 
 def _tails(draws: np.ndarray, tail: int) -> tuple[np.ndarray, np.ndarray]:
     """The values in each row that have `tail` others below them, and above them."""
+    ordered = draws.copy()
+    # Floats that are not negative have the order of their bits, and integers are selected twice as fast.
+    keys = ordered.view(np.int32) if ordered.dtype == np.float32 and ordered.min(initial=0) >= 0 else ordered
     # NumPy's selection is vectorised only for one position at a time.
-    ordered = np.partition(draws, tail, axis=1)
+    keys.partition(tail, axis=1)
     lower = ordered[:, tail].copy()
-    ordered.partition(-1 - tail, axis=1)
+    keys.partition(-1 - tail, axis=1)
     return lower, ordered[:, -1 - tail]

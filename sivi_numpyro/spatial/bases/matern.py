@@ -76,11 +76,21 @@ def project(
     well_conditioned = np.einsum("ij,ij->j", projection, projection).max() < 20**2
     projection = projection.astype(out.dtype if well_conditioned else np.float64, copy=False)
     for rows in row_chunks(len(points), len(landmarks), max(1 << 18, 1024 * out.shape[1])):
-        distance = cdist(points[rows] / length, landmarks / length).astype(projection.dtype, copy=False)
+        distance = _distances(points[rows] / length, landmarks / length, projection.dtype)
         correlation = matern_correlation(distance, smoothness).astype(projection.dtype, copy=False)
         # Adding a negligible amount rids the product of subnormal numbers, which are very slow.
         out[rows] = (correlation + 1e-20) @ projection
     return out
+
+
+def _distances(a: np.ndarray, b: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Between points (n, d) and (L, d) about the origin; shape (n, L)."""
+    if dtype != np.float32:
+        return cdist(a, b)
+    # One product is three times as quick, and the digits that it loses are ones that float32 drops.
+    left = np.column_stack([-2 * a, np.vecdot(a, a), np.ones(len(a))])
+    squares = (left @ np.vstack([b.T, np.ones(len(b)), np.vecdot(b, b)])).astype(dtype)
+    return np.sqrt(np.abs(squares, out=squares), out=squares)
 
 
 def matern_basis(
