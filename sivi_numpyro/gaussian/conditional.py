@@ -62,6 +62,16 @@ class Conditional(NamedTuple):
         t, z = u[..., : len(self.loc)], u[..., len(self.loc) :]
         return self.place(t, _stretch(self.factor, z) if isinstance(z, jax.Array) else self.factor.stretch(z))
 
+    def whiten(self, thetas: np.ndarray) -> np.ndarray:
+        """The inverse of `transform`, for `thetas` (S, D) on the host."""
+        count = len(self.loc)
+        globals_, block = np.hsplit(thetas[:, np.argsort(self.position)], [count])
+        t = np.linalg.solve(self.root, (globals_ - self.loc).T).T
+        centre = self.place(t, np.zeros_like(block))[:, np.argsort(self.position)[count:]]
+        return np.hstack(
+            [t, self.factor.whiten((block - centre) / np.exp(_knot_weights(t) @ self.log_scales))]
+        )
+
     def growth(self, u: Any) -> Any:
         """By how much (...) the map's log-determinant at `u` exceeds `log_det`."""
         return matmul(_knot_weights(u[..., : len(self.loc)]), self.log_scales.sum(1))

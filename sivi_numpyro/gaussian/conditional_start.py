@@ -15,6 +15,7 @@ from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.hessian import Hessian
 from sivi_numpyro.target.sparsity import Structure, find_structure
+from sivi_numpyro.target.threads import side_by_side
 from sivi_numpyro.target.tracing import under_trace
 from sivi_numpyro.validation import float_dtype
 
@@ -38,10 +39,13 @@ def conditional_start(
     nudge = np.random.default_rng(0).normal(0, 0.01, target.size)
     target = target.on_device()
     with light_blas(1), np.errstate(all="ignore"):
-        point = _finite_point(target, nudge + (initial_point(target, init_loc_fn) if init_loc_fn else 0))
+        first, hessian = nudge + (initial_point(target, init_loc_fn) if init_loc_fn else 0), Hessian(target)
+        # The product is taken only so that its program compiles beside the gradient's.
+        jobs = lambda: _finite_point(target, first), lambda: hessian.times(first[None], first[None])
+        with side_by_side(target) as spread:
+            point = spread(lambda k: jobs[k](), range(2))[0]
         if point is None:
             return None
-        hessian = Hessian(target)
         structure = find_structure(hessian, sites.outline(target.source.bound), point)
         if structure is None or not _pays(target, structure):
             return None

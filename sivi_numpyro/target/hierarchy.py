@@ -48,13 +48,20 @@ class Hierarchy:
 
 
 def find_hierarchy(target: Target) -> Hierarchy | None:
-    """The centred latents of `target`, or None if it has none."""
+    """The centred latents of `target`, or None if it has none.
+
+    A site with `infer={"no_funnel": True}` vouches that its spread never nears zero.
+    """
     layout, order = target.layout, list[str]()
     shapes = dict(layout.shapes)
 
     def priors(latents: dict[str, jax.Array]) -> dict[str, Any]:
         trace = sites.trace_at(target.source.bound, layout, latents, target.params)
-        laws = {name: site["fn"] for name, site in trace.items() if name in shapes}
+        laws = {
+            name: site["fn"]
+            for name, site in trace.items()
+            if name in shapes and not site.get("infer", {}).get("no_funnel")
+        }
         found = {name: pair for name, law in laws.items() if (pair := _loc_and_spread(law))}
         order.extend(found)
         return {name: [jnp.broadcast_to(x, shapes[name]) for x in found[name]] for name in order}

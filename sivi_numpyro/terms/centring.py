@@ -115,7 +115,7 @@ def _normal(site: str, prior: Prior, centre: Any, width: Array, in_block: bool =
     law = (
         Correlated(loc, scale, prior.whiten) if prior.whiten else dist.Normal(loc, scale).to_event(width.ndim)
     )
-    latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": in_block})
+    latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": in_block, "no_funnel": True})
     coefficients = numpyro.deterministic(site, centre + width * latent)
     if prior.factor:
         numpyro.factor(f"{site}_prior", prior.factor(coefficients))

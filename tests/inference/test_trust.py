@@ -14,7 +14,16 @@ from sivi_numpyro.inference.sivi import importance, refinement
 pytestmark = pytest.mark.usefixtures("optimised")
 
 
-@pytest.mark.parametrize("name", ["rare_level-200000-3-0", "hierarchy-centred-20-0.3"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "rare_level-200000-3-0",
+        "hierarchy-centred-20-0.3",
+        "hierarchy-centred-200-0.6",
+        "hierarchy-by hand-20-0.3",
+        "gamma_hierarchy-20-50",
+    ],
+)
 def test_problems_that_weights_alone_cannot_see_are_fitted_rightly(name):
     record = trust.measure(name, seed=0)
     assert record["trusted"] and record["ks"] < 0.04

@@ -9,12 +9,11 @@ import numpy as np
 from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.inference.sivi import importance, refinement
 from sivi_numpyro.inference.sivi.importance import Weighted
-from sivi_numpyro.inference.sivi.interweaving import interweave
+from sivi_numpyro.inference.sivi.interweaving import misses_a_neck
 from sivi_numpyro.inference.sivi.long_chains import run_long_chains
 from sivi_numpyro.inference.sivi.steps import BATCH_DRAWS
 from sivi_numpyro.inference.sivi.training import Trainer
-from sivi_numpyro.target.density import Target
-from sivi_numpyro.target.hierarchy import Hierarchy, find_hierarchy
+from sivi_numpyro.target.hierarchy import find_hierarchy
 
 # Array elements that a correction may compute, at an `effort` of one.
 _BUDGET = 6e10
@@ -24,8 +23,6 @@ _CAPS = (1.5, 2.0, 3.0, 4.0, 6.0, 8.0)
 _MISPLACED = 0.005
 # The KS distance from the posterior, beyond chance, at which the guide's draws are corrected or doubted.
 _WORTH_CORRECTING, _TOO_FAR = 0.015, 0.025
-# The share of the posterior that may turn out to lie beyond the guide's reach.
-_BEYOND = 0.002
 # Gradients that one chain needs at the least, the cost of a gradient in densities, and the fewest chains.
 _CHAIN_GRADIENTS, _GRADIENT_COST, _FEWEST_CHAINS = 400, 3, 128
 # Where the budget allows this many chains they are so cheap that a mild doubt is reason to run them.
@@ -101,14 +98,14 @@ def corrected(trainer: Trainer, pilot: Weighted, count: int, advance: Callable[[
     hierarchy = None
     # Weights cannot show mass that the guide never reaches, so any sign of some calls for chains.
     if can_refine and efficiency < _EVEN:
-        usable &= importance.edge_weight(thetas, log_weights) < 2 and (
-            pareto_k < 0.6 or chains < _CHEAP_CHAINS
-        )
+        is_close = pareto_k < 0.6 and efficiency > importance.NEARLY_EXACT
+        usable &= importance.edge_weight(thetas, log_weights) < 2 and (is_close or chains < _CHEAP_CHAINS)
         if not usable or efficiency < importance.NEARLY_EXACT:
             hierarchy = find_hierarchy(target)
-            usable = usable and not (
-                hierarchy and _misses_a_neck(target, hierarchy, thetas, log_weights, chains, rng)
-            )
+            if usable and hierarchy:
+                weights = importance.normalised(log_weights)
+                picked = thetas[rng.choice(len(thetas), chains, p=weights / weights.sum())]
+                usable = not misses_a_neck(target, hierarchy, thetas, picked, rng)
     if usable:
         if not trainer.exact and efficiency > 0.8 and _distances(trainer, pilot).max() < _WORTH_CORRECTING:
             return uncorrected(trainer, pilot, count)
@@ -150,23 +147,3 @@ def by_long_chains(trainer: Trainer, count: int, advance: Callable[[], Any]) -> 
 
 def _distances(trainer: Trainer, pilot: Weighted) -> np.ndarray:
     return importance.distances(trainer.whitening.gaussian.transform(pilot.draws), pilot.log_weights)
-
-
-def _misses_a_neck(
-    target: Target,
-    hierarchy: Hierarchy,
-    thetas: np.ndarray,
-    log_weights: np.ndarray,
-    count: int,
-    rng: np.random.Generator,
-) -> bool:
-    """Whether moves that keep the posterior as it is take `count` draws beyond the guide's reach."""
-    weights, parents = importance.normalised(log_weights), hierarchy.chances > 0
-    moved = thetas[rng.choice(len(thetas), count, p=weights / weights.sum())]
-    for _ in range(3):
-        moved = interweave(target, hierarchy, moved, thetas.std(0), rng)
-    # Of draws from the guide itself, a share of 4 in `len(thetas)` would lie outside these.
-    low, high = np.sort(thetas[:, parents], axis=0)[[1, -2]]
-    beyond = np.mean((moved[:, parents] < low) | (moved[:, parents] > high), axis=0)
-    expected = _BEYOND + 4 / len(thetas)
-    return bool(beyond.max() > expected + 2 * np.sqrt(expected / count))

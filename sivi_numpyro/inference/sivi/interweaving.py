@@ -12,6 +12,10 @@ from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.hierarchy import Hierarchy
 
 MOVES = 6
+# The share of the posterior that may turn out to lie beyond the reach of some draws.
+_BEYOND = 0.002
+# A move that gains more nats than this has met rounding error. Its reverse must be refused too.
+_LARGEST_CHANGE = 10
 
 
 def interweave(
@@ -27,6 +31,20 @@ def interweave(
     return np.asarray(_move(target, hierarchy, thetas, moves))
 
 
+def misses_a_neck(
+    target: Target, hierarchy: Hierarchy, thetas: np.ndarray, moved: np.ndarray, rng: np.random.Generator
+) -> bool:
+    """Whether moves that keep the posterior as it is take `moved` (C, D) beyond all `thetas` (S, D)."""
+    parents = hierarchy.chances > 0
+    for _ in range(3):
+        moved = interweave(target, hierarchy, moved, thetas.std(0), rng)
+    # Of further draws like `thetas`, a share of 4 in their number would lie outside these.
+    low, high = np.sort(thetas[:, parents], axis=0)[[1, -2]]
+    beyond = np.mean((moved[:, parents] < low) | (moved[:, parents] > high), axis=0)
+    expected = _BEYOND + 4 / len(thetas)
+    return bool(beyond.max() > expected + 2 * np.sqrt(expected / len(moved)))
+
+
 @compiled
 def _move(target: Target, hierarchy: Hierarchy, thetas: jax.Array, moves: Any) -> jax.Array:
     def step(state: Any, move: Any) -> tuple[Any, None]:
@@ -34,7 +52,8 @@ def _move(target: Target, hierarchy: Hierarchy, thetas: jax.Array, moves: Any) -
         proposal, log_jacobian = hierarchy.carry(theta, theta + jump * (jnp.arange(len(theta)) == parent))
         proposal = jnp.where(jump == 0, theta, proposal)
         new_log_p = target.log_density(proposal)
-        accept = (jump == 0) | (jnp.isfinite(new_log_p) & (new_log_p + log_jacobian - log_p > threshold))
+        change = new_log_p + log_jacobian - log_p
+        accept = (jump == 0) | ((abs(change) < _LARGEST_CHANGE) & (change > threshold))
         return (jnp.where(accept, proposal, theta), jnp.where(accept, new_log_p, log_p)), None
 
     def chain(start: Any) -> jax.Array:

@@ -17,8 +17,10 @@ from sivi_numpyro.diagnostics.chains import effective_size, r_hat
 from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.inference.sivi.importance import cleaned
+from sivi_numpyro.inference.sivi.interweaving import MOVES, interweave, misses_a_neck
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.hierarchy import Hierarchy, find_hierarchy
 from sivi_numpyro.target.threads import Spread, side_by_side
 
 # Chains in one group share each product with the factor, and groups run side by side.
@@ -37,6 +39,8 @@ _STUCK = 14
 # Array elements that running on past the draws asked for may compute, and the share of them that is costly.
 _BUDGET, _COSTLY, _LONGEST = 1e12, 0.02, 6000
 _WATCHED, _WEIGHED = 64, 96
+# Where the logarithm of a scale has a smaller sd than this, its variance is over five sds from zero.
+_FIRMLY_POSITIVE = 0.1
 
 
 class Mixed(NamedTuple):
@@ -86,8 +90,11 @@ def run_long_chains(
     with side_by_side(target) as spread:
         chains = _Chains(spread, target, conditional, rng, advance)
         begin, end = chains.clock, chains.clock + length
-        while True:
+        _extend(chains, kept, times, begin, end)
+        if chains.weave_if_needed(kept):
+            begin, end = end + length // 2, end + 3 * length
             _extend(chains, kept, times, begin, end)
+        while True:
             ess, worst, disagree = _mixing(kept, np.argsort(times), conditional)
             aim = nominal * (_FAIR_SHARE if chains.steps > _COSTLY * affordable else _AMPLE_SHARE)
             ample = ess > aim and not disagree and not chains.stuck
@@ -101,6 +108,7 @@ def run_long_chains(
                 end = min(end, math.ceil(chains.clock * max(1.3, affordable / chains.steps)))
                 begin = max(begin, end // 8)
                 chains.reframe()
+            _extend(chains, kept, times, begin, end)
     fault = None
     if chains.stuck:
         fault = "stuck where the posterior is narrow"
@@ -173,6 +181,8 @@ class _Chains:
         self._rejections, self._shortened = np.zeros(_CHAINS, int), 0
         self.clock = self.steps = 0
         self.step_size, self.stuck = 0.5, False
+        self._conditional = conditional
+        self._weaving: tuple[Hierarchy, np.ndarray] | None = None
         self._tune(_WARMUP // 2, 1.2)
         self.reframe(_WARMUP // 2)
 
@@ -182,6 +192,8 @@ class _Chains:
         As in nutpie, the covariance is the geometric mean of that of the positions and the inverse of that of
         the gradients. That widens a direction only as far as steps can follow.
         """
+        if self._weaving:  # Gradients and refusals in the neck say nothing of the rest.
+            return
         if count := len(self._frame.centre):
             seen, self._seen = np.concatenate(self._seen[len(self._seen) // 3 :], dtype=float), []
             positions, gradients = (np.cov(x.T) + 0.02 * np.eye(count) for x in np.hsplit(seen, 2))
@@ -207,6 +219,29 @@ class _Chains:
                 self._replace_stragglers()
         self.stuck = stuck
 
+    def weave_if_needed(self, kept: np.ndarray) -> bool:
+        """Add interweaving to each transition, if the draws (T, chains, D) have missed a funnel's neck."""
+        target, thetas = self._fixed[0], kept.reshape(-1, kept.shape[-1])
+        globals_ = self._conditional.position < len(self._frame.centre)
+        if thetas[:, globals_].std(0).max(initial=0) < _FIRMLY_POSITIVE:
+            return False
+        if hierarchy := find_hierarchy(target):
+            picked = thetas[self._rng.choice(len(thetas), 16 * _CHAINS, replace=False)]
+            if misses_a_neck(target, hierarchy, thetas, picked, self._rng):
+                self._weaving, self.stuck = (hierarchy, thetas.std(0)), False
+        return self._weaving is not None
+
+    def _weave(self, hierarchy: Hierarchy, spreads: np.ndarray) -> np.ndarray:
+        """Interweave every chain, and say which of them (chains,) moved."""
+        before, count = self.latents(), len(self._frame.centre)
+        thetas = interweave(self._fixed[0], hierarchy, before, 2 * spreads, self._rng)
+        u = self._conditional.whiten(thetas).astype(thetas.dtype)
+        u[:, :count] = np.linalg.solve(self._frame.root, (u[:, :count] - self._frame.centre).T).T
+        pairs = zip(np.split(u, _GROUPS), np.split(thetas, _GROUPS), strict=True)
+        self._states = [self._state_at(u)._replace(theta=theta.copy()) for u, theta in pairs]
+        self.steps += 1 + MOVES // 3
+        return (thetas != before).any(axis=1)
+
     def latents(self) -> np.ndarray:
         return np.concatenate([state.theta for state in self._states])
 
@@ -225,6 +260,8 @@ class _Chains:
         size = min(self.step_size, 1.2 * _TURN / steps)
         results = self._spread(lambda group: self._move(group, size, steps), range(_GROUPS))
         probability, accepted = map(np.concatenate, zip(*results, strict=True))
+        if self._weaving:
+            accepted |= self._weave(*self._weaving)
         self._rejections = np.where(accepted, 0, self._rejections + 1)
         self.stuck |= bool(self._rejections.max() >= _STUCK)
         self.clock, self.steps = self.clock + 1, self.steps + steps

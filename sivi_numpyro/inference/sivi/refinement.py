@@ -161,7 +161,7 @@ class _Chains:
                 self.gradients += MOVES // 2 * chains
             if adapt:
                 self.step_size *= np.exp(1.5 * (acceptance.mean() - 0.85))
-                self.spreads = self.offsets.std(0)
+                self.spreads = np.ptp(np.quantile(self.offsets, [0.07, 0.93], axis=0), axis=0) / 3
             visited.append(self.offsets)
         return np.stack(visited)
 
