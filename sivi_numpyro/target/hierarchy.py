@@ -48,10 +48,7 @@ class Hierarchy:
 
 
 def find_hierarchy(target: Target) -> Hierarchy | None:
-    """The centred latents of `target`, or None if it has none.
-
-    A site with `infer={"no_funnel": True}` vouches that its spread never nears zero.
-    """
+    """The centred latents of `target`, or None if it has none. See `is_coefficient` for the exception."""
     layout, order = target.layout, list[str]()
     shapes = dict(layout.shapes)
 
@@ -60,7 +57,7 @@ def find_hierarchy(target: Target) -> Hierarchy | None:
         laws = {
             name: site["fn"]
             for name, site in trace.items()
-            if name in shapes and not site.get("infer", {}).get("no_funnel")
+            if name in shapes and not site.get("infer", {}).get("coefficient")
         }
         found = {name: pair for name, law in laws.items() if (pair := _loc_and_spread(law))}
         order.extend(found)

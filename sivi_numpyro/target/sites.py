@@ -58,7 +58,8 @@ class Layout:
 class Site:
     """A latent site. `support` is None where it depends on other latents, parameters or traced data.
 
-    `is_coefficient` is the model's word, by `infer={"coefficient": True}`, that it sets no scale.
+    `is_coefficient` is the model's word, by `infer={"coefficient": True}`, that it sets no scale and that
+    its own never nears zero.
     """
 
     shape: tuple[int, ...]

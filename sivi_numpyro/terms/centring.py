@@ -85,8 +85,7 @@ class Centring:
         if dense:
             precision = 1 / sum(1 / self._beside(k, normal[k].sd, noise) for k in dense)
         width = (normal[0].sd ** -2 + precision) ** -0.5
-        # Once tied to the other terms, they mix ten times faster among them than among the globals.
-        drawn[0] = _normal(self.terms[0].site, normal[0], self.beta - taken, width, not self.is_untied)
+        drawn[0] = _normal(self.terms[0].site, normal[0], self.beta - taken, width)
         for k, fit in dense.items():
             estimate = fit.estimate - dot(fit.overlap, drawn[0] + taken)
             drawn[k] = draw_centred(self.terms[k].site, normal[k], self.information[k] / noise, estimate)
@@ -109,13 +108,14 @@ def draw_centred(site: str, prior: Prior, precision: Array, estimate: Any = None
     return _normal(site, prior, centre, prior.sd * jnp.sqrt(from_prior))
 
 
-def _normal(site: str, prior: Prior, centre: Any, width: Array, in_block: bool = False) -> Array:
+def _normal(site: str, prior: Prior, centre: Any, width: Array) -> Array:
     """Draw from `prior` through a latent that is measured from `centre` in units of `width`."""
     loc, scale = (-centre if prior.mean is None else prior.mean - centre) / width, prior.sd / width
     law = (
         Correlated(loc, scale, prior.whiten) if prior.whiten else dist.Normal(loc, scale).to_event(width.ndim)
     )
-    latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": in_block, "no_funnel": True})
+    # Even a few fixed effects mix far faster among the other coefficients than among the globals.
+    latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": True})
     coefficients = numpyro.deterministic(site, centre + width * latent)
     if prior.factor:
         numpyro.factor(f"{site}_prior", prior.factor(coefficients))
