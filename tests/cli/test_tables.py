@@ -194,6 +194,10 @@ def test_units_are_found_in_columns_that_the_model_does_not_use(read):
     assert read("count,depth,area\n-,m,ha\n3,1.5,2\n4,2,2\n", ["count"])["count"].tolist() == [3, 4]
 
 
+def test_a_row_of_dashes_under_the_header_holds_the_units_of_pure_numbers(read):
+    assert read("id,count,share\n,-,-\n1,3,0.5\n2,4,0.2\n", ["count"])["count"].tolist() == [3, 4]
+
+
 def test_a_first_row_of_data_is_not_taken_for_units_in_silence(read):
     with pytest.warns(UserWarning, match="skipped line 2, taking 'trace' for a unit"):
         assert len(read("site,zinc\na,trace\nb,2\nc,3\n", ["zinc"])) == 2

@@ -116,7 +116,11 @@ def _naming(path: PathLike) -> Iterator[None]:
 def _without_units(cells: Cells) -> Cells:
     """Skip the row of units under the header, or the two rows that data loggers write there."""
     for _ in range(2):
-        if len(cells.body) < 2 or not (units := values.units_in_first_row(cells.body)):
+        if len(cells.body) < 2:
+            break
+        units = values.units_in_first_row(cells.body)
+        # A dash is the unit of a pure number.
+        if not units and {str(cell).strip() for cell in cells.body.iloc[0]} - {""} != {"-"}:
             break
         if len(units) == 1:
             place = f"{cells.body.index.name} {cells.body.index[0]}"
