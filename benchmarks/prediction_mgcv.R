@@ -13,7 +13,8 @@ family <- switch(name,
 )
 formula <- as.formula(arguments[2])
 fit <- if (nrow(train) > 1000) {
-  bam(formula, family = family, data = train, method = "fREML")
+  # Without discretised covariates, a smooth for each year takes forty times as long or more.
+  bam(formula, family = family, data = train, method = "fREML", discrete = grepl("by=", arguments[2]))
 } else {
   gam(formula, family = family, data = train, method = "REML")
 }

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from sivi_numpyro.families.base import Family
 
-_MAX_DISPERSION = 2.0
+_MIN_DISPERSION, _MAX_DISPERSION = 0.05, 2.0
 _MAX_LOG_OFFSET_SPAN = 40
 
 
@@ -68,6 +68,18 @@ def overdispersion(family: Family, residuals: np.ndarray) -> list[str]:
     return [
         f"Overdispersion: the residual variance is at least {ratio:.1f} times what the {family.name} family "
         f"allows, so intervals are too narrow. Try {family.overdispersion_advice}."
+    ]
+
+
+def interpolation(family: Family, residuals: np.ndarray) -> list[str]:
+    """With very large counts, a field of full rank can take up overdispersion and so hide it."""
+    ratio = np.mean(residuals**2)
+    if not family.overdispersion_advice or ratio > _MIN_DISPERSION:
+        return []
+    return [
+        f"The fit passes through the data: the residual variance is {ratio:.2g} times the {family.name} "
+        "family's. Any further noise at a site was taken for spatial pattern, so intervals at new sites may "
+        f"be too narrow. Try {family.overdispersion_advice}."
     ]
 
 

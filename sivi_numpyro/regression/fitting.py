@@ -107,6 +107,8 @@ def _residual_problems(prepared: Prepared, draws: dict[str, np.ndarray]) -> list
     problems = checks.absurd_means(rows.family, rows.y, means, rows.weights, bool(prepared.offsets))
     if not rows.options["nugget"]:
         problems += checks.overdispersion(rows.family, residuals)
+    if rows.coordinates is not None and not any(term.absorbs for term in terms):
+        problems += checks.interpolation(rows.family, residuals)
     return problems + [problem for term in terms for problem in term.problems(residuals)]
 
 

@@ -146,6 +146,7 @@ class Term(ABC):
         shape: That of the coefficients.
         site: The name of the deterministic site that holds them.
         notes: What it chose from the data that a reader of the fit should know.
+        absorbs: As in a `Part`.
     """
 
     function: ClassVar[str]
@@ -157,6 +158,7 @@ class Term(ABC):
     shape: tuple[int, ...]
     site: str
     notes: Sequence[str] = ()
+    absorbs: str = ""
 
     def __init_subclass__(cls) -> None:
         if hasattr(cls, "function"):

@@ -23,7 +23,7 @@ class Nugget(Term):
         self.sites, self.coordinates = training.sites, training.coordinates
         repeats = len(self.sites) < len(training.y)
         self.design, self.shape = indicators(self.sites.of_row) if repeats else None, (len(self.sites),)
-        self.sd = training.sd("nugget_sd", "nugget_sd")
+        self.sd, self.absorbs = training.sd("nugget_sd", "nugget_sd"), "site" if repeats else "row"
 
     @classmethod
     def learn(cls, call: Call, training: Training) -> list[Term]:
@@ -44,7 +44,7 @@ class Nugget(Term):
             coordinates=self.coordinates,
             extent=self.sites.extent,
             sd=self.sd.reported(draws),
-            absorbs="row" if self.design is None else "site",
+            absorbs=self.absorbs,
         )
 
 

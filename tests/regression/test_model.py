@@ -174,3 +174,11 @@ def test_pearson_residuals_have_unit_variance(name, parameters):
     assert residuals.var() == pytest.approx(1, abs=0.05)
     assert checks.overdispersion(family, residuals) == []
     assert bool(checks.overdispersion(family, 2 * residuals)) == (name in ("poisson", "binomial"))
+
+
+def test_overdispersion_that_a_field_of_full_rank_hides_is_reported():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.random((40, 2)), columns=["x", "y"])
+    frame["count"] = rng.poisson(5000 * np.exp(np.sin(4 * frame.x) + 0.4 * rng.normal(size=40)))
+    with pytest.warns(sn.FitWarning, match="passes through the data"):
+        sn.SpatialGLMM("count ~ 1", "poisson", coords=("x", "y")).fit(frame, progress_bar=False)
