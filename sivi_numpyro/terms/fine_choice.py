@@ -18,6 +18,8 @@ from sivi_numpyro.terms.matrices import Sparse, as_operator
 _MAX_NEIGHBOUR_CORRELATION, _MOST_MARGIN = 0.2, 0.05
 # The budget of a lattice that nobody asked for. Past a few nodes for each site, more tell nothing.
 MOST_NODES, _NODES_PER_SITE = 30_000, 3
+# Each dense coefficient adds a full column to the lattice's factor.
+_MOST_DENSE = 800
 # These are in units of the distance at which the residuals' correlation has halved.
 _SPACING, _LEAST_REACH, _MOST_REACH = 0.4, 2.5, 10.0
 
@@ -71,7 +73,10 @@ def neighbour_correlation(residuals: np.ndarray, sites: Sites, least: float) -> 
 
 
 def needs_lattice(terms: Sequence[Term], training: Training, rank: int) -> bool:
-    """Whether a basis of this rank alone would be found too coarse after the fit."""
+    """Whether a basis of this rank would be found too coarse after the fit, and a lattice is affordable."""
+    dense = [term for term in terms if term.design is not None and not isinstance(term.design, Sparse)]
+    if sum(math.prod(term.shape) for term in dense) > _MOST_DENSE:
+        return False
     # The pilot shrinks less than the fit will, and so takes up to a mean leverage off the correlation.
     least = _MAX_NEIGHBOUR_CORRELATION - min(rank / len(training.sites), _MOST_MARGIN)
     return neighbour_correlation(pilot_residuals(terms, training), training.sites, least) > 0
