@@ -48,7 +48,7 @@ class Field(SurfaceTerm):
     def revised(self, terms: Sequence[Term], training: Training) -> Term:
         surface, sites = self.surface, training.sites
         if self.resolution is None and not self.rank_is_given and surface.basis.rank < len(sites):
-            if not fine_choice.needs_lattice(terms, training, surface.basis.rank):
+            if not fine_choice.needs_lattice(terms, training):
                 return self
         elif not self.resolution:
             return self

@@ -15,7 +15,7 @@ from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.terms.base import Term, Training
 from sivi_numpyro.terms.matrices import Sparse, as_operator
 
-_MAX_NEIGHBOUR_CORRELATION, _MOST_MARGIN = 0.2, 0.05
+_MAX_NEIGHBOUR_CORRELATION = 0.2
 # The budget of a lattice that nobody asked for. Past a few nodes for each site, more tell nothing.
 MOST_NODES, _NODES_PER_SITE = 30_000, 3
 # Each dense coefficient adds a full column to the lattice's factor.
@@ -63,28 +63,27 @@ def pilot_residuals(terms: Sequence[Term], training: Training) -> np.ndarray:
     return residuals / (residuals.std() or 1)
 
 
-def neighbour_correlation(residuals: np.ndarray, sites: Sites, least: float) -> float:
-    """The correlation of the residuals (n,) at nearest sites; 0 if it is below `least` or could be chance."""
+def neighbour_correlation(residuals: np.ndarray, sites: Sites) -> float:
+    """The correlation of the residuals (n,) at nearest sites; 0 if it is slight or could be chance."""
     sums = _by_site(residuals, sites)
     neighbours = KDTree(sites.points).query(sites.points, k=2)[1][:, 1]
     correlation = np.mean(sums * sums[neighbours])
     # Most neighbours are mutual, so there are about 0.6 independent pairs for each site.
-    return correlation if correlation > max(least, 3 / np.sqrt(0.6 * len(sites))) else 0.0
+    least = max(_MAX_NEIGHBOUR_CORRELATION, 3 / np.sqrt(0.6 * len(sites)))
+    return correlation if correlation > least else 0.0
 
 
-def needs_lattice(terms: Sequence[Term], training: Training, rank: int) -> bool:
-    """Whether a basis of this rank would be found too coarse after the fit, and a lattice is affordable."""
+def needs_lattice(terms: Sequence[Term], training: Training) -> bool:
+    """Whether the basis would be found too coarse after the fit, and a lattice is affordable."""
     dense = [term for term in terms if term.design is not None and not isinstance(term.design, Sparse)]
     if sum(math.prod(term.shape) for term in dense) > _MOST_DENSE:
         return False
-    # The pilot shrinks less than the fit will, and so takes up to a mean leverage off the correlation.
-    least = _MAX_NEIGHBOUR_CORRELATION - min(rank / len(training.sites), _MOST_MARGIN)
-    return neighbour_correlation(pilot_residuals(terms, training), training.sites, least) > 0
+    return neighbour_correlation(pilot_residuals(terms, training), training.sites) > 0
 
 
 def too_coarse(residuals: np.ndarray, sites: Sites, cause: str, advice: str) -> list[str]:
     """After the fit, neighbouring sites share residuals (n,) if the field has detail that was not drawn."""
-    if not (correlation := neighbour_correlation(residuals, sites, _MAX_NEIGHBOUR_CORRELATION)):
+    if not (correlation := neighbour_correlation(residuals, sites)):
         return []
     return [
         f"{cause} for the finest spatial detail: residuals at neighbouring sites have a correlation of "
