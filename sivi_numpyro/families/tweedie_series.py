@@ -57,7 +57,7 @@ def _with_slopes_jvp(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]
 def _series(log_rate: Array, shape: Array) -> Arrays:
     angle = jnp.arccos(jnp.clip(jnp.log(shape) / _MAX_LOG_SHAPE, -0.999, 0.999))
     polynomials = jnp.cos(np.arange(_TABLE_ORDER).reshape((-1,) + (1,) * angle.ndim) * angle)
-    table = jnp.tensordot(_table(), polynomials, 1, precision="highest")
+    table = jnp.tensordot(jnp.asarray(_table(), angle.dtype), polynomials, 1, precision="highest")
     few = log_rate < math.log(_SWITCH)
     low, high = jnp.where(few, log_rate, math.log(_SWITCH)), jnp.where(few, math.log(_SWITCH), log_rate)
     both = _sum(low, shape, table[: len(_COUNTS)]), _integral(high, shape, table[len(_COUNTS) :])
@@ -81,7 +81,9 @@ def _sum(log_rate: Array, shape: Array, table: Array) -> Arrays:
         ), None
 
     start = (jnp.zeros_like(rate * shape),) * 3
-    total, excess, by_shape = jax.lax.scan(add, start, (_COUNTS, np.log(_COUNTS), table), unroll=4)[0]
+    # JAX ties a long-lived NumPy array to the precision of its first use, unless it is converted.
+    rows = jnp.asarray(_COUNTS, rate.dtype), np.log(_COUNTS), table
+    total, excess, by_shape = jax.lax.scan(add, start, rows, unroll=4)[0]
     return jnp.log(total) - (1 + shape) * least, (1 + shape) * excess / total, by_shape / total - least
 
 

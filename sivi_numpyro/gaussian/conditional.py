@@ -97,7 +97,7 @@ _stretch.defvjp(lambda factor, z: (factor.stretch(z), factor), lambda factor, g:
 def _knot_weights(t: Any) -> Any:
     """Weights (..., G * knots) that interpolate between the knots, and go straight on beyond them."""
     xp: Any = jnp if isinstance(t, jax.Array) else np
-    piece = (t[..., None] >= KNOTS).sum(-1)
+    piece = (t[..., None] >= xp.asarray(KNOTS, t.dtype)).sum(-1)
     past = (t - xp.asarray(_SPLINE.x, t.dtype)[piece])[..., None]
     a, b, c, d = xp.asarray(_SPLINE.c, t.dtype)[:, piece]
     return (((a * past + b) * past + c) * past + d).reshape(*t.shape[:-1], t.shape[-1] * len(KNOTS))
