@@ -43,6 +43,7 @@ def test_a_field_in_time_has_the_same_likelihood_in_tiles_and_in_a_subsample_of_
 
 
 def test_a_refit_on_fewer_rows_compiles_nothing(counts, caplog):
+    counts.spec.fit(counts.frame, num_draws=1000, progress_bar=False)  # The caches are bounded.
     with jax.log_compiles():
         fitted = counts.spec.fit(counts.frame[30:], num_draws=1000, progress_bar=False)
         assert "Compiling" not in caplog.text and fitted.num_rows == 270
