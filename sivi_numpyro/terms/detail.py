@@ -24,6 +24,7 @@ class Detail:
 
     Attributes:
         area: The sum of a node's correlations with all nodes.
+        rough: Whether the field is of the first order, or else has a smoothness of 1.
         mean, drivers, response, rest: Shapes (nodes,), (C, S), (nodes, C) and (nodes, K).
     """
 
@@ -31,6 +32,7 @@ class Detail:
     range: Draws
     sd: Draws
     area: float
+    rough: bool
     mean: np.ndarray
     drivers: np.ndarray
     response: np.ndarray
@@ -71,17 +73,20 @@ class Detail:
     def _smooth_normals(self, points: np.ndarray, wanted: np.ndarray, seed: Seed) -> np.ndarray:
         """Standard normals (n, S), in the `wanted` rows, whose correlation has the field's integral.
 
-        They are interpolated between independent ones on an endless grid, so any call finds the same.
+        They are interpolated between independent ones on endless grids, so any call finds the same.
         """
         count = self.drivers.shape[1]
         normals = np.zeros((len(points), count), np.float32)
-        if wanted.any():
-            side = self.lattice.spacing * math.sqrt(self.area) / 1.5
-            keys, weights = bilinear((points[wanted] - self.lattice.origin) / side)
-            corners = keyed_normals(seed, "beyond the lattice", keys.ravel(), (count,)).reshape(-1, 4, count)
-            normals[wanted] = np.einsum(
-                "nk,nks->ns", weights / np.linalg.norm(weights, axis=1)[:, None], corners
-            )
+        if not wanted.any():
+            return normals
+        # A rough field has an equal share of its variance at every scale down to the nodes' spacing.
+        side = math.sqrt(self.area) / 1.5
+        scales = 3.0 ** -np.arange(1 + self.rough * max(0, round(math.log(side, 3))))
+        for layer, step in enumerate(self.lattice.spacing * side * scales / np.sqrt(np.mean(scales**2))):
+            keys, weights = bilinear((points[wanted] - self.lattice.origin) / step)
+            corners = keyed_normals(seed, f"beyond the lattice {layer}", keys.ravel(), (count,))
+            weights = weights / np.linalg.norm(weights, axis=1)[:, None] / math.sqrt(len(scales))
+            normals[wanted] += np.einsum("nk,nks->ns", weights, corners.reshape(-1, 4, count))
         return normals
 
 

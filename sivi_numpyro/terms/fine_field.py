@@ -89,7 +89,9 @@ class FineField(Term):
         nodes += draws[self.site]
         nodes *= training.unit
         others = [values for site, values in draws.items() if site != self.site]
-        detail = Detail.of(nodes, others, lattice=self.lattice, range=range_, sd=sd, area=area)
+        detail = Detail.of(
+            nodes, others, lattice=self.lattice, range=range_, sd=sd, area=area, rough=self.rough
+        )
         return replace(smooth, detail=detail)
 
     def problems(self, residuals: np.ndarray) -> list[str]:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,12 +123,27 @@ def test_kept_draws_keep_the_link_to_the_intercept():
     random = np.random.default_rng(0)
     intercept = random.normal(size=2000)
     nodes = (5 - intercept[:, None] + 0.1 * random.normal(size=(2000, 40))).astype(np.float32)
-    fields = dict.fromkeys(["range", "sd", "area"])
+    fields = dict.fromkeys(["range", "sd", "area", "rough"])
     detail = Detail.of(nodes, [intercept, random.normal(size=(2000, 900))], lattice=range(40), **fields)
     assert detail.rest.shape[1] < 1000
     rebuilt = detail.mean[:, None] + detail.response @ detail.drivers + detail.rest[:, np.arange(2000) % 800]
     assert (rebuilt + intercept).mean() == pytest.approx(5, abs=0.01)
     assert (rebuilt + intercept).std() == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.parametrize("order, width", [(1, 5), (1, 15), (1, 50), (2, 15)])
+def test_a_total_beyond_the_lattice_has_nearly_the_spread_of_an_endless_one(kriged, order, width):
+    waves = 2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(512))
+    correlation = np.fft.ifft2((0.001 * 10 ** (order - 1) + waves[:, None] + waves) ** -order).real
+    correlation /= correlation[0, 0]
+    lags = np.arange(1 - width, width)
+    exact = (width - abs(lags)) @ correlation[np.ix_(lags, lags)] @ (width - abs(lags))
+
+    detail = replace(kriged[0].predictors[0].effects[-1].detail, area=correlation.sum(), rough=order == 1)
+    points = (np.indices((width, width)).reshape(2, -1).T + 1000) * detail.lattice.spacing
+    normals = detail._smooth_normals(points, np.ones(len(points), bool), (0,))
+    assert normals.std() == pytest.approx(1, abs=0.05)
+    assert 0.95 < normals.sum(axis=0).std() / np.sqrt(exact) < 1.3
 
 
 def test_a_basis_alone_gives_a_total_over_a_gap_its_spread():
