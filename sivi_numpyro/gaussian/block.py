@@ -13,6 +13,7 @@ from sivi_numpyro.target import sparsity
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.hessian import Hessian
+from sivi_numpyro.target.threads import side_by_side
 from sivi_numpyro.validation import float_dtype
 
 # Two antithetic pairs are enough for differences between nearby globals, in which most noise cancels.
@@ -175,9 +176,9 @@ def rounding(elbo: float) -> float:
 def values_and_gradients(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The log-density (S,) and its gradient (S, D), from one compiled program whatever S is."""
     count, shape = len(points), (-(-len(points) // _FEW_DRAWS), _FEW_DRAWS, target.size)
-    results = [
-        _values_and_gradients(target, batch) for batch in np.resize(points, shape).astype(float_dtype())
-    ]
+    batches = np.resize(points, shape).astype(float_dtype())
+    with side_by_side(target) as spread:
+        results = spread(lambda batch: jax.device_get(_values_and_gradients(target, batch)), list(batches))
     values, gradients = (np.concatenate(parts, dtype=float)[:count] for parts in zip(*results, strict=True))
     return values, gradients
 

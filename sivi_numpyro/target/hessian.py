@@ -1,7 +1,7 @@
 """Products with a target's Hessian, whole or with the parts that would make it dense left out."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -12,6 +12,7 @@ from jax.extend import core
 from sivi_numpyro.target import jaxprs, sites
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target, to_device
+from sivi_numpyro.target.threads import side_by_side
 from sivi_numpyro.target.tracing import Staged, stage
 from sivi_numpyro.validation import float_dtype
 
@@ -39,7 +40,8 @@ class Hessian:
 
     def times(self, points: np.ndarray, vectors: np.ndarray, part: Part = "whole") -> np.ndarray:
         """The products (K, D) with `vectors` (K, D)."""
-        products = [self._times(points, vectors[rows], part) for rows in _batches(len(vectors))]
+        with side_by_side(self._gradient) as spread:
+            products = spread(lambda rows: self._times(points, vectors[rows], part), _batches(len(vectors)))
         return np.concatenate([np.empty((0, self.size)), *products])
 
     def entries(
@@ -56,10 +58,14 @@ class Hessian:
         colours, rows = wanted
         order = np.argsort(colours, kind="stable")
         ascending, values = colours[order], np.empty(len(rows))
-        for batch in _batches(colours.max(initial=-1) + 1):
+
+        def read(batch: slice) -> None:
             at = order[slice(*np.searchsorted(ascending, [batch.start, batch.stop]))]
             vectors = (colour == np.arange(batch.start, batch.stop)[:, None]) * seed
             values[at] = self._times(points, vectors, part)[colours[at] - batch.start, rows[at]]
+
+        with side_by_side(self._gradient) as spread:
+            spread(read, _batches(colours.max(initial=-1) + 1))
         return values
 
     def _times(self, points: np.ndarray, vectors: np.ndarray, part: Part) -> np.ndarray:
@@ -73,8 +79,8 @@ class Hessian:
         return total / len(points)
 
 
-def _batches(count: int) -> Iterator[slice]:
-    return (slice(begin, min(begin + _TANGENTS, count)) for begin in range(0, count, _TANGENTS))
+def _batches(count: int) -> list[slice]:
+    return [slice(begin, min(begin + _TANGENTS, count)) for begin in range(0, count, _TANGENTS)]
 
 
 @compiled

@@ -176,7 +176,7 @@ class _Chains:
         self._frame = _Frame(np.zeros(count, dtype), np.eye(count, dtype=dtype))
         self._seen: list[np.ndarray] = []
         u = rng.standard_normal((_WEIGHED // _PER_GROUP, _PER_GROUP, target.size), conditional.loc.dtype)
-        states = list(map(self._state_at, u))
+        states = [self._state_at(u[0]), *spread(self._state_at, list(u[1:]))]  # The first compiles.
         self._states, self.log_weights = states[:_GROUPS], cleaned(np.concatenate([s.excess for s in states]))
         self._rejections, self._shortened = np.zeros(_CHAINS, int), 0
         self.clock = self.steps = 0
@@ -204,7 +204,7 @@ class _Chains:
             self._frame = _Frame(*(x.astype(old_root.dtype) for x in moved))
             for state in self._states:
                 state.u[:, :count] = np.linalg.solve(root, (state.u[:, :count] - centre).T).T
-            self._states = [self._state_at(state.u) for state in self._states]
+            self._states = self._spread(self._state_at, [state.u for state in self._states])
         self._tune(transitions, 0.6)
 
     def _tune(self, transitions: int, rate: float) -> None:
