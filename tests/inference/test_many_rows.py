@@ -229,3 +229,17 @@ def test_the_training_step_lowers_for_accelerators():
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products and all("HIGHEST" in product for product in products)
         assert not re.search(r"[<x]f64>|custom_call", text)
+
+
+@pytest.mark.parametrize(("rate", "harmless"), [(0.3, False), (100, True)])
+def test_influential_rows_beyond_the_room_matter_only_if_far_from_quadratic(rate, harmless):
+    def model(level, y):
+        log_rates = numpyro.sample("log_rates", dist.Normal(0, 5).expand([51]).to_event(1))
+        with numpyro.plate("rows", len(y)):
+            rates = jnp.exp(log_rates[numpyro.subsample(level, 0)])
+            numpyro.sample("y", dist.Poisson(rates), obs=numpyro.subsample(y, 0))
+
+    level = np.minimum(np.arange(100_000) // 20, 50)
+    y = np.random.default_rng(0).poisson(np.where(level < 50, rate, 1))
+    estimator, _ = estimator_for(model, level, y)
+    assert estimator.target.rows.shared == 512 and estimator.representative == harmless

@@ -15,10 +15,12 @@ from sivi_numpyro.target.rows import Rows
 _REACH, _DIRECTIONS = 2.0, 4
 # A coefficient that rests on rows of less leverage than this many rows' share is seen in any 25 chunks.
 _ORDINARY_ROWS = 1280
+# Nats by which rows may depart from a quadratic and still be missed. A level of 100 events gives this much.
+_HARMLESS = 0.03
 
 
 def with_influential_rows(target: Target, gaussian: Gaussian) -> tuple[Rows, bool] | None:
-    """The rows with the most influential in every chunk, and whether all that are influential found room.
+    """The rows with the most influential in every chunk, and whether those left out can safely be missed.
 
     None where the likelihood of a row depends on the others in its chunk, so that chunks do not add up.
     """
@@ -35,11 +37,16 @@ def with_influential_rows(target: Target, gaussian: Gaussian) -> tuple[Rows, boo
     if not np.allclose(values[-1], first, rtol=1e-3, atol=1e-4, equal_nan=True):
         return None
     leverage = np.nan_to_num(bends[:-1], nan=np.inf)[table >= 0] / _REACH**2
-    influential = np.sum(leverage > max(_ORDINARY_ROWS, 20 * target.size) / len(leverage))
+    influential = leverage > max(_ORDINARY_ROWS, 20 * target.size) / len(leverage)
     # Two sizes only, so that other data sets reuse the compiled program.
-    room = width // 8 if influential <= width // 8 else width // 2
+    room = width // 8 if influential.sum() <= width // 8 else width // 2
     chosen = np.argpartition(-leverage, room)[:room]
-    return target.rows.always_including(table[table >= 0][chosen]), bool(influential <= room)
+    influential[chosen], departure = False, 0.0
+    if influential.any():
+        # Among millions of rows some always stand out. A quadratic bends a quarter as much at half the reach.
+        halved = np.asarray(_values_and_bends(chunks, target.params, (thetas + thetas[0]) / 2)[1])
+        departure = (bends - 4 * halved)[:-1][table >= 0][influential].sum(dtype=float)
+    return target.rows.always_including(table[table >= 0][chosen]), bool(abs(departure) < _HARMLESS)
 
 
 @compiled
