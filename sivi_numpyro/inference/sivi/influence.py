@@ -44,8 +44,10 @@ def with_influential_rows(target: Target, gaussian: Gaussian) -> tuple[Rows, boo
     influential[chosen], departure = False, 0.0
     if influential.any():
         # Among millions of rows some always stand out. A quadratic bends a quarter as much at half the reach.
-        halved = np.asarray(_values_and_bends(chunks, target.params, (thetas + thetas[0]) / 2)[1])
-        departure = (bends - 4 * halved)[:-1][table >= 0][influential].sum(dtype=float)
+        missed = table[table >= 0][influential]
+        chunks = Rows(chunks.log_probs, np.resize(missed, (-(-len(missed) // width), width)), chunks.size)
+        halved = np.ravel(_values_and_bends(chunks, target.params, (thetas + thetas[0]) / 2)[1])
+        departure = np.sum(_REACH**2 * leverage[influential] - 4 * halved[: len(missed)], dtype=float)
     return target.rows.always_including(table[table >= 0][chosen]), bool(abs(departure) < _HARMLESS)
 
 
