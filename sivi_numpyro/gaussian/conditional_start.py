@@ -43,7 +43,7 @@ def conditional_start(
         # The product is taken only so that its program compiles beside the gradient's.
         jobs = lambda: _finite_point(target, first), lambda: hessian.times(first[None], first[None])
         with side_by_side(target) as spread:
-            point = spread(lambda k: jobs[k](), range(2))[0]
+            point = spread(lambda job: job(), jobs)[0]
         if point is None:
             return None
         structure = find_structure(hessian, sites.outline(target.source.bound), point)

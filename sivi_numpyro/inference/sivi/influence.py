@@ -36,19 +36,21 @@ def with_influential_rows(target: Target, gaussian: Gaussian) -> tuple[Rows, boo
     first = np.concatenate([values[-2, : width // 2], values[0, : width - width // 2]])
     if not np.allclose(values[-1], first, rtol=1e-3, atol=1e-4, equal_nan=True):
         return None
-    leverage = np.nan_to_num(bends[:-1], nan=np.inf)[table >= 0] / _REACH**2
+    rows, bends = table[table >= 0], np.nan_to_num(bends[:-1], nan=np.inf)[table >= 0]
+    leverage = bends / _REACH**2
     influential = leverage > max(_ORDINARY_ROWS, 20 * target.size) / len(leverage)
     # Two sizes only, so that other data sets reuse the compiled program.
     room = width // 8 if influential.sum() <= width // 8 else width // 2
     chosen = np.argpartition(-leverage, room)[:room]
-    influential[chosen], departure = False, 0.0
-    if influential.any():
+    missed, departure = np.setdiff1d(np.flatnonzero(influential), chosen), 0.0
+    if len(missed):
         # Among millions of rows some always stand out. A quadratic bends a quarter as much at half the reach.
-        missed = table[table >= 0][influential]
-        chunks = Rows(chunks.log_probs, np.resize(missed, (-(-len(missed) // width), width)), chunks.size)
-        halved = np.ravel(_values_and_bends(chunks, target.params, (thetas + thetas[0]) / 2)[1])
-        departure = np.sum(_REACH**2 * leverage[influential] - 4 * halved[: len(missed)], dtype=float)
-    return target.rows.always_including(table[table >= 0][chosen]), bool(abs(departure) < _HARMLESS)
+        alone = Rows(
+            chunks.log_probs, np.resize(rows[missed], (-(-len(missed) // width), width)), chunks.size
+        )
+        halved = np.ravel(_values_and_bends(alone, target.params, (thetas + thetas[0]) / 2)[1])
+        departure = np.sum(bends[missed] - 4 * halved[: len(missed)], dtype=float)
+    return target.rows.always_including(rows[chosen]), bool(abs(departure) < _HARMLESS)
 
 
 @compiled
