@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from sivi_numpyro.diagnostics import plots, scores
 from sivi_numpyro.inference.fit import fit
+from sivi_numpyro.inference.posterior import describe_stages
 from sivi_numpyro.spatial.bases.matern import matern_basis
 from sivi_numpyro.spatial.model import BasisSGLMM
 from sivi_numpyro.spatial.simulation import Simulation, simulate
@@ -28,7 +29,8 @@ def run_demo(num_sites: int, seed: int, *, progress_bar: bool) -> Any:
     model = BasisSGLMM(FAMILY)
     arguments = data.X[train], basis(data.coords[train])
     posterior = fit(jax.random.key(seed), model, *arguments, y=data.y[train], progress_bar=progress_bar)
-    print(f"Fitted {RANK} basis functions by SIVI in {posterior.seconds:.1f} s, compilation included.\n")
+    print(f"Fitted {RANK} basis functions in {posterior.seconds:.1f} s, compilation included.")
+    print(f"Stages: {describe_stages(posterior.stages, posterior.diagnostics)}\n")
 
     estimates = posterior.summary(sites=["beta", "kappa"])
     truth = {f"beta[{index}]": value for index, value in enumerate(data.beta)} | data.dispersion

@@ -68,7 +68,9 @@ def from_svi(
             raise ValueError(f"The params lack {', '.join(missing)}: they were not trained with this guide.")
     call = ModelCall(guide.model, args, kwargs, params)
     unsettled, problems, diagnostics, target = _loss_problems(losses), list[str](), {}, None
+    stages: tuple[str, ...] = ()
     if is_ours:
+        stages = ("gaussian", "network") if guide.options.whiten else ("network",)
         try:
             target = Target.build(guide.model, args, kwargs, _own_params(call))
         except NoDensity as error:
@@ -85,6 +87,7 @@ def from_svi(
         with light_blas(target.size):
             checked = checked_draws(key, guide, dict(params), target.on_device(), num_draws, correct)
         draws, diagnostics = target.constrain_draws(checked.draws), checked.diagnostics
+        stages += checked.stages
         _require_finite({name: draws[name] for name, _ in target.layout.shapes})
         # Draws that pass their own check are sound, whatever the loss was doing.
         problems = checked.problems and checked.problems + unsettled
@@ -93,12 +96,13 @@ def from_svi(
     return Posterior(
         draws=draws,
         method=type(guide).__name__,
+        stages=stages,
         model=guide.model,
         args=args,
         kwargs=kwargs,
         converged=not unsettled,
         problems=tuple(problems),
-        diagnostics=diagnostics,
+        diagnostics=diagnostics if losses is None else {"steps": len(losses), **diagnostics},
         losses=losses,
         params=dict(params),
         guide=guide,

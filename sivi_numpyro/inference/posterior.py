@@ -22,12 +22,15 @@ class Posterior:
     Attributes:
         draws: {site: (S, ...)} for latent and deterministic sites, chain after chain.
         method: The name of the method, such as "sivi", "nuts" or "mh".
+        stages: Those that ran, in order, from "gaussian" (the start), "network" (training of the
+            semi-implicit guide), "rejection" and "chains" (Markov chains).
         model, args, kwargs: The model and the arguments it was fitted with.
         num_chains: The number of chains in `draws`. Their lengths differ by at most one, longest first.
         seconds: Wall-clock time of the fit, compilation included; NaN if unknown.
         converged: Whether the method met its own test of convergence.
         problems: Reasons not to trust the fit, in plain words.
-        diagnostics: Figures on the quality of the fit, such as `pareto_k` or `max_rhat`.
+        diagnostics: Figures on the quality of the fit, such as `pareto_k`. Wherever chains ran it holds
+            `max_r_hat` and `min_ess`. `steps` counts the network's steps alone.
         losses: The loss trace of a variational fit.
         sample_stats: {statistic: (S,)} from a sampler; empty when the draws are independent.
         params, guide: The parameters and guide of a variational fit.
@@ -38,6 +41,7 @@ class Posterior:
     model: Callable
     args: tuple = ()
     kwargs: dict[str, Any] = field(default_factory=dict)
+    stages: tuple[str, ...] = ()
     num_chains: int = 1
     seconds: float = math.nan
     converged: bool = True
@@ -118,4 +122,16 @@ class Posterior:
     def __repr__(self) -> str:
         size = len(next(iter(self.draws.values()), ()))
         heading = f"Posterior by {self.method}: {size} draws of {', '.join(self.draws)}"
-        return "\n".join([heading, *(f"  Problem: {problem}" for problem in self.problems)])
+        ran = [f"  Stages: {describe_stages(self.stages, self.diagnostics)}"] if self.stages else []
+        return "\n".join([heading, *ran, *(f"  Problem: {problem}" for problem in self.problems)])
+
+
+def describe_stages(stages: Sequence[str], diagnostics: Mapping[str, float]) -> str:
+    """What ran, as in "gaussian, network (700 steps), chains (R-hat 1.004, effective size 1,900)"."""
+    details = {}
+    if diagnostics.get("steps"):
+        details["network"] = f" ({diagnostics['steps']:,.0f} steps)"
+    if "max_r_hat" in diagnostics:
+        r_hat, size = diagnostics["max_r_hat"], diagnostics["min_ess"]
+        details["chains"] = f" (R-hat {r_hat:.3f}, effective size {size:,.0f})"
+    return ", ".join(stage + details.get(stage, "") for stage in stages)

@@ -94,6 +94,7 @@ def run_chains(
     return Posterior(
         draws=target.constrain_draws(thetas),
         method=method,
+        stages=("chains",) if start is None else ("gaussian", "chains"),
         model=target.model,
         args=target.args,
         kwargs=target.kwargs,
@@ -113,6 +114,7 @@ def judge(
     by_chain = chains.split_by_chain(thetas.astype(float), num_chains)
     r_hat, size = float(chains.r_hat(by_chain).max()), float(chains.effective_size(by_chain).min())
     diagnostics = {
+        "max_r_hat": r_hat,
         "max_rhat": r_hat,
         "min_ess": size,
         "acceptance_rate": float(stats["acceptance_rate"].mean()),

@@ -43,6 +43,12 @@ class Corrected(NamedTuple):
     diagnostics: dict[str, float]
     problems: list[str]
 
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """The correction that ran, if any."""
+        marks = {"rejection": "rejection_cap", "chains": "max_r_hat"}
+        return tuple(stage for stage, mark in marks.items() if mark in self.diagnostics)
+
 
 def final_draws(
     trainer: Trainer, pilot: Weighted | None, count: int, correct: bool, advance: Callable[[], Any]
@@ -129,7 +135,9 @@ def corrected(trainer: Trainer, pilot: Weighted, count: int, advance: Callable[[
             f"'{target.layout.name(result.worst)}'. {_ADVICE}"
         )
     return Corrected(
-        result.draws, {"refinement_steps": result.transitions, "min_ess": result.min_ess}, problems
+        result.draws,
+        {"refinement_steps": result.transitions, "min_ess": result.min_ess, "max_r_hat": result.max_r_hat},
+        problems,
     )
 
 
@@ -141,7 +149,11 @@ def by_long_chains(trainer: Trainer, count: int, advance: Callable[[], Any]) -> 
         f"The Markov chains that correct the guide's draws {mixed.fault}, so intervals may be wrong, as for "
         f"'{target.layout.name(mixed.worst)}', whose effective sample size is {mixed.min_ess:.0f}. {_ADVICE}"
     )
-    diagnostics = {"refinement_steps": mixed.transitions, "min_ess": mixed.min_ess}
+    diagnostics = {
+        "refinement_steps": mixed.transitions,
+        "min_ess": mixed.min_ess,
+        "max_r_hat": mixed.max_r_hat,
+    }
     return Corrected(mixed.draws, diagnostics, [problem] if mixed.fault else []), mixed.log_weights
 
 

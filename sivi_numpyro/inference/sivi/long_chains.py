@@ -52,6 +52,7 @@ class Mixed(NamedTuple):
     draws: np.ndarray
     fault: str | None
     min_ess: float
+    max_r_hat: float
     worst: int
     transitions: int
     log_weights: np.ndarray
@@ -95,7 +96,8 @@ def run_long_chains(
             begin, end = end + length // 2, end + 3 * length
             _extend(chains, kept, times, begin, end)
         while True:
-            ess, worst, disagree = _mixing(kept, np.argsort(times), conditional)
+            ess, worst, largest = _mixing(kept, np.argsort(times), conditional)
+            disagree = not largest < _MAX_R_HAT
             aim = nominal * (_FAIR_SHARE if chains.steps > _COSTLY * affordable else _AMPLE_SHARE)
             ample = ess > aim and not disagree and not chains.stuck
             if ample or chains.steps > affordable or end > effort * _LONGEST:
@@ -115,7 +117,13 @@ def run_long_chains(
     elif disagree or ess < _LEAST_SHARE * nominal:
         fault = "mixed poorly"
     return Mixed(
-        kept.reshape(-1, target.size)[:count], fault, min(ess, count), worst, chains.clock, chains.log_weights
+        kept.reshape(-1, target.size)[:count],
+        fault,
+        min(ess, count),
+        largest,
+        worst,
+        chains.clock,
+        chains.log_weights,
     )
 
 
@@ -137,8 +145,8 @@ def _extend(chains: "_Chains", kept: np.ndarray, times: np.ndarray, begin: int, 
         kept[slot], times[slot] = chains.latents(), chains.clock
 
 
-def _mixing(kept: np.ndarray, order: np.ndarray, conditional: Conditional) -> tuple[float, int, bool]:
-    """The least effective size, whose it is, and whether the chains disagree.
+def _mixing(kept: np.ndarray, order: np.ndarray, conditional: Conditional) -> tuple[float, int, float]:
+    """The least effective size, whose it is, and the largest R-hat.
 
     Every latent is screened by how much its chains' means differ. The worst, with the globals, are then
     judged in full.
@@ -156,7 +164,7 @@ def _mixing(kept: np.ndarray, order: np.ndarray, conditional: Conditional) -> tu
     spreads = abs(draws - np.median(draws, axis=(0, 1)))
     # An interval's width needs half the effective size that a median does.
     sizes = np.nan_to_num(np.minimum(effective_size(draws), 2 * effective_size(spreads)), nan=1.0)
-    return float(sizes.min()), int(watched[sizes.argmin()]), not r_hat(draws).max() < _MAX_R_HAT
+    return float(sizes.min()), int(watched[sizes.argmin()]), float(r_hat(draws).max())
 
 
 class _Chains:

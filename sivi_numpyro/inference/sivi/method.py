@@ -109,7 +109,7 @@ class SIVI:
             by_long_chains = self.correct and isinstance(whitening.gaussian, Conditional)
             pilot, converged = None, False
             if start and self._may_stop_at(start) and (pilot := trainer.pilot_of_the_start()):
-                trainer.losses, converged = [-elbo for elbo in start.elbos], True
+                converged = True
             elif not by_long_chains or self.max_steps is not None:
                 pilot, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
             bar.set_description_str("Drawing")
@@ -132,13 +132,14 @@ class SIVI:
         return Posterior(
             draws=target.constrain_draws(result.draws),
             method="sivi",
+            stages=("gaussian",) * family.whitened + ("network",) * (steps > 0) + result.stages,
             model=target.model,
             args=target.args,
             kwargs=target.kwargs,
             converged=converged,
             problems=(*problems, *result.problems),
             diagnostics={"steps": steps, "skipped_steps": trainer.skipped, **result.diagnostics},
-            losses=np.array(trainer.losses),
+            losses=np.array(trainer.losses) if steps or not start else -np.array(start.elbos),
             params=guide.adopt(target, trainer.weights, whitening),
             guide=guide,
         )

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sivi_numpyro.diagnostics.chains import r_hat
 from sivi_numpyro.gaussian.expectations import map_in_batches
 from sivi_numpyro.gaussian.factors import Factor, Gaussian
 from sivi_numpyro.inference.sivi.interweaving import MOVES, interweave
@@ -36,6 +37,7 @@ class Refined(NamedTuple):
     draws: np.ndarray
     fault: str | None
     min_ess: float
+    max_r_hat: float
     worst: int
     transitions: int
 
@@ -88,7 +90,10 @@ def refine(
             break
         kept = np.concatenate([kept, next_round()])
     draws = gaussian.loc + offsets.reshape(-1, u.shape[1])[:count]
-    return Refined(draws, fault, float(min(sizes.min(), count)), int(sizes.argmin()), len(history) * ROUND)
+    largest = float(r_hat(kept[:, :, np.argsort(sizes)[:16]].swapaxes(0, 1)).max())
+    return Refined(
+        draws, fault, float(min(sizes.min(), count)), largest, int(sizes.argmin()), len(history) * ROUND
+    )
 
 
 def recall(start: np.ndarray, end: np.ndarray) -> np.ndarray:
