@@ -8,11 +8,11 @@ fronts that do not depend on each other are padded to one shape, and each such s
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import minimum_spanning_tree
 
+from sivi_numpyro.gaussian.ordering import orderings
 from sivi_numpyro.gaussian.sparse import Stack
 from sivi_numpyro.validation import float_dtype
 
@@ -40,7 +40,10 @@ class Elimination:
 
     def __init__(self, pattern: sparse.csr_array):
         self.size = pattern.shape[0]
-        self._fronts = _fronts(pattern) if self.size else []
+        upper = sparse.triu(pattern, 1, "csr")
+        links = (upper + upper.T).tocsr()
+        plans = (_fronts(pattern, _partition(links, order)) for order in orderings(links))
+        self._fronts = min(plans, key=_entries) if self.size else []
         self._stacks = _stacked(self._fronts)
 
     @property
@@ -101,9 +104,8 @@ def inverse_root(precision: np.ndarray) -> tuple[np.ndarray, float, bool]:
     return unit[:, None] * vectors * sds, float(np.log(unit * sds).sum()), False
 
 
-def _fronts(pattern: sparse.csr_array) -> list[_Front]:
-    """The fronts, each after those that it depends on."""
-    front_of = _partition(pattern)
+def _fronts(pattern: sparse.csr_array, front_of: np.ndarray) -> list[_Front]:
+    """The fronts, each after those that it depends on, from the number (n,) of each node's front."""
     order = np.argsort(front_of, kind="stable")
     rank, ends = np.argsort(order), np.cumsum(np.bincount(front_of))
     numbered = sparse.csr_array((np.arange(pattern.nnz) + 1, rank[pattern.indices], pattern.indptr))[order]
@@ -127,14 +129,9 @@ def _fronts(pattern: sparse.csr_array) -> list[_Front]:
     return fronts
 
 
-def _partition(pattern: sparse.csr_array) -> np.ndarray:
+def _partition(links: sparse.csr_array, order: np.ndarray) -> np.ndarray:
     """Each node's front. Small subtrees of the elimination tree are packed, and chains above them merged."""
-    size = pattern.shape[0]
-    upper = sparse.triu(pattern, 1, "csr")
-    links = (upper + upper.T).tocsr()
-    order = np.arange(size)
-    if links.nnz:
-        order = np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(links.indptr, links.indices))[0])
+    size = links.shape[0]
     parent = _elimination_tree(links[order][:, order])
     subtree, large_children = [1] * (size + 1), [0] * (size + 1)
     for node in range(size):
@@ -210,3 +207,7 @@ def _padded_shape(fronts: list[_Front]) -> tuple[int, int]:
 def _padded_entries(fronts: list[_Front]) -> int:
     own, later = _padded_shape(fronts)
     return len(fronts) * own * (own + later)
+
+
+def _entries(fronts: list[_Front]) -> int:
+    return sum(front.own * len(front.nodes) for front in fronts)

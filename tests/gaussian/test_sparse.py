@@ -1,5 +1,8 @@
 """The sparse factor against dense linear algebra."""
 
+import sys
+from contextlib import contextmanager, nullcontext
+
 import jax
 import numpy as np
 import pytest
@@ -22,6 +25,13 @@ def lattice(side):
     return np.append(cell[1:], cell[:, 1:]), np.append(cell[:-1], cell[:, :-1]), side**2
 
 
+@contextmanager
+def without_metis():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "pymetis", None)
+        yield
+
+
 def factor_of(precision):
     stacks, log_det, definite = Elimination(precision).factorise(precision.data)
     assert definite
@@ -29,11 +39,12 @@ def factor_of(precision):
     return Sparse(stacks, none[:, :0], none, none, none[:, 0], log_det)
 
 
-@given(st.integers(1, 260), st.sampled_from([0, 0.5, 1, 2, 8]), st.integers(0, 1000))
-def test_any_graph_gives_the_inverse_of_its_precision(size, links, seed):
+@given(st.integers(1, 260), st.sampled_from([0, 0.5, 1, 2, 8]), st.integers(0, 1000), st.booleans())
+def test_any_graph_gives_the_inverse_of_its_precision(size, links, seed, has_metis):
     rng = np.random.default_rng(seed)
     precision = precision_on(*rng.integers(size, size=(2, int(links * size))), size, rng)
-    factor, eye = factor_of(precision), np.eye(size)
+    with nullcontext() if has_metis else without_metis():
+        factor, eye = factor_of(precision), np.eye(size)
     root = factor.stretch(eye).T
     np.testing.assert_allclose(root @ root.T @ precision.toarray(), eye, atol=1e-4)
     np.testing.assert_allclose(factor.pull_back(eye), root, atol=1e-5)
@@ -67,6 +78,22 @@ def test_hubs_and_a_low_rank_part_act_alike_on_the_host_and_the_device():
 def test_the_factor_grows_little_faster_than_the_nodes(graph):
     small, large = (Elimination(precision_on(*graph(side), np.random.default_rng(0))) for side in (40, 120))
     assert large.entries / large.size < 1.8 * small.entries / small.size
+
+
+@pytest.mark.parametrize("kind", ["lattice", "series", "crossed groups", "lattice with a hub"])
+def test_scipys_order_is_nearly_as_sparse_as_that_of_metis(kind):
+    pytest.importorskip("pymetis")
+    rng, (rows, columns, size) = np.random.default_rng(0), lattice(50)
+    graph = {
+        "lattice": (rows, columns),
+        "series": (np.arange(1, size), np.arange(size - 1)),
+        "crossed groups": (rng.integers(2200, size=8000), rng.integers(2200, size, size=8000)),
+        "lattice with a hub": (np.r_[rows, np.arange(1, size)], np.r_[columns, np.zeros(size - 1, int)]),
+    }[kind]
+    precision = precision_on(*graph, size, rng)
+    with without_metis():
+        entries = Elimination(precision).entries
+    assert entries < 1.3 * Elimination(precision).entries
 
 
 def test_upward_curvature_is_reported_and_still_gives_a_factor():
