@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 PROGRAM = "sivi-numpyro"
 # Spelt out here, and checked by a test, because the table of families imports JAX.
 FAMILIES = (
-    "gaussian, student_t, bernoulli, binomial, poisson, negbinomial, gamma, lognormal, beta, tweedie, "
-    "zero_inflated_poisson, zero_inflated_negbinomial, truncated_negbinomial, delta_gamma, "
-    "delta_lognormal, hurdle_negbinomial"
+    "gaussian, student_t, bernoulli, binomial, betabinomial, poisson, negbinomial, negbinomial1, gamma, "
+    "lognormal, beta, tweedie, zero_inflated_poisson, zero_inflated_negbinomial, truncated_negbinomial, "
+    "delta_gamma, delta_lognormal, hurdle_negbinomial"
 )
 
 

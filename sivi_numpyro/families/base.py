@@ -12,17 +12,11 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from sivi_numpyro.families.arrays import JaxGenerator, exp, expit, identity, log, logit
+from sivi_numpyro.families.arrays import JaxGenerator, identity
+from sivi_numpyro.families.links import LINKS
 from sivi_numpyro.families.values import Values
 
 Sites = Mapping[str, Any]
-
-# Each link, its inverse, and the inverse's derivative as a function of the mean.
-_LINKS: dict[str, tuple[Callable[[Any], Any], ...]] = {
-    "identity": (identity, identity, lambda mean: 1.0),
-    "log": (log, exp, identity),
-    "logit": (logit, expit, lambda mean: mean * (1 - mean)),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,10 +60,11 @@ class Family:
     - `cumulative(y, eta, *extra)`, which is P(Y <= y), in NumPy or JAX as `eta` is;
     - `sampler(random, eta, *extra)`, from a `numpy.random.Generator` or a `JaxGenerator`.
 
-    `extra` is the values of `parameters` in order, or the trials. Other methods take `sites`, by name.
+    `extra` is the values of `parameters` in order, and then the trials if it has any. Other methods take
+    `sites`, by name. Each value is a number, or an array that broadcasts with `eta`.
 
     Attributes:
-        link: "identity", "log" or "logit".
+        link: A key of `LINKS`.
         values: What the response can be.
         parameters: Its sample sites, by name.
         has_dispersion: Whether it can widen to take up variation that the linear predictor misses.
@@ -93,7 +88,7 @@ class Family:
 
     def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
         """The expected response, counting trials and extra zeros, in NumPy or JAX as `eta` is."""
-        return self.inverse_link(eta)
+        return self.inverse_link(eta) * trials if self.has_trials else self.inverse_link(eta)
 
     def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array | None:
         """The log-density when `eta` has Gaussian noise of sd `spread`, or None to leave it to quadrature."""
@@ -119,18 +114,23 @@ class Family:
         return np.clip(pull * (self.apply_link(pulled) - self.apply_link(mean)), -1e3, 1e3)
 
     def apply_link(self, mean: Any) -> Any:
-        return _LINKS[self.link][0](mean)
+        return LINKS[self.link].apply(mean)
 
     def inverse_link(self, eta: Any) -> Any:
-        return _LINKS[self.link][1](eta)
+        return LINKS[self.link].inverse(eta)
 
     def inner_mean(self, eta: np.ndarray) -> np.ndarray:
         """The inverse link, kept off the values at which the link is infinite."""
-        return np.clip(self.inverse_link(eta), 1e-12, 1 - 1e-12 if self.link == "logit" else None)
+        return np.clip(self.inverse_link(eta), 1e-12, 1 - 1e-12 if self.is_probability else None)
 
     def slope(self, mean: Any) -> Any:
         """The derivative of the inverse link where it equals `mean`."""
-        return _LINKS[self.link][2](mean)
+        return LINKS[self.link].slope(mean)
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether the inverse link lies between 0 and 1."""
+        return LINKS[self.link].log_odds is not None
 
     @property
     def mean_follows_link(self) -> bool:
@@ -165,7 +165,7 @@ class Family:
 
     def extra(self, sites: Sites, trials: Any) -> tuple[Any, ...]:
         """The arguments that follow `eta` in this family's functions."""
-        return (trials,) if self.has_trials else tuple(sites[name] for name in self.parameters)
+        return tuple(sites[name] for name in self.parameters) + (trials,) * self.has_trials
 
     # Copies of a family are equal, so that they share compiled code.
     def __eq__(self, other: object) -> bool:
@@ -193,13 +193,13 @@ class Response(dist.Distribution):
     @property
     def support(self) -> constraints.Constraint:
         if self.family.has_trials:
-            return constraints.integer_interval(0, self.extra[0])
+            return constraints.integer_interval(0, self.extra[-1])
         return self.family.values.constraint
 
     @property
     def mean(self) -> Array:
         sites = dict(zip(self.family.parameters, self.extra, strict=False))
-        trials = self.extra[0] if self.family.has_trials else 1
+        trials = self.extra[-1] if self.family.has_trials else 1
         return jnp.broadcast_to(self.family.mean(jnp.asarray(self.eta), sites, trials), self.batch_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.arrays import expit, libraries
+from sivi_numpyro.families.arrays import exp, expit, libraries
 from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.beta import Beta
+from sivi_numpyro.families.counts import NegativeBinomial
 from sivi_numpyro.families.special import LINEAR_BEYOND, Arrays, factorial_remainder, log_ratio, logistic_pair
 from sivi_numpyro.families.values import BINARY, COUNTS
 
 
 class Binomial(Family):
     name, link, values = "binomial", "logit", COUNTS
-    has_trials, has_dispersion, overdispersion_advice = True, False, "a nugget"
+    has_trials, has_dispersion, overdispersion_advice = True, False, "the betabinomial family or a nugget"
 
     def log_density(self, y: Array, eta: Array, trials: Array) -> Array:
         return _binomial(y, eta, trials)
@@ -32,9 +34,6 @@ class Binomial(Family):
     def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
         return 1 / (self.slope(mean) * trials)
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
-        return expit(eta) * trials if self.has_trials else expit(eta)
-
     def nugget_obstacle(self, trials: np.ndarray) -> str:
         return "one trial a site says nothing about it" if trials.max() <= 1 else ""
 
@@ -48,6 +47,55 @@ class Bernoulli(Binomial):
 
     def sampler(self, random: Any, eta: Any, trials: Any = 1) -> Any:
         return (random.random(eta.shape) < expit(eta)).astype(int)
+
+
+class BetaBinomial(Family):
+    """A binomial count whose chance of success is drawn from the beta family."""
+
+    name, link, values = "betabinomial", "logit", COUNTS
+    parameters, has_trials = Beta.parameters, True
+
+    def log_density(self, y: Array, eta: Array, log_precision: Array, trials: Array) -> Array:
+        # Successes and failures are two negative binomial counts, given their sum.
+        count, inner = NegativeBinomial().log_density, jnp.clip(eta, -30, 30)
+        precision, (p, q) = jnp.exp(log_precision), logistic_pair(inner)
+        total = jnp.maximum(trials, 1)
+        both = count(y, jnp.log(total * p), precision * p)
+        both += count(trials - y, jnp.log(total * q), precision * q)
+        beyond = jnp.abs(eta - inner) * jnp.where(eta < 0, y > 0, y < trials)
+        return both - count(trials, jnp.log(total), precision) - beyond
+
+    def cumulative(self, y: Any, eta: Any, log_precision: Any, trials: Any) -> Any:
+        """Add up the masses from zero, each from the one before."""
+        xp, special = libraries(eta)
+        a, b = (exp(log_precision) * expit(xp.clip(side, -60, 60)) for side in (eta, -eta))
+        last = xp.where(y < trials, xp.floor(y), -1)
+
+        def add(count: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            below, log_mass = state
+            left = xp.maximum(trials - count, 1)
+            step = xp.log(left * (count + a) / (count + 1)) - xp.log(left - 1 + b)
+            return below + xp.where(count <= last, exp(log_mass), 0), log_mass + step
+
+        zero = xp.zeros_like(a * last)
+        state = zero, zero + special.betaln(a, b + trials) - special.betaln(a, b)
+        steps = xp.max(last, initial=-1).astype(int) + 1
+        if xp is jnp:
+            state = jax.lax.fori_loop(0, steps, add, state)
+        else:
+            for count in range(steps):
+                state = add(count, state)
+        return xp.where(y >= trials, 1, xp.minimum(state[0], 1))
+
+    def sampler(self, random: Any, eta: Any, log_precision: Any, trials: Any) -> Any:
+        chance = Beta().sampler(random, eta, log_precision)
+        return random.binomial(libraries(eta)[0].asarray(trials).astype(int), chance)
+
+    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+        return (1 + (trials - 1) / (1 + exp(sites["log_precision"]))) / (self.slope(mean) * trials)
+
+    def nugget_obstacle(self, trials: np.ndarray) -> str:
+        return Binomial().nugget_obstacle(trials)
 
 
 @jax.custom_jvp

@@ -8,8 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from sivi_numpyro.families.arrays import draw_counts, exp, expit, libraries
-from sivi_numpyro.families.base import Family, Parameter, Sites
+from sivi_numpyro.families.arrays import draw_counts, exp, expit, inside_support, libraries, log
+from sivi_numpyro.families.base import Family, Parameter, Sites, normal
 from sivi_numpyro.families.special import (
     LINEAR_BEYOND,
     Arrays,
@@ -67,6 +67,33 @@ class NegativeBinomial(Family):
 
     def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
         return 1 / mean + 1 / sites["kappa"]
+
+
+class LinearNegativeBinomial(Family):
+    """The variance is mean (1 + phi): a negative binomial with kappa = mean / phi."""
+
+    name, link, values = "negbinomial1", "log", COUNTS
+    parameters = {
+        "log_phi": Parameter(label="phi", to_label=exp, from_label=log, prior=normal(0.0, 2.0), typical=0.5)
+    }
+
+    def log_density(self, y: Array, eta: Array, log_phi: Array) -> Array:
+        # A nearer lower limit than elsewhere, because second derivatives hold 1 / kappa^2.
+        inner = jnp.clip(eta, -30, LINEAR_BEYOND)
+        beyond = jnp.abs(eta - inner) * ((eta > 0) | (y > 0))
+        return _negbinomial(y, inner, jnp.exp(inner - log_phi)) - beyond
+
+    def cumulative(self, y: Any, eta: Any, log_phi: Any) -> Any:
+        xp, special = libraries(eta)
+        kappa = inside_support(exp(eta - log_phi))
+        return special.betainc(kappa, xp.floor(xp.maximum(y, 0)) + 1, expit(-log_phi)) * (y >= 0)
+
+    def sampler(self, random: Any, eta: Any, log_phi: Any) -> Any:
+        kappa = inside_support(exp(eta - log_phi))
+        return draw_counts(random, exp(log_phi) * random.standard_gamma(kappa, eta.shape))
+
+    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+        return (1 + exp(sites["log_phi"])) / mean
 
 
 @jax.custom_jvp

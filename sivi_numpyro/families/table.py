@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from sivi_numpyro.families import beta, binomial, counts, positive, real, tweedie, zeros
 from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.links import LINKS
+from sivi_numpyro.families.relinked import Relinked
 from sivi_numpyro.families.values import COUNTS, NONNEGATIVE, Values
 
 FAMILIES: dict[str, Family] = {
@@ -14,8 +16,10 @@ FAMILIES: dict[str, Family] = {
         real.StudentT(),
         binomial.Bernoulli(),
         binomial.Binomial(),
+        binomial.BetaBinomial(),
         counts.Poisson(),
         counts.NegativeBinomial(),
+        counts.LinearNegativeBinomial(),
         positive.Gamma(),
         positive.LogNormal(),
         beta.Beta(),
@@ -50,10 +54,27 @@ TWO_PART_FAMILIES = {
 }
 
 
-def get_family(name: str) -> Family:
-    """Look a family of one part up by name, or raise a ValueError that lists the names."""
+def _under(family: Family, link: str | None) -> Family:
+    if link is None or link == family.link:
+        return family
+    if not family.is_probability:
+        takers = ", ".join(name for name, other in FAMILIES.items() if other.is_probability)
+        raise ValueError(
+            f"link={link!r} does not suit the {family.name} family, whose link is always {family.link!r}. "
+            f"These families have a choice of link: {takers}."
+        )
+    links = [name for name, one in LINKS.items() if one.log_odds]
+    if link not in links:
+        raise ValueError(
+            f"link must be one of {', '.join(links)} for the {family.name} family, not {link!r}."
+        )
+    return Relinked(family, link)
+
+
+def get_family(name: str, link: str | None = None) -> Family:
+    """A family of one part, under `link` or its usual one. A ValueError lists the choices."""
     if isinstance(name, str) and name in FAMILIES:
-        return FAMILIES[name]
+        return _under(FAMILIES[name], link)
     if isinstance(name, str) and name in TWO_PART_FAMILIES:
         raise ValueError(
             f"The {name} family has two linear predictors, so it needs a formula. Here, take bernoulli for "

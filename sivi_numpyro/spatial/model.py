@@ -45,7 +45,7 @@ class BasisSGLMM:
             basis: (n, rank) basis functions at the sites.
             y: (n,) responses, or None to sample them.
             offset: A scalar or (n,), added to the linear predictor.
-            trials: A scalar or (n,), for the binomial family.
+            trials: A scalar or (n,), for the binomial families.
             weights: (n,) multipliers of the rows' log-likelihoods: a weight of 2 counts a row twice.
         """
         family, rows = get_family(self.family), self._checked(X, basis, y, offset, trials, weights)
@@ -96,7 +96,7 @@ class BasisSGLMM:
             X: (n, p) covariates. A data frame's index is kept.
             basis: (n, rank) values of the training basis at the new sites.
             offset: A scalar or (n,).
-            trials: A scalar or (n,), for the binomial family.
+            trials: A scalar or (n,), for the binomial families.
             scale: "link" for the linear predictor, "response" for the expected response, or "observation"
                 for a new response, noise included.
             level: The probability within the interval.

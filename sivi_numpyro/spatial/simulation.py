@@ -29,7 +29,7 @@ class Simulation:
         mean: (n,) expected responses.
         beta: (p,) fixed effects.
         dispersion: The family's parameters by site name, such as `{"kappa": 2.0}`.
-        trials: The binomial family's trials.
+        trials: The trials of a binomial family.
     """
 
     coords: np.ndarray
@@ -71,7 +71,7 @@ def simulate(
         variance: The field's marginal variance.
         beta: The fixed effects, one for each covariate.
         dispersion: True values of the family's parameters, by site name.
-        trials: A scalar or (num_sites,), for the binomial family.
+        trials: A scalar or (num_sites,), for the binomial families.
     """
     row, num_sites = get_family(family), require_count("num_sites", num_sites)
     smoothness = require_positive("smoothness", smoothness, allow_infinite=True)

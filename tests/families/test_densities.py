@@ -29,6 +29,23 @@ def negbinomial(y, eta, k):
     return ways + k * mp.log(k) + y * eta - (y + k) * mp.log(k + mp.exp(eta))
 
 
+def negbinomial1(y, eta, log_phi):
+    return negbinomial(y, eta, mp.exp(eta - log_phi))
+
+
+def betabinomial(y, eta, log_precision, n):
+    a, b = (mp.exp(log_precision) / (1 + mp.exp(side)) for side in (-eta, eta))
+    return mp.log(mp.binomial(n, y) * mp.beta(y + a, n - y + b) / mp.beta(a, b))
+
+
+def cloglog(y, eta, n=1):
+    return mp.log(mp.binomial(n, y)) + y * mp.log(-mp.expm1(-mp.exp(eta))) - (n - y) * mp.exp(eta)
+
+
+def probit(y, eta):
+    return mp.log(mp.ncdf(eta if y else -eta))
+
+
 def gamma(y, eta, log_alpha):
     alpha = mp.exp(log_alpha)
     return alpha * (log_alpha - eta - y * mp.exp(-eta)) + (alpha - 1) * mp.log(y) - mp.loggamma(alpha)
@@ -84,6 +101,13 @@ CASES = {
         ],
     ),
     "negbinomial": (negbinomial, grid(COUNTS, [-1e3, *LOG_MEANS, 1e3], [1e-3, 0.7, 3.9, 50, 1e4, 1e8])),
+    "bernoulli probit": (probit, grid([0, 1], [-1e4, -40, -4.01, -3.99, -1, 0, 0.3, 3, 7, 200])),
+    "binomial cloglog": (cloglog, grid([0, 3, 900], [-1e4, -90, -18, -3.6, -3.4, 0, 2, 5, 25], [900])),
+    "betabinomial": (betabinomial, grid([0, 290, 1000], [-200, -18, -1, 4, 200], [-3, 2, 14], [1000])),
+    "negbinomial1": (
+        negbinomial1,
+        grid([0, 1, 37], [-200, *LOG_MEANS], [-12, 0, 6]) + grid([1030, 1_001_000], LOG_MEANS[-3:], [0, 6]),
+    ),
     "gamma": (gamma, grid([1e-8, 1.001, 7, 1e8], LOG_MEANS, np.log([0.01, 1, 4.1, 1e3, 1e6]))),
     "beta": (beta, grid([1e-6, 0.3, 0.501, 0.999], [-200, -18, -1, 0, 7, 18], np.log([0.1, 6, 1e3, 1e6]))),
     "tweedie": (tweedie, grid([0, 1e-3, 1, 5.9, 6.1, 90], [-18, 1.8], [-1, 0, 3], [1.05, 1.5, 1.9])),
@@ -94,7 +118,7 @@ CASES = {
 
 
 def density_of(name):
-    return lambda y, point: get_family(name).log_density(y, *point)
+    return lambda y, point: get_family(*name.split()).log_density(y, *point)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -103,7 +127,7 @@ def test_values_in_float32(name):
     cases = np.float32(cases)
     with mp.workdps(50):
         expected = [float(exact(*map(mp.mpf, case.tolist()))) for case in cases]
-    found = jax.jit(get_family(name).log_density)(*cases.T)
+    found = jax.jit(get_family(*name.split()).log_density)(*cases.T)
     # At a count of a million, the last bit of eta alone moves the log-density by 1e-3.
     np.testing.assert_allclose(found, expected, rtol=2e-5, atol=1e-3)
 
@@ -112,7 +136,7 @@ def test_values_in_float32(name):
 def test_first_and_second_derivatives_in_float32(name):
     exact, cases = CASES[name]
     cases = np.float32(cases[::7] if name == "tweedie" else cases)
-    size = 1 if name == "binomial" else cases.shape[1] - 1
+    size = cases.shape[1] - 1 - get_family(*name.split()).has_trials
     gradient = jax.grad(density_of(name), 1)
     both = jax.jit(jax.vmap(lambda y, point: (gradient(y, point), jax.jacfwd(gradient, 1)(y, point))))
     for case, slopes, curvatures in zip(
@@ -121,7 +145,7 @@ def test_first_and_second_derivatives_in_float32(name):
         y, *point = map(mp.mpf, case.tolist())
         # Inference moves kappa on the log scale, so that is the scale on which errors count.
         units = np.ones(size)
-        units[1:2] = case[2:3] if "negbinomial" in name else 1
+        units[1:2] = case[2:3] if name.endswith("negbinomial") else 1
 
         def derivative(*axes, y=y, point=point, units=units):
             orders = np.bincount(axes, minlength=len(point)).tolist()

@@ -25,6 +25,8 @@ SCIPY = {
     "lognormal": stats.lognorm(np.exp(-0.2), scale=MEAN * np.exp(-np.exp(-0.4) / 2)),
     "bernoulli": stats.bernoulli(P),
     "binomial": stats.binom(TRIALS, P),
+    "betabinomial": stats.betabinom(TRIALS, P * np.exp(2.5), (1 - P) * np.exp(2.5)),
+    "negbinomial1": stats.nbinom(MEAN / np.exp(0.3), special.expit(-0.3)),
     "poisson": stats.poisson(MEAN),
     "negbinomial": stats.nbinom(1.7, 1.7 / (1.7 + MEAN)),
     "gamma": stats.gamma(np.exp(1.2), scale=MEAN / np.exp(1.2)),
@@ -78,12 +80,60 @@ def test_both_samplers_follow_the_cdf(name):
         assert draws.mean() == pytest.approx(float(ours.mean), abs=4 * float(draws.std()) / size**0.5)
 
 
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_row_may_have_its_own_parameters(name):
+    family, eta, trials = get_family(name), np.array([ETA, -0.3]), np.array([TRIALS, 4])
+    rows = [{site: SITES[site] * factor for site in family.parameters} for factor in (1, 0.8)]
+    sites = {site: np.array([row[site] for row in rows]) for site in family.parameters}
+    draws = family.draw(np.random.default_rng(0), np.tile(eta, (8000, 1)), sites, trials)
+    y, inner = np.quantile(draws, 0.6, axis=0, method="lower"), family.inverse_link(eta)
+
+    def answers(y, eta, inner, sites, trials):
+        one = family.distribution(eta, sites, trials)
+        return one.cdf(y), family.mean(eta, sites, trials), family.link_noise(inner, sites, trials) + 0 * eta
+
+    alone = np.transpose([answers(y[i], eta[i], inner[i], rows[i], trials[i]) for i in range(2)])
+    np.testing.assert_allclose(answers(y, eta, inner, sites, trials), alone)
+    np.testing.assert_allclose((draws <= y).mean(axis=0), alone[0], atol=0.02)
+    if family.parameters:
+        arrays = [np.float32(array) for array in (y, eta, *family.extra(sites, trials))]
+        both = jax.jit(lambda *rows: (family.log_density(*rows), jax.vmap(family.log_density)(*rows)))
+        np.testing.assert_allclose(*both(*arrays), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("link", "curve"), [("cloglog", stats.gumbel_l), ("probit", stats.norm)])
+@pytest.mark.parametrize("name", ["bernoulli", "binomial", "betabinomial", "beta"])
+def test_other_links_match_scipy(name, link, curve):
+    family, eta = get_family(name, link), np.array([-4.5, -3.4, -1, 0, 0.8, 1.5])
+    p, precision, trials = curve.cdf(eta), np.exp(2.5), TRIALS if family.has_trials else 1
+    theirs = {
+        "betabinomial": stats.betabinom(trials, p * precision, (1 - p) * precision),
+        "beta": stats.beta(p * precision, (1 - p) * precision),
+    }.get(name, stats.binom(trials, p))
+    y = np.full(6, 0.3 if name == "beta" else trials // 2)
+    np.testing.assert_allclose(family.distribution(eta, SITES, trials).cdf(y), theirs.cdf(y), atol=1e-10)
+    np.testing.assert_allclose(family.mean(eta, SITES, trials), theirs.mean())
+    np.testing.assert_allclose(family.apply_link(p), eta, atol=1e-10)
+    noise = theirs.var() / (trials * curve.pdf(eta)) ** 2
+    np.testing.assert_allclose(family.link_noise(p, SITES, trials), noise)
+    draws = family.draw(np.random.default_rng(0), np.tile(eta, (8000, 1)), SITES, trials)
+    np.testing.assert_allclose((draws <= y).mean(axis=0), theirs.cdf(y), atol=0.02)
+    assert family == get_family(name, link) != get_family(name) == get_family(name, "logit")
+
+
+def test_a_link_that_does_not_suit_is_refused():
+    with pytest.raises(ValueError, match="poisson family, whose link is always 'log'.*: bernoulli, "):
+        get_family("poisson", "cloglog")
+    with pytest.raises(ValueError, match="one of logit, cloglog, probit for the beta family, not 'log'"):
+        get_family("beta", "log")
+
+
 def test_large_poisson_draws_have_the_right_spread():
     draws = np.asarray(response("poisson", np.log(1e8)).sample(jax.random.key(1), (20_000,)))
     assert draws.std() == pytest.approx(1e4, rel=0.02)
 
 
-@pytest.mark.parametrize("name", ["binomial", "zero_inflated_negbinomial", "tweedie"])
+@pytest.mark.parametrize("name", ["binomial", "betabinomial", "zero_inflated_negbinomial", "tweedie"])
 def test_passes_through_jit_as_a_pytree(name):
     ours, y = response(name, np.array([0.1, 0.8, 2.0])), np.array([0.0, 2.0, 7.0])
     np.testing.assert_allclose(jax.jit(lambda fn: fn.cdf(y))(ours), ours.cdf(y), atol=1e-4)

@@ -33,7 +33,7 @@ def test_field_belongs_to_its_coordinates():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_responses_suit_their_family_and_centre_on_the_mean(family):
-    data = sn.simulate(1, family, 4000, trials=7 if family == "binomial" else 1)
+    data = sn.simulate(1, family, 4000, trials=7 if FAMILIES[family].has_trials else 1)
     sn.BasisSGLMM(family).validate(data.X, data.field, data.y, trials=data.trials)
     residuals = data.y - data.mean
     assert abs(residuals.mean()) < 4 * residuals.std() / 4000**0.5
