@@ -16,15 +16,13 @@ _MARGIN = 3
 
 
 class Interpolation(NamedTuple):
-    """For each of n sites, the four nodes around it and their weights. Both have shape (n, 4).
-
-    `interpolation @ values` takes values (nodes, ...) to the sites, shape (n, ...), in NumPy or JAX.
-    """
+    """For each of n sites, the four nodes around it and their weights. Both have shape (n, 4)."""
 
     indices: Any
     weights: Any
 
     def __matmul__(self, values: Any) -> Any:
+        """Values (nodes, ...) at the sites, shape (n, ...), in NumPy or JAX."""
         weights = self.weights.reshape(self.weights.shape + (1,) * (values.ndim - 1))
         return sum(weights[:, corner] * values[self.indices[:, corner]] for corner in range(4))
 
