@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from sivi_numpyro.files import PathLike
+from sivi_numpyro.inference import storage as posterior_storage
+from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.regression import storage, version_1
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.spec import SpatialGLMM
@@ -27,8 +29,8 @@ _SIGNS_OF_DAMAGE = (
 )
 
 
-def load(path: PathLike) -> FittedGLMM:
-    """Read a fit written by `FittedGLMM.save`. Nothing in the file is run.
+def load(path: PathLike) -> Any:
+    """Read the `FittedGLMM` or the `Posterior` that its `save` wrote. Nothing in the file is run.
 
     Raises:
         ValueError: If the file is not a saved fit, is damaged, or comes from a newer release.
@@ -48,7 +50,9 @@ def load(path: PathLike) -> FittedGLMM:
             raise ValueError(f"cannot load {path}: {error}") from None
 
 
-def _read(file: Any) -> FittedGLMM:
+def _read(file: Any) -> FittedGLMM | Posterior:
+    if posterior_storage.GROUP in file:
+        return Posterior(**posterior_storage.read(file))
     if storage.GROUP not in file:
         raise ValueError("it is a NetCDF file, but not a fit saved by sivi_numpyro")
     version = int(np.ravel(file[storage.GROUP].attrs["format_version"])[0])
