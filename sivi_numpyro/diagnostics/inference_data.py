@@ -55,7 +55,9 @@ def to_datasets(
     import xarray
 
     dims = {name: [axes] if isinstance(axes, str) else list(axes) for name, axes in (dims or {}).items()}
-    coords = coords or {}
+    coords, terms = coords or {}, log_likelihood or {}
+    # A factor of one number is a penalty. Beside rows of data it would make `az.loo` ask which is meant.
+    by_row = {name: x for name, x in terms.items() if np.ndim(x) > 1 or name in (observed_data or ())}
 
     def dataset(arrays: Arrays, *, sampled: bool = True, pointwise: bool = False) -> xarray.Dataset:
         variables = {}
@@ -64,8 +66,8 @@ def to_datasets(
             leading = _SAMPLE_AXES if sampled else ()
             ndim = values.ndim - len(leading)
             axes = dims.get(name) or [f"{name}_dim_{axis}" for axis in range(ndim)]
-            # A log-likelihood has summed over the event axes of its site, which come last.
-            axes = axes[:ndim] if pointwise else axes
+            if pointwise:
+                axes = _kept_axes(name, axes, np.shape((observed_data or {}).get(name, 0)), values.shape[2:])
             if len(axes) != ndim:
                 raise ValueError(f"dims gives {name!r} the axes {axes}, but it has {ndim}.")
             variables[name] = ([*leading, *axes], values)
@@ -79,7 +81,7 @@ def to_datasets(
         "observed_data": dataset(observed_data or {}, sampled=False),
         "sample_stats": dataset(sample_stats or {}),
         "posterior_predictive": dataset(posterior_predictive or {}),
-        "log_likelihood": dataset(log_likelihood or {}, pointwise=True),
+        "log_likelihood": dataset(by_row or terms, pointwise=True),
     }
     unknown = set(coords).difference(*(group.dims for group in groups.values()), *dims.values())
     if unknown:
@@ -88,6 +90,17 @@ def to_datasets(
         trace = np.asarray(losses)
         groups["optimization"] = xarray.Dataset({"loss": ("step", trace)}, {"step": np.arange(len(trace))})
     return {name: group for name, group in groups.items() if group.data_vars}
+
+
+def _kept_axes(name: str, axes: list[str], of_data: tuple[int, ...], shape: tuple[int, ...]) -> list[str]:
+    """The axes of a site that its log-likelihood keeps.
+
+    It has summed over the event axes, which come last, and over any rows that share a discrete latent.
+    """
+    if len(of_data) != len(axes) or of_data[: len(shape)] == shape:
+        return axes[: len(shape)]
+    unique = {size: axis for axis, size in zip(axes, of_data, strict=True) if of_data.count(size) == 1}
+    return [unique.get(size, f"{name}_unit_{axis}") for axis, size in enumerate(shape)]
 
 
 def _labels(axis: str, size: int, coords: Mapping[str, Any]) -> np.ndarray:

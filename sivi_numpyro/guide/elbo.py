@@ -1,5 +1,6 @@
 """`SurrogateELBO`: the K-sample lower bound as a loss for NumPyro's `SVI`."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -28,6 +29,8 @@ class SurrogateELBO(ELBO):
     Where the rows are so many that the likelihood is close to the warm start's expansion of it, that stands
     for it, and one particle a step reads the data to measure the difference. The estimate is unbiased.
 
+    Discrete latents that are marked `infer={"enumerate": "parallel"}` are summed out.
+
     With any other guide, an `AutoGuideList` included, this is `Trace_ELBO` with the same particles.
 
     Args:
@@ -36,6 +39,8 @@ class SurrogateELBO(ELBO):
             without whitening, and 1 where the likelihood is subsampled, rescaled or expanded, since noise
             in it would bias a group. A size above 1 turns the expansion off.
     """
+
+    can_infer_discrete = True
 
     def __init__(self, num_particles: int = 16, *, group_size: int | None = None):
         require_count("num_particles", num_particles)
@@ -55,7 +60,12 @@ class SurrogateELBO(ELBO):
     ) -> Any:
         if not isinstance(guide, SemiImplicitGuide):
             return Trace_ELBO(self.num_particles).loss_with_mutable_state(
-                rng_key, param_map, model, guide, *args, **kwargs
+                rng_key,
+                param_map,
+                handlers.substitute(model, substitute_fn=_warn_if_discrete),
+                guide,
+                *args,
+                **kwargs,
             )
         noise_key, guide_key, model_key = jax.random.split(rng_key, 3)
         with (
@@ -95,6 +105,15 @@ class SurrogateELBO(ELBO):
         state = jax.tree.map(lambda x: x[0], state) | _mutable(guide_trace)
         loss = -lower_bound(u, log_p, slopes, log_q, group_size, path_only=family.whitened)
         return {"loss": loss, "mutable_state": state or None}
+
+
+def _warn_if_discrete(site: dict[str, Any]) -> None:
+    if site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete:
+        warnings.warn(
+            f"SurrogateELBO sums out discrete latents, such as '{site['name']}', only under a "
+            "SemiImplicitGuide. With this guide, use TraceEnum_ELBO.",
+            stacklevel=1,
+        )
 
 
 def _mutable(trace: sites.Trace) -> dict[str, Any]:

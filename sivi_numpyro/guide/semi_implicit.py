@@ -32,7 +32,7 @@ _MOST_MISSED = 1.0
 
 
 class SemiImplicitGuide(AutoGuide):
-    """A semi-implicit guide for any NumPyro model with continuous latents.
+    """A semi-implicit guide for any NumPyro model whose latents are continuous or enumerated.
 
     An MLP maps noise to the mean and log-scale of a diagonal Gaussian, and the guide is the mixture of
     those Gaussians over the noise. It works in the coordinates of a Gaussian warm start, which `SVI.init`
@@ -191,6 +191,12 @@ class SemiImplicitGuide(AutoGuide):
                     "guide draws all latents jointly: drop the plate's `subsample_size`, or use "
                     "`sivi_numpyro.fit`."
                 )
+        if outline.enumerated and outline.subsampled:
+            raise ValueError(
+                f"The discrete site '{outline.enumerated[0]}' cannot be summed out while the plate "
+                f"'{outline.subsampled[0]}' is subsampled. Drop its `subsample_size`, or use "
+                "`sivi_numpyro.fit`."
+            )
         if layout is not None and outline.layout != layout:
             raise ValueError(
                 f"`params` hold latents of shapes {dict(layout.shapes)}, but with these arguments the model "

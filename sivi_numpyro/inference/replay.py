@@ -11,10 +11,19 @@ from numpyro import handlers
 from numpyro.distributions import Unit
 
 from sivi_numpyro.target.density import over_draws, to_device
+from sivi_numpyro.target.enumeration import is_enumerated, marginal_log_likelihoods
 from sivi_numpyro.target.rows import all_rows
 from sivi_numpyro.target.tracing import stage
 
-Trace = dict[str, dict[str, Any]]
+
+class Trace(dict[str, dict[str, Any]]):
+    """The sites of one run of `model`, which is bound to its data, its draw and its seed."""
+
+    def __init__(self, model: Callable[[], Any]):
+        super().__init__(handlers.trace(model).get_trace())
+        self.model = model
+
+
 Reader = Callable[[Trace, jax.Array], dict[str, Any]]
 
 
@@ -40,10 +49,9 @@ class ModelCall:
             return None
 
         model = handlers.substitute(
-            handlers.seed(all_rows(partial(self.model, *self.args, **self.kwargs)), key),
-            substitute_fn=value_of,
+            all_rows(partial(self.model, *self.args, **self.kwargs)), substitute_fn=value_of
         )
-        return handlers.trace(model).get_trace()
+        return Trace(lambda: handlers.seed(model, key)())
 
     def replay(self, read: Reader, key: jax.Array, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Stack what `read` takes from the trace at each of the draws {site: (S, ...)}."""
@@ -59,7 +67,7 @@ class ModelCall:
         return over_draws(to_device(stage(read_one, *jax.tree.map(lambda x: x[0], inputs))), inputs)
 
 
-def observed_sites(trace: Trace) -> Trace:
+def observed_sites(trace: Trace) -> dict[str, dict[str, Any]]:
     """The sites that hold data, which leaves out `numpyro.factor` terms."""
     return {
         name: site
@@ -105,10 +113,19 @@ def replicates(trace: Trace, key: jax.Array) -> dict[str, Any]:
 
 
 def log_likelihoods(trace: Trace, key: jax.Array) -> dict[str, Any]:
-    """Each observation's term of the log joint density, with its weight if the model scales it."""
+    """Each term of an observed site or a `numpyro.factor`, with its weight if the model scales it.
+
+    Enumerated latents are summed out. Factors alone do not count if the response has been left out.
+    """
+    unobserved = [site for site in trace.values() if site["type"] == "sample" and not site["is_observed"]]
+    if not observed_sites(trace) and not all(s.get("is_latent") or is_enumerated(s) for s in unobserved):
+        return {}
+    if any(map(is_enumerated, trace.values())):
+        return marginal_log_likelihoods(trace.model, trace)
     return {
         name: site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"])
-        for name, site in observed_sites(trace).items()
+        for name, site in trace.items()
+        if site["type"] == "sample" and site["is_observed"]
     }
 
 

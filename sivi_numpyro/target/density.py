@@ -194,6 +194,8 @@ def _stage_model(
     layout = outline.layout
     theta = jax.ShapeDtypeStruct((layout.size,), float_dtype())
     many = batch_size is not None or outline.observations >= max(MANY_ROWS, ROWS_PER_LATENT * layout.size)
+    # Summing out discrete latents leaves one term for all rows.
+    many = many and not outline.enumerated
     plate = max(outline.row_plates, key=outline.row_plates.__getitem__, default="")
 
     def everything(theta: jax.Array, params: Any) -> dict[str, Any]:

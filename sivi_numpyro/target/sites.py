@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from sivi_numpyro.target.enumeration import first_value, is_enumerated, summed_out
 from sivi_numpyro.target.tracing import array_module, is_traced
 from sivi_numpyro.validation import float_dtype
 
@@ -83,6 +84,7 @@ class Outline:
     scales_data: bool
     row_plates: dict[str, int]
     subsampled: list[str]
+    enumerated: list[str]
 
     @property
     def layout(self) -> Layout:
@@ -133,7 +135,8 @@ def continuous_sites(model: Callable[[], Any]) -> list[str]:
 
 def run(model: Callable[[], Any], seed: Any = 0) -> Trace:
     """Trace a model, with a fixed seed for whatever has been left to chance."""
-    return handlers.trace(handlers.seed(model, seed)).get_trace()
+    at_first_values = handlers.substitute(model, substitute_fn=first_value)
+    return handlers.trace(handlers.seed(at_first_values, seed)).get_trace()
 
 
 def param_values(model: Callable[[], Any]) -> dict[str, Any]:
@@ -145,7 +148,8 @@ def param_values(model: Callable[[], Any]) -> dict[str, Any]:
 
 
 def is_latent(site: dict[str, Any]) -> bool:
-    return site["type"] == "sample" and not site["is_observed"]
+    """Whether a site is to be fitted: it has no data, and is not summed out."""
+    return site["type"] == "sample" and not site["is_observed"] and not is_enumerated(site)
 
 
 def origin(site: dict[str, Any], zero: Any = 0.0) -> Any:
@@ -153,7 +157,8 @@ def origin(site: dict[str, Any], zero: Any = 0.0) -> Any:
     if site["fn"].support.is_discrete:
         raise ValueError(
             f"The latent site '{site['name']}' is discrete, and only continuous latents can be fitted. "
-            "Sum it out (for instance with a mixture distribution), or pass its data if it is observed."
+            "Have it summed out by `infer={'enumerate': 'parallel'}`, which needs a finite support, or pass "
+            "its data if it is observed."
         )
     transform = biject_to(site["fn"].support)
     shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
@@ -168,10 +173,14 @@ def at_unconstrained(model: Callable[..., Any], unconstrained: Mapping[str, Any]
 def trace_at(
     model: Callable[[], Any], layout: Layout, theta: Any, params: Mapping[str, Any], seed: Any = 0
 ) -> Trace:
-    """Trace the model at the unconstrained `theta`, (D,) or by site, out of sight of enclosing handlers."""
+    """Trace the model at the unconstrained `theta`, (D,) or by site, out of sight of enclosing handlers.
+
+    Enumerated sites are summed out.
+    """
     latents = theta if isinstance(theta, Mapping) else layout.split(theta)
+    model = handlers.substitute(at_unconstrained(model, latents), dict(params))
     with handlers.block(), jax.default_matmul_precision("highest"):
-        return run(handlers.substitute(at_unconstrained(model, latents), dict(params)), seed)
+        return summed_out(lambda: handlers.seed(model, seed)(), run(model, seed))
 
 
 def outputs(trace: Trace, outline: Outline) -> dict[str, jax.Array]:
@@ -285,10 +294,10 @@ def _describe(trace: Trace, known: Collection[str] | None) -> Outline:
                 is_coefficient=bool(site.get("infer", {}).get("coefficient")),
             )
             latent_plates.update(frame.name for frame in frames)
-        elif site["type"] == "sample":
+        elif site["type"] == "sample" and not is_enumerated(site):
             observed.append(site)
     if not sites:
-        raise ValueError("The model has no latent sites, so there is nothing to fit.")
+        raise ValueError("The model has no latent sites that are continuous, so there is nothing to fit.")
     data_plates = {frame.name for site in observed for frame in site["cond_indep_stack"]} - latent_plates
     return Outline(
         sites=sites,
@@ -297,4 +306,5 @@ def _describe(trace: Trace, known: Collection[str] | None) -> Outline:
         scales_data=any(site["scale"] is not None and jnp.ndim(site["scale"]) == 0 for site in observed),
         row_plates={name: size for name, size in sizes.items() if name in data_plates},
         subsampled=[name for name, size in sizes.items() if len(trace[name]["value"]) != size],
+        enumerated=[name for name, site in trace.items() if is_enumerated(site)],
     )

@@ -79,7 +79,7 @@ def test_predict_sees_a_changed_closure(posterior):
 def test_log_likelihood_is_weighted_and_matches_scipy(posterior):
     y, weights = np.arange(7.0), np.linspace(1, 2, 7)
     values = posterior.log_likelihood(X, y, weights)
-    assert set(values) == {"y"}
+    assert set(values) == {"y", "penalty"}
     np.testing.assert_allclose(
         values["y"], weights * stats.norm(BETA @ X.T, 0.1).logpdf(y), rtol=1e-4, atol=1e-3
     )
