@@ -18,7 +18,7 @@ from scipy.special import gammaln, logsumexp
 
 from sivi_numpyro.families.special import Arrays
 
-_SWITCH = 12
+_SWITCH, _MIDDLE = 12, 6
 _COUNTS = np.arange(1.0, 37)
 # The table spans every power that float32 can tell from 1 and from 2.
 _MAX_LOG_SHAPE = 17
@@ -55,6 +55,8 @@ def _with_slopes_jvp(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]
 
 
 def _series(log_rate: Array, shape: Array) -> Arrays:
+    rank = max(jnp.ndim(log_rate), jnp.ndim(shape))
+    log_rate, shape = (jax.lax.broadcast_to_rank(x, rank) for x in (log_rate, shape))
     angle = jnp.arccos(jnp.clip(jnp.log(shape) / _MAX_LOG_SHAPE, -0.999, 0.999))
     polynomials = jnp.cos(np.arange(_TABLE_ORDER).reshape((-1,) + (1,) * angle.ndim) * angle)
     table = jnp.tensordot(jnp.asarray(_table(), angle.dtype), polynomials, 1, precision="highest")
@@ -68,39 +70,37 @@ def _sum(log_rate: Array, shape: Array, table: Array) -> Arrays:
     # Below a rate of 1 the first term is the largest, and taking it out keeps the sum from underflowing.
     rate = jnp.exp(log_rate)
     least = jnp.where(log_rate < 0, rate - 1 - log_rate, 0)
-
-    def add(sums: Any, row: Any) -> tuple[Any, None]:
-        count, log_count, (coefficient, by_log_shape) = row
-        deviance = (rate - count) - count * (log_rate - log_count) - least
-        term = jnp.exp(coefficient - (1 + shape) * deviance)
-        total, excess, by_shape = sums
-        return (
-            total + term,
-            excess + term * (count - rate),
-            by_shape + term * (by_log_shape / shape - deviance),
-        ), None
-
-    start = (jnp.zeros_like(rate * shape),) * 3
     # JAX ties a long-lived NumPy array to the precision of its first use, unless it is converted.
-    rows = jnp.asarray(_COUNTS, rate.dtype), np.log(_COUNTS), table
-    total, excess, by_shape = jax.lax.scan(add, start, rows, unroll=4)[0]
-    return jnp.log(total) - (1 + shape) * least, (1 + shape) * excess / total, by_shape / total - least
+    count = jnp.asarray(_COUNTS, rate.dtype).reshape((-1,) + (1,) * rate.ndim)
+    log_count = np.log(_COUNTS).reshape(count.shape)
+    deviance = (rate - count) - count * (log_rate - log_count) - least
+    terms = jnp.exp(table[:, 0] - (1 + shape) * deviance)
+
+    # The sum and both slopes are weighted sums of the terms, which one matrix product gives soonest. Weights
+    # are measured from a middling count, so that little cancels afterwards.
+    excess = count - _MIDDLE
+    by_shape = table[:, 1] / shape + excess - count * (log_count - math.log(_MIDDLE))
+    weights = jnp.stack(jnp.broadcast_arrays(jnp.ones_like(count), excess, by_shape))
+    total, excess, by_shape = jnp.einsum("wk...,k...->w...", weights, terms, precision="highest")
+    excess, gap = excess / total, _MIDDLE - rate
+    return (
+        jnp.log(total) - (1 + shape) * least,
+        (1 + shape) * (excess + gap),
+        by_shape / total + gap + (excess + _MIDDLE) * (log_rate - math.log(_MIDDLE)),
+    )
 
 
 def _integral(log_rate: Array, shape: Array, table: Array) -> Arrays:
     t = 2 * _SWITCH * jnp.exp(-log_rate) - 1
-
-    def horner(sums: Any, row: Array) -> tuple[Any, None]:
-        value, by_t, by_log_shape = sums
-        return (value * t + row[0], by_t * t + value, by_log_shape * t + row[1]), None
-
-    value, by_t, by_log_shape = jax.lax.scan(horner, (jnp.zeros_like(t * shape),) * 3, table, unroll=4)[0]
+    value, by_t, by_log_shape = (jnp.zeros_like(t),) * 3
+    for coefficient, slope in table:
+        value, by_t, by_log_shape = value * t + coefficient, by_t * t + value, by_log_shape * t + slope
 
     # As the power nears 1 the sum ripples about the integral. Poisson summation gives the first harmonic.
     angle, size = 2 * math.pi / jnp.maximum(1 + shape, 4), (1 + shape) * jnp.exp(jnp.minimum(log_rate, 12))
     damping, turning = (jnp.cos(angle) - 1) * size, jnp.sin(angle) * size
     height = jnp.where(shape > 3, 2 * jnp.exp(damping), 0)
-    ripple, across = height * jnp.cos(turning + angle / 2), height * jnp.sin(turning + angle / 2)
+    ripple, across = (height * wave for wave in _cos_and_sin(turning + angle / 2))
     by_size = (ripple * damping - across * turning) / (1 + ripple)
     by_angle = -(ripple * turning + across * (damping + size + 0.5)) / (1 + ripple)
     return (
@@ -108,6 +108,17 @@ def _integral(log_rate: Array, shape: Array, table: Array) -> Arrays:
         0.5 - by_t * (t + 1) + by_size,
         by_log_shape / shape + (by_size - angle * by_angle) / (1 + shape),
     )
+
+
+def _cos_and_sin(angle: Array) -> Arrays:
+    """From a quarter of the angle, by Taylor's series. On CPUs XLA's own take one element at a time."""
+    x = (angle - 2 * math.pi * jnp.round(angle / (2 * math.pi))) / 4
+    square = x * x
+    cos = 1 - square / 2 * (1 - square / 12 * (1 - square / 30 * (1 - square / 56)))
+    sin = x * (1 - square / 6 * (1 - square / 20 * (1 - square / 42)))
+    for _ in range(2):
+        cos, sin = 1 - 2 * sin * sin, 2 * sin * cos
+    return cos, sin
 
 
 @cache
