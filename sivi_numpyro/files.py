@@ -4,10 +4,12 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+_unfinished: set[Path] = set()
 
 
 @contextmanager
@@ -19,11 +21,12 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     """
     target = _replaceable(path)
     temporary = target.with_name(f".{uuid.uuid4().hex}{Path(path).suffix}")
+    _unfinished.add(temporary)
     try:
-        temporary.touch(exist_ok=False)
-    except OSError as error:
-        raise type(error)(f"cannot write {path}: {error.strerror}") from None
-    try:
+        try:
+            temporary.touch(exist_ok=False)
+        except OSError as error:
+            raise type(error)(f"cannot write {path}: {error.strerror}") from None
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
@@ -31,7 +34,19 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
     finally:
-        temporary.unlink(missing_ok=True)
+        _discard(temporary)
+
+
+def discard_unfinished() -> None:
+    """Delete what `atomic_path` is still writing, for a process that is about to be ended."""
+    for temporary in list(_unfinished):
+        _discard(temporary)
+
+
+def _discard(temporary: Path) -> None:
+    with suppress(OSError):
+        temporary.unlink()
+    _unfinished.discard(temporary)
 
 
 def check_writable(path: PathLike, *, keep: Iterable[PathLike] = ()) -> None:

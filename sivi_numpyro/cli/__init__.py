@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from sivi_numpyro.cli.arguments import PROGRAM, build_parser
+from sivi_numpyro.cli.signals import cleaning_up
 
 
 def main() -> NoReturn:
@@ -16,7 +17,8 @@ def main() -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     _keep_compiled_code()
-    sys.exit(run(sys.argv[1:]))
+    with cleaning_up():
+        sys.exit(run(sys.argv[1:]))
 
 
 def run(argv: Sequence[str]) -> int:

@@ -93,7 +93,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=_COUNT, metavar="N", help="number of basis functions (default: follows the data)")
     add("--range", type=_POSITIVE, help="fix the field's range, in km for lonlat (default: inferred)")
     add("--smoothness", type=_POSITIVE, metavar="NU", help="Matern smoothness of the field (default: 0.5)")
-    add("--neighbours", metavar="FILE", help="for areas(id): a table of pairs of labels, or polygons")
+    add("--neighbours", metavar="FILE", help="for areas(id): a table of pairs, a graph file, or polygons")
+    add("--snap", type=_POSITIVE, metavar="DISTANCE", help="polygons this close are neighbours")
     add("--prior", dest="priors", nargs=2, action="append", metavar=("NAME", "LAW"), help="as in the summary")
     add("--count-points", action="store_true", help="the response counts the rows in each cell of --rasters")
 
@@ -174,10 +175,11 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
         "--rasters", nargs="+", action="extend", default=[], metavar="[NAME=]TIF", help="read covariates here"
     )
     add("--polygons", metavar="FILE", help="the shapes of the areas in areas(id)")
+    add("--key", metavar="COLUMN", help="the polygons' column of labels, if not named as in areas(id)")
     add = parser.add_argument_group(
         "reading the table (each is detected unless it is ambiguous)"
     ).add_argument
     add("--encoding", metavar="NAME", help="text encoding, such as cp1251")
     add("--decimal", choices=(".", ","), metavar="MARK", help="decimal mark: . or ,")
     add("--sheet", metavar="NAME", help="worksheet of an xlsx file")
-    add("--layer", metavar="NAME", help="layer of a GeoPackage")
+    add("--layer", metavar="NAME", help="layer of a GeoPackage; FILE:LAYER also names one")

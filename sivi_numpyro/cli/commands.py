@@ -4,14 +4,16 @@ import re
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from sivi_numpyro.cli import inputs, outputs
+from sivi_numpyro.cli import inputs, outputs, shapes
 from sivi_numpyro.cli.outputs import PICTURE, PLACED, Results
-from sivi_numpyro.cli.tables import TABLE_SUFFIXES, read_neighbours, write_table
+from sivi_numpyro.cli.tables import TABLE_SUFFIXES, write_table
 from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.formula import syntax
 from sivi_numpyro.formula.coordinates import Coordinates
@@ -20,7 +22,9 @@ from sivi_numpyro.gis import rasters
 from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
+from sivi_numpyro.gis.polygons import neighbours as touching
 from sivi_numpyro.gis.raster_files import is_tiff
+from sivi_numpyro.spatial.graphs import compare_with_polygons
 
 _MODEL_OPTIONS = (
     *("family", "coords", "coord_kind", "offset", "trials", "weights", "groups"),
@@ -50,7 +54,7 @@ def fit(options: Namespace) -> None:
     spec, frame = _with_areas(options, spec, _to_fit(options, spec))
     if options.map is not None and not (spec.coords or has_geometry(frame)):
         raise ValueError("--map needs --coords, --polygons or a GIS file")
-    outline = _outline(options)
+    outline = shapes.outline(options)
     draws = {} if options.draws is None else {"num_draws": options.draws}
     fitted = spec.fit(
         frame, seed=options.seed, method=options.method, progress_bar=sys.stderr.isatty(), **draws
@@ -63,7 +67,12 @@ def fit(options: Namespace) -> None:
         print(f"Saved the fit to {options.out}")
     if options.map is not None:
         rates = _without_offsets(fitted)
-        results = Results.of(frame, rates.predict(frame, seed=options.seed), _siting(fitted), options.by)
+        results = Results.of(
+            frame,
+            rates.predict(frame, seed=options.seed),
+            _siting(fitted),
+            [options.by] if options.by else [],
+        )
         _map(results, _title(fitted, rates, "response"), outline, options)
 
 
@@ -72,13 +81,13 @@ def predict(options: Namespace) -> None:
         raise ValueError("give --out for a table of predictions, --map for a map, or both")
     outputs.check(options.out, PLACED, inputs.paths(options))
     outputs.check(options.map, PICTURE, inputs.paths(options))
-    whole, outline = _load(options), _outline(options)
+    whole, outline = _load(options), shapes.outline(options)
     fitted, switches = _switched(options, whole)
     by = [options.by] if options.by else []
     sites = list(fitted.coords or ()) if options.map else []
     rows = inputs.to_predict(options, fitted, [*_columns(options, fitted), *by, *sites], either=by)
     values = fitted.predict(rows, exceed=options.exceed, **switches)
-    results = Results.of(rows, values, _siting(fitted), options.by or _repeated_by(options))
+    results = Results.of(rows, values, _siting(fitted), _kept_apart(options, fitted, by))
     if len(empty := results.table.index[results.table["mean"].isna()]):
         warnings.warn(
             f"{len(empty):,} of {len(results.table):,} rows have a missing value and so no prediction; "
@@ -96,20 +105,27 @@ def total(options: Namespace) -> None:
     outputs.check(options.out, TABLE_SUFFIXES, inputs.paths(options))
     outputs.check(options.plot, PICTURE, inputs.paths(options))
     fitted, switches = _switched(options, _load(options))
-    by = options.by or [name for name in [_repeated_by(options)] if name]
+    by = _kept_apart(options, fitted, options.by or [])
     weight = [options.weight] if isinstance(options.weight, str) else []
     rows = inputs.to_predict(options, fitted, [*_columns(options, fitted), *by, *weight], either=by)
+    inputs.warn_of_repeats(rows, fitted, by)
     totals = fitted.total(rows, weight=options.weight, by=by or None, **switches)
-    _report(totals, options.out)
+    _report(totals, options.out, first=["median", "lower", "upper"])
     if options.plot is not None:
         with outputs.drawing():
-            _save_plot(plots.index(totals, label=f"Total of {fitted.spec.response}").figure, options.plot)
+            _save_plot(
+                plots.index(
+                    totals,
+                    label=f"Total of {fitted.spec.response} (median and {100 * options.level:g}% interval)",
+                ).figure,
+                options.plot,
+            )
 
 
 def effect(options: Namespace) -> None:
     outputs.check(options.out, PLACED if options.table else TABLE_SUFFIXES, inputs.paths(options))
     outputs.check(options.plot, PICTURE, inputs.paths(options))
-    fitted, outline = _load(options), _outline(options)
+    fitted, outline = _load(options), shapes.outline(options)
     columns = fitted.columns_for(term=options.term)
     rows = None if options.table is None else inputs.to_predict(options, fitted, columns)
     if rows is not None and options.out is None and options.plot is None:
@@ -118,7 +134,7 @@ def effect(options: Namespace) -> None:
         _report(fitted.effect(options.term, level=options.level, seed=options.seed), options.out)
     elif options.out is not None:
         values = fitted.effect(options.term, rows, level=options.level, seed=options.seed)
-        _save(Results.of(rows, values, _siting(fitted), _repeated_by(options)), options.out)
+        _save(Results.of(rows, values, _siting(fitted), _kept_apart(options, fitted, [])), options.out)
     if options.plot is not None:
         with outputs.drawing():
             axes = plots.effect(fitted, options.term, rows, level=options.level, outline=outline)
@@ -142,7 +158,11 @@ def _to_fit(options: Namespace, spec: Any) -> pd.DataFrame:
         if not sources or len(response := syntax.columns_in(spec.response)) != 1:
             raise ValueError("--count-points needs --rasters to count in, and one name as the response")
         wanted = list(spec.coords or ())
-    frame = inputs.table(options, wanted, **_kinds(spec, columns, options.by))
+    # A column of WKT is the table's geometry only if something needs one, since points bring a field.
+    needs_polygons = "neighbours" in spec.needs and not options.neighbours
+    needs_sites = not spec.coords and ("coords" in spec.needs or options.map or options.crs or sources)
+    wkt = bool(needs_polygons or needs_sites) and not options.polygons
+    frame = inputs.table(options, wanted, wkt=wkt, **_kinds(spec, columns, options.by))
     siting = Siting(None, None)
     if spec.coords and sources:
         axes = Coordinates.learn(spec.coords, spec.coord_kind, frame)
@@ -170,16 +190,28 @@ def _kinds(spec: Any, columns: list[str], by: str | None) -> dict[str, list[str]
 
 def _with_areas(options: Namespace, spec: Any, frame: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
     """The model with its neighbours, and the table with its polygons, if other files hold them."""
-    if options.neighbours is None and options.polygons is None:
+    if options.neighbours is None and options.polygons is None and options.snap is None:
         return spec, frame
     column = spec.area_column
-    polygons = options.polygons and inputs.shapes(options.polygons, options, [column])
-    neighbours = polygons if options.neighbours is None else read_neighbours(options.neighbours, column)
-    if polygons is None and has_geometry(neighbours) and not has_geometry(frame):
-        polygons = inputs.with_crs(neighbours, options.crs)
+    polygons = options.polygons and shapes.polygons(options.polygons, options, frame[column])
+    if options.neighbours is not None:
+        neighbours = shapes.neighbours(options, frame[column])
+    else:
+        neighbours = frame if polygons is None else polygons
+    if has_geometry(neighbours) and polygons is None and not has_geometry(frame):
+        polygons = neighbours
     if polygons is not None:
-        frame = inputs.with_polygons(frame, polygons, column)
-    return replace(spec, neighbours=neighbours), frame
+        frame = shapes.joined(frame, polygons, column)
+    if options.snap is not None:
+        neighbours = touching(neighbours, column, snap=options.snap)
+    spec = replace(spec, neighbours=neighbours)
+    if not has_geometry(frame):
+        # The table may hold polygons as WKT. The fit does not need them, so any fault in them is no error.
+        with suppress(ValueError, ImportError):
+            compare_with_polygons(
+                spec.neighbours, inputs.table(options, [column], labels=[column], wkt=True), column
+            )
+    return spec, frame
 
 
 def _describe(fitted: Any, method: str) -> None:
@@ -199,6 +231,8 @@ def _load(options: Namespace) -> Any:
     from sivi_numpyro.regression.loading import load
 
     fitted = load(options.fit)
+    if not hasattr(fitted, "spec"):
+        raise ValueError(f"{options.fit} holds the posterior of a NumPyro model, and not a fitted formula")
     for problem in fitted.check():
         warnings.warn(f"{options.fit} failed a check: {problem}", stacklevel=1)
     return fitted
@@ -230,13 +264,9 @@ def _siting(fitted: Any) -> Siting:
     return Siting(fitted.coords, fitted.crs)
 
 
-def _repeated_by(options: Namespace) -> str | None:
-    """The first column to which `--set` gives several values."""
-    return next((text.partition("=")[0] for text in options.set if "," in text), None)
-
-
-def _outline(options: Namespace) -> Any:
-    return options.outline and inputs.shapes(options.outline, options)
+def _kept_apart(options: Namespace, fitted: Any, by: list[str]) -> list[str]:
+    """The columns that `--set` gives several values, and those of `--by`."""
+    return [name for name in inputs.listed_apart(options, fitted) if name not in by] + list(dict.fromkeys(by))
 
 
 def _title(whole: Any, fitted: Any, scale: str) -> str:
@@ -255,10 +285,12 @@ def _save(results: Results, path: str | None) -> None:
         print(f"Saved {len(results.table):,} {'rows' if results.raster is None else 'cells'} to {path}")
 
 
-def _report(table: pd.DataFrame, path: str | None) -> None:
+def _report(table: pd.DataFrame, path: str | None, first: Sequence[str] = ()) -> None:
+    """Save a table as it is, and print it with the columns `first` in front."""
     if path is not None:
         write_table(table.reset_index(drop=table.index.names == [None], allow_duplicates=True), path)
-    print(table.to_string(float_format=_figure, max_rows=_MAX_PRINTED_ROWS))
+    order = sorted(table.columns, key=lambda name: first.index(name) if name in first else len(first))
+    print(table[order].to_string(float_format=_figure, max_rows=_MAX_PRINTED_ROWS))
     if path is not None:
         print(f"Saved {len(table):,} rows to {path}")
 

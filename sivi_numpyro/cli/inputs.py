@@ -1,5 +1,7 @@
 """The rows that a command works on: a table or a raster, and what other files and options add to it."""
 
+import csv
+import warnings
 from argparse import Namespace
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -8,14 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.cli.tables import name_key, read_table
-from sivi_numpyro.formula.columns import find_levels, first_row, labels, listed
+from sivi_numpyro.cli import shapes
+from sivi_numpyro.cli.tables import read_table
+from sivi_numpyro.formula.columns import label, listed, name_key
+from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis import grids, rasters
 from sivi_numpyro.gis.frames import FROM_GEOMETRY, Siting
-from sivi_numpyro.gis.geometries import are_polygons, centres, with_points
-from sivi_numpyro.gis.optional import has_geometry, require
+from sivi_numpyro.gis.geometries import centres, with_points
+from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.gis.raster_files import MAX_VALUES, is_tiff, read_raster
+from sivi_numpyro.gis.vector_files import is_geopackage
+from sivi_numpyro.terms.effect import find_all
 
 MAX_ROWS = 20_000_000
 
@@ -24,49 +30,19 @@ def paths(options: Namespace) -> list[str]:
     """Every file that the command reads."""
     names = ("fit", "table", "neighbours", "polygons", "outline")
     given = [*(getattr(options, name, None) for name in names), *getattr(options, "rasters", ())]
-    return [_band_and_path(path)[1] for path in given if path is not None]
+    return [shapes.path_and_layer(_band_and_path(path)[1])[0] for path in given if path is not None]
 
 
 def table(options: Namespace, columns: Sequence[str], **kinds: Any) -> pd.DataFrame:
     """`read_table` on the command's table. `--crs` replaces its CRS."""
-    hints = {name: getattr(options, name) for name in ("encoding", "decimal", "sheet", "layer")}
-    frame = read_table(options.table, columns, **hints, **kinds)
+    path, layer = shapes.path_and_layer(options.table)
+    if layer is None and (is_geopackage(path) or not any(map(is_geopackage, paths(options)))):
+        layer = options.layer
+    hints = {name: getattr(options, name) for name in ("encoding", "decimal", "sheet")}
+    frame = read_table(path, columns, layer=layer, **hints, **kinds)
     if options.crs is not None and has_geometry(frame):
         return frame.set_crs(systems.parse(options.crs), allow_override=True)
     return frame
-
-
-def shapes(path: str, options: Namespace, columns: Sequence[str] = ()) -> Any:
-    """A further GIS file, whose `columns` hold labels."""
-    frame = read_table(path, columns, labels=columns)
-    if not has_geometry(frame):
-        raise ValueError(f"{path}: it has no geometries")
-    return with_crs(frame, options.crs)
-
-
-def with_crs(frame: Any, crs: str | None) -> Any:
-    """`--crs` serves for any further file whose own CRS is missing or impossible."""
-    if crs is not None and (systems.parse(frame.crs) is None or systems.fault(frame.crs, *centres(frame))):
-        return frame.set_crs(systems.parse(crs), allow_override=True)
-    return frame
-
-
-def with_polygons(frame: pd.DataFrame, polygons: Any, column: str) -> Any:
-    """`frame` with the polygon of each row's area as its geometry."""
-    if not are_polygons(polygons):
-        raise ValueError("the file of polygons holds only points or lines")
-    if polygons[column].duplicated().any():
-        polygons = polygons.set_geometry(polygons.make_valid()).dissolve(column, as_index=False)
-    polygons = polygons.dropna(subset=column)
-    found = find_levels(frame[column], labels(polygons[column]).tolist())
-    if (lacking := (found < 0) & frame[column].notna().to_numpy()).any():
-        raise ValueError(
-            f"there is no polygon for {column} {frame[column][lacking].iloc[0]} in "
-            f"{first_row(frame.index, lacking)}; the polygons are {listed(labels(polygons[column]), 3)}"
-        )
-    geometry = polygons.geometry.array.take(found, allow_fill=True)
-    plain = pd.DataFrame(frame.drop(columns=frame.geometry.name)) if has_geometry(frame) else frame
-    return require("geopandas").GeoDataFrame(plain, geometry=geometry)
 
 
 def covariates(texts: Sequence[str], columns: Collection[str], crs: str | None) -> list[Any]:
@@ -110,7 +86,9 @@ def with_covariates(frame: pd.DataFrame, siting: Siting, sources: Sequence[Any])
 
 def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: Sequence[str] = ()) -> Any:
     """A table or a raster with `columns`, of which coordinates may come from its geometry."""
-    constants = _constants(options.set, columns)
+    constants = _constants(options.set, fitted.factor_columns)
+    if unknown := [name for name in constants if name not in columns]:
+        raise ValueError(f"--set {unknown[0]}: write NAME=VALUE, where NAME is one of {listed(columns)}")
     wanted = [name for name in dict.fromkeys(columns) if name not in constants]
     coords = [name for name in fitted.coords or () if name in wanted]
     if is_tiff(_band_and_path(options.table)[1]):
@@ -128,7 +106,9 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
         labels=[*fitted.factor_columns, *area],
         either=either,
         sites=() if options.coords else named,
+        known={level for one in find_all(fitted.predictors, Expression) for level in one.levels or ()},
         keep_others=True,
+        wkt=not (options.coords or options.polygons) and bool(coords or sources or _needs_places(options)),
     )
     siting = Siting(fitted.coords, fitted.crs)
     if options.coords or options.crs and not has_geometry(frame) and coords and named:
@@ -136,12 +116,41 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
         # Columns named as the fit's would be taken to be in its CRS.
         frame = frame.rename(columns={name: f"input_{name}" for name in fitted.coords or ()})
     if options.polygons:
-        frame = with_polygons(frame, shapes(options.polygons, options, area), area[0])
+        frame = shapes.joined(frame, shapes.polygons(options.polygons, options, frame[area[0]]), area[0])
     if coords and not (named or has_geometry(frame)):
         raise ValueError("the fit took its sites from geometries; name this table's with --coords X Y")
     if options.grid:
         frame = grids.grid(sites(frame, siting), options.grid).rename_axis("cell")
-    return _repeated(with_covariates(frame, siting, sources), constants)
+    return _repeated(with_covariates(frame, siting, sources), constants, fitted.coords or ())
+
+
+def listed_apart(options: Namespace, fitted: Any) -> list[str]:
+    """The columns to which `--set` gives several values. Their rows are never added up or overlaid."""
+    return [
+        name for name, values in _constants(options.set, fitted.factor_columns).items() if len(values) > 1
+    ]
+
+
+def warn_of_repeats(rows: Any, fitted: Any, by: Sequence[str]) -> None:
+    """Before a total, warn if the table holds the same sites for each value of a column, such as the year."""
+    if not isinstance(rows, pd.DataFrame) or fitted.coords is None:
+        return
+    is_placed = set(fitted.coords) <= set(rows.columns)
+    if not (is_placed or has_geometry(rows)):
+        return
+    places = rows[list(fitted.coords)].to_numpy().T if is_placed else centres(rows)
+    sites = pd.DataFrame(dict(enumerate([*places, *(rows[name].to_numpy() for name in by)])))
+    copies = len(sites) / max(len(sites.drop_duplicates()), 1)
+    for name in fitted.columns if copies >= 2 else ():
+        if name in rows and name not in by and rows[name].nunique() == copies:
+            message = f"each total adds up the same sites for all {copies:g} values of {name}"
+            warnings.warn(f"{message}; give --by {name} for a total of each", stacklevel=1)
+            return
+
+
+def _needs_places(options: Namespace) -> bool:
+    is_gis = (options.out or "").lower().endswith((".gpkg", ".tif", ".tiff"))
+    return bool(is_gis or options.grid or getattr(options, "map", None) or options.command == "effect")
 
 
 def _raster(options: Namespace, wanted: list[str], constants: dict[str, list[Any]]) -> Any:
@@ -152,7 +161,7 @@ def _raster(options: Namespace, wanted: list[str], constants: dict[str, list[Any
         raster = raster.rio.write_crs(systems.parse(options.crs))
     for other in map(rasters.Raster, others):
         x, y = (axis.ravel() for axis in np.meshgrid(raster["x"], raster["y"]))
-        values = other.at(*systems.move(x, y, raster.rio.crs, other.crs, options.table))
+        values = other.at(*rasters.Raster(raster).mover(other.crs, options.table)(x, y))
         if values.isna().all(axis=None):
             raise ValueError(f"{other.bands[0]} has no data anywhere on {options.table}; check their CRS")
         for name in other.bands:
@@ -178,23 +187,45 @@ def _band_and_path(text: str) -> tuple[str, str]:
     return (name, path) if path and not Path(text).exists() else ("", text)
 
 
-def _constants(texts: Sequence[str], columns: Sequence[str]) -> dict[str, list[Any]]:
-    constants = {}
+def _constants(texts: Sequence[str], labels: Collection[str]) -> dict[str, list[Any]]:
+    """The distinct values that all the `--set` options give each column. Those of `labels` stay text."""
+    written: dict[str, list[str]] = {}
     for text in texts:
         name, _, listing = text.partition("=")
-        if name not in columns or "" in (parts := [part.strip() for part in listing.split(",")]):
-            raise ValueError(f"--set {text}: write NAME=VALUE, where NAME is one of {listed(columns)}")
+        parts = [part.strip() for part in next(csv.reader([listing], skipinitialspace=True))]
+        if not parts or "" in parts:
+            raise ValueError(f"--set {text}: write NAME=VALUE, or NAME=VALUE,VALUE for several")
+        written.setdefault(name, []).extend(parts)
+    constants = {}
+    for name, parts in written.items():
         numbers = pd.to_numeric(pd.Series(parts), errors="coerce")
-        constants[name] = list(dict.fromkeys(parts if numbers.isna().any() else numbers.tolist()))
+        # As numbers, years sort and plot in order; but the labels 1.1 and 1.10 are not the same.
+        is_same = numbers.notna().all() and (name not in labels or list(map(label, numbers)) == parts)
+        constants[name] = list(dict.fromkeys(numbers.tolist() if is_same else parts))
     return constants
 
 
-def _repeated(frame: pd.DataFrame, constants: dict[str, list[Any]]) -> pd.DataFrame:
+def _repeated(frame: pd.DataFrame, constants: dict[str, list[Any]], sites: Sequence[str]) -> pd.DataFrame:
     """The rows once for each combination of the constants' values."""
     if len(frame) * np.prod([len(values) for values in constants.values()]) > max(MAX_ROWS, len(frame)):
         raise ValueError(f"--set gives more than the limit of {MAX_ROWS:,} rows")
     for name, values in constants.items():
-        if name in frame and frame[name].nunique() > 1 and len(values) > 1:
-            raise ValueError(f"--set {name}: the table has several values of {name} already")
+        own = [other for other in frame.columns if name_key(other) == name_key(name)]
+        count = frame[own[0]].nunique() if own else 0
+        if count > 1 and (len(values) > 1 or _is_stacked(frame, own[0], sites)):
+            raise ValueError(
+                f"--set {name}: the table has rows for several values of {name} already; leave it out and "
+                f"give --by {name}, or keep the rows of one value"
+            )
         frame = pd.concat([frame.assign(**{name: value}) for value in values])
     return frame
+
+
+def _is_stacked(frame: pd.DataFrame, name: str, sites: Sequence[str]) -> bool:
+    """Whether the table holds the same sites, or else the same rows, once for each value of a column."""
+    others = pd.DataFrame(
+        frame[list(sites)] if sites and set(sites) <= set(frame) else frame.drop(columns=name)
+    )
+    if has_geometry(frame):
+        others = pd.DataFrame(dict(enumerate(centres(frame))))
+    return others.shape[1] > 0 and len(others.drop_duplicates()) * frame[name].nunique() == len(frame)

@@ -2,6 +2,7 @@
 
 import textwrap
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,10 @@ import pandas as pd
 from sivi_numpyro.cli.tables import TABLE_SUFFIXES, write_table
 from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.diagnostics.grids import as_raster
+from sivi_numpyro.diagnostics.maps import combined
 from sivi_numpyro.files import atomic_path, check_writable
 from sivi_numpyro.gis import crs as systems
+from sivi_numpyro.gis.axes import in_one_piece
 from sivi_numpyro.gis.frames import FROM_GEOMETRY, Siting
 from sivi_numpyro.gis.geometries import are_polygons, centres, with_points
 from sivi_numpyro.gis.optional import has_geometry, is_raster, require
@@ -41,7 +44,7 @@ class Results:
     Attributes:
         table: The input's columns, and then `statistics`.
         places: A GeoSeries, a frame of two coordinates in `crs`, or None.
-        by: The column that tells apart the rows at one place, if any.
+        by: The columns that tell apart the rows at one place.
         raster: The results as a Dataset, if the input was one.
     """
 
@@ -49,16 +52,16 @@ class Results:
     statistics: list[str]
     places: Any
     crs: Any
-    by: str | None = None
+    by: Sequence[str] = ()
     raster: Any = None
 
     @classmethod
-    def of(cls, rows: Any, values: Any, siting: Siting, by: str | None = None) -> "Results":
+    def of(cls, rows: Any, values: Any, siting: Siting, by: Sequence[str] = ()) -> "Results":
         """From the input of `predict` or `effect` and its result."""
         if is_raster(values):
             raster = Raster(values)
             table = raster.cells([*values.dims, *raster.bands])[0]
-            by = by if by in table else None
+            by = [name for name in by if name in table]
             return cls(table, raster.bands, table[[raster.x, raster.y]], raster.crs, by, values)
         table, statistics = pd.DataFrame(rows), [name for name in values if name != "geometry"]
         places, crs = None, siting.crs
@@ -97,9 +100,9 @@ class Results:
         if not has_geometry(places):
             known = known & places.notna().all(axis=1).to_numpy()
         places, table = places[known], self.table[known]
-        if self.by is not None:
+        if self.by:
             style |= {"label": "Posterior mean"}
-            axes = plots.facets(places, table["mean"], table[self.by], crs=self.crs, **style)
+            axes = plots.facets(places, table["mean"], combined(table[list(self.by)]), crs=self.crs, **style)
         else:
             if has_geometry(places) and are_polygons(places) and places.to_wkb().duplicated().any():
                 warnings.warn("the map shows only the last row of each polygon; use --by", stacklevel=1)
@@ -118,7 +121,13 @@ class Results:
         sites = np.column_stack(centres(places)) if has_geometry(places) else places.to_numpy(float)
         placed = np.isfinite(sites).all(axis=1)
         sites, table = sites[placed], self.table[placed]
-        layer, titles = pd.factorize(table[self.by], sort=True) if self.by else (np.zeros(len(sites)), [None])
+        layer, titles = (
+            pd.factorize(combined(table[list(self.by)]), sort=True)
+            if self.by
+            else (np.zeros(len(sites)), [None])
+        )
+        if circle := systems.turn(systems.parse(self.crs)):
+            sites[:, 0] = in_one_piece(sites[:, 0], circle)
         if pd.DataFrame(sites).assign(layer=layer).duplicated().any():
             raise ValueError("a GeoTIFF holds one value for each cell, but sites repeat; use --by")
         if (grid := as_raster(sites, np.zeros(len(sites)))) is None:
@@ -135,7 +144,7 @@ class Results:
             name: (("layer", "y", "x"), band) for name, band in zip(self.statistics, bands, strict=True)
         }
         data = require("xarray").Dataset(variables, {"x": x, "y": y, "layer": list(titles)})
-        data = data.rename(layer=self.by) if self.by else data.isel(layer=0, drop=True)
+        data = data.rename(layer=", ".join(self.by)) if self.by else data.isel(layer=0, drop=True)
         require("rioxarray")
         return data if self.crs is None else data.rio.write_crs(systems.parse(self.crs))
 

@@ -117,6 +117,15 @@ def band_maps(coords: Any, table: pd.DataFrame, by: Any, label: str, outline: An
     return _panels(places, panels, 3, label, outline, cmap="RdBu_r", norm=norm)
 
 
+def combined(table: pd.DataFrame) -> pd.Series:
+    """One label for each row's values, which sorts as they do; missing if any of them is."""
+    if table.shape[1] == 1:
+        return table.iloc[:, 0]
+    groups = table.groupby(list(table.columns), observed=True)
+    titles = [", ".join(str(value).removesuffix(".0") for value in key) for key in groups.size().index]
+    return pd.Series(pd.Categorical.from_codes(groups.ngroup().fillna(-1).astype(int), titles), table.index)
+
+
 def _split(by: Any, most: int) -> list[tuple[str, Any]]:
     """The title and the mask (n,) of each value."""
     panel, titles = pd.factorize(pd.Series(by), sort=True)

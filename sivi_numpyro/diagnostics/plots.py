@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from sivi_numpyro.diagnostics.draws import aligned_tables
-from sivi_numpyro.diagnostics.maps import band_maps, facets, maps, surface
+from sivi_numpyro.diagnostics.maps import band_maps, combined, facets, maps, surface
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 
@@ -83,16 +83,20 @@ def loss(fit: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def index(totals: pd.DataFrame, *, label: str = "Total", ax: "Axes | None" = None) -> "Axes":
-    """Plot the result of `fitted.total(..., by=...)` with its intervals. Further columns give colours."""
-    ax = ax or _new_axes()
-    for name, rows, colour in _series(totals):
+    """Plot the result of `fitted.total(..., by=...)` with its intervals. Further columns give colours.
+
+    The points are the medians, which a few large draws cannot move, or the means of a table that has none.
+    """
+    series, ax = _series(totals), ax or _new_axes()
+    centre = "median" if "median" in totals else "mean"
+    for name, rows, colour in series:
         x = rows.index
         if x.astype(str).str.fullmatch(r"\d{4}-\d\d-\d\d").all():
             x = pd.to_datetime(x)
         ax.vlines(x, rows["lower"], rows["upper"], color=colour, alpha=0.6)
         # Categories have no order for a line to follow.
         ax.plot(
-            x, rows["mean"], "o-" if x.dtype.kind in "iufM" else "o", color=colour, linewidth=1, label=name
+            x, rows[centre], "o-" if x.dtype.kind in "iufM" else "o", color=colour, linewidth=1, label=name
         )
     ax.set(xlabel=totals.index.names[0], ylabel=label)
     if totals["lower"].min() >= 0:
@@ -129,7 +133,7 @@ def effect(
         raise ValueError(f"No row of the frame has an effect of {term} to map.")
     table = (table if isinstance(table, pd.DataFrame) else table.to_pandas())[known]
     times = [name for name in needed if is_field and name not in coords]
-    by = table[times[0]] if times else None
+    by = combined(table[times]) if times else None
     places, crs = (table, None) if has_geometry(table) else (table[coords], fitted.crs)
     return band_maps(places, effects[known], by, f"Effect of {term}", outline, crs)
 

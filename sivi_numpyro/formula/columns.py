@@ -2,6 +2,8 @@
 
 import difflib
 import re
+import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,10 +11,20 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from sivi_numpyro.validation import FitWarning
+
 _TEXT = ("string", "mixed", "mixed-integer")
 _WHOLE = re.compile(r"([-+]?\d{1,30})(\.0*)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?")
-_DAY = pd.Timedelta(days=1)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_ANY_DATE = re.compile(
+    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)|(1[6-9]|20)\d\d[-/](0[1-9]|1[0-2])|"
+    rf"(\d\d?\.?[- /]?)?{_MONTH}[- /,]*(\d\d?(st|nd|rd|th)?,? )?(\d{{4}}|\d\d))([ T,]+\d\d?:\d\d.{{0,20}})?",
+    re.IGNORECASE,
+)
+_DAY = np.timedelta64(1, "D")
+# More dates than this, as the levels of a factor, are more likely meant as a time.
+_MOST_DATE_LEVELS = 12
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:
@@ -46,6 +58,11 @@ def no_such_column(name: str, columns: Iterable[str]) -> str:
     return f"there is no column {name!r}; the columns are {listed(map(repr, by_lower.values()), 20)}"
 
 
+def name_key(name: str) -> str:
+    """What is left of a name without its letter case, character width, and spaces or word separators."""
+    return re.sub(r"[\s_.-]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
 def listed(names: Iterable[str], limit: int = 12) -> str:
     """The first few names, with commas."""
     names = list(names)
@@ -66,8 +83,17 @@ def is_factor(column: pd.Series) -> bool:
         return False
     text = column.dropna().astype(str).str.strip()
     numeric = text.str.fullmatch(r"[-+<>]?\s*[\d.,]*\d([eE][-+]?\d+)?").to_numpy(bool)
+    advice, as_factor = date_advice(column), f"write C({column.name}) for a level for each date"
     if numeric.sum() <= len(text) / 2:
+        if advice and text.nunique() > _MOST_DATE_LEVELS:
+            message = (
+                f"Column {column.name!r} holds dates as text, so each of its {text.nunique()} dates is a "
+                f"level. For a trend in time, {advice}; or {as_factor}."
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
         return True
+    if advice:
+        raise ValueError(f"column {column.name!r} holds dates as text; {advice}; or {as_factor}")
     unreadable = pd.to_numeric(text, errors="coerce").isna().to_numpy()
     if unreadable.any():
         raise ValueError(
@@ -77,13 +103,31 @@ def is_factor(column: pd.Series) -> bool:
     return False
 
 
+def date_advice(column: pd.Series) -> str:
+    """How to make a time of a column of text that mostly holds dates; empty if it does not."""
+    text = [value.strip() for value in column.dropna().unique()[:200] if isinstance(value, str)]
+    dates = [value for value in text if _ANY_DATE.fullmatch(value)]
+    if len(dates) <= len(text) / 2:
+        return ""
+    if not (odd := [value for value in dates if not _ISO_DATE.fullmatch(value)]):
+        return f"write I({column.name}) to count them in days"
+    return (
+        f"write dates such as {odd[0]!r} as year-month-day (2020-05-31), or convert them with "
+        "pandas.to_datetime and their format"
+    )
+
+
 def unit_of(column: pd.Series) -> str:
     """How a column turns into numbers: "number", "date", "duration", or a period such as "period[M]"."""
     values = column.dropna().iloc[:1].astype(object)
     kind = types.infer_dtype(values)
     if kind == "period":
         return str(pd.PeriodDtype(values.iloc[0].freq))
-    if kind in ("date", "datetime", "datetime64") or kind == "string" and _ISO_DATE.fullmatch(values.iloc[0]):
+    if (
+        kind in ("date", "datetime", "datetime64")
+        or kind == "string"
+        and _ISO_DATE.fullmatch(values.iloc[0].strip())
+    ):
         return "date"
     return "duration" if kind in ("timedelta", "timedelta64") else "number"
 
@@ -105,6 +149,8 @@ def numbers(column: pd.Series, unit: str = "number") -> np.ndarray:
         values = np.append(_converted(pd.Series(list(distinct), dtype=object), unit), np.nan)[codes]
     if (bad := present & ~np.isfinite(values)).any():
         wanted = {"number": "finite numbers", "duration": "durations"}.get(unit, "dates such as 2020-05-31")
+        if unit == "number" and (advice := date_advice(column.astype(str)[present])):
+            raise ValueError(f"column {column.name!r} holds dates as text; {advice}")
         raise ValueError(
             f"column {column.name!r} must hold {wanted}, but has {str(column[bad].iloc[0])!r} in "
             f"{first_row(column.index, bad)}"
@@ -118,11 +164,13 @@ def _converted(values: pd.Series, unit: str) -> np.ndarray:
     if unit == "duration":
         # Going through text would read a bare number as nanoseconds.
         values = values.where(pd.to_numeric(values.map(str), errors="coerce").isna())
-        return (pd.to_timedelta(values, errors="coerce") / _DAY).to_numpy(np.float64)
-    text = values.map(lambda value: label(value.start_time if isinstance(value, pd.Period) else value))
+        return pd.to_timedelta(values, errors="coerce").to_numpy() / _DAY
+    text = values.map(
+        lambda value: label(value.start_time if isinstance(value, pd.Period) else value).strip()
+    )
     moments = pd.to_datetime(text, errors="coerce", format="ISO8601", utc=True).dt.tz_localize(None)
     if unit == "date":
-        return ((moments - pd.Timestamp(0)) / _DAY).to_numpy(np.float64)
+        return (moments.to_numpy() - np.datetime64(0, "s")) / _DAY
     periods = moments.dt.to_period(unit.removeprefix("period[").removesuffix("]"))
     return np.where(periods.isna(), np.nan, periods.astype("int64"))
 
@@ -162,8 +210,8 @@ def find_levels(column: pd.Series, levels: Sequence[str]) -> np.ndarray:
 
 
 def meaning(name: str) -> str:
-    """One spelling for a whole number, truth value or date, whichever type a file's reader gave it."""
-    name = name.strip()
+    """One spelling for spaces and accents, and for a whole number, truth value or date of any type."""
+    name = " ".join(unicodedata.normalize("NFC", name).split())
     if whole := _WHOLE.fullmatch(name):
         return str(int(whole[1]))
     if _ISO_DATE.fullmatch(name) and pd.notna(moment := pd.to_datetime(name, errors="coerce", utc=True)):

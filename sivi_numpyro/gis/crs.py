@@ -4,6 +4,7 @@ Coordinates are always (x, y), so longitude comes first whatever order the syste
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,10 @@ LONLAT = "EPSG:4326"
 HOW_TO_SET = "state the true CRS with set_crs(..., allow_override=True), or --crs on the command line"
 # Projections are often used somewhat beyond their stated area.
 _MARGIN_DEGREES = 15
-_KM_PER_DEGREE = 111.195
+# The side of the triangle on which a projection's scale is measured.
+_STEP_METRES = 200
+
+Move = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def parse(crs: Any) -> Any:
@@ -42,19 +46,30 @@ def as_text(crs: Any) -> str | None:
     )
 
 
-def fault(crs: Any, x: np.ndarray, y: np.ndarray) -> str:
-    """Why most of the coordinates (n,) cannot be in `crs`; empty if they can."""
+def turn(crs: Any) -> float | None:
+    """A full circle in the unit of a geographic CRS, such as 360 or 400. None for any other CRS, or none."""
+    if crs is None or not crs.is_geographic:
+        return None
+    return round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 6)
+
+
+def fault(crs: Any, x: np.ndarray, y: np.ndarray, *, share: float = 0.5) -> str:
+    """Why the coordinates (n,) cannot be in `crs`; empty if they can.
+
+    More than `share` of them must lie near the area that a projection is meant for.
+    """
     crs, known = parse(crs), np.isfinite(x) & np.isfinite(y)
     if crs is None or not known.any():
         return ""
     x, y = (axis[known][:: known.sum() // 1000 + 1] for axis in (x, y))
-    like_degrees = (np.abs(x) <= 360) & (np.abs(y) <= 90)
+    circle = turn(crs) or 360
+    like_degrees = (np.abs(x) <= circle) & (np.abs(y) <= circle / 4)
     at = like_degrees.argmin()
     stated = f"the CRS is {crs.name}, but coordinates such as ({x[at]:.7g}, {y[at]:.7g})"
     if crs.is_geographic:
         if like_degrees.mean() > 0.5:
             return ""
-        if np.all((np.abs(x) <= 90) & (np.abs(y) <= 360)):
+        if np.all((np.abs(x) <= circle / 4) & (np.abs(y) <= circle)):
             return f"{stated} have latitude first; x must be the longitude"
         return f"{stated} are not degrees, which GeoJSON claims unless it names a CRS; {HOW_TO_SET}"
     if not crs.is_projected or (code := crs.to_authority()) is None:
@@ -62,26 +77,30 @@ def fault(crs: Any, x: np.ndarray, y: np.ndarray) -> str:
     area = parse(":".join(code)).area_of_use
     if area is None:
         return ""
-    lon, lat = require("pyproj").Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(x, y)
-
-    def mostly_within(margin: float) -> bool:
-        width = (area.east - area.west) % 360 or 360
-        with np.errstate(invalid="ignore"):
-            across = (lon - area.west + margin) % 360 <= width + 2 * margin
-        return bool(np.mean(across & (area.south - margin <= lat) & (lat <= area.north + margin)) > 0.5)
-
     # No real survey lies wholly within 360 metres of a projection's origin.
     if like_degrees.all() and crs.axis_info[0].unit_conversion_factor < 2:
         return f"{stated} look like degrees; {HOW_TO_SET}"
-    if not mostly_within(_MARGIN_DEGREES):
+    lon, lat = np.degrees(_angles(crs, x, y))
+    # Areas of use count from Greenwich, whatever the system's own prime meridian.
+    lon += np.degrees(crs.prime_meridian.longitude * crs.prime_meridian.unit_conversion_factor)
+    width, margin = (area.east - area.west) % 360 or 360, _MARGIN_DEGREES
+    with np.errstate(invalid="ignore"):
+        across = (lon - area.west + margin) % 360 <= width + 2 * margin
+    near = np.isnan(lat) | across & (area.south - margin <= lat) & (lat <= area.north + margin)
+    if near.mean() <= share:
         return f"{stated} lie far outside its area; check their unit and order, or {HOW_TO_SET}"
     return ""
 
 
 def move(x: np.ndarray, y: np.ndarray, source: Any, target: Any, what: str) -> tuple[np.ndarray, np.ndarray]:
     """Coordinates (n,) of `what` in the system `target`, NaN where that has none. Either may be unknown."""
+    return mover(x, y, source, target, what)(x, y)
+
+
+def mover(x: np.ndarray, y: np.ndarray, source: Any, target: Any, what: str, share: float = 0.5) -> Move:
+    """What does the work of `move`, once the systems are judged by the coordinates (n,) as in `fault`."""
     source, target = parse(source), parse(target)
-    if reason := fault(source or target, x, y):
+    if reason := fault(source or target, x, y, share=share):
         raise ValueError(
             f"{what}: {reason}"
             if source
@@ -95,31 +114,62 @@ def move(x: np.ndarray, y: np.ndarray, source: Any, target: Any, what: str) -> t
         if known := source or target:
             lacking = f"{what} has" if target else f"Unlike {what}, the other data have"
             warnings.warn(
-                f"{lacking} no CRS, so both are taken to be in {known.name}.", FitWarning, stacklevel=4
+                f"{lacking} no CRS, so both are taken to be in {known.name}.", FitWarning, stacklevel=5
             )
-        return x, y
-    if source.equals(target, ignore_axis_order=True):
-        return x, y
+    if source is None or target is None or source.equals(target, ignore_axis_order=True):
+        return lambda x, y: (x, y)
     pyproj = require("pyproj")
     try:
-        moved = np.array(pyproj.Transformer.from_crs(source, target, always_xy=True).transform(x, y))
+        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError:
         raise ValueError(f"{what} cannot be reprojected from {source.name} to {target.name}") from None
-    moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
-    return moved[0], moved[1]
+
+    def moved(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = np.array(transformer.transform(x, y))
+        points[:, ~np.isfinite(points).all(axis=0)] = np.nan
+        return points[0], points[1]
+
+    return moved
 
 
-def ground_areas(crs: Any, x: np.ndarray, y: np.ndarray, on_map: float) -> np.ndarray:
+def ground_areas(crs: Any, x: np.ndarray, y: np.ndarray, on_map: Any) -> np.ndarray:
     """The areas (n,) of cells on the ground, which a projection such as web Mercator inflates severalfold.
 
     They are in square kilometres. Without a CRS they stay `on_map`, in the coordinates' unit squared.
     """
+    on_map = np.broadcast_to(on_map, len(x)).astype(float)
     if crs is None or len(x) == 0:
-        return np.full(len(x), on_map)
+        return on_map
+    unit = crs.axis_info[0].unit_conversion_factor
+    if not (crs.is_geographic or crs.is_projected):
+        return on_map * (unit / 1000) ** 2
+    major, minor = crs.ellipsoid.semi_major_metre / 1000, crs.ellipsoid.semi_minor_metre / 1000
+
+    def radius(lat: np.ndarray) -> np.ndarray:
+        """The radius of curvature along the prime vertical."""
+        return major**2 / np.hypot(major * np.cos(lat), minor * np.sin(lat))
+
     if crs.is_geographic:
-        return on_map * _KM_PER_DEGREE**2 * np.cos(np.radians(y))
-    areas = np.full(len(x), on_map * (crs.axis_info[0].unit_conversion_factor / 1000) ** 2)
-    if not crs.is_projected:
-        return areas
-    projection = require("pyproj").Proj(crs)
-    return areas / projection.get_factors(*projection(x, y, inverse=True)).areal_scale
+        return on_map * unit**2 * np.cos(y * unit) * (radius(y * unit) ** 2 * minor / major**2) ** 2
+    # A small triangle about each centre, in three dimensions, knows no pole, date line or prime meridian.
+    step, corners = _STEP_METRES / unit, []
+    for east, north in ((-1 / 3, -1 / 3), (2 / 3, -1 / 3), (-1 / 3, 2 / 3)):
+        lon, lat = _angles(crs, x + east * step, y + north * step)
+        with np.errstate(invalid="ignore"):
+            up = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat) * (minor / major) ** 2]
+            corners.append((radius(lat) * up).T)
+    sides = np.cross(corners[1] - corners[0], corners[2] - corners[0])
+    return on_map * np.linalg.norm(sides, axis=1) / step**2
+
+
+def _angles(crs: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Longitudes from the projected system's own prime meridian, and latitudes, in radians; shape (2, n).
+
+    They are infinite beyond the edge of the map, and NaN if PROJ cannot invert the projection.
+    """
+    base = crs.geodetic_crs
+    try:
+        angles = require("pyproj").Transformer.from_crs(crs, base, always_xy=True).transform(x, y)
+    except require("pyproj").exceptions.ProjError:
+        return np.full((2, len(x)), np.nan)
+    return np.array(angles) * base.axis_info[0].unit_conversion_factor

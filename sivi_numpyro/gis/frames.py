@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.gis import crs as systems
-from sivi_numpyro.gis.geometries import centres
+from sivi_numpyro.gis.geometries import sites_of
 from sivi_numpyro.gis.optional import has_geometry, is_raster, require
 from sivi_numpyro.gis.rasters import CELL_AREA, Raster
 from sivi_numpyro.validation import FitWarning
@@ -28,8 +28,7 @@ def crs_to_fit_in(frame: Any) -> str | None:
         )
         warnings.warn(message, FitWarning, stacklevel=4)
         return None
-    in_other_angles = crs.is_geographic and "degree" not in crs.axis_info[0].unit_name.lower()
-    return systems.LONLAT if in_other_angles else systems.as_text(crs)
+    return systems.as_text(crs) if systems.turn(crs) in (None, 360) else systems.LONLAT
 
 
 @dataclass(frozen=True)
@@ -43,13 +42,14 @@ class Siting:
         """`data` with the coordinates, if they are among `columns`. Columns that it has win over geometry."""
         if is_raster(data):
             raster = self._with_bands(data, columns)
-            return self._placed(raster, raster.cells(columns)[0], columns)
+            raster.drop_unread_layers(columns)
+            return self._placing(raster, columns)(raster.cells(columns)[0])
         if has_geometry(data) and data.ndim == 1:
             data = data.to_frame("geometry")
         if self.coords is None or not set(self.coords) & set(columns) or self._has_coords(data):
             return data
         if has_geometry(data):
-            return self._assigned(data, *centres(data), data.crs, "the table")
+            return self._assigned(data, *systems.move(*sites_of(data), data.crs, self.crs, "the table"))
         if self.coords == FROM_GEOMETRY:
             raise ValueError(
                 "the fit took its sites from geometries, so it needs a GeoDataFrame or a raster; make one "
@@ -68,24 +68,27 @@ class Siting:
     ) -> Any:
         """A Dataset of what `compute` makes of the cells of the raster `data`, which must have `columns`."""
         raster = self._with_bands(data, columns)
-        return raster.apply(lambda cells: compute(self._placed(raster, cells, columns)), columns)
+        placed = self._placing(raster, columns)
+        return raster.apply(lambda cells: compute(placed(cells)), columns)
 
     def _has_coords(self, data: Any) -> bool:
         return self.coords is not None and set(self.coords) <= set(getattr(data, "columns", ()))
 
-    def _assigned(self, table: Any, x: np.ndarray, y: np.ndarray, crs: Any, what: str) -> pd.DataFrame:
-        moved = systems.move(x, y, crs, self.crs, what)
-        return table.assign(**dict(zip(self.coords or (), moved, strict=True)))
+    def _assigned(self, table: Any, x: np.ndarray, y: np.ndarray) -> pd.DataFrame:
+        return table.assign(**dict(zip(self.coords or (), (x, y), strict=True)))
 
-    def _placed(self, raster: Raster, cells: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
+    def _placing(self, raster: Raster, columns: Collection[str]) -> Callable[[pd.DataFrame], pd.DataFrame]:
+        """What gives the fit's coordinates to any of the raster's cells."""
         coords = set(self.coords or ())
         if not coords & set(columns) or coords <= set(raster.bands):
-            return cells
-        x, y = (cells[name].to_numpy(float) for name in (raster.x, raster.y))
-        return self._assigned(cells, x, y, raster.crs, "the raster")
+            return lambda cells: cells
+        move = raster.mover(self.crs)
+        return lambda cells: self._assigned(cells, *move(*cells[[raster.x, raster.y]].to_numpy(float).T))
 
     def _with_bands(self, data: Any, columns: Collection[str]) -> Raster:
         raster = Raster(data)
+        unlabelled = set(raster.data.dims) - set(raster.data.coords)
+        raster.data = raster.data.assign_coords({dim: raster.data[dim] for dim in unlabelled & set(columns)})
         known = {*raster.data.variables, *(self.coords or ()), CELL_AREA}
         lacking = [name for name in columns if name not in known]
         if len(lacking) == 1 and raster.bands == ["band_1"]:

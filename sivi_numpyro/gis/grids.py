@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.gis import crs as systems
-from sivi_numpyro.gis.geometries import are_polygons
+from sivi_numpyro.gis.axes import in_one_piece
+from sivi_numpyro.gis.geometries import across_date_line, are_polygons
 from sivi_numpyro.gis.optional import has_geometry, require
 from sivi_numpyro.validation import require_positive
 
@@ -35,13 +36,12 @@ def grid(region: Any, cell_size: float | None = None) -> pd.DataFrame:
         points = region.dropna().to_numpy(float)
     else:
         raise ValueError("region must be a GeoDataFrame, or a frame of just the two coordinate columns")
-    is_outline, in_degrees = has_geometry(region) and are_polygons(region), bool(crs and crs.is_geographic)
-    if is_outline:
-        outline = shapely.union_all(shapely.make_valid(shapes))
+    circle = systems.turn(crs)
+    if has_geometry(region) and are_polygons(region):
+        outline = shapely.union_all(shapely.make_valid(across_date_line(shapes, circle, together=True)))
     else:
-        # Sites on both sides of the date line lie closer together on a scale of 0 to 360.
-        if in_degrees and len(points) and np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 1:
-            points[:, 0] %= 360
+        if circle is not None:
+            points[:, 0] = in_one_piece(points[:, 0], circle)
         outline = shapely.multipoints(points).convex_hull if len(points) else shapely.Polygon()
     if not outline.area > 0:
         raise ValueError("region covers no area: it needs a polygon, or three sites that are not in a line")

@@ -1,9 +1,11 @@
 """GeoTIFF files, on local disks only."""
 
 import logging
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from sivi_numpyro.files import PathLike, atomic_path
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.optional import require
 from sivi_numpyro.gis.rasters import Raster
+from sivi_numpyro.validation import FitWarning
 
 MAX_VALUES = 50_000_000
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -54,7 +57,7 @@ def read_raster(path: PathLike, *, crs: Any = None) -> Any:
         transform.c + transform.a * (np.arange(width) + 0.5),
         transform.f + transform.e * (np.arange(height) + 0.5),
     )
-    data = xarray.Dataset({name: (("y", "x"), band) for name, band in bands.items()}, {"x": x, "y": y})
+    data = xarray.Dataset(bands, {"x": x, "y": y})
     data, crs = data.rio.write_transform(transform), systems.parse(crs or own_crs or None)
     return data if crs is None else data.rio.write_crs(crs)
 
@@ -77,23 +80,41 @@ def _refusing_lost_tags() -> Iterator[None]:
         raise ValueError("the GeoTIFF is damaged or cut short")
 
 
-def _bands(source: Any, stem: str) -> dict[str, np.ndarray]:
+def _bands(source: Any, stem: str) -> dict[str, Any]:
     if source.count * source.width * source.height > MAX_VALUES:
         raise ValueError(f"it has more than the limit of {MAX_VALUES:,} values; crop it or coarsen it")
     if source.transform.is_identity:
         raise ValueError("it does not say where its cells lie; export it as a GeoTIFF with georeferencing")
     if source.transform.b or source.transform.d:
         raise ValueError("it is rotated; warp it so that north is up")
-    bands = {}
+    bands, masks = {}, [i for i in range(source.count) if _is_transparency(source, i)]
     for i, description in enumerate(source.descriptions):
-        if source.colorinterp[i].name == "alpha":
+        if i in masks:
             continue
         name = description or (f"band_{i + 1}" if source.count > 1 else stem)
         if name in bands or name in ("x", "y"):
             name = f"{name}_{i + 1}"
-        values = source.read(i + 1, masked=True).astype(float).filled(np.nan)
-        bands[name] = values * source.scales[i] + source.offsets[i]
+        is_masked = bool(masks) or all(flag.name != "alpha" for flag in source.mask_flag_enums[i])
+        values = np.ma.filled(source.read(i + 1, masked=is_masked).astype(float), np.nan)
+        scaling = {"scale_factor": source.scales[i], "add_offset": source.offsets[i]}
+        values = values * source.scales[i] + source.offsets[i]
+        bands[name] = require("xarray").Variable(("y", "x"), values, encoding=scaling)
     return bands
+
+
+def _is_transparency(source: Any, i: int) -> bool:
+    """Whether a band only marks nodata. GDAL tags the last of four bands of bytes as alpha unasked."""
+    name = (source.descriptions[i] or "").lower()
+    if source.colorinterp[i].name != "alpha" or name not in ("", "alpha", "mask"):
+        return False
+    values = np.unique(source.read(i + 1))
+    if name or np.isin(values, (0, 255, 65535)).all() and values.any():
+        return True
+    message = (
+        f"Band {i + 1} of {Path(source.name).name} is tagged as alpha, but holds values and is read as data."
+    )
+    warnings.warn(message, FitWarning, stacklevel=2)
+    return False
 
 
 def write_raster(data: Any, path: PathLike) -> None:
@@ -111,7 +132,7 @@ def write_raster(data: Any, path: PathLike) -> None:
             layer = (f"{dim}={band[dim].to_numpy()[i]}" for dim, i in zip(band.dims, at, strict=False))
             bands[" ".join([name, *layer])] = band.to_numpy()[at]
     x, y = band[raster.x].to_numpy(), band[raster.y].to_numpy()
-    width, height = np.abs(data.rio.resolution())
+    width, height = (axis.widths.mean() for axis in raster.axes)
     options = {
         "driver": "GTiff",
         "dtype": "float32",
@@ -120,14 +141,19 @@ def write_raster(data: Any, path: PathLike) -> None:
         "bigtiff": "if_safer",
     }
     transform = rasterio.Affine(width, 0, x[0] - width / 2, 0, -height, y[0] + height / 2)
-    with rasterio.MemoryFile() as memory:
-        with memory.open(
-            width=len(x), height=len(y), count=len(bands), crs=raster.crs, transform=transform, **options
+    # GIS programs would apply the replaced file's CRS, statistics, overviews and mask to the new values.
+    sidecars = {suffix: Path(f"{path}{suffix}") for suffix in (".aux.xml", ".ovr", ".msk")}
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        size = {"width": len(x), "height": len(y), "count": len(bands)}
+        with rasterio.open(
+            Path(folder, "a"), "w", crs=raster.crs, transform=transform, **size, **options
         ) as file:
             file.write(np.array(list(bands.values()), np.float32))
             file.descriptions = tuple(bands)
-        with atomic_path(path) as temporary:
-            temporary.write_bytes(memory.read())
-    # GIS programs would show the replaced file's statistics and overviews in place of the new values.
-    for suffix in (".aux.xml", ".ovr"):
-        Path(f"{path}{suffix}").unlink(missing_ok=True)
+        # What a GeoTIFF cannot hold, such as a rotated pole, GDAL writes beside it.
+        for written in Path(folder).iterdir():
+            suffix = written.name.removeprefix("a")
+            shutil.copyfile(written, stack.enter_context(atomic_path(f"{path}{suffix}")))
+            sidecars.pop(suffix, None)
+    for stale in sidecars.values():
+        stale.unlink(missing_ok=True)

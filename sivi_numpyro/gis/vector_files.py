@@ -5,11 +5,14 @@ GDAL gets only files whose first bytes show one of these formats, since others c
 
 import io
 import json
+import shutil
+import sqlite3
 import tempfile
 import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -20,6 +23,8 @@ from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.optional import require
 
 GEOPACKAGE, SHAPEFILE = b"SQLite format 3\0", b"\0\0\x27\x0a"
+# SQLite keeps saved edits in the first while a file is open, and undoes unfinished ones from the second.
+_JOURNALS = ("-wal", "-journal")
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 # A .dbf file's code for its encoding, where that says nothing or only "the default".
 _VAGUE_CODE_PAGES = (0, 0x57)
@@ -28,19 +33,45 @@ _VAGUE_CODE_PAGES = (0, 0x57)
 SizeCheck = Callable[[int, int], None]
 
 
-def read_geopackage(data: bytes, layer: str | None, check_size: SizeCheck) -> Any:
-    """The one layer of a GeoPackage that has geometries, or the one that is named."""
+class UnclearLayer(ValueError):
+    """A file has several `layers`, and none of them was named."""
+
+    def __init__(self, layers: list[str]) -> None:
+        super().__init__(f"its layers are {layers}; choose one with --layer")
+        self.layers = layers
+
+
+def is_geopackage(path: PathLike) -> bool:
+    """Whether `path` is a regular file that starts as a GeoPackage does."""
+    if not Path(path).is_file():
+        return False
+    with Path(path).open("rb") as file:
+        return file.read(len(GEOPACKAGE)) == GEOPACKAGE
+
+
+def read_geopackage(path: Path, data: bytes, layer: str | None, check_size: SizeCheck) -> Any:
+    """The layer that is named, or the only one with geometries, of the file `path` whose content is `data`.
+
+    GDAL reads a copy with its journals, since even reading a database can write beside it.
+    """
     pyogrio = require("pyogrio")
+    journals = {end: file for end in _JOURNALS if (file := Path(f"{path.resolve()}{end}")).is_file()}
+    check_size(len(data) + sum(file.stat().st_size for file in journals.values()), 0)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data.gpkg")
-        path.write_bytes(data)
+        copy = Path(folder, "data.gpkg")
+        copy.write_bytes(data)
+        for end, file in journals.items():
+            shutil.copyfile(file, f"{copy}{end}")
         try:
-            layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
-        except RuntimeError:
+            with closing(sqlite3.connect(copy)) as database:
+                database.execute("pragma journal_mode = delete")
+            kinds = dict(pyogrio.list_layers(copy).tolist())
+        except (RuntimeError, sqlite3.Error):
             raise ValueError("it is a damaged GeoPackage, or a database with no layer of features") from None
-        if layer not in layers and (layer is not None or len(layers) != 1):
-            raise ValueError(f"its layers with geometries are {layers}; choose one with --layer")
-        return _read_layer(path, check_size, layer=layer or layers[0])
+        usual = [name for name, kind in kinds.items() if kind is not None] or list(kinds)
+        if layer not in kinds and (layer is not None or len(usual) != 1):
+            raise UnclearLayer(list(kinds))
+        return _read_layer(copy, check_size, layer=layer or usual[0])
 
 
 def read_shapefile(
@@ -102,6 +133,14 @@ def _read_layer(path: Path, check_size: SizeCheck, **options: Any) -> Any:
         check_size(0, about["features"] * (len(about["fields"]) + 1))
         # A GeoPackage may hold the user's own identifier as its key, which is not among the fields.
         frame = pyogrio.read_dataframe(path, fid_as_index=True, **options)
+        # A column of integers with a missing value comes as floats, which lose the digits of a long key.
+        types = dict(zip(about["fields"], about["dtypes"], strict=True))
+        if keys := [
+            name for name, kind in types.items() if kind == "int64" and frame[name].dtype.kind == "f"
+        ]:
+            exact = pyogrio.read_arrow(path, columns=keys, read_geometry=False, **options)[1]
+            for name in keys:
+                frame[name] = pd.array(exact[name].to_pylist(), "Int64")
     except (RuntimeError, UnicodeDecodeError) as error:
         raise ValueError(
             f"it is damaged or cut short ({str(error).replace(str(path), 'the file')})"
@@ -128,10 +167,24 @@ def read_geojson(text: str, check_size: SizeCheck) -> Any:
         raise ValueError(
             "it is not GeoJSON features with valid geometries and, if any, a named CRS"
         ) from None
-    table = pd.DataFrame(properties, index=range(len(features))).drop(columns="geometry", errors="ignore")
+    table = pd.DataFrame(properties, range(len(features)), dtype=object).drop(
+        columns="geometry", errors="ignore"
+    )
     if "id" not in table and any("id" in feature for feature in features):
-        table["id"] = [feature.get("id") for feature in features]
+        table["id"] = pd.Series([feature.get("id") for feature in features], dtype=object)
+    table = pd.DataFrame({name: _exact(column) for name, column in table.items()}, table.index)
     return geopandas.GeoDataFrame(table, geometry=shapes, crs=systems.parse(named))
+
+
+def _exact(column: pd.Series) -> pd.Series:
+    """A column of objects in a type of its own. Integers stay integers, even among missing values."""
+    if pd.api.types.infer_dtype(column) != "integer":
+        return pd.Series(column.tolist())
+    if not all(abs(value) < 2**63 for value in column.dropna()):
+        return column
+    return pd.Series(
+        pd.array(column.where(column.notna(), None).tolist(), "Int64" if column.hasnans else "int64")
+    )
 
 
 def parquet_geometry(table: Any, data: bytes) -> Any:
@@ -173,3 +226,6 @@ def write_vector(frame: Any, path: PathLike) -> None:
             )
     with atomic_path(path) as temporary:
         temporary.write_bytes(content.getvalue())
+    # SQLite would apply the replaced file's journals to the new one.
+    for end in (*_JOURNALS, "-shm") if Path(path).suffix.lower() == ".gpkg" else ():
+        Path(f"{Path(path).resolve()}{end}").unlink(missing_ok=True)

@@ -1,5 +1,7 @@
 """Neighbour graphs of areas, and the scale of the intrinsic autoregression on them."""
 
+import os
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,18 +12,35 @@ from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import splu
 
 from sivi_numpyro.formula import columns
+from sivi_numpyro.gis.geometries import with_wkt
+from sivi_numpyro.gis.optional import has_geometry
+from sivi_numpyro.gis.polygons import Borders
+from sivi_numpyro.spatial.graph_files import SUFFIXES, read_graph
+from sivi_numpyro.validation import FitWarning
 
 MAX_EDGES = 2_000_000
 
 # The variances of this many areas give the scale of a larger component to about 0.3%.
 _SCALE_SAMPLE = 2000
+# A graph of the rook's moves lists only pairs that touch, and one of nearest neighbours lists nearly all that
+# do. A graph for other labels has less than this share by both counts.
+_LEAST_AGREEMENT = 0.75
 
 
 def edge_labels(neighbours: Any) -> tuple[tuple[str, str], ...]:
-    """Pairs of labels, from a table of two columns, a list of pairs, or a mapping to lists of neighbours.
+    """Pairs of labels, from a table of two columns, a list of pairs, a mapping to lists, or a graph file.
 
     An area that is paired with itself, or with a missing value, is listed as having no neighbour there.
     """
+    if (
+        isinstance(neighbours, os.PathLike)
+        or isinstance(neighbours, str)
+        and neighbours.lower().endswith(SUFFIXES)
+    ):
+        try:
+            neighbours = read_graph(neighbours)
+        except ValueError as error:
+            raise ValueError(f"neighbours: {neighbours}: {error}") from None
     if isinstance(neighbours, Mapping):
         neighbours = [(area, other) for area, others in neighbours.items() for other in [*others] or [area]]
     if hasattr(neighbours, "to_pandas"):
@@ -35,6 +54,42 @@ def edge_labels(neighbours: Any) -> tuple[tuple[str, str], ...]:
         )
     pairs = zip(*(columns.labels(table.iloc[:, k]) for k in (0, 1)), strict=True)
     return tuple((a or b, b or a) for a, b in pairs if a or b)
+
+
+def compare_with_polygons(neighbours: tuple[tuple[str, str], ...], areas: Any, label: str) -> None:
+    """Warn if a graph is not that of the polygons in `areas`, as when it was built for other labels."""
+    try:
+        if not has_geometry(areas := with_wkt(areas)):
+            return
+        borders = Borders(areas[areas.geometry.notna() & ~areas.geometry.is_empty], label)
+    except (ValueError, ImportError):
+        return
+    names = [columns.label(name) for name in borders.names]
+    ends = columns.find_levels(pd.Series(np.array(neighbours, object).ravel()), names).reshape(-1, 2)
+    listed, touching = (
+        set(map(tuple, distinct_edges(pairs).tolist()))
+        for pairs in (ends[(ends >= 0).all(axis=1)], borders.pairs())
+    )
+    if not listed or not touching:
+        return
+    in_listed, in_touching, in_both = (
+        {k for pair in pairs for k in pair} for pairs in (listed, touching, listed & touching)
+    )
+    astray = sorted(in_listed & in_touching - in_both)
+    # An area that is listed with no neighbours at all, here or beyond the table.
+    alone = sorted(in_touching & set(ends.ravel()) - set(ends[ends[:, 0] != ends[:, 1]].ravel()))
+    common = len(listed & touching)
+    if common < _LEAST_AGREEMENT * min(len(listed), len(touching)):
+        problem = f"only {common} of its {len(listed)} pairs touch, of {len(touching)} that do"
+    elif astray or alone:
+        some = columns.listed([names[k] for k in sorted(astray + alone)], 6)
+        problem = f"for {label} {some}, it lists none of the areas that they touch"
+    else:
+        return
+    message = (
+        f"The graph of neighbours contradicts the polygons: {problem}. Check that both use the same labels."
+    )
+    warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def distinct_edges(pairs: np.ndarray) -> np.ndarray:

@@ -42,6 +42,13 @@ class Areas(Term):
         self.shape, self.site = (len(self.area.levels or []),), f"area_{self.number}"
         self.component, scales = components_and_scales(self.edges, self.shape[0])
         sizes = np.bincount(self.component)
+        islands = [(self.area.levels or [])[k] for k in np.flatnonzero(sizes[self.component] == 1)]
+        self.notes = [
+            f"{self.name} has {self.shape[0]:,} areas and {_counted(len(self.edges), 'pair')} of "
+            f"neighbours, in {_counted(len(sizes), 'connected component')} "
+            f"with {_counted(len(islands), 'island')}"
+            + (f" ({columns.listed(islands, 6)})." if islands else ".")
+        ]
         self.edge_weights = np.sqrt(scales[self.component[self.edges[:, 0]]])
         self.sum_weights = np.where(sizes > 1, 1 / _SOFTNESS, 1) / np.sqrt(sizes)
 
@@ -108,6 +115,10 @@ class AreaEffect(Effect):
         return index, {"level": np.arange(len(index))}
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def _graph(surveyed: Expression, neighbours: tuple[tuple[str, str], ...]) -> tuple[Expression, np.ndarray]:
     """The factor with every area of the graph among its levels, and the edges between them, shape (m, 2)."""
     ends, levels = pd.Series(np.array(neighbours, object).ravel()), surveyed.levels or []
@@ -119,6 +130,8 @@ def _graph(surveyed: Expression, neighbours: tuple[tuple[str, str], ...]) -> tup
             f"{columns.listed(map(repr, alone), 3)}; its own are "
             + columns.listed(map(repr, ends.unique()), 3)
         )
+    if alone == ["0"] and set(ends[found < 0]) == {str(len(levels))}:
+        raise ValueError(f"{surveyed.name} counts the areas from 0, but neighbours counts them from 1")
     if alone and any(one == other for one, other in neighbours):
         raise ValueError(
             f"{surveyed.name} has labels that are not in neighbours, which does list its islands: "

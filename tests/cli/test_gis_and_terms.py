@@ -192,11 +192,11 @@ def test_districts_go_from_files_to_a_map_of_risk(tmp_path, monkeypatch):
 )
 def test_pairs_of_neighbours_are_read_as_people_save_them(text, tmp_path):
     (tmp_path / "pairs.csv").write_text(text)
-    assert read_neighbours(tmp_path / "pairs.csv", "id").to_numpy().tolist() == [["1", "2"], ["2", "3"]]
+    assert read_neighbours(tmp_path / "pairs.csv").to_numpy().tolist() == [["1", "2"], ["2", "3"]]
 
 
 @pytest.mark.parametrize("text", ["1,2\n3,4\n", "Fife,Perth\nPerth,Angus\n", "a,b,weight\n1,2,0\n"])
 def test_pairs_with_no_header_or_a_third_column_are_refused(text, tmp_path):
     (tmp_path / "pairs.csv").write_text(text)
     with pytest.raises(ValueError, match="header row|two columns"):
-        read_neighbours(tmp_path / "pairs.csv", "id")
+        read_neighbours(tmp_path / "pairs.csv")

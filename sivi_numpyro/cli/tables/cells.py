@@ -17,9 +17,10 @@ from typing import Any
 
 import pandas as pd
 
-from sivi_numpyro.cli.tables.decoding import decode, encoding_of
 from sivi_numpyro.cli.tables.header import HEADER_SEARCH_ROWS, find_header
+from sivi_numpyro.formula.decoding import decode, encoding_of
 from sivi_numpyro.gis import vector_files
+from sivi_numpyro.gis.optional import has_geometry
 
 MAX_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
@@ -27,6 +28,7 @@ TEXT = "string[pyarrow]"
 
 _SEPARATORS = ",\t;| "
 _END = "\ufffe"
+_WKT_POINTS = re.compile(r"(?:MULTI)?(?:POLYGON|LINESTRING)[ ZM]*\([-+.,()\d eE]*", re.IGNORECASE)
 _CHUNK_ROWS = 50_000
 
 Row = tuple[int, list[str]]
@@ -40,6 +42,8 @@ class Cells:
     body: pd.DataFrame
     usual_decimal: str | None = "."  # None where files of this kind use either mark
     geometry: Any = None  # a GeoSeries on the same index
+    # From a format that knows its types, the columns that are text in `body`, by position. Otherwise None.
+    typed: dict[int, pd.Series] | None = None
 
 
 def read_cells(
@@ -62,7 +66,7 @@ def read_cells(
             raise ValueError("the gzip file is damaged or cut short") from None
     _check_size(len(data))
     if data.startswith(vector_files.GEOPACKAGE):
-        return _features(vector_files.read_geopackage(data, layer or sheet, _check_size))
+        return _features(vector_files.read_geopackage(path, data, layer or sheet, _check_size))
     if layer is not None:
         raise ValueError("it is not a GeoPackage, so it has no layers")
     if (
@@ -94,7 +98,8 @@ def _check_size(num_bytes: int = 0, num_cells: int = 0) -> None:
 
 
 def _delimited(text: str, wanted: Sequence[str]) -> Cells:
-    start = text[:100_000]
+    # The commas and words of a polygon in WKT would count as those of a header.
+    start = _WKT_POINTS.sub("", text[:100_000])
 
     def score(separator: str) -> tuple[int, int]:
         rows = csv.reader(io.StringIO(start, newline=""), delimiter=separator, skipinitialspace=True)
@@ -103,7 +108,12 @@ def _delimited(text: str, wanted: Sequence[str]) -> Cells:
         return found, 0 if separator == " " else words
 
     separator = max(_SEPARATORS, key=score)
-    header, body = _gather(_records(text, separator), wanted, "line", ragged=False)
+    # One polygon may be far longer than the usual limit on a field.
+    limit = csv.field_size_limit(MAX_BYTES)
+    try:
+        header, body = _gather(_records(text, separator), wanted, "line", ragged=False)
+    finally:
+        csv.field_size_limit(limit)
     return Cells(header, body, None if separator == ";" else ".")
 
 
@@ -218,13 +228,17 @@ def _parquet(data: bytes) -> Cells:
     for position in kept:
         column = table.column(position)
         is_decimal = pyarrow.types.is_decimal(column.type)
-        columns.append((column.cast(pyarrow.float64()) if is_decimal else column).to_pandas())
+        column = column.cast(pyarrow.float64()) if is_decimal else column
+        # Integers with a missing value would come as floats, which lose the digits of a long key.
+        exact = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
+        columns.append(column.to_pandas(types_mapper=exact.get if column.null_count else None))
     return _typed([names[position] for position in kept], columns, len(table), geometry)
 
 
 def _features(frame: Any) -> Cells:
-    names = [name for name in frame.columns if name != frame.geometry.name]
-    return _typed(names, [frame[name] for name in names], len(frame), frame.geometry)
+    geometry = frame.geometry if has_geometry(frame) else None
+    names = [name for name in frame.columns if geometry is None or name != geometry.name]
+    return _typed(names, [frame[name] for name in names], len(frame), geometry)
 
 
 def _typed(names: list[str], columns: list[pd.Series], length: int, geometry: Any) -> Cells:
@@ -232,6 +246,6 @@ def _typed(names: list[str], columns: list[pd.Series], length: int, geometry: An
     rows = pd.RangeIndex(1, length + 1, name="row")
     cells = (values if values.dtype.kind in "iuf" else values.astype(TEXT).fillna("") for values in columns)
     body = pd.DataFrame({at: values.set_axis(rows) for at, values in enumerate(cells)}, rows)
-    return Cells(
-        [name.strip() for name in names], body, geometry=None if geometry is None else geometry.set_axis(rows)
-    )
+    typed = {at: values.set_axis(rows) for at, values in enumerate(columns) if values.dtype.kind not in "iuf"}
+    geometry = None if geometry is None else geometry.set_axis(rows)
+    return Cells([name.strip() for name in names], body, geometry=geometry, typed=typed)

@@ -1,17 +1,14 @@
 """Finding the header among a file's first rows, and the wanted columns in it."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 
-from sivi_numpyro.formula.columns import no_such_column
+from sivi_numpyro.formula.columns import name_key, no_such_column
 
 HEADER_SEARCH_ROWS = 200
 
 
-def name_key(name: str) -> str:
-    """What is left of a name without its letter case, character width, and spaces or word separators."""
-    return re.sub(r"[\s_.-]+", "", unicodedata.normalize("NFKC", name).casefold())
+class MissingColumn(ValueError):
+    """A file has no column of a wanted name."""
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[int, tuple[int, int]]:
@@ -35,7 +32,7 @@ def locate(name: str, header: Sequence[str]) -> int:
     if not found:
         if not any(map(str.isalpha, "".join(header))):
             raise ValueError("it has no header row of column names")
-        raise ValueError(no_such_column(name, filter(None, header)))
+        raise MissingColumn(no_such_column(name, filter(None, header)))
     if len(found) > 1:
         both = " and ".join(f"{header[position]!r} (column {position + 1})" for position in found[:2])
         raise ValueError(f"{name!r} could mean {both}; rename one")

@@ -6,14 +6,19 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from sivi_numpyro.cli.tables import values
 from sivi_numpyro.cli.tables.cells import Cells, read_cells
-from sivi_numpyro.cli.tables.header import locate, name_key
+from sivi_numpyro.cli.tables.header import MissingColumn, locate
 from sivi_numpyro.files import PathLike
+from sivi_numpyro.formula.columns import name_key
+from sivi_numpyro.gis.geometries import from_wkt, wkt_column
 from sivi_numpyro.gis.optional import require
+from sivi_numpyro.gis.vector_files import UnclearLayer
+from sivi_numpyro.spatial.graph_files import is_graph_file, read_graph
 
 _TOTALS = r"(grand |sub)?totals?|sum|mean|average|summe|gesamt|totaal|totale|итого|合计|合計"
 
@@ -25,7 +30,9 @@ def read_table(
     labels: Collection[str] = (),
     either: Collection[str] = (),
     sites: Collection[str] = (),
+    known: Collection[str] = (),
     keep_others: bool = False,
+    wkt: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -39,7 +46,9 @@ def read_table(
         labels: Columns to read as text even if they hold numbers.
         either: Columns that may mix numbers and text. In any other, a mix is an error.
         sites: Those of `columns` that a file with geometries may lack.
+        known: Labels to take exactly as they are written, such as the levels of a fit.
         keep_others: Also return the file's other columns, which are never a cause of error.
+        wkt: Whether a column of geometries as text makes the table a GIS file, if it lacks its `sites`.
         encoding: The text encoding, if the file has no byte-order mark. Detected by default.
         decimal: "." or ",". Detected by default.
         sheet: The worksheet. By default, the one that has `columns`.
@@ -52,20 +61,19 @@ def read_table(
     columns = list(dict.fromkeys(columns))
     with _naming(path):
         cells = read_cells(Path(path), columns, encoding=encoding, decimal=decimal, sheet=sheet, layer=layer)
-        if cells.geometry is not None and not set(map(name_key, sites)) <= set(map(name_key, cells.header)):
-            columns = [name for name in columns if name not in sites]
-        positions = {name: locate(name, cells.header) for name in columns}
+        has_sites = bool(sites) and set(map(name_key, sites)) <= set(map(name_key, cells.header))
         if cells.geometry is None:
             cells = _without_units(cells)
+        cells = _with_wkt(cells) if wkt and not has_sites else cells
+        if cells.geometry is not None and not has_sites:
+            columns = [name for name in columns if name not in sites]
+        positions = {name: locate(name, cells.header) for name in columns}
         _check_rows(cells)
         mark = decimal or _decimal_mark(cells, None if keep_others else list(positions.values()))
         table = {}
         for name, position in positions.items():
-            column = cells.body[position].rename(name)
-            numbers = None if name in labels else values.to_numbers(column, mark, forced=bool(decimal))
-            if numbers is None and name not in labels and name not in either:
-                values.refuse_spoilt_numbers(column, decimal)
-            table[name] = values.to_labels(column) if numbers is None else numbers
+            kind = "labels" if name in labels else "either" if name in either else "numbers"
+            table[name] = _column(cells, position, name, kind, known, mark, decimal)
             values.warn_of_likely_slips(table[name])
     frame = _with_others(table, positions, cells, mark) if keep_others else pd.DataFrame(table)
     if cells.geometry is None:
@@ -78,29 +86,69 @@ def read_table(
     )
 
 
-def read_neighbours(path: PathLike, column: str) -> pd.DataFrame:
-    """A table of pairs of labels under any header, or polygons with their labels in `column`."""
+def _column(
+    cells: Cells,
+    position: int,
+    name: str,
+    kind: str,
+    known: Collection[str],
+    mark: str | None,
+    decimal: str | None,
+) -> pd.Series:
+    """One wanted column, whose `kind` is "labels", "numbers" if it looks numeric, or "either"."""
+    column, typed = cells.body[position].rename(name), (cells.typed or {}).get(position)
+    if typed is not None:
+        is_time = pd.api.types.infer_dtype(typed) in ("datetime64", "datetime", "date", "timedelta64")
+        if isinstance(typed.dtype, pd.CategoricalDtype) or is_time:
+            return typed[column.index].rename(name)
+        # Text such as 1.1 and 1.10 was saved as text on purpose.
+        kind = "labels" if kind == "either" and pd.api.types.infer_dtype(typed) == "string" else kind
+    if kind == "labels" or kind == "either" and values.are_long_keys(column):
+        return values.to_labels(column, known, is_typed=cells.typed is not None)
+    if (numbers := values.to_numbers(column, mark, forced=bool(decimal))) is not None:
+        return numbers.astype(float) if numbers.hasnans else numbers
+    if kind == "numbers":
+        values.refuse_spoilt_numbers(column, decimal)
+    return values.to_labels(column, known, is_typed=cells.typed is not None)
+
+
+def _with_wkt(cells: Cells) -> Cells:
+    """The cells with a column of WKT, if they have one, as their geometry."""
+    if cells.geometry is not None or (position := wkt_column(cells.body)) is None:
+        return cells
+    body, header = cells.body.copy(), list(cells.header)
+    body[position], header[position] = pd.Series("", body.index, body[position].dtype), ""
+    return replace(cells, header=header, body=body, geometry=from_wkt(cells.body[position]))
+
+
+def read_neighbours(
+    path: PathLike, labels: Collection[str] = (), *, encoding: str | None = None, layer: str | None = None
+) -> Any:
+    """A graph file or a table of pairs under any header, for areas with `labels`. None if it has polygons."""
     with _naming(path):
-        cells = read_cells(Path(path), [], encoding=None, decimal=None, sheet=None, layer=None)
-        if cells.geometry is None:
-            _check_rows(cells)
-            # R and pandas write the rows' numbers first, under no name.
-            named = [at for at, name in enumerate(cells.header) if name]
-            if len(named) != 2:
-                raise ValueError(f"it needs two columns of labels, or polygons, but has {len(named)} columns")
-            pairs = cells.body[named].apply(_identifiers).dropna(how="all")
-            header = [cells.header[at] for at in named]
-            if pairs.isin(header).any(axis=None) or not any(map(str.isalpha, "".join(header))):
-                raise ValueError(f"it needs a header row, such as from,to; {header} look like areas")
-            return pairs
-    return read_table(path, [column], labels=[column])
+        if is_graph_file(path):
+            return read_graph(path, labels, encoding)
+        cells = read_cells(Path(path), [], encoding=encoding, decimal=None, sheet=None, layer=layer)
+        if cells.geometry is not None or wkt_column(cells.body) is not None:
+            return None
+        _check_rows(cells)
+        # R and pandas write the rows' numbers first, under no name.
+        named = [at for at, name in enumerate(cells.header) if name]
+        if len(named) != 2:
+            raise ValueError(f"it needs two columns of labels, or polygons, but has {len(named)} columns")
+        pairs = cells.body[named].apply(_identifiers, known=labels).dropna(how="all")
+        header = [cells.header[at] for at in named]
+        if pairs.isin(header).any(axis=None) or not any(map(str.isalpha, "".join(header))):
+            raise ValueError(f"it needs a header row, such as from,to; {header} look like areas")
+        return pairs
 
 
-def _identifiers(column: pd.Series) -> pd.Series:
+def _identifiers(column: pd.Series, known: Collection[str]) -> pd.Series:
     """Labels, with whole numbers spelt plainly even if they were saved as 1.000e+00."""
     numbers = values.to_numbers(column, ".")
     is_whole = numbers is not None and ((numbers.dropna() % 1 == 0) & (numbers.dropna().abs() < 1e15)).all()
-    return values.to_labels(numbers if is_whole else column)
+    plain = values.to_labels(numbers if is_whole else column, known)
+    return plain.mask(column.isin(known), column)
 
 
 @contextmanager
@@ -109,6 +157,9 @@ def _naming(path: PathLike) -> Iterator[None]:
         yield
     except OSError as error:
         raise type(error)(f"cannot read {path}: {error.strerror}") from None
+    except (MissingColumn, UnclearLayer) as error:
+        error.args = (f"{path}: {error}",)
+        raise
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

@@ -2,17 +2,20 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.cli.tables.header import name_key
+from sivi_numpyro.formula.columns import date_advice, name_key
 
 _ERRORS = ("#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
-_MISSING = ("", "na", "n/a", "n.a.", "nan", "<na>", "null", "\\n", *_ERRORS)
-# Among labels, these are real values as often as not.
-_MISSING_NUMBER = (*_MISSING, "none", "missing", ".", "-", "--", "\u2014", "?")
+# Letter case counts among labels, as it does in pandas: Na is an element, and Nan a province.
+_MISSING_LABEL = (
+    *("NA", "N/A", "n/a", "n.a.", "N.A.", "NaN", "nan", "<NA>", "NULL", "null", "\\N"),
+    *map(str.upper, _ERRORS),
+)
+_MISSING_NUMBER = ("", *map(str.lower, _MISSING_LABEL), "none", "missing", ".", "-", "--", "\u2014", "?")
 _MISSING_CODES = (-999, -9999, -99999, -32768)
 _UNITS_SAMPLE = 200
 
@@ -64,10 +67,19 @@ def to_numbers(cells: pd.Series, mark: str | None, *, forced: bool = False) -> p
     return numbers.astype(np.int64) if is_whole else numbers
 
 
+def are_long_keys(cells: pd.Series) -> bool:
+    """Whether the column holds whole numbers with more digits than a float keeps."""
+    if cells.dtype.kind in "iuf":
+        return cells.dtype.kind != "f" and bool((cells.dropna().abs() >= 2**53).any())
+    return bool(cells.str.fullmatch(r"\s*-?[0-9]{16,}\s*").any())
+
+
 def refuse_spoilt_numbers(cells: pd.Series, mark: str | None) -> None:
     """Raise if most cells, or most distinct values, of a column that is not all numbers are numbers."""
     text = _number_text(cells)
     if max(part.str.fullmatch(_NUMBER_LIKE).mean() for part in (text, text.drop_duplicates())) < 0.5:
+        return
+    if date_advice(cells):
         return
     valid = {candidate: text.str.fullmatch(_PATTERNS[candidate]) for candidate in mark or ".,"}
     best = max(valid.values(), key=pd.Series.sum)
@@ -96,15 +108,24 @@ def units_in_first_row(body: pd.DataFrame) -> list[str]:
     return units
 
 
-def to_labels(cells: pd.Series) -> pd.Series:
-    """The column as trimmed text, with accents composed and missing cells as NaN."""
+def to_labels(cells: pd.Series, known: Collection[str] = (), *, is_typed: bool = False) -> pd.Series:
+    """The column as trimmed text, with accents composed and missing cells as NaN.
+
+    Args:
+        known: Labels to take exactly as they are written, such as the levels of a fit.
+        is_typed: Whether the file marks missing cells by itself, so that no word means one.
+    """
     codes, distinct = pd.factorize(cells)
     if len(distinct) == 0:
-        return cells
-    text = pd.Series(list(map(str, distinct)), dtype=object).str.normalize("NFC").str.split().str.join(" ")
-    # One missing value makes most programs save the labels 1, 2, 3 as 1.0, 2.0, 3.0.
-    text = text.str.replace(r"^(-?[0-9]+)\.0$", r"\1", regex=True)
-    labels = np.append(text.mask(text.str.lower().isin(_MISSING)).to_numpy(object), np.nan)
+        return cells.astype(float) if cells.dtype.kind in "iuf" else cells
+    written = pd.Series(list(map(str, distinct)), dtype=object)
+    text = written.str.normalize("NFC").str.strip()
+    if not is_typed or cells.dtype.kind == "f":
+        # One missing value makes most programs save the labels 1, 2, 3 as 1.0, 2.0, 3.0.
+        text = text.str.replace(r"^(-?[0-9]+)\.0$", r"\1", regex=True)
+    is_missing = (text == "") | text.isin(() if is_typed else _MISSING_LABEL) & ~text.isin(known)
+    text = text.mask(is_missing).mask(written.isin(known) & (written != ""), written)
+    labels = np.append(text.to_numpy(object), np.nan)
     return pd.Series(labels[codes], index=cells.index, name=cells.name, dtype=object)
 
 
@@ -118,8 +139,10 @@ def warn_of_likely_slips(column: pd.Series) -> None:
                 stacklevel=2,
             )
         return
+    if column.dtype.kind in "mM":
+        return
     spellings = defaultdict(list)
-    for label in column.dropna().unique():
+    for label in map(str, column.dropna().unique()):
         spellings[name_key(label) if any(map(str.isalpha, label)) else label].append(label)
     alike = next((labels for labels in spellings.values() if len(labels) > 1), None)
     if alike:

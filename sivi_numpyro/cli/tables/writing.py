@@ -28,7 +28,9 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
         elif suffix == ".xlsx":
             _write_workbook(frame, temporary)
         else:
-            inert = frame.apply(lambda column: column if column.dtype.kind in "iufb" else column.map(_inert))
+            inert = frame.apply(
+                lambda column: column if column.dtype.kind in "iufbmM" else column.astype(object).map(_inert)
+            )
             inert.rename(columns=_inert).to_csv(
                 temporary,
                 sep="\t" if ".tsv" in suffix else ",",
@@ -55,7 +57,10 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     def cell(value: Any) -> Any:
         if pd.isna(value):
             return None
-        if not isinstance(value, str) and not (isinstance(value, float) and np.isinf(value)):
+        # A worksheet has no infinity and no time zones, and keeps 15 digits of a number.
+        is_long = isinstance(value, int | np.integer) and abs(int(value)) >= 10**15
+        is_odd = isinstance(value, float) and np.isinf(value) or getattr(value, "tzinfo", None)
+        if not (isinstance(value, str) or is_long or is_odd):
             return value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
         text.data_type = "s"  # openpyxl takes text that starts with "=" for a formula

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 
-from sivi_numpyro.cli.tables.header import name_key
+from sivi_numpyro.formula.columns import name_key
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
