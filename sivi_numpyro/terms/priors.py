@@ -3,6 +3,7 @@
 import ast
 import inspect
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,11 @@ _DISTRIBUTIONS = (
     *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Uniform", "TruncatedNormal", "TruncatedCauchy"),
     *("LogNormal", "LogUniform", "HalfNormal", "HalfCauchy", "Exponential", "Gamma", "InverseGamma", "Beta"),
 )
-
+# The rows of a summary that "PC" suits, after any part's name, and what it stands for there.
+_PC_BY_ROW = {
+    "PCSd": r"([^(]*: )?((\w+_)?sd|sdlog|residual_scale)( ?\(.*)?",
+    "PCRange": r"([^(]*: )?(\w+_)?range( ?\(.*)?",
+}
 
 # The inverse of each link, and the interval that it maps to.
 _LINKS: dict[str, tuple[Any, tuple[float, float]]] = {
@@ -99,23 +104,44 @@ def prior_as_text(name: str, prior: Any) -> str:
             ]
             values = {key: getattr(prior, key, getattr(base, key, None)) for key in keys}
             prior = f"{family}({', '.join(f'{k}={float(v)}' for k, v in values.items() if v is not None)})"
+    if isinstance(prior, str) and (short := re.match(r"\s*PC\s*\(", prior)):
+        meant = [kind for kind, rows in _PC_BY_ROW.items() if re.fullmatch(rows, str(name))]
+        if not meant:
+            raise ValueError(f"priors: PC is a prior for an sd or a range, and {name} is neither")
+        prior = f"{meant[0]}({prior[short.end() :]}"
     try:
         prior_from_text(prior)
     except (ValueError, SyntaxError, TypeError, AttributeError):
         raise ValueError(
             f"priors: {name} needs one scalar distribution with valid arguments, such as Normal(0, 2), and "
-            f"not {prior!r:.60}; the distributions are {', '.join(_DISTRIBUTIONS)}"
+            f"not {prior!r:.60}; the distributions are {', '.join(_DISTRIBUTIONS)}, and PC(u, alpha) with "
+            "u > 0 and 0 < alpha < 1, which means P(sd > u) = alpha or P(range < u) = alpha"
         ) from None
     return prior
 
 
 def prior_from_text(text: str) -> dist.Distribution:
     call: Any = ast.parse(text.strip(), mode="eval").body
-    if call.func.id not in _DISTRIBUTIONS:
+    if call.func.id not in (*_DISTRIBUTIONS, *_PC_BY_ROW):
         raise ValueError(text)
     options = {option.arg: float(ast.literal_eval(option.value)) for option in call.keywords}
     arguments = [float(ast.literal_eval(argument)) for argument in call.args]
+    if call.func.id in _PC_BY_ROW:
+        return _penalised_complexity(call.func.id, *arguments, **options)
     prior = getattr(dist, call.func.id)(*arguments, **options, validate_args=True)
     if not bounds_of(prior)[0] < bounds_of(prior)[1]:
         raise ValueError(text)
     return getattr(dist, call.func.id)(*arguments, **options, validate_args=False)
+
+
+def _penalised_complexity(kind: str, /, u: float, alpha: float) -> dist.Distribution:
+    """The prior with P(sd > u) = alpha, or P(range < u) = alpha.
+
+    It is exponential in the distance from the simplest model: in an sd (Simpson and others, 2017), and in one
+    over the range of a Matérn field in the plane (Fuglstad and others, 2019).
+    """
+    if not (0 < u < math.inf and 0 < alpha < 1):
+        raise ValueError(kind)
+    if kind == "PCSd":
+        return dist.Exponential(-math.log(alpha) / u, validate_args=False)
+    return dist.InverseGamma(1.0, -math.log(alpha) * u, validate_args=False)
