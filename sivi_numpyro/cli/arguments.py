@@ -50,6 +50,10 @@ _POSITIVE = _bounded(float, "a positive number", lambda value: 0 < value < math.
 _LEVEL = _bounded(float, "a number between 0 and 1, such as 0.95", lambda value: 0 < value < 1)
 
 
+def _limit(text: str) -> float | None:
+    return None if text == "auto" else _FINITE(text)
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser of every command. A model option that is left out stays None, for the library's default."""
     parser = _Parser(prog=PROGRAM, description="Fit spatial GLMMs and predict from them, with uncertainty.")
@@ -142,6 +146,8 @@ def _map_options(parser: argparse.ArgumentParser, meaning: str) -> None:
     add = parser.add_argument_group("map").add_argument
     add("--map", metavar="PNG", help=meaning)
     add("--by", metavar="COLUMN", help="a map of the mean for each of its values, such as the year")
+    add("--limits", nargs=2, type=_limit, metavar=("LOW", "HIGH"), help="of the colours; either may be auto")
+    add("--centre", type=_FINITE, metavar="VALUE", help="diverge from this, such as 1 for a relative risk")
     add("--log", action="store_true", help="colour by the logarithm")
     add("--outline", metavar="FILE", help="a GIS file of borders or coasts to draw on top")
 

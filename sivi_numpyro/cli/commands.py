@@ -15,6 +15,7 @@ from sivi_numpyro.cli import inputs, outputs, shapes
 from sivi_numpyro.cli.outputs import PICTURE, PLACED, Results
 from sivi_numpyro.cli.tables import TABLE_SUFFIXES, write_table
 from sivi_numpyro.diagnostics import plots
+from sivi_numpyro.diagnostics.colours import Scale
 from sivi_numpyro.formula import syntax
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.parsing import parse_side
@@ -46,7 +47,7 @@ def demo(options: Namespace) -> None:
 
 def fit(options: Namespace) -> None:
     outputs.check(options.out, (".nc",), inputs.paths(options))
-    outputs.check(options.map, PICTURE, inputs.paths(options))
+    _check_map(options)
     from sivi_numpyro.regression.spec import SpatialGLMM
 
     given = {name: getattr(options, name) for name in _MODEL_OPTIONS if getattr(options, name) is not None}
@@ -80,7 +81,7 @@ def predict(options: Namespace) -> None:
     if options.out is None and options.map is None:
         raise ValueError("give --out for a table of predictions, --map for a map, or both")
     outputs.check(options.out, PLACED, inputs.paths(options))
-    outputs.check(options.map, PICTURE, inputs.paths(options))
+    _check_map(options)
     whole, outline = _load(options), shapes.outline(options)
     fitted, switches = _switched(options, whole)
     by = [options.by] if options.by else []
@@ -273,9 +274,18 @@ def _title(whole: Any, fitted: Any, scale: str) -> str:
     return f"{_MEANINGS[scale]}{'' if fitted is whole else ' without the offset'}: {fitted.spec.formula}"
 
 
+def _colours(options: Namespace) -> dict[str, Any]:
+    return {"log": options.log, "limits": options.limits, "centre": options.centre}
+
+
+def _check_map(options: Namespace) -> None:
+    outputs.check(options.map, PICTURE, inputs.paths(options))
+    Scale.of([1], **_colours(options))
+
+
 def _map(results: Results, title: str, outline: Any, options: Namespace) -> None:
     with outputs.drawing():
-        outputs.save_figure(results.figure(title, log=options.log, outline=outline), options.map)
+        outputs.save_figure(results.figure(title, outline=outline, **_colours(options)), options.map)
     print(f"Saved the map to {options.map}")
 
 

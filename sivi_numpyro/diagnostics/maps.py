@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sivi_numpyro.diagnostics.colours import Scale
 from sivi_numpyro.diagnostics.places import Places
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.gis.rasters import Raster
@@ -21,11 +22,13 @@ def surface(
     values: ArrayLike,
     *,
     label: str = "Value",
-    cmap: str = "viridis",
+    cmap: str | None = None,
     ax: "Axes | None" = None,
     log: bool = False,
     outline: Any = None,
     crs: Any = None,
+    limits: tuple[float | None, float | None] | None = None,
+    centre: float | None = None,
 ) -> "Axes":
     """Map values (n,): in polygons, as cells if the sites lie on a grid (gaps allowed), or else as points.
 
@@ -36,13 +39,17 @@ def surface(
         log: Whether colours follow the logarithm, as suits densities and risks.
         outline: A GeoDataFrame of borders or coasts to draw on top, in any CRS.
         crs: That of plain `coords`, for the axes' units and aspect.
+        limits: The ends of the colour scale. By default, or where one is None, it leaves out far outliers.
+            Values beyond it get a colour of their own, and the bar gets an arrow with the most extreme.
+        centre: Makes the colours diverge from this value, such as 1 for a relative risk.
     """
     import matplotlib.pyplot as plt
 
     places = Places(coords, crs)
     heights = places.values(values)
+    scale = Scale.of(heights, log, limits, centre)
     ax = ax or plt.subplots(figsize=(6, 4.2), layout="constrained")[1]
-    _draw(places, heights, ax, label, cmap, log, outline)
+    _draw(places, heights, ax, label, cmap, scale, outline)
     return ax
 
 
@@ -54,10 +61,13 @@ def maps(
     log: bool = False,
     outline: Any = None,
     crs: Any = None,
+    limits: tuple[float | None, float | None] | None = None,
+    centre: float | None = None,
 ) -> np.ndarray:
     """Map a posterior mean (n,) and sd (n,) side by side, each as `surface` does. Returns the two axes.
 
-    A prediction on a GeoDataFrame or a raster holds all three, and can be passed alone.
+    A prediction on a GeoDataFrame or a raster holds all three, and can be passed alone. `limits` and
+    `centre` apply to the mean.
     """
     import matplotlib.pyplot as plt
 
@@ -74,9 +84,11 @@ def maps(
     if mean is None or sd is None:
         raise ValueError("Give mean and sd, or a prediction on a GeoDataFrame or a raster.")
     places = Places(coords, crs)
+    mean, sd = places.values(mean), places.values(sd)
+    scales = Scale.of(mean, log, limits, centre), Scale.of(sd, log)
     _, axes = plt.subplots(1, 2, figsize=(11, 4.6), layout="compressed", sharex=True, sharey=True)
-    _draw(places, places.values(mean), axes[0], "Posterior mean", "viridis", log, outline)
-    _draw(places, places.values(sd), axes[1], "Posterior sd", "magma", log, outline)
+    _draw(places, mean, axes[0], "Posterior mean", None, scales[0], outline)
+    _draw(places, sd, axes[1], "Posterior sd", "magma", scales[1], outline)
     axes[1].set_ylabel("")
     return axes
 
@@ -87,10 +99,12 @@ def facets(
     by: ArrayLike,
     *,
     label: str = "Value",
-    cmap: str = "viridis",
+    cmap: str | None = None,
     log: bool = False,
     outline: Any = None,
     crs: Any = None,
+    limits: tuple[float | None, float | None] | None = None,
+    centre: float | None = None,
 ) -> np.ndarray:
     """One map for each value of `by` (n,), such as the year, on one colour scale. Returns the axes (panels,).
 
@@ -102,19 +116,16 @@ def facets(
         raise ValueError(f"by must be shaped {heights.shape} to match coords; got {np.shape(by)}.")
     panels = [(title, heights, rows) for title, rows in _split(by, _MAX_FACETS)]
     columns = len(panels) if len(panels) <= 4 else int(np.ceil(np.sqrt(len(panels))))
-    return _panels(places, panels, columns, label, outline, cmap=cmap, norm=_norm(heights, log))
+    return _panels(places, panels, columns, label, outline, Scale.of(heights, log, limits, centre), cmap)
 
 
 def band_maps(coords: Any, table: pd.DataFrame, by: Any, label: str, outline: Any, crs: Any) -> np.ndarray:
     """The `lower`, `mean` and `upper` of `table` on one scale about zero, a row for each value of `by`."""
-    from matplotlib.colors import CenteredNorm
-
     places, names = Places(coords, crs), ("lower", "mean", "upper")
     heights = {name: places.values(table[name]) for name in names}
     parts = [("", True)] if by is None else _split(by, _MAX_FACETS // 3)
     panels = [(f"{title} {name}".strip(), heights[name], rows) for title, rows in parts for name in names]
-    norm = CenteredNorm(halfrange=np.nanmax(np.abs(list(heights.values()))))
-    return _panels(places, panels, 3, label, outline, cmap="RdBu_r", norm=norm)
+    return _panels(places, panels, 3, label, outline, Scale.of(list(heights.values()), centre=0), None)
 
 
 def combined(table: pd.DataFrame) -> pd.Series:
@@ -135,7 +146,7 @@ def _split(by: Any, most: int) -> list[tuple[str, Any]]:
 
 
 def _panels(
-    places: Places, panels: list[Any], columns: int, label: str, outline: Any, **colours: Any
+    places: Places, panels: list[Any], columns: int, label: str, outline: Any, scale: Scale, cmap: str | None
 ) -> np.ndarray:
     """A map for each (title, values, mask of rows), with one colour bar."""
     import matplotlib.pyplot as plt
@@ -145,45 +156,21 @@ def _panels(
     figure, grid = plt.subplots(
         rows, columns, figsize=size, layout="compressed", sharex=True, sharey=True, squeeze=False
     )
-    axes = grid.ravel()[: len(panels)]
+    axes, colours = grid.ravel()[: len(panels)], scale.colours(cmap)
     for ax, (title, values, mask) in zip(axes, panels, strict=True):
-        image = places.draw(ax, values, mask, **colours)
+        image = places.draw(ax, scale.shown(values), mask, **colours)
         places.finish(ax, outline)
         ax.set_title(title)
         ax.label_outer()
     for ax in grid.ravel()[len(panels) :]:
         ax.set_visible(False)
-    _colour_bar(image, label, ax=list(grid.ravel()), shrink=min(1, 1.6 / rows))
+    scale.bar(image, label, ax=list(grid.ravel()), shrink=min(1, 1.6 / rows))
     return axes
 
 
 def _draw(
-    places: Places, values: np.ndarray, ax: "Axes", label: str, cmap: str, log: bool, outline: Any
+    places: Places, values: np.ndarray, ax: "Axes", label: str, cmap: str | None, scale: Scale, outline: Any
 ) -> None:
-    image = places.draw(ax, values, cmap=cmap, norm=_norm(values, log))
+    image = places.draw(ax, scale.shown(values), **scale.colours(cmap))
     places.finish(ax, outline)
-    _colour_bar(image, label, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
-
-
-def _norm(values: np.ndarray, log: bool) -> Any:
-    from matplotlib.colors import LogNorm, Normalize
-
-    known = values[np.isfinite(values)]
-    if not log:
-        return Normalize(known.min(), known.max()) if len(known) else None
-    if not (known > 0).any() or (known < 0).any():
-        raise ValueError("log=True needs positive values.")
-    # A few values near zero would otherwise take most of the colours.
-    return LogNorm(max(known[known > 0].min(), known.max() / 1e4), known.max(), clip=True)
-
-
-def _colour_bar(image: Any, label: str, **where: Any) -> None:
-    from matplotlib.colors import LogNorm
-    from matplotlib.ticker import LogLocator, NullFormatter
-
-    bar = image.figure.colorbar(image, label=label, **where)
-    if isinstance(norm := image.norm, LogNorm):
-        ratio = norm.vmax / norm.vmin  # type: ignore[operator]
-        bar.locator = LogLocator(subs=(1,) if ratio > 500 else (1, 2, 5) if ratio > 8 else "all")
-        bar.ax.yaxis.set_major_formatter("{x:g}")
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    scale.bar(image, label, cax=ax.inset_axes((1.03, 0, 0.04, 1)))

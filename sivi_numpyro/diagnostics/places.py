@@ -8,7 +8,8 @@ import pandas as pd
 
 from sivi_numpyro.diagnostics.grids import as_raster
 from sivi_numpyro.gis import crs as systems
-from sivi_numpyro.gis.geometries import are_polygons, centres
+from sivi_numpyro.gis.axes import in_one_piece
+from sivi_numpyro.gis.geometries import across_date_line, are_polygons, centres
 from sivi_numpyro.gis.optional import has_geometry, require
 
 if TYPE_CHECKING:
@@ -35,12 +36,10 @@ class Places:
             if reason := systems.fault(crs, self.sites[:, 0], self.sites[:, 1]):
                 warnings.warn(f"The map has no units, since {reason}.", stacklevel=3)
                 crs = None
-        self.crs, self.in_degrees = crs, crs is not None and getattr(crs, "is_geographic", True)
-        if self.in_degrees:
-            # Sites on both sides of the date line lie closer together on a scale of 0 to 360.
-            x = self.sites[:, 0]
-            choices = (x, x % 360, (x + 180) % 360 - 180)
-            self.sites[:, 0] = min(choices, key=lambda one: round(np.nanmax(one) - np.nanmin(one)))
+        # A full circle of longitude, or None on a projected map.
+        self.crs, self.turn = crs, 360 if isinstance(crs, str) else systems.turn(crs)
+        if self.turn is not None:
+            self.sites[:, 0] = in_one_piece(self.sites[:, 0], self.turn)
 
     def values(self, values: Any) -> np.ndarray:
         heights = np.asarray(values, dtype=float)
@@ -59,7 +58,11 @@ class Places:
         if self.shapes is not None:
             width = float(np.clip(3 / np.sqrt(len(sites)), 0.05, 0.4))
             image = PathCollection(
-                self._paths(self.shapes[rows]), array=values, edgecolors="0.35", linewidths=width, **colours
+                self._paths(self.shapes[rows], sites[:, 0]),
+                array=values,
+                edgecolors="0.35",
+                linewidths=width,
+                **colours,
             )
             ax.add_collection(image)
             ax.autoscale_view()
@@ -75,10 +78,15 @@ class Places:
         """Add the outline, and give the axes their units and a true aspect."""
         ax.set(xlabel=self.names[0], ylabel=self.names[1], aspect="equal")
         ax.locator_params(nbins=5)
-        if self.in_degrees:
+        if (turn := self.turn) is not None:
             latitude = (np.nanmin(self.sites[:, 1]) + np.nanmax(self.sites[:, 1])) / 2
-            ax.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
-            ax.set_aspect(1 / max(np.cos(np.radians(latitude)), 0.1))
+            unit = "°" if turn == 360 else self.crs.axis_info[0].unit_name
+            ax.set(xlabel=f"Longitude ({unit})", ylabel=f"Latitude ({unit})")
+            ax.set_aspect(1 / max(np.cos(2 * np.pi * latitude / turn), 0.1))
+            if np.nanmax(self.sites[:, 0]) > turn / 2:
+                ax.xaxis.set_major_formatter(
+                    lambda x, _: f"{x - turn * (x > turn / 2):.7g}".replace("-", "\u2212")
+                )
         elif self.crs is not None:
             unit = self.crs.axis_info[0].unit_name.replace("kilometre", "km").replace("metre", "m")
             if unit == "m" and np.ptp(ax.get_xlim()) > 5000:
@@ -91,34 +99,41 @@ class Places:
 
     def _outline(self, ax: "Axes", outline: Any) -> None:
         from matplotlib.collections import PathCollection
+        from matplotlib.transforms import Affine2D
 
         if not has_geometry(outline):
             raise ValueError("outline must be a GeoDataFrame or GeoSeries of polygons or lines.")
 
-        def moved(points: np.ndarray) -> np.ndarray:
-            return np.column_stack(systems.move(points[:, 0], points[:, 1], outline.crs, self.crs, "outline"))
-
-        shapes = require("shapely").transform(outline.geometry.to_numpy(), moved)
-        lines = PathCollection(self._paths(shapes), facecolors="none", edgecolors="0.15", linewidths=0.7)
+        shapely, shapes = require("shapely"), outline.geometry.to_numpy()
+        x, y = shapely.get_coordinates(shapes).T
+        move = systems.mover(x, y, outline.crs, self.crs, "outline", share=0)
+        paths = self._paths(shapely.transform(shapes, lambda xy: np.column_stack(move(*xy.T))))
+        if self.turn is not None:
+            # The map may lie on either side of the meridian at which the outline was cut.
+            shifts = (Affine2D().translate(k * self.turn, 0) for k in (-1, 1))
+            paths += [path.transformed(shift) for shift in shifts for path in paths]
+        lines = PathCollection(paths, facecolors="none", edgecolors="0.15", linewidths=0.7)
         # A whole coastline would shrink the survey to a dot, so the view stays on the values.
         ax.add_collection(lines, autolim=False)
         ax.use_sticky_edges = False
         ax.autoscale_view()
 
-    def _paths(self, shapes: np.ndarray) -> list[Any]:
-        """One path for each geometry, with its parts and holes."""
+    def _paths(self, shapes: np.ndarray, x: np.ndarray | None = None) -> list[Any]:
+        """One path for each geometry, with its parts and holes, moved by whole turns to lie at `x` (n,)."""
         from matplotlib.path import Path
 
         shapely = require("shapely")
-        parts, owner = shapely.get_parts(shapely.normalize(shapes), return_index=True)
+        parts, owner = shapely.get_parts(
+            shapely.normalize(across_date_line(shapes, self.turn)), return_index=True
+        )
         rings, part = shapely.get_rings(parts, return_index=True)
         is_line = shapely.get_dimensions(parts) == 1
         lines, owner = np.r_[rings, parts[is_line]], np.r_[owner[part], owner[is_line]]
         points, line = shapely.get_coordinates(lines, return_index=True)
         starts = np.diff(line, prepend=-1) > 0
-        if self.in_degrees:
-            turns = np.round((np.nanmean(self.sites[:, 0]) - points[starts, 0]) / 360)
-            points[:, 0] += 360 * turns[starts.cumsum() - 1]
+        if self.turn is not None and x is not None:
+            middles = pd.Series(points[:, 0]).groupby(line).transform("mean").to_numpy()
+            points[:, 0] += self.turn * np.round((x[owner[line]] - middles) / self.turn)
         codes = np.where(starts, Path.MOVETO, Path.LINETO)
         of_shape = pd.Series(line).groupby(owner[line]).indices
         return [Path(points[at := of_shape.get(k, [])], codes[at]) for k in range(len(shapes))]

@@ -140,6 +140,7 @@ def across_date_line(shapes: np.ndarray, circle: float | None, *, together: bool
     for start in (0, -circle / 2):
         moved = x - circle * np.floor((middle - start) / circle)
         x = moved.where(span(moved, groups) < span(x, groups) - circle / 360, x)
+    x += circle * (x.groupby(groups).transform("min") < -circle / 2 - 1e-6)
     shapes = shapes.copy()
     shapes[picked] = shapely.transform(shapes[picked], lambda _: np.column_stack([x, xy[:, 1]]))
     return shapes
