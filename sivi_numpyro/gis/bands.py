@@ -51,7 +51,10 @@ def by_band(raster: Any) -> Any:
 
 def _with_shared_attributes(data: Any) -> Any:
     """`to_dataset("band")` moves the file's attributes to the Dataset, and leaves the bands with none."""
-    bare = [name for name, band in data.items() if band.ndim > 1 and not band.attrs.keys() - {"grid_mapping"}]
+    numeric = (name for name, band in data.items() if band.ndim > 1 and band.dtype.kind in "iuf")
+    bare = [name for name in numeric if not data[name].attrs.keys() - {"grid_mapping"}]
+    # While the file's bands go by their numbers, any others were added later.
+    bare = [name for name in bare if isinstance(name, int | np.integer)] or bare
     if not bare:
         return data
     shared = {key: data.attrs[key] for key in (*_NODATA_KEYS, *_SCALE_KEYS) if key in data.attrs}
@@ -59,7 +62,8 @@ def _with_shared_attributes(data: Any) -> Any:
     for key, listing in _SCALE_KEYS.items():
         for name, value in zip(bare, _listed(data.attrs, listing, bare), strict=False):
             bands[name].attrs[key] = value
-    if len({band.dtype for band in bands.values()}) > 1:
+    is_scaled = data.attrs.keys() & {*_SCALE_KEYS, *_SCALE_KEYS.values()}
+    if is_scaled and len({band.dtype for band in bands.values()}) > 1:
         # Some were added later, and nothing shows which. As floats, none passes for the file's own integers.
         bands = {name: band.astype(float) for name, band in bands.items()}
     data = data.assign(bands)

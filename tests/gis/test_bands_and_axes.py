@@ -137,6 +137,16 @@ def test_bands_keep_their_own_names_scales_and_nodata(change, scales, tmp_path):
     pd.testing.assert_frame_equal(found, expected[found.columns])
 
 
+def test_a_band_added_to_a_dataset_does_not_get_the_files_scale_in_silence(tmp_path):
+    stack = rioxarray.open_rasterio(save(tmp_path / "a.tif", layers(100), ["temp"], [0.1])).to_dataset("band")
+    grid = ("y", "x")
+    stack = stack.assign(slope=(grid, np.full((8, 8), 0.5)), soil=(grid, np.full((8, 8), "clay")))
+    expected = {"temp": 10, "slope": 0.5, "soil": "clay"}
+    assert sn.gis.sample(stack, PLOTS).iloc[0].to_dict() == expected
+    with pytest.warns(sn.FitWarning, match="scale of 0.1"):
+        assert sn.gis.sample(stack.rename({1: "temp"}), PLOTS).iloc[0].to_dict() == expected
+
+
 def test_a_scale_that_may_have_been_applied_is_warned_of(tmp_path):
     path = save(tmp_path / "a.tif", layers(5123), scales=[1e-4], nodata=-3000)
     raw = rioxarray.open_rasterio(path, masked=True).load()
