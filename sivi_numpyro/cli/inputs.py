@@ -121,7 +121,13 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
         raise ValueError("the fit took its sites from geometries; name this table's with --coords X Y")
     if options.grid:
         frame = grids.grid(sites(frame, siting), options.grid).rename_axis("cell")
-    return _repeated(with_covariates(frame, siting, sources), constants, fitted.coords or ())
+    for name in constants if options.command == "total" else ():
+        if _is_stacked(frame, name, fitted.coords or ()):
+            raise ValueError(
+                f"--set {name}: the table has its rows once for each value of {name}, and they would be "
+                f"added up; leave it out and give --by {name}, or keep the rows of one value"
+            )
+    return _repeated(with_covariates(frame, siting, sources), constants)
 
 
 def listed_apart(options: Namespace, fitted: Any) -> list[str]:
@@ -133,13 +139,9 @@ def listed_apart(options: Namespace, fitted: Any) -> list[str]:
 
 def warn_of_repeats(rows: Any, fitted: Any, by: Sequence[str]) -> None:
     """Before a total, warn if the table holds the same sites for each value of a column, such as the year."""
-    if not isinstance(rows, pd.DataFrame) or fitted.coords is None:
+    if not isinstance(rows, pd.DataFrame) or (sites := _coordinates(rows, fitted.coords or ())) is None:
         return
-    is_placed = set(fitted.coords) <= set(rows.columns)
-    if not (is_placed or has_geometry(rows)):
-        return
-    places = rows[list(fitted.coords)].to_numpy().T if is_placed else centres(rows)
-    sites = pd.DataFrame(dict(enumerate([*places, *(rows[name].to_numpy() for name in by)])))
+    sites = sites.assign(**{name: rows[name].to_numpy() for name in by})
     copies = len(sites) / max(len(sites.drop_duplicates()), 1)
     for name in fitted.columns if copies >= 2 else ():
         if name in rows and name not in by and rows[name].nunique() == copies:
@@ -205,27 +207,33 @@ def _constants(texts: Sequence[str], labels: Collection[str]) -> dict[str, list[
     return constants
 
 
-def _repeated(frame: pd.DataFrame, constants: dict[str, list[Any]], sites: Sequence[str]) -> pd.DataFrame:
+def _repeated(frame: pd.DataFrame, constants: dict[str, list[Any]]) -> pd.DataFrame:
     """The rows once for each combination of the constants' values."""
     if len(frame) * np.prod([len(values) for values in constants.values()]) > max(MAX_ROWS, len(frame)):
         raise ValueError(f"--set gives more than the limit of {MAX_ROWS:,} rows")
     for name, values in constants.items():
-        own = [other for other in frame.columns if name_key(other) == name_key(name)]
-        count = frame[own[0]].nunique() if own else 0
-        if count > 1 and (len(values) > 1 or _is_stacked(frame, own[0], sites)):
-            raise ValueError(
-                f"--set {name}: the table has rows for several values of {name} already; leave it out and "
-                f"give --by {name}, or keep the rows of one value"
-            )
+        if len(values) > 1 and _varying(frame, name):
+            raise ValueError(f"--set {name}: the table has several values of {name} already; use --by {name}")
         frame = pd.concat([frame.assign(**{name: value}) for value in values])
     return frame
 
 
-def _is_stacked(frame: pd.DataFrame, name: str, sites: Sequence[str]) -> bool:
+def _varying(frame: pd.DataFrame, name: str) -> str | None:
+    """The table's own spelling of a column, if it has the column and several values in it."""
+    return next((own for own in frame if name_key(own) == name_key(name) and frame[own].nunique() > 1), None)
+
+
+def _coordinates(frame: pd.DataFrame, coords: Sequence[str]) -> pd.DataFrame | None:
+    """The two coordinates of each row, from the fit's columns or the geometry."""
+    if coords and set(coords) <= set(frame.columns):
+        return pd.DataFrame(frame[list(coords)].to_numpy())
+    return pd.DataFrame(np.column_stack(centres(frame))) if has_geometry(frame) else None
+
+
+def _is_stacked(frame: pd.DataFrame, name: str, coords: Sequence[str]) -> bool:
     """Whether the table holds the same sites, or else the same rows, once for each value of a column."""
-    others = pd.DataFrame(
-        frame[list(sites)] if sites and set(sites) <= set(frame) else frame.drop(columns=name)
-    )
-    if has_geometry(frame):
-        others = pd.DataFrame(dict(enumerate(centres(frame))))
-    return others.shape[1] > 0 and len(others.drop_duplicates()) * frame[name].nunique() == len(frame)
+    if (own := _varying(frame, name)) is None:
+        return False
+    others = _coordinates(frame, coords)
+    others = frame.drop(columns=own) if others is None else others
+    return others.shape[1] > 0 and len(others.drop_duplicates()) * frame[own].nunique() == len(frame)

@@ -62,6 +62,11 @@ def test_set_does_not_pile_up_a_table_that_has_each_year():
     grid = pd.read_csv("grid.csv")
     pd.concat([grid.assign(Year=2015), grid.assign(Year=2017)]).to_csv("years.csv", index=False)
     assert "--by year" in run("total", "fit.nc", "years.csv", "--set", "year=2015", *REST)[2]
+    assert run("predict", "fit.nc", "years.csv", "--set", "year=2015", *REST, "--out", "out.csv")[0] == 0
+    cells = pd.read_csv("years.csv").rename(columns={"Year": "year"})
+    gpd.GeoDataFrame(cells, geometry=gpd.points_from_xy(cells.x, cells.y), crs=4326).to_file("years.gpkg")
+    assert "for all 2 values of year; give --by year" in run("total", "fit.nc", "years.gpkg", *REST)[2]
+    assert run("total", "fit.nc", "years.gpkg", *REST, "--by", "year")[::2] == (0, "")
 
 
 def test_each_combination_gets_a_band():
