@@ -2,9 +2,11 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
+import sivi_numpyro as sn
 from sivi_numpyro.target import compilation
 
 # Most of the tests' time would go to optimising code that runs for a moment. Workers share the cores.
@@ -42,3 +44,17 @@ def optimised():
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+class Arbitrary:
+    """A method that compiles nothing: its draws have the right shapes, and say nothing of the data."""
+
+    def run(self, key, target, *, num_draws, progress_bar):
+        rng, shapes = np.random.default_rng(0), target.outputs.output_shapes()
+        draws = {site: rng.uniform(0.1, 0.9, (num_draws, *shape)) for site, shape in shapes.items()}
+        return sn.Posterior(draws=draws, method="arbitrary", model=target.model)
+
+
+@pytest.fixture(scope="session")
+def fit_arbitrarily():
+    return lambda spec, table: spec.fit(table, method=Arbitrary(), num_draws=64)

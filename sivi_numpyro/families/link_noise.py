@@ -11,17 +11,20 @@ from jax import Array
 
 from sivi_numpyro.families.base import Family
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
-
 
 class NoisyResponse(dist.Distribution):
     """The family's distribution at `eta + spread * z`, averaged over a standard normal z.
 
-    This stands in for one latent variable per row. `weights` multiply the log-density given z.
+    This stands in for one latent variable per row.
+
+    Args:
+        weights: Multiply the log-density given z.
+        counted: Multiplies the result. For weights of 0 and 1 that is the same, and allows closed forms.
+        nodes: Of the adaptive Gauss-Hermite rule.
     """
 
-    pytree_data_fields = ("eta", "spread", "sites", "trials", "weights")
-    pytree_aux_fields = ("family",)
+    pytree_data_fields = ("eta", "spread", "sites", "trials", "weights", "counted")
+    pytree_aux_fields = ("family", "nodes")
 
     def __init__(
         self,
@@ -31,9 +34,12 @@ class NoisyResponse(dist.Distribution):
         sites: Mapping[str, Any],
         trials: Any,
         weights: Any = None,
+        *,
+        counted: Any = 1,
+        nodes: int = 11,
     ) -> None:
-        self.family, self.eta, self.spread = family, eta, spread
-        self.sites, self.trials, self.weights = dict(sites), trials, weights
+        self.family, self.eta, self.spread, self.nodes = family, eta, spread, nodes
+        self.sites, self.trials, self.weights, self.counted = dict(sites), trials, weights, counted
         super().__init__(batch_shape=jnp.shape(eta), validate_args=False)
 
     @property
@@ -45,17 +51,33 @@ class NoisyResponse(dist.Distribution):
         return self._given(jax.random.normal(noise_key, sample_shape + self.batch_shape)).sample(key)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        known = None
         if self.weights is None:
             known = self.family.noisy_log_density(value, self.eta, self.spread, self.sites)
-            if known is not None:
-                return known
+        return self.counted * (jax.nn.logsumexp(self._terms(value)[1], axis=0) if known is None else known)
+
+    def noise_given(self, value: Any, normals: Array) -> tuple[Array, Array]:
+        """Draws of z given `value`, made from standard `normals`, and their sd.
+
+        They have the right mean, variance and, to first order, skewness.
+        """
+        z, terms = self._terms(value)
+        shares = jax.nn.softmax(terms, axis=0)
+        mean = (shares * z).sum(axis=0)
+        variance, third = ((shares * (z - mean) ** power).sum(axis=0) for power in (2, 3))
+        bend = jnp.clip(third / (6 * variance**1.5 + 1e-30), -0.15, 0.15)
+        skewed = (normals + bend * (normals**2 - 1)) * jax.lax.rsqrt(1 + 2 * bend**2)
+        return mean + jnp.sqrt(variance) * skewed, jnp.sqrt(variance)
+
+    def _terms(self, value: Any) -> tuple[Array, Array]:
+        """The nodes z, and the log of each one's term in the integral; both (nodes, ...)."""
         # The integral does not depend on where the nodes lie, so they need no derivatives.
         centre, width = jax.lax.stop_gradient(self)._peak(value)
         along = (-1,) + (1,) * centre.ndim
-        z = centre + width * _NODES.reshape(along)
-        log_weights = np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2
-        terms = self._given(z).log_prob(value) - z**2 / 2 + log_weights.reshape(along)
-        return jax.nn.logsumexp(terms, axis=0) + jnp.log(width)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
+        z = centre + width * nodes.reshape(along)
+        log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
+        return z, self._given(z).log_prob(value) - z**2 / 2 + log_weights.reshape(along) + jnp.log(width)
 
     def _given(self, z: Any) -> dist.Distribution:
         return self.family.distribution(self.eta + self.spread * z, self.sites, self.trials, self.weights)
@@ -64,7 +86,7 @@ class NoisyResponse(dist.Distribution):
         """The mode and width of z given `value`. Fixed nodes would miss the narrow peak of a large count."""
         family = self.family
         pad = 0.5 if family.can_be_zero else 0.0
-        trials = self.trials + 2 * pad if family.link == "logit" else 1
+        trials = self.trials + 2 * pad if family.is_probability else 1
         mean = (value + pad) / trials
         noise = family.link_noise(mean, self.sites, trials) / (1 if self.weights is None else self.weights)
         z = (family.apply_link(mean) - self.eta) * self.spread / (self.spread**2 + noise)
@@ -79,5 +101,5 @@ class NoisyResponse(dist.Distribution):
             limit = 1.5 / (self.spread + 1e-6)
             return z + jnp.clip((gradient - z) / precision, -limit, limit), precision
 
-        z, precision = jax.lax.fori_loop(0, 5, newton, (z, jnp.ones_like(z)))
+        z, precision = jax.lax.fori_loop(0, min((self.nodes + 1) // 2, 5), newton, (z, jnp.ones_like(z)))
         return z, jax.lax.rsqrt(precision)

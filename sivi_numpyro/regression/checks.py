@@ -1,11 +1,11 @@
 """Reasons not to trust a regression that the method of inference cannot see."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linprog
 
-from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.base import Family, Sites
 
 _MIN_DISPERSION, _MAX_DISPERSION = 0.05, 2.0
 _MAX_LOG_OFFSET_SPAN = 40
@@ -21,7 +21,7 @@ def separation(
     """
     if not family.can_be_zero or X.shape[1] == 0:
         return []
-    side = -1.0 * (y == 0) + ((y == trials) if family.link == "logit" else 0)
+    side = -1.0 * (y == 0) + ((y == trials) if family.is_probability else 0)
     X, side = X[trials > 0], side[trials > 0]
     # Separation of all rows implies it in any sample that spans the columns, and a sample is quick.
     sample = np.random.default_rng(0).permutation(len(X))[:2000]
@@ -51,12 +51,15 @@ def _escape(X: np.ndarray, side: np.ndarray) -> np.ndarray | None:
 
 
 def pearson_residuals(
-    family: Family, y: np.ndarray, eta: np.ndarray, trials: np.ndarray, sites: Mapping[str, float]
+    family: Family, y: np.ndarray, eta: np.ndarray, trials: np.ndarray, sites: Sites, noise: Any = 0.0
 ) -> np.ndarray:
-    """Residuals over their sds, shape (n,), at one value of the linear predictor and the parameters."""
-    mean = family.inverse_link(eta if family.link == "identity" else np.clip(eta, -25, 25))
+    """Residuals over their sds, shape (n,), at one value of the linear predictor and the parameters.
+
+    `noise` is the variance of any noise that is added to the linear predictor.
+    """
+    mean = eta if family.link == "identity" else family.inner_mean(np.clip(eta, -25, 25))
     counted = np.maximum(trials, 1)
-    sd = family.slope(mean) * np.sqrt(family.link_noise(mean, sites, counted))
+    sd = family.slope(mean) * np.sqrt(family.link_noise(mean, sites, counted) + noise)
     return (y - family.mean(eta, sites, trials)) / counted / sd
 
 

@@ -1,5 +1,6 @@
 """A fitted regression: its summary, checks and predictions."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -20,7 +21,7 @@ from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.regression import effects, prediction, storage
+from sivi_numpyro.regression import effects, fragile_means, prediction, storage
 from sivi_numpyro.regression.new_rows import NewRows
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.predictor import Predictor
@@ -28,6 +29,7 @@ from sivi_numpyro.regression.preparation import in_part
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
 from sivi_numpyro.spatial.summaries import SCALES
 from sivi_numpyro.terms.effect import find_all
+from sivi_numpyro.validation import FitWarning
 
 MAX_DRAW_CELLS = 2**28
 
@@ -40,6 +42,7 @@ class FittedGLMM:
         spec: What was fitted.
         num_rows: The number of rows that were used.
         method: The name of the method of inference.
+        stages, route: The stages of that method that ran, and the same in words with the chains' R-hat.
         notes: Facts that matter when reading the summary, but are no reason to distrust the fit.
         posterior: The `Posterior` of the NumPyro model in standard units, with that model and its
             arguments. It is None in a loaded fit, since files hold no training table.
@@ -52,6 +55,8 @@ class FittedGLMM:
     method: str
     problems: tuple[str, ...]
     notes: tuple[str, ...]
+    stages: tuple[str, ...] = ()
+    route: str = ""
     posterior: Posterior | None = None
     _pointwise: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
@@ -147,8 +152,9 @@ class FittedGLMM:
             seed: For the parts that are drawn afresh.
 
         Returns:
-            `mean`, `sd`, `lower` and `upper` on the index of `frame`, missing where an input is missing.
-            A raster gives a Dataset. A GeoDataFrame keeps its geometry, unless its columns gave the sites.
+            `mean`, `sd`, `lower`, `upper` and `median` on the index of `frame`, missing where an input is
+            missing. A raster gives a Dataset. A GeoDataFrame keeps its geometry, unless its columns gave
+            the sites.
         """
         if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(float(exceed))):
             raise ValueError(f"exceed must be a finite number, not {exceed!r}")
@@ -159,6 +165,9 @@ class FittedGLMM:
         new = self._new_rows(frame, scale, field, groups, seed)
         table = prediction.summarise(new, scale, level, exceed)
         new.warn(stacklevel=2)
+        if scale == "response" and self._is_unbounded:
+            for message in fragile_means.of_rows(table):
+                warnings.warn(message, FitWarning, stacklevel=2)
         return self._siting.with_geometry(frame, table)
 
     def predict_draws(
@@ -205,7 +214,8 @@ class FittedGLMM:
             scale, level, field, groups, seed: As in `predict`.
 
         Returns:
-            `mean`, `sd`, `lower` and `upper` for each value of `by`, or in one row called "total".
+            `mean`, `sd`, `lower`, `upper`, `median` and `log_sd` for each value of `by`, or in one row called
+            "total". The last is the sd of the log, and is missing unless every draw is positive.
         """
         extra = [name for name in (weight, *np.ravel(by or ()).tolist()) if isinstance(name, str)]
         frame = columns.as_pandas(self._siting.table(frame, [*self._inputs(scale, field, groups), *extra]))
@@ -215,17 +225,24 @@ class FittedGLMM:
             raise ValueError(
                 f"by: {len(index)} totals are more than the limit of {MAX_DRAW_CELLS // new.num_draws}"
             )
-        totals, counted = np.zeros((len(index), new.num_draws)), np.zeros(len(frame), bool)
+        totals, by_row = np.zeros((len(index), new.num_draws)), np.full((len(frame), 2), np.nan)
         for positions, values in prediction.joint_draws(new, scale):
             owners, which = np.unique(owner[positions], return_inverse=True)
             totals[owners] += csr_array((weights[positions], (which, np.arange(len(which))))) @ values
-            counted[positions] = True
+            by_row[positions] = np.column_stack([values.mean(axis=1), values.max(axis=1)])
         new.warn(stacklevel=2)
-        if not counted.all():
+        if not (counted := ~np.isnan(by_row[:, 0])).all():
             raise ValueError(
                 f"{columns.first_row(frame.index, ~counted)} has no prediction to add to the total"
             )
-        return summarise(pd.DataFrame(totals.T), level=level).set_axis(index)
+        draws = pd.DataFrame(totals.T, columns=index)
+        if scale != "link" and self._is_unbounded:
+            rows = pd.DataFrame(by_row, frame.index, ["mean", "most"])
+            for message in fragile_means.of_totals(draws, owner, weights, rows):
+                warnings.warn(message, FitWarning, stacklevel=2)
+        logs = np.log(np.where(totals > 0, totals, np.nan))
+        table = summarise(pd.DataFrame(totals.T), level=level).set_axis(index)
+        return table.assign(median=np.median(totals, axis=1), log_sd=logs.std(axis=1))
 
     def effect(self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0) -> Any:
         """One term's effect on the link scale: a curve, a map, or the effects of levels or areas.
@@ -264,16 +281,21 @@ class FittedGLMM:
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, which `sivi_numpyro.load` and ArviZ both open."""
-        about = {
-            name: getattr(self, name) for name in ("num_rows", "num_chains", "method", "problems", "notes")
-        }
+        names = ("num_rows", "num_chains", "method", "problems", "notes", "stages", "route")
+        about = {name: getattr(self, name) for name in names}
         storage.write(path, asdict(self.spec), about, self.predictors)
 
     def __repr__(self) -> str:
         field = f"rank {self.rank}, {self.coord_kind} coordinates, " if self.rank else ""
         heading = f"{self.spec.formula} ({self.spec.family}, {self.num_rows} rows, {field}by {self.method})"
+        heading += f"\n  Ran: {self.route}" * bool(self.route)
         problems = [f"  Problem: {problem}" for problem in self.problems]
         return "\n".join([heading, *problems, *(f"  Note: {note}" for note in self.notes)])
+
+    @property
+    def _is_unbounded(self) -> bool:
+        """Whether the expected response is positive with no upper bound, so that its tail can be heavy."""
+        return any(predictor.family.link == "log" for predictor in self.predictors)
 
     @property
     def _siting(self) -> Siting:

@@ -10,13 +10,17 @@ import numpy as np
 from sivi_numpyro.files import PathLike
 from sivi_numpyro.inference import storage as posterior_storage
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.regression import storage, version_1
+from sivi_numpyro.regression import storage, version_1, version_2
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.spec import SpatialGLMM
 
 MAX_BYTES = 2**32
 
-_READERS = {1: version_1.read_predictors, storage.FORMAT_VERSION: storage.read_predictors}
+_READERS = {
+    1: version_1.read_predictors,
+    2: version_2.read_predictors,
+    storage.FORMAT_VERSION: storage.read_predictors,
+}
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SIGNS_OF_DAMAGE = (
     OSError,
@@ -66,6 +70,7 @@ def _read(file: Any) -> FittedGLMM | Posterior:
     if len({len(one.values) for predictor in predictors for one in predictor.quantities()}) != 1:
         raise ValueError("it is damaged: its variables have different numbers of draws")
     about = description["fit"] | {name: tuple(description["fit"][name]) for name in ("problems", "notes")}
+    about["stages"] = tuple(about.get("stages", ()))
     return FittedGLMM(spec=SpatialGLMM(**description["spec"]), predictors=predictors, **about)
 
 

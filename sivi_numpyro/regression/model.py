@@ -10,9 +10,10 @@ import numpyro
 
 from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.families.units import Units
-from sivi_numpyro.terms.base import Prior, Term, Training
+from sivi_numpyro.regression.row_noise import MOST_ROWS
+from sivi_numpyro.terms.base import Term, Training
 from sivi_numpyro.terms.centring import Centring
-from sivi_numpyro.terms.matrices import Blocks, Matrix, Tiles, multiply
+from sivi_numpyro.terms.matrices import Blocks, Matrix, Noise, Tiles, multiply
 from sivi_numpyro.terms.priors import require_within
 
 
@@ -23,7 +24,12 @@ class RegressionModel:
     """
 
     def __init__(self, terms: Sequence[Term], training: Training, units: Units) -> None:
-        self.family, self.terms, self.centring = training.family, terms, Centring(terms, training)
+        self.family, self.terms = training.family, terms
+        self.blocks = [block for term in terms for block in term.blocks]
+        self.centring = Centring(self.blocks, training)
+        self.is_weighted = bool((training.weights != 1).any())
+        # What a basis leaves out is slight beside a nugget, and needs fewer nodes.
+        self.nodes = 11 if training.options["nugget"] else 5 if len(training.y) <= MOST_ROWS else 3
         self.typical_mean = self.family.inner_mean(training.offset).mean(keepdims=True)
         self.typical_trials = training.trials.mean(keepdims=True)
         self.log_unit, self.given = np.log([units.response]), {}
@@ -34,26 +40,32 @@ class RegressionModel:
 
     def __call__(self, *designs: Matrix, offset: Any, trials: Any, weights: Any, y: Any = None) -> None:
         """Run the model on the design of each term that has one. The other arguments have shape (n,)."""
-        sites, priors = self._family_sites(), [term.prior() for term in self.terms]
-        noises = [
-            p.sd
-            for term, p in zip(self.terms, priors, strict=True)
-            if term.design is None and isinstance(p, Prior)
-        ]
-        spread = sum(sd**2 for sd in noises) ** 0.5
-        noise = self.family.link_noise(self.typical_mean, sites, self.typical_trials) + spread**2
+        sites = self._family_sites()
+        priors: list[Any] = []
+        for term in self.terms:
+            priors += prior if isinstance(prior := term.prior(), list) else [prior]
+        noise = self.family.link_noise(self.typical_mean, sites, self.typical_trials)
+        for block, prior in zip(self.blocks, priors, strict=True):
+            if isinstance(block.design, Noise):
+                some = np.linspace(0, len(block.design.size) - 1, 32).astype(int)
+                noise += Noise(*(array[some] for array in block.design)).variance(prior).mean()
         coefficients = self.centring.sample(priors, noise)
 
         with numpyro.plate("rows", len(offset)):
             designs, eta, trials, weights, y = jax.tree.map(_subsample, (designs, offset, trials, weights, y))
-            for design, k in zip(designs, sorted(coefficients), strict=True):
+            variances = []
+            for k, design in enumerate(designs):
+                if isinstance(design, Noise):
+                    variances.append(design.variance(coefficients[k]))
+                    continue
                 if isinstance(design, Tiles) and len(eta) < len(offset):
                     design = Blocks(*design)
                 eta = eta + multiply(design, coefficients[k])
-            if noises:
-                response: Any = NoisyResponse(self.family, eta, spread, sites, trials, weights)
-            else:
-                response = self.family.distribution(eta, sites, trials, weights)
+            response: Any = self.family.distribution(eta, sites, trials, weights)
+            if variances:
+                counts = {"weights" if self.is_weighted else "counted": weights}
+                spread = (sum(variances) + 1e-12) ** 0.5
+                response = NoisyResponse(self.family, eta, spread, sites, trials, nodes=self.nodes, **counts)
             numpyro.sample("y", response, obs=y)
 
     def _family_sites(self) -> dict[str, Any]:

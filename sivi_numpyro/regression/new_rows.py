@@ -14,6 +14,7 @@ from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.regression.observations import read_trials
 from sivi_numpyro.regression.predictor import Linear, Predictor
+from sivi_numpyro.regression.preparation import in_part
 from sivi_numpyro.spatial.summaries import in_threads
 from sivi_numpyro.terms.effect import Rows, find_all
 from sivi_numpyro.validation import FitWarning, require_count
@@ -73,7 +74,7 @@ class NewRows:
             ("trials", [trials] if trials else [])
         ]
         self.table = columns.select(frame, roles)
-        self._doubts: dict[tuple[str, bool], np.ndarray] = {}
+        self._doubts: dict[tuple[str, bool], dict[str, np.ndarray]] = {}
 
     def map(self, work: Callable[[Chunk], _Result]) -> Iterator[tuple[np.ndarray, _Result]]:
         """The positions of each chunk of the rows that can be predicted, and the result of `work` on it."""
@@ -86,24 +87,27 @@ class NewRows:
 
     def warn(self, stacklevel: int) -> None:
         """After `map`, name the rows that a term had doubts about."""
-        for (reason, fatal), rows in self._doubts.items():
-            where = columns.first_row(self.table.index, rows)
-            message = f"No prediction where {reason} in {where}." if fatal else f"In {where}, {reason}."
-            warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
+        for (reason, fatal), by_part in self._doubts.items():
+            first, *others = by_part.values()
+            if len(by_part) == len(self.predictors) and all((first == other).all() for other in others):
+                by_part = {"": first}
+            for part, rows in by_part.items():
+                where = columns.first_row(self.table.index, rows)
+                message = f"No prediction where {reason} in {where}." if fatal else f"In {where}, {reason}."
+                warnings.warn(in_part(part, message), FitWarning, stacklevel=stacklevel + 1)
 
     def _map_block(
         self, work: Callable[[Chunk], _Result], positions: np.ndarray
     ) -> Iterator[tuple[np.ndarray, _Result]]:
         table, defined = self.table.iloc[positions], np.ones(len(positions), bool)
         inputs: list[list[Rows]] = [[effect.read(table) for effect in effects] for effects in self.effects]
-        for effects, some in zip(self.effects, inputs, strict=True):
+        for predictor, effects, some in zip(self.predictors, self.effects, inputs, strict=True):
             for doubt in (
                 doubt for effect, rows in zip(effects, some, strict=True) for doubt in effect.doubts(rows)
             ):
                 if doubt.rows.any():
-                    flagged = self._doubts.setdefault(
-                        (doubt.reason, doubt.fatal), np.zeros(len(self.table), bool)
-                    )
+                    by_part = self._doubts.setdefault((doubt.reason, doubt.fatal), {})
+                    flagged = by_part.setdefault(predictor.part, np.zeros(len(self.table), bool))
                     flagged[positions[doubt.rows]] = True
                     defined &= ~(doubt.rows & doubt.fatal)
         everything, usable = (positions, read_trials(table, self.trials), inputs), np.flatnonzero(defined)
@@ -116,7 +120,4 @@ class NewRows:
         return in_threads(run, len(usable))
 
     def _linear(self, k: int, inputs: list[Any]) -> Linear:
-        parts = [
-            effect.part(rows, (self.seed, k)) for effect, rows in zip(self.effects[k], inputs, strict=True)
-        ]
-        return self.predictors[k].add_up(parts, self.for_observations)
+        return self.predictors[k].add_up(self.effects[k], inputs, (self.seed, k), self.for_observations)

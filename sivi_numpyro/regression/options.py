@@ -87,9 +87,10 @@ class Options:
     def calls(self) -> list[Call]:
         """Every term but the fixed effects and offsets, whether the formula or an option asks for it."""
         calls = [call for call in self.side.calls if call.function != "offset"]
-        static = [call for call in calls if term_for(call) is term_for(_DEFAULT_FIELD)]
+        is_static = lambda call: call.function == "field" and not {"by", "time"} & set(call.options)  # noqa: E731
+        static = [call for call in calls if is_static(call)]
         static = [call for call in static if call.options or call.arguments] or static
-        calls = static + [call for call in calls if term_for(call) is not term_for(_DEFAULT_FIELD)]
+        calls = static + [call for call in calls if not is_static(call)]
         groups = [Call("|", ("1", syntax.quoted(name))) for name in self.groups]
         return calls + [call for call in groups if call not in calls] + [Call("nugget")] * bool(self.nugget)
 

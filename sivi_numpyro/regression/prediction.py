@@ -19,7 +19,7 @@ from sivi_numpyro.spatial.summaries import COLUMNS, summarise_draws
 
 _SCORE_DRAWS = 500
 # Between these values of the linear predictor, float32 holds the mean and its variance.
-_SINGLE_LOWEST, _SINGLE_HIGHEST = -30, {"log": 30, "logit": 12}
+_SINGLE = {"log": (-30, 30), "logit": (-30, 12), "cloglog": (-30, 2.5), "probit": (-7, 4.4)}
 
 
 def summarise(new: NewRows, scale: str, level: float, exceed: float | None) -> pd.DataFrame:
@@ -48,16 +48,14 @@ def summarise(new: NewRows, scale: str, level: float, exceed: float | None) -> p
                 for row in range(chunk.size):
                     random.bit_generator.state = start
                     values[row] = _observations(new.predictors, linears, chunk, row, random)
-        table = summarise_draws(values, level)
+        table = summarise_draws(values, level, median=True)
         table[:, 0] = table[:, 0] if means is None else means
-        table[:, [0, 2, 3]] += origin[:, None]
-        return (
-            table
-            if exceed is None
-            else np.column_stack([table, (values > exceed - origin[:, None]).mean(axis=1)])
-        )
+        table[:, [0, 2, 3, 4]] += origin[:, None]
+        if exceed is None:
+            return table
+        return np.insert(table, 4, (values > exceed - origin[:, None]).mean(axis=1), axis=1)
 
-    names = COLUMNS + ["exceedance"] * (exceed is not None)
+    names = [*COLUMNS, *["exceedance"] * (exceed is not None), "median"]
     table = np.full((len(new.table), len(names)), np.nan)
     for positions, summary in new.map(work):
         table[positions] = summary
@@ -137,7 +135,7 @@ def _expected(
     means = []
     for predictor, linear in zip(predictors, linears, strict=True):
         family, eta = predictor.family, linear.deviations + linear.mean[:, None].astype(np.float32)
-        if eta.min() < _SINGLE_LOWEST or eta.max() > _SINGLE_HIGHEST[family.link]:
+        if eta.min() < _SINGLE[family.link][0] or eta.max() > _SINGLE[family.link][1]:
             eta = linear.deviations + linear.mean[:, None]
         sites = {site: values.astype(eta.dtype) for site, values in predictor.sites.items()}
         means.append(family.mean(eta, sites, trials[:, None].astype(eta.dtype)))

@@ -1,7 +1,7 @@
 """A fitted linear predictor: the one place where the parts of its terms are added up."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,8 @@ import numpy as np
 
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.table import get_family
-from sivi_numpyro.terms.effect import Draws, Effect, Part, Unresolved, find_all
-
-# The logistic function averaged over noise of variance v is about itself with eta over sqrt(1 + this * v).
-_LOGIT_ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
+from sivi_numpyro.regression.patch import Patch
+from sivi_numpyro.terms.effect import Draws, Effect, Rows, Seed, Unresolved, find_all
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +48,14 @@ class Predictor:
     Attributes:
         part: Its name in a two-part family, or else empty.
         parameters: Those of the family.
+        patch: Only in fits that were made before format version 3.
     """
 
     part: str
     family_name: str
     effects: list[Effect]
     parameters: list[Draws]
+    patch: Patch | None = None
 
     @property
     def family(self) -> Family:
@@ -76,29 +76,16 @@ class Predictor:
         yield from self.parameters
         yield from find_all([effect for effect in self.effects if effect.listed_last], Draws)
 
-    def add_up(self, parts: Sequence[Part], for_observations: bool) -> Linear:
-        """The sum of the terms' parts, counting once the variance that their bases left out in training."""
-        mean = np.sum([part.mean for part in parts], axis=0)
+    def add_up(
+        self, effects: Sequence[Effect], inputs: Sequence[Rows], seed: Seed, for_observations: bool
+    ) -> Linear:
+        """The sum of some of its `effects`, at rows that gave these `inputs`."""
+        parts = [effect.part(rows, seed) for effect, rows in zip(effects, inputs, strict=True)]
+        if self.patch is not None:
+            parts = self.patch.apply(self.family, effects, inputs, parts, for_observations)
         first, *others = [part.deviations for part in parts if part.deviations is not None]
         deviations = first + others[0] if others else first.copy()
         for other in others[1:]:
             deviations += other
-        noises, in_mean = [], []
-        for noise in (part.unresolved for part in parts if part.unresolved):
-            takers = [part for part in parts if part.absorbs in ("row", noise.varies_by)]
-            if noise.in_training is not None and (takers or for_observations and self.family.has_dispersion):
-                excess = np.maximum(noise.variance - noise.in_training, 0)
-                for part in takers:
-                    if part.known is not None and noise.varies_by == "site":
-                        excess[part.known] = 0
-                noise = replace(noise, variance=excess)
-            elif noise.in_training is not None:
-                in_mean.append(noise.in_training)
-            noises.append(noise)
-        # Where nothing took it up, the fitted mean is already an average over it, so that is undone first.
-        if in_mean and self.family.link == "log":
-            deviations -= np.sum(in_mean, axis=0, dtype=np.float32) / 2
-        if in_mean and self.family.link == "logit":
-            growth = (np.sqrt(1 + _LOGIT_ATTENUATION * np.sum(in_mean, axis=0)) - 1).astype(np.float32)
-            deviations += growth * (deviations + mean[:, None].astype(np.float32))
-        return Linear(mean, deviations, noises)
+        noises = [part.unresolved for part in parts if part.unresolved]
+        return Linear(np.sum([part.mean for part in parts], axis=0), deviations, noises)

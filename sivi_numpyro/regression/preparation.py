@@ -1,6 +1,8 @@
 """From complete rows to terms, a model and its arguments."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +23,7 @@ from sivi_numpyro.terms.base import Term, Training
 from sivi_numpyro.terms.fixed import Fixed, Offset
 from sivi_numpyro.terms.priors import prior_from_text
 from sivi_numpyro.terms.table import term_for
-from sivi_numpyro.validation import float_dtype
+from sivi_numpyro.validation import FitWarning, float_dtype
 
 ModelCall = tuple[Callable[..., None], tuple[Any, ...], dict[str, Any]]
 
@@ -45,9 +47,10 @@ def prepare(
     spec: Options, observations: Observations, reference: pd.DataFrame, *, padded: bool
 ) -> list[Prepared]:
     """Learn the terms of each linear predictor. `reference` and `padded` are as in `Training`."""
-    parts = [
-        _prepare_part(spec, part, observations.of_part(part), reference, padded) for part in spec.families
-    ]
+    parts = []
+    for part in spec.families:
+        with warnings_from(part):
+            parts.append(_prepare_part(spec, part, observations.of_part(part), reference, padded))
     names = [in_part(one.part, name) for one in parts for name in one.training.names]
     if unknown := [name for name, _ in spec.priors if name not in names]:
         raise ValueError(f"priors: {unknown[0]!r} is not a parameter; they are {columns.listed(names, 40)}")
@@ -64,6 +67,20 @@ def model_call(parts: Sequence[Prepared]) -> ModelCall:
 def in_part(part: str, name: str) -> str:
     """A row of the summary, or a message, that belongs to one part."""
     return f"{part}: {name}" if part else name
+
+
+@contextmanager
+def warnings_from(part: str) -> Iterator[None]:
+    """Start each `FitWarning` with the name of the part that raised it."""
+    if not part:
+        yield
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        yield
+    for one in caught:
+        message = in_part(part * issubclass(one.category, FitWarning), str(one.message))
+        warnings.warn(message, one.category, stacklevel=5)
 
 
 def _prepare_part(
@@ -101,6 +118,7 @@ def _prepare_part(
         priors=priors,
         names=list(fixed.names),
         padded=padded,
+        calls=spec.calls,
         **data,
     )
     terms: list[Term] = [fixed]
@@ -115,7 +133,7 @@ def _prepare_part(
     separation = checks.separation(
         family, fixed.design, seen.y, seen.trials, fixed.term_sizes, fixed.formula.names
     )
-    designs = jax.tree.map(_for_device, tuple(term.design for term in terms if term.design is not None))
+    designs = jax.tree.map(_for_device, tuple(block.design for term in terms for block in term.blocks))
     model = RegressionModel(terms, training, units)
     return Prepared(part, seen, training, units, offsets, separation, model, designs, data)
 

@@ -1,6 +1,7 @@
 """`SpatialGLMM`: a spatial regression described by a formula and column names."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +13,14 @@ from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis import polygons
 from sivi_numpyro.gis.frames import FROM_GEOMETRY, Siting, crs_to_fit_in
-from sivi_numpyro.gis.geometries import are_polygons
+from sivi_numpyro.gis.geometries import are_polygons, with_wkt
 from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.regression import cross_validation, fitting
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options, blaming
 from sivi_numpyro.regression.preparation import ModelCall, model_call, prepare
+from sivi_numpyro.spatial.graphs import compare_with_polygons
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,8 @@ class SpatialGLMM(Options):
         # Only plain values can be saved with a fit.
         if not isinstance(self.crs, str | None):
             object.__setattr__(self, "crs", systems.as_text(self.crs))
-        if has_geometry(self.neighbours):
-            object.__setattr__(self, "neighbours", self._touching(self.neighbours))
+        if has_geometry(shapes := with_wkt(self.neighbours)):
+            object.__setattr__(self, "neighbours", self._touching(shapes))
         elif not isinstance(self.neighbours, pd.DataFrame) and hasattr(self.neighbours, "neighbors"):
             object.__setattr__(self, "neighbours", dict(self.neighbours.neighbors))
         super().__post_init__()
@@ -127,7 +129,7 @@ class SpatialGLMM(Options):
     @property
     def area_column(self) -> str:
         """The column that names the areas of `areas(id)`, by which polygons are matched to rows."""
-        named = [call.arguments for call in self.side.calls if call.function == "areas"]
+        named = list({call.arguments for call in self.side.calls if call.function == "areas"})
         if len(named) != 1 or len(named[0]) != 1 or len(names := syntax.columns_in(named[0][0])) != 1:
             raise ValueError("polygons need one term such as areas(id) in the formula, to name their column")
         return names[0]
@@ -152,6 +154,11 @@ class SpatialGLMM(Options):
     def _settled(self, frame: Any) -> tuple["SpatialGLMM", pd.DataFrame]:
         """This with the options that the frame's geometry or the CRS supply, and the table to fit."""
         spec, frame = self, as_pandas(frame)
+        if "neighbours" in self.needs and self.neighbours is None:
+            frame = with_wkt(frame)
+        elif self.neighbours is not None:
+            with suppress(ValueError):
+                compare_with_polygons(self.neighbours, frame, self.area_column)
         if has_geometry(frame):
             of_areas = "neighbours" in self.needs and are_polygons(frame)
             if of_areas and self.neighbours is None:
@@ -171,6 +178,10 @@ class SpatialGLMM(Options):
             return spec, frame
         table = Siting(spec.coords, spec.crs).table(frame, spec.coords)
         if (crs := systems.parse(spec.crs)) is not None and set(spec.coords) <= set(table.columns):
+            if systems.turn(crs) not in (None, 360):
+                raise ValueError(
+                    "coords: the CRS is not in degrees; pass a GeoDataFrame without coords, or reproject"
+                )
             if spec.coord_kind == "auto":
                 spec = replace(spec, coord_kind="lonlat" if crs.is_geographic else "projected")
             axes = Coordinates.learn(spec.coords, spec.coord_kind, table).columns  # type: ignore[arg-type]

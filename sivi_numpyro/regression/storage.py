@@ -1,7 +1,7 @@
 """Saved fits: one NetCDF file of plain arrays and JSON.
 
 The group `posterior` holds the draws as ArviZ lays them out. The group `sivi_numpyro` holds the other arrays,
-and everything else as JSON in the variable `description`. In version 2 that JSON has the fields of each
+and everything else as JSON in the variable `description`. Since version 2 that JSON has the fields of each
 `Predictor`, and of the dataclasses within it, by name; an array stands there as its path in the file. Every
 setting that prediction depends on is written out, so no default of a later release can change a saved fit.
 """
@@ -19,7 +19,7 @@ from sivi_numpyro.files import PathLike, atomic_path
 from sivi_numpyro.regression.predictor import Predictor
 from sivi_numpyro.terms.effect import EFFECTS, Effect
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 GROUP = "sivi_numpyro"
 
 
@@ -83,7 +83,7 @@ def write(
 
 
 def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarray]) -> list[Predictor]:
-    """The predictors of a file of version 2. `array` reads one from its path."""
+    """The predictors of a file of the current version. `array` reads one from its path."""
     return _rebuild(list[Predictor], description["predictors"], array)
 
 

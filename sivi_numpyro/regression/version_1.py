@@ -13,11 +13,13 @@ from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.design import Design
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import parse_side
+from sivi_numpyro.regression.patch import Taker
 from sivi_numpyro.regression.predictor import Predictor
 from sivi_numpyro.regression.storage import GROUP, from_plain
+from sivi_numpyro.regression.version_2 import patched
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
 from sivi_numpyro.terms.effect import Draws, Effect
-from sivi_numpyro.terms.field import FieldEffect
+from sivi_numpyro.terms.field_effect import FieldEffect
 from sivi_numpyro.terms.fixed import FixedEffect, Offset
 from sivi_numpyro.terms.grouping import Grouping
 from sivi_numpyro.terms.groups import GroupEffect
@@ -65,14 +67,9 @@ def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarr
         )
     if "nugget_sd" in description["draws"]:
         sd = scalar("nugget_sd")
-        effects.append(
-            NuggetEffect(
-                name="nugget()", coordinates=coordinates, extent=field["extent"], sd=sd, absorbs="row"
-            )
-        )
-    return [
-        Predictor("", family, effects, [scalar(one.label) for one in get_family(family).parameters.values()])
-    ]
+        effects.append(NuggetEffect(name="nugget()", coordinates=coordinates, extent=field["extent"], sd=sd))
+    parameters = [scalar(one.label) for one in get_family(family).parameters.values()]
+    return [patched(Predictor("", family, effects, parameters), [Taker("nugget()", "row")], {})]
 
 
 def _design(stored: dict[str, Any]) -> Design:

@@ -57,8 +57,8 @@ def summarise_normal(
     return np.column_stack([expected, spread, values[:, :2]])
 
 
-def summarise_draws(draws: np.ndarray, level: float) -> np.ndarray:
-    """The `COLUMNS` of each row of `draws` (rows, S), shape (rows, 4).
+def summarise_draws(draws: np.ndarray, level: float, median: bool = False) -> np.ndarray:
+    """The `COLUMNS` of each row of `draws` (rows, S), shape (rows, 4), and then the `median` if asked.
 
     `level` is the probability within the equal-tailed interval. Its ends are draws, so counts stay whole.
     """
@@ -70,16 +70,21 @@ def summarise_draws(draws: np.ndarray, level: float) -> np.ndarray:
     mean = draws.mean(axis=1, dtype=np.result_type(draws, np.float32))
     deviations = draws - mean[:, None]
     sd = np.sqrt(np.vecdot(deviations, deviations) / max(count - 1, 1))
-    return np.column_stack([mean, sd, *_tails(draws, tail)]).astype(float)
+    lower, middle, upper = _order_statistics(draws, tail, median)
+    return np.column_stack([mean, sd, lower, upper, *[middle] * median]).astype(float)
 
 
-def _tails(draws: np.ndarray, tail: int) -> tuple[np.ndarray, np.ndarray]:
-    """The values in each row that have `tail` others below them, and above them."""
+def _order_statistics(draws: np.ndarray, tail: int, median: bool) -> tuple[np.ndarray, ...]:
+    """In each row: the value with `tail` others below it, the median if asked, and that with `tail` above."""
     ordered = draws.copy()
     # Floats that are not negative have the order of their bits, and integers are selected twice as fast.
     keys = ordered.view(np.int32) if ordered.dtype == np.float32 and ordered.min(initial=0) >= 0 else ordered
-    # NumPy's selection is vectorised only for one position at a time.
-    keys.partition(tail, axis=1)
-    lower = ordered[:, tail].copy()
-    keys.partition(-1 - tail, axis=1)
-    return lower, ordered[:, -1 - tail]
+    # NumPy's selection is vectorised only for one position at a time. The median halves the other two's work.
+    half = (draws.shape[1] - 1) // 2 if median else 0
+    keys.partition(half or tail, axis=1)
+    middle = ordered[:, half].copy()
+    if half:
+        keys[:, : half + 1].partition(min(tail, half), axis=1)
+    lower = ordered[:, min(tail, half or tail)].copy()
+    keys[:, half:].partition(-1 - min(tail, draws.shape[1] - half - 1), axis=1)
+    return lower, middle, ordered[:, -1 - min(tail, draws.shape[1] - half - 1)]

@@ -17,7 +17,7 @@ from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.spatial.graphs import components_and_scales, distinct_edges
 from sivi_numpyro.terms.base import Prior, Term, Training, warn
 from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed
-from sivi_numpyro.terms.grouping import absorbed_by
+from sivi_numpyro.terms.grouping import is_free
 from sivi_numpyro.terms.matrices import indicators
 
 LOGIT_SHARE_PRIOR = (0.0, 2.0)
@@ -53,8 +53,7 @@ class Areas(Term):
         self.sum_weights = np.where(sizes > 1, 1 / _SOFTNESS, 1) / np.sqrt(sizes)
 
         level = self.area.codes(training.table)
-        self.design, self.absorbs = indicators(level), absorbed_by(level, training)
-        self.seen = np.isin(np.arange(self.shape[0]), level)
+        self.design, self.is_free = indicators(level), is_free(level, training)
         self.sd = training.sd(f"sd({self.area.name})", f"area_sd_{self.number}")
         self.share = training.hyperparameter(
             f"spatial_share({self.area.name})", f"spatial_share_{self.number}", "logit", LOGIT_SHARE_PRIOR
@@ -83,30 +82,24 @@ class Areas(Term):
             effects=Draws(
                 f"area_effect_{self.number}", self.unit * draws[self.site], {self.site: self.area.levels}
             ),
-            seen=self.seen,
-            absorbs=self.absorbs,
         )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AreaEffect(Effect):
-    """Every area of the graph has an effect; `seen`, shape (areas,), marks those that had data."""
+    """Every area of the graph has an effect, whether or not it had data."""
 
     kind, switch, listed_last = "areas", "field", True
     area: Expression
     sd: Draws
     share: Draws
     effects: Draws
-    seen: np.ndarray
-    absorbs: str
 
     def read(self, table: pd.DataFrame) -> Rows:
         return {"level": self.area.codes(table)}
 
     def part(self, rows: Rows, seed: Seed) -> Part:
-        return Part(
-            *self.effects.times(indicators(rows["level"])), None, self.absorbs, self.seen[rows["level"]] > 0
-        )
+        return Part(*self.effects.times(indicators(rows["level"])))
 
     def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
         if table is not None:

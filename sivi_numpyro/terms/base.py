@@ -22,6 +22,7 @@ from sivi_numpyro.formula import syntax
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.sites import Sites
+from sivi_numpyro.terms.chain import Chain, Whiten
 from sivi_numpyro.terms.effect import Effect
 from sivi_numpyro.terms.matrices import Matrix
 from sivi_numpyro.terms.priors import LOG_SD_PRIOR, Hyperparameter
@@ -44,6 +45,8 @@ class Training:
         priors: The user's, by name in the summary.
         names: The rows of the summary so far, the first `X.shape[1]` being the coefficients.
         padded: Whether to round sizes up, so that similar tables share compiled code.
+        calls: All the terms of the formula but its fixed effects and offsets.
+        integrates: Whether the likelihood can integrate `Noise` out of each row.
     """
 
     table: pd.DataFrame
@@ -60,6 +63,8 @@ class Training:
     priors: Mapping[str, dist.Distribution]
     names: list[str]
     padded: bool
+    calls: Sequence[Call] = ()
+    integrates: bool = True
     _counts: Counter[str] = field(default_factory=Counter)
 
     @cached_property
@@ -116,12 +121,23 @@ class Prior:
         whiten: None if x is standard normal. Else a linear map that makes it so, which also returns the log
             of its determinant. It should be sparse if the term is large.
         factor: Gives a further log-density, from the coefficients.
+        chain: Makes x Markov chains along its first axis, and `whiten` is then for their noise. It takes
+            no `mean`, and an sd that is constant within each chain.
     """
 
     sd: Any
     mean: Any = None
-    whiten: Callable[[Array], tuple[Array, Any]] | None = None
+    whiten: Whiten | None = None
     factor: Callable[[Array], Array] | None = None
+    chain: Chain | None = None
+
+
+class Block(NamedTuple):
+    """Coefficients of this `shape`, held by a deterministic `site`, and their `design` in training."""
+
+    site: str
+    design: Matrix
+    shape: tuple[int, ...]
 
 
 class Levelled(NamedTuple):
@@ -142,11 +158,13 @@ class Term(ABC):
         arguments: How many arguments a call has; each is a column or an expression.
         options: The names that a call may give values to; `column_options` are those that name columns.
         needs: The options of `SpatialGLMM` that must be given.
-        design: On the training rows. None makes the term independent noise in each row, integrated out.
+        design: On the training rows.
         shape: That of the coefficients.
         site: The name of the deterministic site that holds them.
         notes: What it chose from the data that a reader of the fit should know.
-        absorbs: As in a `Part`.
+        further: Its blocks beyond the first, for what that one leaves unresolved at single sites.
+        is_free: Whether it has a free effect for nearly every site or row, and so takes up noise.
+        is_site_noise: Whether it is independent noise at every site, fitted or new.
     """
 
     function: ClassVar[str]
@@ -154,11 +172,13 @@ class Term(ABC):
     options: ClassVar[tuple[str, ...]] = ()
     column_options: ClassVar[tuple[str, ...]] = ()
     needs: ClassVar[tuple[str, ...]] = ()
-    design: Matrix | None
+    design: Matrix
     shape: tuple[int, ...]
     site: str
     notes: Sequence[str] = ()
-    absorbs: str = ""
+    further: Sequence[Block] = ()
+    is_free: bool = False
+    is_site_noise: bool = False
 
     def __init_subclass__(cls) -> None:
         if hasattr(cls, "function"):
@@ -198,9 +218,15 @@ class Term(ABC):
         """Itself, or a term to stand in its place, once it can see what all of `terms` leave unexplained."""
         return self
 
+    @property
+    def blocks(self) -> list[Block]:
+        return [Block(self.site, self.design, self.shape), *self.further]
+
     @abstractmethod
-    def prior(self) -> Prior | Levelled | Array:
+    def prior(self) -> Prior | Levelled | Array | list[Prior | Array]:
         """Sample the hyperparameters, and return the coefficients' prior, or coefficients of its own making.
+
+        A term with `further` blocks returns a list, with one for each block.
 
         A number that depends on the data must come in an array with an axis, or a refit will compile again.
         """

@@ -5,7 +5,8 @@ where the prior rules and centred where the data do, so that neither makes a fun
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,12 +16,14 @@ import numpyro.distributions as dist
 from jax import Array
 
 from sivi_numpyro.spatial.correlated import Correlated
-from sivi_numpyro.terms.base import Levelled, Prior, Term, Training
-from sivi_numpyro.terms.matrices import as_operator, dot
+from sivi_numpyro.terms.base import Block, Levelled, Prior, Training
+from sivi_numpyro.terms.matrices import Noise, as_operator, dot
 
 _CHUNK_ROWS = 8192
 # Tying more sparse coefficients than this to the fixed effects would fill in a Hessian that should be sparse.
 _MAX_TIED = 300
+# Filtering links all the states of a chain in the Hessian, so it needs short chains or few states in all.
+_LONGEST_FILTERED, _MOST_FILTERED = 24, 2500
 
 
 class _Dense(NamedTuple):
@@ -37,44 +40,44 @@ class _Dense(NamedTuple):
 
 
 class Centring:
-    """Draws the coefficients of `terms`, of which the first is the fixed effects."""
+    """Draws the coefficients of `blocks`, of which the first is the fixed effects."""
 
-    def __init__(self, terms: Sequence[Term], training: Training) -> None:
-        self.terms, X, weights = terms, training.X, training.weights
+    def __init__(self, blocks: Sequence[Block], training: Training) -> None:
+        self.blocks, X, weights = blocks, training.X, training.weights
         weighted = X * weights[:, None]
         to_beta = np.linalg.pinv(X.T @ weighted)
         self.beta = to_beta @ (weighted.T @ training.working_response)
         self.constant = to_beta @ weighted.sum(axis=0)
-        # How many rows' worth of information each coefficient has, by the position of its term.
+        # How many rows' worth of information each coefficient has, by the position of its block.
         self.information = {0: np.einsum("ij,ij->j", X, weighted)}
         self.dense: dict[int, _Dense] = {}
         self.along_X: dict[int, np.ndarray] = {}
-        for k, term in list(enumerate(terms))[1:]:
-            if isinstance(term.design, np.ndarray):
-                self.information[k], self.dense[k] = _least_squares(term.design, training)
-            elif term.design is not None:
-                operator = as_operator(term.design, math.prod(term.shape))
-                self.information[k] = (weights @ operator.power(2)).reshape(term.shape)
+        for k, block in list(enumerate(blocks))[1:]:
+            if isinstance(block.design, np.ndarray):
+                self.information[k], self.dense[k] = _least_squares(block.design, training)
+            elif not isinstance(block.design, Noise):
+                operator = as_operator(block.design, math.prod(block.shape))
+                self.information[k] = (weights @ operator.power(2)).reshape(block.shape)
                 self.along_X[k] = to_beta @ (operator.T @ weighted).T
         self.is_untied = sum(matrix.shape[1] for matrix in self.along_X.values()) > _MAX_TIED
         if self.is_untied:
             self.along_X = {}
 
     def sample(self, priors: Sequence[Prior | Levelled | Array], noise: Array) -> dict[int, Array]:
-        """The coefficients by the position of their term. `noise` is a typical row's variance."""
+        """The coefficients by the position of their block. `noise` is a typical row's variance."""
         normal = {
             k: prior for k, prior in enumerate(priors) if isinstance(prior, Prior) and k in self.information
         }
         drawn = {
             k: numpyro.deterministic(
-                self.terms[k].site, own.coefficients if isinstance(own, Levelled) else own
+                self.blocks[k].site, own.coefficients if isinstance(own, Levelled) else own
             )
             for k, own in enumerate(priors)
             if not isinstance(own, Prior)
         }
         for k in normal:
             if k and k not in self.dense:
-                drawn[k] = draw_centred(self.terms[k].site, normal[k], self.information[k] / noise)
+                drawn[k] = draw_centred(self.blocks[k].site, normal[k], self.information[k] / noise)
         taken = sum((dot(matrix, drawn[k].ravel()) for k, matrix in self.along_X.items()), start=0.0)
         if self.is_untied:
             taken += sum(own.level * self.constant for own in priors if isinstance(own, Levelled))
@@ -85,10 +88,10 @@ class Centring:
         if dense:
             precision = 1 / sum(1 / self._beside(k, normal[k].sd, noise) for k in dense)
         width = (normal[0].sd ** -2 + precision) ** -0.5
-        drawn[0] = _normal(self.terms[0].site, normal[0], self.beta - taken, width)
+        drawn[0] = _normal(self.blocks[0].site, normal[0], self.beta - taken, width)
         for k, fit in dense.items():
             estimate = fit.estimate - dot(fit.overlap, drawn[0] + taken)
-            drawn[k] = draw_centred(self.terms[k].site, normal[k], self.information[k] / noise, estimate)
+            drawn[k] = draw_centred(self.blocks[k].site, normal[k], self.information[k] / noise, estimate)
         return drawn
 
     def _beside(self, k: int, sd: Array, noise: Array) -> Array:
@@ -101,6 +104,10 @@ class Centring:
 
 def draw_centred(site: str, prior: Prior, precision: Array, estimate: Any = None) -> Array:
     """Draw coefficients that the data alone would put at `estimate`, with this `precision`."""
+    if chain := prior.chain:
+        prior = replace(prior, whiten=chain.whiten(prior.whiten), chain=None)
+        if chain.length <= _LONGEST_FILTERED or precision.size <= _MOST_FILTERED:
+            return _filtered(site, prior, *chain.filter(prior.sd**2 * precision), precision.shape)
     from_prior = 1 / (1 + prior.sd**2 * precision)
     centre = 0.0 if estimate is None else prior.sd**2 * precision * from_prior * estimate
     if prior.mean is not None:
@@ -114,9 +121,27 @@ def _normal(site: str, prior: Prior, centre: Any, width: Array) -> Array:
     law = (
         Correlated(loc, scale, prior.whiten) if prior.whiten else dist.Normal(loc, scale).to_event(width.ndim)
     )
+    return _coefficients(site, prior, law, lambda latent: centre + width * latent)
+
+
+def _filtered(
+    site: str, prior: Prior, states: Callable[[Array], Array], log_determinant: Array, shape: tuple[int, ...]
+) -> Array:
+    """Draw from `prior` through a latent that the linear map `states` takes to its x."""
+
+    def whiten(latent: Array) -> tuple[Array, Array]:
+        assert prior.whiten is not None
+        white, own = prior.whiten(states(latent))
+        return white, own + log_determinant
+
+    law = Correlated(0.0, jnp.ones(shape), whiten)
+    return _coefficients(site, prior, law, lambda latent: prior.sd * states(latent))
+
+
+def _coefficients(site: str, prior: Prior, law: dist.Distribution, place: Callable[[Any], Array]) -> Array:
     # Even a few fixed effects mix far faster among the other coefficients than among the globals.
     latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": True})
-    coefficients = numpyro.deterministic(site, centre + width * latent)
+    coefficients = numpyro.deterministic(site, place(latent))
     if prior.factor:
         numpyro.factor(f"{site}_prior", prior.factor(coefficients))
     return coefficients

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from sivi_numpyro.spatial.lattice import Lattice, bilinear
-from sivi_numpyro.terms.effect import Draws, Part, Seed, Unresolved, keyed_normals
+from sivi_numpyro.terms.effect import Draws, Seed, Unresolved, pooled_normals
 from sivi_numpyro.terms.matrices import Sparse, as_operator
+from sivi_numpyro.terms.process import Process
 
 # Draws of the nodes that are kept, and the most other parameters whose pull on the nodes is kept in full.
 _KEPT_DRAWS, _MOST_DRIVERS = 800, 300
@@ -25,7 +26,9 @@ class Detail:
     Attributes:
         area: The sum of a node's correlations with all nodes.
         rough: Whether the field is of the first order, or else has a smoothness of 1.
-        mean, drivers, response, rest: Shapes (nodes,), (C, S), (nodes, C) and (nodes, K).
+        mean, drivers, response, rest: Shapes (nodes,), (C, S), (nodes, C) and (nodes, K). A field with
+            several levels or times has the nodes of each in turn.
+        holds_basis: Whether the basis too is interpolated from the nodes, as it is in the model.
     """
 
     lattice: Lattice
@@ -37,9 +40,10 @@ class Detail:
     drivers: np.ndarray
     response: np.ndarray
     rest: np.ndarray
+    holds_basis: bool = False
 
     def __post_init__(self) -> None:
-        if not len(self.lattice) == len(self.mean) == len(self.response) == len(self.rest):
+        if len(self.mean) % len(self.lattice) or not len(self.mean) == len(self.response) == len(self.rest):
             raise ValueError("the fine-scale draws do not fit their lattice")
 
     @classmethod
@@ -51,42 +55,58 @@ class Detail:
         rest = nodes[kept] - drivers[kept] @ response
         rest -= rest.mean(axis=0, dtype=float).astype(np.float32)
         drivers, response, rest = (np.ascontiguousarray(array.T) for array in (drivers, response, rest))
-        return cls(mean=mean, drivers=drivers, response=response, rest=rest, **fields)
+        return cls(mean=mean, drivers=drivers, response=response, rest=rest, holds_basis=True, **fields)
 
-    def part(self, points: np.ndarray, seed: Seed) -> Part:
-        """The nodes' share at `points` (n, 2), which far from them gives way to noise."""
+    def part(
+        self, points: np.ndarray, level: np.ndarray, positions: np.ndarray, process: Process, seed: Seed
+    ) -> tuple[np.ndarray | None, Unresolved]:
+        """The nodes' share at `points` (n, 2), as in `Process.given`. Far from them it gives way to noise."""
         (indices, weights), beyond = self.lattice.interpolation(points)
-        held = np.exp(-2 * beyond / self._range)[:, None]
-        operator = as_operator(Sparse(indices, (held * weights).astype(np.float32)), len(self.mean))
-        count = self.drivers.shape[1]
-        rest = np.tile(operator @ self.rest, -(-count // self.rest.shape[1]))[:, :count]
-        noise = Unresolved(
-            (1 - held**2).astype(np.float32) * np.square(self.sd.values, dtype=np.float32),
-            lambda: self._smooth_normals(points, beyond > 0, seed),
+        count, neighbours = self.drivers.shape[1], process.around(positions)
+        first = (level * len(process.positions) + neighbours) * len(self.lattice)
+        is_known = (beyond == 0) & np.isin(positions, process.positions)
+
+        def fitted(side: int, rows: np.ndarray) -> np.ndarray:
+            design = Sparse(indices[rows] + first[side, rows, None], weights[rows].astype(np.float32))
+            operator = as_operator(design, len(self.mean))
+            rest = np.tile(operator @ self.rest, -(-count // self.rest.shape[1]))[:, :count]
+            return (operator @ self.mean)[:, None] + (operator @ self.response) @ self.drivers + rest
+
+        def prior(rows: np.ndarray, at: np.ndarray) -> np.ndarray:
+            normals = np.zeros((len(rows), count), np.float32)
+            for position in np.unique(at[~is_known[rows]]):
+                some = (at == position) & ~is_known[rows]
+                noise = partial(self._smooth_normals, points[rows[some]], level[rows[some]], seed)
+                normals[some] = process.state(position, noise)
+            return normals
+
+        variance = np.tile(np.square(self.sd.values, dtype=np.float32), (len(points), 1))
+        return process.given(
+            positions, neighbours, np.exp(-2 * beyond / self._range), fitted, variance, prior
         )
-        return Part(operator @ self.mean, (operator @ self.response) @ self.drivers + rest, noise)
 
     @cached_property
     def _range(self) -> float:
         return float(np.median(self.range.values))
 
-    def _smooth_normals(self, points: np.ndarray, wanted: np.ndarray, seed: Seed) -> np.ndarray:
-        """Standard normals (n, S), in the `wanted` rows, whose correlation has the field's integral.
+    def _smooth_normals(
+        self, points: np.ndarray, level: np.ndarray, seed: Seed, position: float
+    ) -> np.ndarray:
+        """Standard normals (n, S) for one `position` in time, whose correlation has the field's integral.
 
         They are interpolated between independent ones on endless grids, so any call finds the same.
         """
         count = self.drivers.shape[1]
         normals = np.zeros((len(points), count), np.float32)
-        if not wanted.any():
-            return normals
         # A rough field has an equal share of its variance at every scale down to the nodes' spacing.
         side = math.sqrt(self.area) / 1.5
         scales = 3.0 ** -np.arange(1 + self.rough * max(0, round(math.log(side, 3))))
         for layer, step in enumerate(self.lattice.spacing * side * scales / np.sqrt(np.mean(scales**2))):
-            keys, weights = bilinear((points[wanted] - self.lattice.origin) / step)
-            corners = keyed_normals(seed, f"beyond the lattice {layer}", keys.ravel(), (count,))
+            keys, weights = bilinear((points - self.lattice.origin) / step)
+            name = f"{self.sd.variable} at {position}, layer {layer}"
+            corners = pooled_normals(seed, name, np.column_stack([keys.ravel(), level.repeat(4)]), count)
             weights = weights / np.linalg.norm(weights, axis=1)[:, None] / math.sqrt(len(scales))
-            normals[wanted] += np.einsum("nk,nks->ns", weights, corners.reshape(-1, 4, count))
+            normals += np.einsum("nk,nks->ns", weights.astype(np.float32), corners.reshape(-1, 4, count))
         return normals
 
 

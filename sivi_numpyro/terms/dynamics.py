@@ -1,58 +1,104 @@
-"""Gaussian Markov chains in continuous time, and their states between and beyond the known ones."""
+"""The prior of anything that changes over time: independent, autoregressive or a random walk."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from sivi_numpyro.formula.parsing import Call
+from sivi_numpyro.terms.base import Training
+from sivi_numpyro.terms.chain import Chain
+from sivi_numpyro.terms.clock import Clock
+from sivi_numpyro.terms.process import Process
+
 DYNAMICS = ("iid", "ar1", "rw")
-
-# Times closer than this share of the shortest known gap are one time.
-_RESOLUTION = 2.0**-10
-
-
-def transition(dynamics: str, gap: Any, correlation: Any, xp: Any = np) -> tuple[Any, Any]:
-    """The share of a state that is kept after `gap`, and the variance that is added, in the library `xp`."""
-    if dynamics == "rw":
-        return 1.0, gap
-    log_kept = gap * xp.log(xp.maximum(correlation, 1e-30))
-    return xp.exp(log_kept), xp.maximum(-xp.expm1(2 * log_kept), 1e-7)
+# For the correlation over one typical gap. A negative one has a meaning only on a regular ladder.
+ATANH_CORRELATION_PRIOR = (0.5, 0.9)
+LOGIT_CORRELATION_PRIOR = (0.5, 1.5)
 
 
-def state_at(
-    time: float,
-    known: Mapping[float, np.ndarray],
-    dynamics: str,
-    correlation: Any,
-    noise: Callable[[float], np.ndarray],
-) -> np.ndarray:
-    """A draw of the state at `time`, given the `known` states at two or more times.
+def check_dynamics(call: Call) -> None:
+    if call.setting("dynamics", "iid") not in DYNAMICS:
+        raise ValueError(f"dynamics must be one of {', '.join(map(repr, DYNAMICS))}")
 
-    `noise(t)` gives the innovations that belong to time t. The way to `time` goes by doubling strides and
-    then by halving, through times that do not depend on it, so states from separate calls lie on one path.
+
+class Dynamics:
+    """A Markov chain of unit scale over the positions of `clock`.
+
+    An AR(1) chain has variance 1. A random walk adds variance 1 for each position, and is zero one shortest
+    gap before the first time.
+
+    Args:
+        name, variable: What the summary and ArviZ call the correlation.
+
+    Attributes:
+        per: Divides a term's sd to give the summary's, which in a walk is for one unit of the user's time.
+        notes: As in a `Term`.
     """
-    if time in known or dynamics == "iid":
-        return known[time] if time in known else noise(time)
-    states, step = dict(known), float(np.diff(sorted(known)).min())
-    if dynamics == "rw":
-        states[min(known) - step] = np.zeros_like(known[min(known)])
-    edge = last = min(max(time, min(states)), max(states))
-    stride = step * np.sign(time - edge)
-    while (time - last) * stride > 0:
-        kept, variance = transition(dynamics, abs(edge + stride - last), correlation)
-        states[edge + stride] = kept * states[last] + np.sqrt(variance) * noise(edge + stride)
-        last, stride = edge + stride, 2 * stride
 
-    before, after = max(t for t in states if t <= time), min(t for t in states if t >= time)
-    while min(time - before, after - time) > _RESOLUTION * step:
-        strides = (after - before) / step // 2
-        middle = before + strides * step if strides else (before + after) / 2
-        if not before < middle < after:
-            break
-        kept_in, added_in = transition(dynamics, middle - before, correlation)
-        kept_out, added_out = transition(dynamics, after - middle, correlation)
-        total = added_out + kept_out**2 * added_in
-        mean = (kept_in * added_out * states[before] + kept_out * added_in * states[after]) / total
-        states[middle] = mean + np.sqrt(added_in * added_out / total) * noise(middle)
-        before, after = (middle, after) if time >= middle else (before, middle)
-    return states[before if time - before < after - time else after]
+    def __init__(self, kind: str, clock: Clock, training: Training, name: str, variable: str) -> None:
+        self.kind, self.clock, self.correlation = kind, clock, None
+        self.per = clock.step**0.5 if kind == "rw" else 1.0
+        self.notes = []
+        if kind == "ar1":
+            prior = ("atanh", ATANH_CORRELATION_PRIOR) if clock.slack else ("logit", LOGIT_CORRELATION_PRIOR)
+            self.correlation = training.hyperparameter(name, variable, *prior)
+            if not 0.2 < clock.step < 5:
+                self.notes.append(
+                    f"{name} is for times one unit of {clock.time.name} apart. The typical gap is "
+                    f"{clock.step:.4g} units: raise its size to that power for the correlation over a gap."
+                )
+
+    def sample(self) -> Any:
+        """Sample the correlation over one position; None if the chain has none."""
+        if self.correlation is None:
+            return None
+        value = self.correlation.sample()
+        # A user's prior is on the correlation over one unit of time.
+        return value if self.correlation.given is None else _power(value, np.array([self.clock.step]), jnp)[0]
+
+    def chain(self, correlation: Any, index: np.ndarray, owner: np.ndarray | None = None) -> Chain | None:
+        """The `chain` of a `Prior`; None if the times are independent.
+
+        Args:
+            correlation: From `sample`.
+            index: Shape (m,), the time of each state among the clock's.
+            owner: Shape (m,), which chain each state is in. By default one begins where time turns back.
+        """
+        if self.kind == "iid":
+            return None
+        begins = np.diff(index, prepend=len(self.clock.times)) <= 0
+        if owner is not None:
+            begins[1:] |= np.diff(owner) != 0
+        positions = self.clock.positions[index]
+        gaps = np.where(begins, positions + self.clock.shortest_gap, np.diff(positions, prepend=0))
+        length = int(np.bincount(np.cumsum(begins)).max())
+        if self.kind == "rw":
+            return Chain(1.0 * ~begins, gaps, length)
+        if self.clock.slack:
+            # The power is written so that it and its derivatives are finite at a correlation of zero.
+            lowest = correlation * (gaps % 2) + correlation**2 * (1 - gaps % 2)
+            kept = ~begins * lowest * jnp.exp((gaps - 1) // 2 * jnp.log(correlation**2 + 1e-12))
+        else:
+            kept = ~begins * jnp.exp(gaps * jnp.log(jnp.maximum(correlation, 1e-30)))
+        return Chain(kept, jnp.maximum((1 - kept) * (1 + kept), 1e-7), length)
+
+    def variance(self, index: np.ndarray) -> np.ndarray:
+        """The chain's prior variance at the times `index`, shape (m,)."""
+        return Process(self.kind, self.clock).variance(self.clock.positions[index])
+
+    def fitted(self, draws: Mapping[str, np.ndarray]) -> Process:
+        if self.correlation is None:
+            return Process(self.kind, self.clock)
+        reported, step = self.correlation.reported(draws), self.clock.step
+        if self.correlation.given is not None:
+            return Process(self.kind, self.clock, reported, _power(reported.values, step, np))
+        per_unit = replace(reported, values=_power(reported.values, 1 / step, np))
+        return Process(self.kind, self.clock, per_unit, reported.values)
+
+
+def _power(correlation: Any, exponent: Any, xp: Any) -> Any:
+    """The correlation over another span of time, with the same sign."""
+    return xp.sign(correlation) * xp.abs(correlation) ** exponent

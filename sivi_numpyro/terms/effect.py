@@ -4,7 +4,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -64,32 +64,37 @@ class Unresolved:
         variance: Shape (rows, S).
         normals: Gives standard normal draws of that shape, for joint predictions. They depend on each row's
             site or level and not on its position; see `keyed_normals`.
-        in_training: If such noise was in the training rows too, though not in the model, its mean variance
-            there, shape (S,). Something else took it up, and prediction does not count it twice.
-        varies_by: "site" if it is the same on every visit to a site, or else "row".
     """
 
     variance: np.ndarray
     normals: Callable[[], np.ndarray]
-    in_training: np.ndarray | None = None
-    varies_by: str = "row"
+
+    def __add__(self, other: "Unresolved") -> "Unresolved":
+        """The sum of two independent noises."""
+        variance = self.variance + other.variance
+
+        def normals() -> np.ndarray:
+            share = self.variance / np.maximum(variance, 1e-30)
+            return np.sqrt(share) * self.normals() + np.sqrt(1 - share) * other.normals()
+
+        return Unresolved(variance, normals)
+
+    def times(self, factor: np.ndarray) -> "Unresolved":
+        """This noise times a `factor` (rows, 1) or (rows, S)."""
+        return Unresolved(self.variance * factor**2, lambda: self.normals() * np.sign(factor))
 
 
 class Part(NamedTuple):
-    """A term's share of the linear predictor at some rows.
+    """A term's share of the linear predictor at some rows: the sum of these three.
 
     Attributes:
-        mean: Over the draws, shape (rows,), in float64.
-        deviations: Of each draw from the mean, shape (rows, S), in float32; None if there are none.
-        absorbs: "site" or "row" if the term has a free effect for each, which takes up what fields leave out.
-        known: The rows, shape (rows,), at which that effect was learnt from data.
+        mean: Shape (rows,), in float64. It is near enough to the draws for float32 to hold the rest.
+        deviations: Of each draw from that, shape (rows, S), in float32; None if there are none.
     """
 
     mean: np.ndarray
     deviations: np.ndarray | None
     unresolved: Unresolved | None = None
-    absorbs: str = ""
-    known: np.ndarray | None = None
 
 
 class Doubt(NamedTuple):
@@ -182,3 +187,28 @@ def keyed_normals(seed: Seed, name: str, keys: np.ndarray, shape: tuple[int, ...
     for key, out in zip(distinct, normals, strict=True):
         np.random.default_rng(np.concatenate([start, key])).standard_normal(dtype=np.float32, out=out)
     return normals[which.ravel()]
+
+
+def pooled_normals(seed: Seed, name: str, keys: np.ndarray, count: int) -> np.ndarray:
+    """Like `keyed_normals` with shape (count,), but ten times quicker, for the many cells of a map.
+
+    Each key takes a window of one long run of normals, and a sign. Within a draw, two rows are independent
+    unless they get the same window, which one pair in two million does.
+    """
+    code = np.full(
+        len(keys), np.random.SeedSequence([*seed, zlib.crc32(name.encode())]).generate_state(1, "u8")
+    )
+    for column in np.ascontiguousarray(keys.reshape(len(keys), -1)).view(np.uint64).T:
+        # The finaliser of SplitMix64, after which every bit depends on every bit of the key.
+        code += column
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            code = (code ^ (code >> np.uint64(shift))) * np.uint64(factor)
+    windows = np.lib.stride_tricks.sliding_window_view(_pool(count), count)
+    return windows[code % np.uint64(len(windows))]
+
+
+@lru_cache(maxsize=2)
+def _pool(count: int) -> np.ndarray:
+    """A run of normals and then its negative, so that a window's sign is part of its place."""
+    half = np.random.default_rng(0).standard_normal(2**21 + count, np.float32)
+    return np.concatenate([half, -half])

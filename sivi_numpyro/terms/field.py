@@ -1,44 +1,103 @@
-"""`field()`: the static Matérn field that `coords` brings, on a basis and, where needed, a fine lattice."""
+"""`field(...)`: a Matérn field, which may change over time, multiply a number, or differ between levels."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+from jax import Array
 
 from sivi_numpyro.formula.coordinates import flattened
 from sivi_numpyro.formula.parsing import Call
+from sivi_numpyro.spatial.bases.eigenbasis import MAX_RANK, left_out_share
 from sivi_numpyro.spatial.lattice_field import MAX_NODES
-from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.terms import fine_choice
+from sivi_numpyro.terms.at_sites import AtSites
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.detail import Detail
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed, Unresolved
+from sivi_numpyro.terms.clock import Clock
+from sivi_numpyro.terms.dynamics import Dynamics, check_dynamics
+from sivi_numpyro.terms.effect import Draws
+from sivi_numpyro.terms.field_effect import FieldEffect
 from sivi_numpyro.terms.fine_field import FineField
-from sivi_numpyro.terms.surface import OPTIONS, Kriged, Surface, SurfaceTerm
+from sivi_numpyro.terms.matrices import Blocks
+from sivi_numpyro.terms.multiplier import Multiplier
+from sivi_numpyro.terms.process import Process
+from sivi_numpyro.terms.remainder import Remainder
+from sivi_numpyro.terms.surface import OPTIONS, Scales, Surface, check_settings
 from sivi_numpyro.validation import require_positive
 
+# The default rank shares this many coefficients between the times and levels, but is at least _MIN_RANK.
+_BUDGET, _MIN_RANK = 1500, 30
+# With more levels than this, they share one sd.
+_MAX_SDS = 8
 # Beside a lattice the basis need only carry the long range. A smooth one carries it further into gaps.
-_RANK_BESIDE_LATTICE, _SMOOTHNESS_BESIDE_LATTICE = 100, 1.5
+_RANK_BESIDE_LATTICE, _BUDGET_BESIDE_LATTICE, _SMOOTHNESS_BESIDE_LATTICE = 100, 400, 1.5
+# A lattice that nobody asked for has at most this many nodes for each dense coefficient's column to fill.
+_MOST_LINKS = 8 * 10**6
 
 
-class Field(SurfaceTerm):
-    """A `Surface`, added to the linear predictor as it is, or a `FineField` if the data have finer detail."""
+class Field(Term):
+    """A `Surface` for each level and time, and the `Remainder` that its basis leaves out.
 
-    function, options, site = "field", (*OPTIONS, "resolution"), "delta"
+    Where the data have finer detail, a `FineField` takes its place.
+
+    Attributes:
+        copies: Its number of levels and of times. The coefficients of each level's times lie together.
+        level, index, multiplier: Shape (n,), each row's level and time, and what multiplies the field.
+    """
+
+    function, arguments, needs, column_options = "field", 0, ("coords",), ("time", "by")
+    options: tuple[str, ...] = ("time", "dynamics", "by", *OPTIONS, "resolution")  # type: ignore[misc]
 
     def __init__(self, call: Call, training: Training) -> None:
-        self.name, self.surface = str(call), Surface(call, training)
-        self.design, self.shape = self.surface.values, self.surface.values.shape[1:]
-        self.resolution = call.setting("resolution")
-        self.rank_is_given = call.setting("rank", training.options["rank"]) is not None
-
-    @classmethod
-    def claims(cls, call: Call) -> bool:
-        return not {"by", "time"} & set(call.options)
+        self.name, self.call, table, self.training = str(call), call, training.table, training
+        self.by, self.dynamics = None, None
+        self.remainder: Remainder | None = None
+        self.level, self.index = np.zeros((2, len(table)), int)
+        self.multiplier, self.notes, names, levels = np.ones(len(table)), [], [], []
+        if "by" in call.options:
+            # A field with no multiplier is the field at the multiplier's origin, wherever that is put.
+            others = [one for one in training.calls if one.function == "field" and "by" not in one.options]
+            self.by = Multiplier.learn(call.options["by"], training, centred=bool(others))
+            self.level, self.multiplier = self.by.codes(table), self.by.numbers(table) / self.by.size
+            names, levels, self.notes = (
+                [self.by.values.name],
+                self.by.levels,
+                self.by.notes(self.name, training),
+            )
+        clock = Clock.learn(call.options["time"], training) if "time" in call.options else None
+        if clock:
+            self.index, names = clock.index(table), [*names, clock.time.name]
+        self.label, kind = " | ".join(names), call.setting("dynamics", "iid")
+        self.copies = (len(levels) or 1, len(clock.times) if clock else 1)
+        self.copy = self.level * self.copies[1] + self.index
+        # A walk's sd is for one typical gap in the model, and for one unit of time in the summary.
+        self.walk = clock.step**0.5 if clock and kind == "rw" else 1.0
+        self.surface = Surface(
+            call,
+            training,
+            self.label,
+            sd_labels=self._sd_labels(names, levels),
+            per=(self.by.size if self.by else 1.0) * self.walk,
+            max_rank=min(max(_BUDGET // math.prod(self.copies), _MIN_RANK), MAX_RANK),
+            multiplier=self.multiplier,
+            batch=self.copy,
+        )
+        self.site = f"delta{self.surface.tag}"
+        if clock:
+            variable = f"correlation{self.surface.tag}"
+            self.dynamics = Dynamics(kind, clock, training, f"correlation({self.label})", variable)
+            self.notes += self.dynamics.notes
+        self._take_design()
 
     @classmethod
     def check(cls, call: Call) -> list[str]:
+        check_settings(*map(call.setting, OPTIONS))
+        check_dynamics(call)
+        if "dynamics" in call.options and "time" not in call.options:
+            raise ValueError("dynamics needs the option time")
         if (resolution := call.setting("resolution")) is True:
             raise ValueError("resolution is a distance, or False for no fine-scale part")
         if resolution is not None and resolution is not False:
@@ -46,77 +105,153 @@ class Field(SurfaceTerm):
         return super().check(call)
 
     def revised(self, terms: Sequence[Term], training: Training) -> Term:
-        surface, sites = self.surface, training.sites
-        if self.resolution is None and not self.rank_is_given and surface.basis.rank < len(sites):
-            if not fine_choice.needs_lattice(terms, training):
-                return self
-        elif not self.resolution:
-            return self
-        smoothness = surface.basis.smoothness
-        if not self.rank_is_given and not surface.anisotropy:
-            rank = min(_RANK_BESIDE_LATTICE, max(len(sites) // 8, 1))
-            surface.coarsen(rank, max(smoothness, _SMOOTHNESS_BESIDE_LATTICE))
-            self.design, self.shape = surface.values, surface.values.shape[1:]
-        points = flattened(sites.centre + sites.extent * sites.points, sites.centre)
-        half = fine_choice.half_distance(fine_choice.pilot_residuals(terms, training), sites, points)
-        if (lattice := fine_choice.choose_lattice(points, half, self.resolution, MAX_NODES)) is None:
-            raise ValueError(
-                f"a resolution of {self.resolution:g} would take more than the limit of {MAX_NODES:,} nodes"
-            )
-        return FineField(self, lattice, points, 4 * max(half, lattice.spacing), smoothness < 1, training)
+        if (fine := self._with_lattice(terms, training)) is not None:
+            return fine
+        # A nugget is the static field's remainder with a free variance. The data could not tell two apart.
+        has_nugget = not self.label and any(term.is_site_noise for term in terms)
+        if self.surface.basis.rank < len(training.sites) and not has_nugget:
+            self._add_remainder(fine_choice.dense_coefficients(terms))
+        return self
 
-    def prior(self) -> Prior:
-        return self.surface.prior()
+    def prior(self) -> list[Prior | Array]:
+        scales, correlation = self.sample()
+        rest = self.remainder.priors(scales.sds, scales.rate, correlation) if self.remainder else []
+        return [self.basis_prior(scales, correlation), *rest]
 
-    def effect(self, draws: Mapping[str, np.ndarray]) -> "FieldEffect":
-        kriged, weights = self.surface.fitted(draws, self.site)
+    def sample(self) -> tuple[Scales, Any]:
+        """Sample the hyperparameters of the surface, and the correlation over time if there is one."""
+        return self.surface.sample(), self.dynamics.sample() if self.dynamics else None
+
+    def basis_prior(self, scales: Scales, correlation: Any) -> Prior:
+        sds = jnp.repeat(scales.sds, self.copies[1])[:, None] if len(scales.sds) > 1 else scales.sds
+        index = np.tile(np.arange(self.copies[1]), self.copies[0])
+        chain = self.dynamics.chain(correlation, index) if self.dynamics else None
+        return Prior(sds * scales.relative, whiten=scales.whiten, chain=chain)
+
+    def effect(self, draws: Mapping[str, np.ndarray]) -> FieldEffect:
+        effect = self.on_basis(draws)
+        if self.surface.basis.rank == len(self.surface.sites):
+            return effect
+        if self.remainder is None or not self.remainder.blocks:
+            return self.without_remainder(effect)
+        return self.with_remainder(effect, draws[self.site], *self.remainder.fitted(draws))
+
+    def on_basis(self, draws: Mapping[str, np.ndarray]) -> FieldEffect:
+        """The fitted field, with nothing known of what its basis leaves out."""
+        tag, axes = self.surface.tag, dict[str, list[str] | None]()
+        if self.copies[0] > 1:
+            axes[f"field_level{tag}"] = self._level_labels()
+        if self.dynamics:
+            axes[f"time{tag}"] = self.dynamics.clock.labels
+        values = draws[self.site].astype(np.float32 if axes else float, copy=False)
+        kriged, weights = self.surface.fitted(draws, values)
+        weights = weights.reshape(len(weights), *(len(labels or ()) for labels in axes.values()), -1)
         return FieldEffect(
-            name=self.name, surface=kriged, weights=Draws("field_weight", weights, {"basis_function": None})
+            name=self.name,
+            surface=kriged,
+            weights=Draws(f"field_weight{tag}", self.walk * weights, axes | {f"basis_function{tag}": None}),
+            by=self.by,
+            process=self.dynamics.fitted(draws) if self.dynamics else Process(),
         )
 
+    def with_remainder(
+        self, effect: FieldEffect, coefficients: np.ndarray, keys: np.ndarray, values: np.ndarray
+    ) -> FieldEffect:
+        """Add draws `values` (u, S) of the remainder at `keys` (u,), given the basis's `coefficients`.
+
+        Prediction krigs at the fitted range and the model does not, so what is kept is the model's whole
+        field at each site, less the kriged one.
+        """
+        if not len(keys):
+            return effect
+        points, count = self.surface.sites.points, math.prod(self.copies)
+        used, site = np.unique(keys // count, return_inverse=True)
+        basis, features = self.surface.at(points[used]), effect.surface.features(points[used])
+        shape = (len(coefficients), count, -1)
+        unit = np.float32(self.surface.unit * self.walk)
+        coefficients, weights = coefficients.reshape(shape), effect.weights.values.reshape(shape)
+        values *= unit
+        for copy in np.unique(keys % count):
+            at = keys % count == copy
+            both = np.hstack([unit * coefficients[:, copy], -weights[:, copy]], dtype=np.float32)
+            values[at] += np.hstack([basis[site[at]], features[site[at]]], dtype=np.float32) @ both.T
+        return replace(effect, at_sites=AtSites.of(points[used], count, site * count + keys % count, values))
+
+    def without_remainder(self, effect: FieldEffect) -> FieldEffect:
+        """Where other parts stand in for it among the data, only its excess away from them is drawn."""
+        sites = self.surface.sites
+        sample = sites.points[np.random.default_rng(0).permutation(sites.of_row)[:4000]]
+        share = float(left_out_share(effect.surface.features(sample)).mean())
+        nothing = AtSites.of(sites.points, 1, np.zeros(0, int), np.zeros((0, 1)))
+        return replace(effect, surface=replace(effect.surface, training_share=share), at_sites=nothing)
+
     def problems(self, residuals: np.ndarray) -> list[str]:
-        sites, rank = self.surface.sites, self.surface.basis.rank
-        return low_rank(residuals, sites, rank) if rank < len(sites) else []
+        rank = self.surface.basis.rank
+        advice = "Try a higher rank, or a fine-scale part with the option resolution."
+        of_term = f" of {self.name}" * bool(self.label)
+        if rank == len(self.surface.sites):
+            return []
+        return self.too_coarse(residuals, f"The rank{of_term}, {rank}, is too low", advice)
 
+    def too_coarse(self, residuals: np.ndarray, cause: str, advice: str) -> list[str]:
+        """The resolution check, on the residuals (n,) as this field would see them."""
+        sites = fine_choice.apart(self.surface.sites, self.copy)
+        return fine_choice.too_coarse(residuals * self.multiplier, sites, cause, advice)
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FieldEffect(Effect):
-    kind, switch = "field", "field"
-    surface: Kriged
-    weights: Draws
-    detail: Detail | None = None
+    def _sd_labels(self, names: list[str], levels: list[str]) -> list[str] | None:
+        if not 1 < len(levels) <= _MAX_SDS:
+            return None
+        return [" | ".join([f"{names[0]}[{level}]", *names[1:]]) for level in levels]
 
-    def __post_init__(self) -> None:
-        if self.weights.values.shape[1] != self.surface.kriging.projection.shape[1]:
-            raise ValueError("field_weight does not fit the basis")
+    def _level_labels(self) -> list[str]:
+        return self.by.levels if self.by else []
 
-    def read(self, table: pd.DataFrame) -> Rows:
-        return {"points": self.surface.points(table)}
+    def _take_design(self) -> None:
+        values, count = self.surface.values, math.prod(self.copies)
+        self.design = Blocks(self.copy, values) if count > 1 else values
+        self.shape = (count,) * (count > 1) + values.shape[1:]
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
-        surface, points = self.surface, rows["points"]
-        features = surface.features(points)
-        (mean, deviations), left_out = self.weights.times(features), surface.left_out(points, features, seed)
-        if self.detail is None:
-            return Part(mean, deviations, left_out)
-        fine = self.detail.part(flattened(surface.centre + surface.extent * points, surface.centre), seed)
-        beyond = fine.unresolved
-        assert beyond is not None
-        # The lattice has taken up what the basis left out among the data. Away from them it leaves out more.
-        excess = np.maximum(left_out.variance - left_out.in_training, 1e-30)
-        variance = excess + beyond.variance
+    def _add_remainder(self, dense: int) -> None:
+        site = self.surface.sites.of_row
+        keys, hazard = site * math.prod(self.copies) + self.copy, self.surface.hazard[site]
+        self.remainder = Remainder(
+            self.site, keys, self.level, self.multiplier, hazard, self.dynamics, dense, self.training
+        )
+        self.further = self.remainder.blocks
+        if self.remainder.is_approximate:
+            fate = "is taken to be independent between rows" if self.further else "is not in the model"
+            self.notes = [
+                *self.notes,
+                f"{self.name} has too many sites for a latent at each, so what its basis leaves out {fate}.",
+            ]
 
-        def normals() -> np.ndarray:
-            share = excess / variance
-            return np.sqrt(share) * left_out.normals() + np.sqrt(1 - share) * beyond.normals()
+    def _with_lattice(self, terms: Sequence[Term], training: Training) -> Term | None:
+        """A `FineField`, if asked for, or if the basis would prove too coarse and one is affordable."""
+        surface, sites, count = self.surface, training.sites, math.prod(self.copies)
+        resolution = self.call.setting("resolution")
+        is_default_rank = self.call.setting("rank", training.options["rank"]) is None
+        rank = min(_RANK_BESIDE_LATTICE, max(len(sites) // 8, 1), max(_BUDGET_BESIDE_LATTICE // count, 10))
+        dense = fine_choice.dense_coefficients([term for term in terms if term is not self]) + count * rank
+        seen = fine_choice.apart(sites, self.copy)
 
-        unresolved = Unresolved(variance, normals, varies_by="site")
-        return Part(mean + fine.mean, deviations + fine.deviations, unresolved)
+        def residuals() -> np.ndarray:
+            return fine_choice.pilot_residuals(terms, training) * self.multiplier
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
-        return [self.surface.doubt(rows["points"])]
-
-
-def low_rank(residuals: np.ndarray, sites: Sites, rank: int) -> list[str]:
-    advice = "Try a higher rank, or a fine-scale part with field(resolution=...)."
-    return fine_choice.too_coarse(residuals, sites, f"The rank, {rank}, is too low", advice)
+        if resolution is None:
+            may_help = is_default_rank and surface.basis.rank < len(sites) and dense <= fine_choice.MOST_DENSE
+            if not (may_help and training.y.any() and fine_choice.neighbour_correlation(residuals(), seen)):
+                return None
+        elif not resolution:
+            return None
+        smoothness = surface.basis.smoothness
+        if is_default_rank and not surface.anisotropy:
+            surface.coarsen(rank, max(smoothness, _SMOOTHNESS_BESIDE_LATTICE))
+            self._take_design()
+        points = flattened(sites.centre + sites.extent * sites.points, sites.centre)
+        half = fine_choice.half_distance(residuals(), seen) if training.y.any() else 2.5 * resolution
+        limit = (MAX_NODES if resolution else min(fine_choice.MOST_NODES, _MOST_LINKS // dense)) // count
+        if (lattice := fine_choice.choose_lattice(points, half, resolution, max(limit, 100))) is None:
+            raise ValueError(
+                f"a resolution of {resolution:g} would take more than the limit of {MAX_NODES:,} nodes"
+            )
+        return FineField(self, lattice, points, 4 * max(half, lattice.spacing), smoothness < 1, training)

@@ -5,6 +5,7 @@ Both are read from the residuals of a quick fit of the other terms, so only trai
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
@@ -13,13 +14,15 @@ from scipy.spatial import KDTree
 from sivi_numpyro.spatial.lattice import Lattice
 from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.terms.base import Term, Training
-from sivi_numpyro.terms.matrices import Sparse, as_operator
+from sivi_numpyro.terms.matrices import Noise, Sparse, as_operator
 
 _MAX_NEIGHBOUR_CORRELATION = 0.2
 # The budget of a lattice that nobody asked for. Past a few nodes for each site, more tell nothing.
 MOST_NODES, _NODES_PER_SITE = 30_000, 3
 # Each dense coefficient adds a full column to the lattice's factor.
-_MOST_DENSE = 800
+MOST_DENSE = 800
+# No two sites are this many of the survey's extents apart.
+_FAR = 1e3
 # These are in units of the distance at which the residuals' correlation has halved.
 _SPACING, _LEAST_REACH, _MOST_REACH = 0.4, 2.5, 10.0
 
@@ -31,7 +34,7 @@ def pilot_residuals(terms: Sequence[Term], training: Training) -> np.ndarray:
     operators = [
         as_operator(term.design, math.prod(term.shape))
         for term in terms
-        if term.design is not None
+        if not isinstance(term.design, Noise)
         and not (isinstance(term.design, Sparse) and math.prod(term.shape) > len(training.sites) / 2)
     ]
     ends = np.cumsum([operator.shape[1] for operator in operators])
@@ -41,7 +44,7 @@ def pilot_residuals(terms: Sequence[Term], training: Training) -> np.ndarray:
         return np.sum([op @ x.astype(op.dtype) for op, x in pieces], axis=0, dtype=float)
 
     def linearised(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = family.inverse_link(eta if family.link == "identity" else np.clip(eta, -15, 15))
+        mean = eta if family.link == "identity" else family.inner_mean(np.clip(eta, -15, 15))
         slope = family.slope(mean) * np.ones(len(eta))
         # The variance of a log link lies between a count's and a gamma's.
         root = np.sqrt(training.weights * counted * (slope / (1 + slope) if family.link == "log" else slope))
@@ -73,12 +76,23 @@ def neighbour_correlation(residuals: np.ndarray, sites: Sites) -> float:
     return correlation if correlation > least else 0.0
 
 
-def needs_lattice(terms: Sequence[Term], training: Training) -> bool:
-    """Whether the basis would be found too coarse after the fit, and a lattice is affordable."""
-    dense = [term for term in terms if term.design is not None and not isinstance(term.design, Sparse)]
-    if sum(math.prod(term.shape) for term in dense) > _MOST_DENSE:
-        return False
-    return neighbour_correlation(pilot_residuals(terms, training), training.sites) > 0
+def dense_coefficients(terms: Sequence[Term]) -> int:
+    """How many coefficients are linked to a large share of the rows."""
+    return sum(
+        math.prod(term.shape)
+        for term in terms
+        if not isinstance(term.design, Sparse | Noise) and (len(term.shape) < 2 or term.shape[1] > 8)
+    )
+
+
+def apart(sites: Sites, copy: np.ndarray) -> Sites:
+    """The sites of each `copy` (n,) of a field, such as its times, far from those of the others.
+
+    The copies lie along a further axis.
+    """
+    keys, of_row = np.unique(copy * len(sites) + sites.of_row, return_inverse=True)
+    points = np.column_stack([sites.points[keys % len(sites)], _FAR * (keys // len(sites))])
+    return replace(sites, points=points, of_row=of_row)
 
 
 def too_coarse(residuals: np.ndarray, sites: Sites, cause: str, advice: str) -> list[str]:
@@ -92,8 +106,9 @@ def too_coarse(residuals: np.ndarray, sites: Sites, cause: str, advice: str) -> 
     ]
 
 
-def half_distance(residuals: np.ndarray, sites: Sites, points: np.ndarray) -> float:
-    """The distance between `points` (sites, 2) at which the residuals' correlation has halved."""
+def half_distance(residuals: np.ndarray, sites: Sites) -> float:
+    """The distance at which the correlation of the residuals (n,) has halved, in the user's units."""
+    points = sites.points
     sums, order = _by_site(residuals, sites), np.random.default_rng(0).permutation(len(sites))
     pairs: list[np.ndarray] = []
     # Neighbours among ever fewer sites give pairs at ever longer distances.
@@ -103,10 +118,12 @@ def half_distance(residuals: np.ndarray, sites: Sites, points: np.ndarray) -> fl
         pairs.append(np.column_stack([distances[:, 1:].ravel(), products.ravel()]))
         order = order[: len(order) // 5]
     found = np.concatenate(pairs)
+    if len(found := found[found[:, 0] < _FAR / 2]) < 3:
+        raise ValueError("a fine-scale part needs several sites at one time")
     bins = np.array_split(found[np.argsort(found[:, 0])], int(np.clip(len(found) // 600, 3, 30)))
     distance, correlation = np.array([one.mean(axis=0) for one in bins]).T
     falling = np.minimum.accumulate(correlation)
-    return float(np.interp(-falling[0] / 2, -falling, distance))
+    return sites.extent * float(np.interp(-falling[0] / 2, -falling, distance))
 
 
 def choose_lattice(points: np.ndarray, half: float, spacing: float | None, limit: int) -> Lattice | None:
@@ -116,7 +133,7 @@ def choose_lattice(points: np.ndarray, half: float, spacing: float | None, limit
     reaches far enough into gaps for the field to have forgotten the data.
     """
     is_given, spacing = spacing is not None, spacing or _SPACING * half
-    limit = limit if is_given else min(MOST_NODES, max(_NODES_PER_SITE * len(points), 1000))
+    limit = limit if is_given else min(limit, max(_NODES_PER_SITE * len(points), 1000))
     while (near := Lattice.around(points, spacing, _LEAST_REACH * max(half, spacing), limit)) is None:
         if is_given:
             return None

@@ -44,6 +44,7 @@ class Fixed(Term):
         idle = np.setdiff1d(np.arange(X.shape[1]), kept)
         self.sizes = np.abs(X).max(axis=0)
         self.aliases = matrix[kept] @ np.linalg.lstsq(self.design, X[:, idle], rcond=None)[0]
+        self.filling = _filling(X[:, kept], self.whitening)
         self._warn_of_idle_columns(X, idle)
 
     def settle(self, units: Units, priors: Mapping[str, dist.Distribution]) -> None:
@@ -72,7 +73,12 @@ class Fixed(Term):
     def effect(self, draws: Mapping[str, np.ndarray]) -> "FixedEffect":
         beta = Draws("beta", self.origin + draws["beta"] @ self.to_user.T, {"term": self.names}, self.names)
         return FixedEffect(
-            name="formula", design=self.formula, beta=beta, aliases=self.aliases, sizes=self.sizes
+            name="formula",
+            design=self.formula,
+            beta=beta,
+            aliases=self.aliases,
+            sizes=self.sizes,
+            filling=self.filling,
         )
 
     def _warn_of_idle_columns(self, X: np.ndarray, idle: np.ndarray) -> None:
@@ -90,6 +96,14 @@ class Fixed(Term):
             warn(f"Left out of the fit: {'; '.join(f'{name} {cause}' for name, cause in causes.items())}.")
 
 
+def _filling(X: np.ndarray, whitening: Whitening) -> np.ndarray | None:
+    """The mixture of the columns of `X` (n, p) that is constant, and those columns' means; shape (2, p)."""
+    if whitening.constant is None:
+        return None
+    constant = whitening.matrix[whitening.kept] @ whitening.constant
+    return np.array([constant, X.mean(axis=0) * (abs(constant) * np.abs(X).max(axis=0) > 1e-6)])
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FixedEffect(Effect):
     """The fixed effects.
@@ -97,6 +111,8 @@ class FixedEffect(Effect):
     Attributes:
         aliases: Shape (p, idle), how the columns without coefficients followed from the others in training.
         sizes: The largest absolute value of every column in training. Both are None in files of version 1.
+        filling: See `_filling`. Without an intercept, a level that had no data would get a link of zero,
+            which depends on the response's unit. It gets the mean of the other levels instead.
     """
 
     kind, shown = "fixed", False
@@ -104,6 +120,7 @@ class FixedEffect(Effect):
     beta: Draws
     aliases: np.ndarray | None = None
     sizes: np.ndarray | None = None
+    filling: np.ndarray | None = None
 
     @cached_property
     def _kept(self) -> np.ndarray:
@@ -124,6 +141,9 @@ class FixedEffect(Effect):
 
     def part(self, rows: Rows, seed: Seed) -> Part:
         X, (mean, root, whitened) = rows["X"][:, self._kept], self._factored
+        if self.filling is not None and not self._kept.all():
+            constant, means = self.filling
+            X = X + np.outer((1 - X @ constant) * self._inestimable(rows["X"]).any(axis=1), means)
         return Part(X @ mean, (X @ root).astype(np.float32) @ whitened)
 
     def doubts(self, rows: Rows) -> list[Doubt]:
@@ -132,17 +152,21 @@ class FixedEffect(Effect):
         doubts = [
             Doubt(bad[:, j], f"{names[j]} is not a finite number", True) for j in np.flatnonzero(bad.any(0))
         ]
-        if self.aliases is not None and self.sizes is not None:
-            X = np.where(bad, np.nan, X)
-            kept, idle = X[:, self._kept], X[:, ~self._kept]
-            scale = np.abs(kept) @ np.abs(self.aliases) + self.sizes[~self._kept]
+        if self.aliases is not None:
             for name, off in zip(
-                names[~self._kept], (abs(idle - kept @ self.aliases) > 1e-6 * scale).T, strict=True
+                names[~self._kept], self._inestimable(np.where(bad, np.nan, X)).T, strict=True
             ):
                 doubts.append(
                     Doubt(off, f"the prediction is not estimable, since the data say nothing of {name}")
                 )
         return doubts
+
+    def _inestimable(self, X: np.ndarray) -> np.ndarray:
+        """Where (n, idle) a column without a coefficient does not follow the others as it did in training."""
+        assert self.aliases is not None and self.sizes is not None
+        kept, idle = X[:, self._kept], X[:, ~self._kept]
+        scale = np.abs(kept) @ np.abs(self.aliases) + self.sizes[~self._kept]
+        return abs(idle - kept @ self.aliases) > 1e-6 * scale
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

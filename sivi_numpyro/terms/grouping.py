@@ -59,20 +59,20 @@ class Grouping:
         return Doubt(rows["level"] < 0, f"{self.name} matches no level of the fit, so a new level is drawn")
 
 
-def absorbed_by(level: np.ndarray, training: Training) -> str:
-    """The `absorbs` of a `Part`: "row" if a level is one training row, "site" if it keeps to one site."""
+def is_free(level: np.ndarray, training: Training) -> bool:
+    """Whether each `level` (n,) is about one training row, or keeps to one site."""
     level = np.unique(level, return_inverse=True)[1]
     sizes = np.bincount(level)
     if training.coordinates is None or len(sizes) < 2:
-        return ""
+        return False
     if len(sizes) > 0.9 * len(level):
-        return "row"
+        return True
     points = training.coordinates(training.table)
     centres = np.column_stack([np.bincount(level, axis) / sizes for axis in points.T])
     places = np.unique(centres, axis=0)
     # Positions recorded afresh on each visit differ a little.
     gap = np.median(KDTree(places).query(places, k=2)[0][:, 1]) if len(places) > 1 else 0
-    return "site" if np.mean(np.linalg.norm(points - centres[level], axis=1) < 0.1 * gap) > 0.8 else ""
+    return bool(np.mean(np.linalg.norm(points - centres[level], axis=1) < 0.1 * gap) > 0.8)
 
 
 def _key(label: str) -> int:

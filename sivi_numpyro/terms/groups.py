@@ -9,7 +9,7 @@ import pandas as pd
 from sivi_numpyro.formula.parsing import Call, parse_side
 from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed, Unresolved, keyed_normals
-from sivi_numpyro.terms.grouping import Grouping, absorbed_by
+from sivi_numpyro.terms.grouping import Grouping, is_free
 from sivi_numpyro.terms.matrices import indicators
 
 
@@ -28,7 +28,7 @@ class Groups(Term):
             f"effect_{self.number}",
         )
         self.sd = training.sd(f"sd({self.grouping.name})", f"group_sd_{self.number}")
-        self.seen, self.absorbs = np.unique(level), absorbed_by(level, training)
+        self.seen, self.is_free = np.unique(level), is_free(level, training)
 
     @classmethod
     def claims(cls, call: Call) -> bool:
@@ -50,7 +50,6 @@ class Groups(Term):
             grouping=grouping,
             sd=self.sd.reported(draws),
             effects=effects,
-            absorbs=self.absorbs,
         )
 
 
@@ -60,7 +59,6 @@ class GroupEffect(Effect):
     grouping: Grouping
     sd: Draws
     effects: Draws
-    absorbs: str = ""
 
     def read(self, table: pd.DataFrame) -> Rows:
         return self.grouping.read(table)
@@ -72,7 +70,7 @@ class GroupEffect(Effect):
             new = Unresolved(
                 variance, lambda: keyed_normals(seed, self.name, rows["key"], variance.shape[1:])
             )
-        return Part(*self.effects.times(indicators(rows["level"])), new, self.absorbs, ~is_new)
+        return Part(*self.effects.times(indicators(rows["level"])), new)
 
     def doubts(self, rows: Rows) -> list[Doubt]:
         return [self.grouping.doubt(rows)]

@@ -1,4 +1,7 @@
-"""The forms of a term's design: a dense (n, k) array, `Sparse` or `Blocks`. Each array has one row a row."""
+"""The forms of a term's design: a dense (n, k) array, `Sparse`, `Blocks` or `Noise`.
+
+Every array's first axis runs over the table's rows.
+"""
 
 from functools import reduce
 from operator import add
@@ -30,7 +33,25 @@ class Tiles(Blocks):
     """`Blocks` whose level is the same within each run of `TILE_ROWS` rows, so that a run is one product."""
 
 
-Matrix = np.ndarray | Sparse | Blocks
+class Noise(NamedTuple):
+    """Independent normal noise in each row, which the likelihood integrates out. All have shape (n,).
+
+    Its coefficients are a rate and then a variance for each level, or one for all.
+    """
+
+    level: Any
+    size: Any
+    hazard: Any
+
+    def variance(self, coefficients: Any) -> Any:
+        """Shape (..., n), from coefficients (..., 1 + levels) in NumPy or JAX."""
+        xp: Any = np if isinstance(coefficients, np.ndarray) else jnp
+        rate, variances = coefficients[..., :1], coefficients[..., 1:]
+        variances = variances[..., self.level] if variances.shape[-1] > 1 else variances
+        return variances * self.size * -xp.expm1(-self.hazard * rate)
+
+
+Matrix = np.ndarray | Sparse | Blocks | Noise
 
 
 def indicators(level: np.ndarray) -> Sparse:

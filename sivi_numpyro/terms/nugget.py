@@ -3,66 +3,84 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.sites import site_keys
+from sivi_numpyro.terms.at_sites import AtSites
 from sivi_numpyro.terms.base import Prior, Term, Training, warn
-from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed, Unresolved, keyed_normals
-from sivi_numpyro.terms.matrices import indicators
+from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed, Unresolved, pooled_normals
+from sivi_numpyro.terms.matrices import Noise, indicators
 
 
 class Nugget(Term):
     """One latent for each site, or none at all if no site repeats: then it is integrated out of each row."""
 
     function, arguments, needs, site = "nugget", 0, ("coords",), "nugget"
+    is_free = is_site_noise = True
 
     def __init__(self, call: Call, training: Training) -> None:
-        self.sites, self.coordinates = training.sites, training.coordinates
-        repeats = len(self.sites) < len(training.y)
-        self.design, self.shape = indicators(self.sites.of_row) if repeats else None, (len(self.sites),)
-        self.sd, self.absorbs = training.sd("nugget_sd", "nugget_sd"), "site" if repeats else "row"
+        self.sites, self.coordinates, self.unit = training.sites, training.coordinates, training.unit
+        count = len(training.y)
+        self.design, self.shape = indicators(self.sites.of_row), (len(self.sites),)
+        if len(self.sites) == count and training.integrates:
+            # At so high a hazard, every row has the whole variance.
+            self.design = Noise(np.zeros(count, int), np.ones(count), np.full(count, 50.0))
+        self.sd = training.sd("nugget_sd", "nugget_sd")
 
     @classmethod
     def learn(cls, call: Call, training: Training) -> list[Term]:
-        if len(training.sites) == len(training.y) and (
-            reason := training.family.nugget_obstacle(training.trials)
-        ):
+        is_unrepeated = len(training.sites) == len(training.y) and training.integrates
+        if is_unrepeated and (reason := training.family.nugget_obstacle(training.trials)):
             warn(f"Left the nugget out of the fit: no site repeats, so {reason}.")
             return []
         return [cls(call, training)]
 
-    def prior(self) -> Prior:
-        return Prior(self.sd.sample())
+    def prior(self) -> Prior | Array:
+        sd = self.sd.sample()
+        return jnp.array([1.0, sd**2]) if isinstance(self.design, Noise) else Prior(sd)
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> "NuggetEffect":
         assert self.coordinates is not None
+        sites, at_sites = self.sites, None
+        keys, values = np.arange(len(sites)), draws[self.site].T
+        if isinstance(self.design, Noise):
+            keys, values = sites.of_row, draws.get(f"{self.site}_rows", values[:0])
+        if len(values):
+            at_sites = AtSites.of(sites.points + sites.centre / sites.extent, 1, keys, self.unit * values)
         return NuggetEffect(
             name="nugget()",
             coordinates=self.coordinates,
-            extent=self.sites.extent,
+            extent=sites.extent,
             sd=self.sd.reported(draws),
-            absorbs=self.absorbs,
+            at_sites=at_sites,
         )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NuggetEffect(Effect):
-    """Always drawn afresh, also at a training site."""
+    """A fitted site has its own draws, and any other is drawn afresh."""
 
     kind, switch, listed_last, shown = "nugget", "field", True, False
     coordinates: Coordinates
     extent: float
     sd: Draws
-    absorbs: str
+    at_sites: AtSites | None = None
 
     def read(self, table: pd.DataFrame) -> Rows:
-        return {"key": site_keys(self.coordinates(table) / self.extent)}
+        return {"points": self.coordinates(table) / self.extent}
 
     def part(self, rows: Rows, seed: Seed) -> Part:
-        keys, count = rows["key"], len(self.sd.values)
-        variance = np.broadcast_to(np.square(self.sd.values, dtype=np.float32), (len(keys), count))
-        noise = Unresolved(variance, lambda: keyed_normals(seed, self.name, keys, (count,)))
-        return Part(np.zeros(len(keys)), None, noise, self.absorbs)
+        points, count = rows["points"], len(self.sd.values)
+        is_new, known = np.ones(len(points), bool), None
+        if self.at_sites is not None:
+            distance, site = self.at_sites.nearest(points)
+            if not (is_new := distance > 0).all():
+                known = self.at_sites[site] * ~is_new[:, None]
+        variance = is_new[:, None] * np.square(self.sd.values, dtype=np.float32)
+        noise = Unresolved(variance, lambda: pooled_normals(seed, self.name, site_keys(points), count))
+        return Part(np.zeros(len(points)), known, noise)

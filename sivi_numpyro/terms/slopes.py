@@ -15,7 +15,7 @@ from sivi_numpyro.formula.design import Design
 from sivi_numpyro.formula.parsing import Call, parse_side
 from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed, Unresolved, keyed_normals
-from sivi_numpyro.terms.grouping import Grouping, absorbed_by
+from sivi_numpyro.terms.grouping import Grouping, is_free
 from sivi_numpyro.terms.matrices import Blocks
 from sivi_numpyro.terms.whitening import Whitening
 
@@ -63,7 +63,7 @@ class Slopes(Term):
         self.matrix = np.diag(1 / sizes) if is_given else whitening.matrix
         self.design, self.site = Blocks(level, Z @ self.matrix), f"effect_{self.number}"
         self.shape = (len(self.grouping.cells), len(names))
-        self.absorbs = "" if whitening.constant is None else absorbed_by(level, training)
+        self.is_free = whitening.constant is not None and is_free(level, training)
 
     @classmethod
     def claims(cls, call: Call) -> bool:
@@ -112,7 +112,6 @@ class Slopes(Term):
             ],
             root=root,
             effects=Draws(f"group_effect_{self.number}", values, axes),
-            absorbs=self.absorbs,
         )
 
     def _root(self, partials: list[Any], xp: Any) -> list[list[Any]]:
@@ -161,7 +160,6 @@ class SlopeEffect(Effect):
     scalars: list[Draws]
     root: np.ndarray
     effects: Draws
-    absorbs: str = ""
 
     def read(self, table: pd.DataFrame) -> Rows:
         return self.grouping.read(table) | {"Z": self.design(table)}
@@ -182,7 +180,7 @@ class SlopeEffect(Effect):
 
             new = Unresolved(variance.astype(np.float32), normals)
         mean = values.mean(axis=1)
-        return Part(mean, (values - mean[:, None]).astype(np.float32), new, self.absorbs, level >= 0)
+        return Part(mean, (values - mean[:, None]).astype(np.float32), new)
 
     def doubts(self, rows: Rows) -> list[Doubt]:
         return [*super().doubts(rows), self.grouping.doubt(rows)]

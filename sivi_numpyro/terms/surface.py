@@ -1,15 +1,16 @@
 """A Matérn surface on a basis: the part that every kind of `field(...)` shares, before and after the fit."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from numpy.polynomial.chebyshev import chebpts1, chebval, chebvander
+from jax import Array
+from numpy.polynomial.chebyshev import chebfit, chebpts1, chebval, chebvander
 
 from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coordinates
 from sivi_numpyro.formula.parsing import Call
@@ -19,13 +20,13 @@ from sivi_numpyro.spatial.bases.eigenbasis import (
     Eigenbasis,
     Kriging,
     default_rank,
-    left_out_share,
 )
 from sivi_numpyro.spatial.chebyshev import chebyshev
-from sivi_numpyro.spatial.sites import site_keys
+from sivi_numpyro.spatial.correlation import matern_correlation
 from sivi_numpyro.terms.anisotropy import Anisotropy
-from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.effect import Doubt, Draws, Seed, Unresolved
+from sivi_numpyro.terms.base import Training
+from sivi_numpyro.terms.chain import Whiten
+from sivi_numpyro.terms.effect import Doubt, Draws
 from sivi_numpyro.terms.left_out import SharedLeftOut, around
 from sivi_numpyro.terms.matrices import dot
 from sivi_numpyro.validation import float_dtype, require_count, require_positive
@@ -48,15 +49,20 @@ def check_settings(rank: Any, range: Any, smoothness: Any, anisotropic: Any = Fa
         raise ValueError(f"anisotropic must be True or False, not {anisotropic!r}")
 
 
-class SurfaceTerm(Term):
-    """What the kinds of `field(...)` have in common."""
+class Scales(NamedTuple):
+    """A surface's hyperparameters, as its priors need them.
 
-    arguments, needs = 0, ("coords",)
+    Attributes:
+        sds: The field's, shape (L,): one for each label.
+        relative: The sd of each coefficient of a field with sd 1, shape (width,).
+        rate: How much the basis misses; see `Surface.hazard`.
+        whiten: That of a `Prior` on coefficients whose last axis runs over the basis.
+    """
 
-    @classmethod
-    def check(cls, call: Call) -> list[str]:
-        check_settings(*map(call.setting, OPTIONS))
-        return super().check(call)
+    sds: Array
+    relative: Array
+    rate: Any
+    whiten: Whiten | None
 
 
 class Surface:
@@ -64,6 +70,7 @@ class Surface:
 
     Args:
         label: Tells its rows of the summary apart, as in `range(year)`. The static field has none.
+        sd_labels: The same for each of its sds, if it has several.
         per: The size of whatever multiplies the surface, which its sd is given for one unit of.
         max_rank: A limit on the default rank.
         multiplier, batch: For each row, what multiplies the surface and which copy of it is seen.
@@ -71,6 +78,8 @@ class Surface:
     Attributes:
         values: The basis at the training rows, times the multiplier, shape (n, width).
             Columns past its rank are padding.
+        hazard: Shape (sites,). The basis misses the share `1 - exp(-hazard * rate)` of the variance at a
+            site. The rate is 1 at the basis's reference range, and makes the mean share right at others.
         tag: Ends the names of its variables.
     """
 
@@ -80,6 +89,7 @@ class Surface:
         training: Training,
         label: str = "",
         *,
+        sd_labels: Sequence[str] | None = None,
         per: float = 1.0,
         max_rank: int = MAX_RANK,
         multiplier: Any = 1.0,
@@ -95,7 +105,14 @@ class Surface:
             self.range = training.hyperparameter(
                 self.range_name, f"range{self.tag}", "log", LOG_RANGE_PRIOR, extent
             )
-        self.sd = training.sd(f"field_sd{suffix}", f"field_sd{self.tag}", per)
+        self.sds = (
+            [training.sd(f"field_sd{suffix}", f"field_sd{self.tag}", per)]
+            if sd_labels is None
+            else [
+                training.sd(f"field_sd({one})", f"field_sd{self.tag}_{k}", per)
+                for k, one in enumerate(sd_labels)
+            ]
+        )
 
         self.anisotropy = None
         sites = self.sites
@@ -108,10 +125,8 @@ class Surface:
         if training.padded and not rank and not self.anisotropy:
             widest = default_rank(training.reference_sites)
             spare = max(min(widest + -widest % _RANK_STEP, max_rank, 300) - basis.rank, 0)
+        self.multiplier = np.reshape(multiplier, (-1, 1))
         self._take(basis, fixed, spare)
-        self.values *= np.reshape(multiplier, (-1, 1))
-        # Exact zeros would show in the Hessian's pattern, and so in the shapes that are compiled.
-        self.values[:, self.basis.rank :] = 1e-12
         if self.anisotropy:
             self.anisotropy.linearise(self.basis, fixed)
 
@@ -123,24 +138,33 @@ class Surface:
         )
 
     def coarsen(self, rank: int, smoothness: float) -> None:
-        """Give the static, isotropic field a basis of this rank and smoothness in place of its own."""
+        """Give an isotropic field a basis of this rank and smoothness in place of its own."""
         fixed = None if self.fixed_range is None else self.fixed_range / self.sites.extent
         self._take(Eigenbasis.build(self.sites, rank, smoothness, fixed), fixed, 0)
 
     def _take(self, basis: Eigenbasis, fixed: float | None, spare: int) -> None:
         self.basis, spectrum = basis, basis.spectrum() if fixed is None else basis.log_sds(fixed)[None]
         self.spectrum = np.pad(spectrum, ((0, 0), (0, spare)))
-        self.values = self.at(self.sites.points)[self.sites.of_row]
+        at_sites = self.at(self.sites.points)
+        self.hazard = _hazard(np.square(at_sites[:, : basis.rank], dtype=float) @ basis.eigenvalues)
+        nodes = chebpts1(len(spectrum))
+        rates = _hazard(np.exp(2 * chebval(nodes, spectrum)).sum(axis=0)) / _hazard(basis.eigenvalues.sum())
+        self.log_rate = chebfit(nodes, np.log(rates), len(nodes) - 1)[:, None]
+        self.values = at_sites[self.sites.of_row]
+        self.values *= self.multiplier
+        # Exact zeros would show in the Hessian's pattern, and so in the shapes that are compiled.
+        self.values[:, basis.rank :] = 1e-12
 
-    def prior(self) -> Prior:
-        """The prior of coefficients whose last axis runs over the basis."""
-        log_sds, origin = self.spectrum[0], None
+    def sample(self) -> Scales:
+        """Sample the hyperparameters."""
+        series, origin = np.hstack([self.spectrum, self.log_rate]), None
+        logs = series[0]
         if self.fixed_range is None:
-            log_sds = chebyshev(self.spectrum, jnp.log(self.range.sample()), LOG_RANGE_BOUNDS)
+            logs = chebyshev(series, jnp.log(self.range.sample()), LOG_RANGE_BOUNDS)
             # The data fix a typical coefficient's size far better than the sd, which trades with the range.
-            origin = -dot(log_sds - self._usual_log_sds(), self._shares())
-        sd = self.sd.sample(origin) * jnp.exp(log_sds)
-        return Prior(sd, whiten=self.anisotropy.sample() if self.anisotropy else None)
+            origin = -dot(logs[:-1] - self._usual_log_sds(), self._shares())
+        sds, values = jnp.array([sd.sample(origin) for sd in self.sds]), jnp.exp(logs)
+        return Scales(sds, values[:-1], values[-1], self.anisotropy.sample() if self.anisotropy else None)
 
     def _usual_log_sds(self) -> np.ndarray:
         """Those at the median of the range's prior, shape (width,)."""
@@ -152,10 +176,19 @@ class Surface:
         weights = (order < self.basis.rank) / (order + 10)
         return weights / weights.sum()
 
-    def fitted(self, draws: Mapping[str, np.ndarray], site: str) -> tuple["Kriged", np.ndarray]:
-        """The surface at its median range, and draws (S, ..., rank) of its weights from those of `site`."""
+    def fitted(self, draws: Mapping[str, np.ndarray], values: np.ndarray) -> tuple["Kriged", np.ndarray]:
+        """The surface at its median range, and its weights from coefficients `values` (S, ..., width)."""
         assert self.coordinates is not None
-        sites, basis, sd = self.sites, self.basis, self.sd.reported(draws)
+        sites, basis, sds = self.sites, self.basis, [sd.reported(draws) for sd in self.sds]
+        sd = sds[0] if sds else Draws(f"field_sd{self.tag}", np.ones(len(values)))
+        if len(sds) > 1:
+            names = [one.rows[0] for one in sds]
+            sd = Draws(
+                f"field_sd{self.tag}",
+                np.column_stack([one.values for one in sds]),
+                {f"field{self.tag}": names},
+                names,
+            )
         if self.fixed_range is None:
             ranges = self.range.reported(draws)
         else:
@@ -167,12 +200,15 @@ class Surface:
         if self.anisotropy:
             basis, stretch, shape = self.anisotropy.fitted(basis, draws)
         kriging, to_weights = basis.kriging(float(np.median(ranges.values)) / sites.extent)
-        sample = sites.points[np.random.default_rng(0).permutation(sites.of_row)[:4000]] @ stretch
-        share = float(left_out_share(kriging.features(sample)).mean())
         kriged = Kriged(
-            self.coordinates, sites.centre, sites.extent, stretch, kriging, share, ranges, sd, shape
+            self.coordinates, sites.centre, sites.extent, stretch, kriging, 0.0, ranges, sd, shape
         )
-        return kriged, self.unit * draws[site][..., : basis.rank] @ to_weights
+        return kriged, values[..., : basis.rank] @ (self.unit * to_weights).astype(values.dtype)
+
+
+def _hazard(held: np.ndarray) -> np.ndarray:
+    """Minus the log of the share of the variance that the basis holds."""
+    return -np.log(np.clip(held, 1e-12, 1 - 1e-6))
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +217,9 @@ class Kriged:
 
     Attributes:
         centre, extent, stretch: A site's point is `(coordinates - centre) / extent @ stretch`.
-        training_share: The mean share of the surface's variance that the basis misses at training rows.
+        training_share: The share of the surface's variance that other parts of the model stand in for. It
+            is zero unless the model lacks the part that the basis leaves out.
+        sd: Shape (S,), or (S, levels).
         shape: The ratio and angle of its anisotropy, if it has any.
     """
 
@@ -204,16 +242,31 @@ class Kriged:
         is_large = self.kriging.projection.size > 2**15
         return self.kriging.features(points @ self.stretch, np.float32 if is_large else np.float64)
 
-    def left_out(self, points: np.ndarray, features: np.ndarray, seed: Seed, copy: Any = 0.0) -> Unresolved:
-        """The part of the surface that the basis misses. Rows (n,) that differ in `copy` are independent."""
-        variance = self._variance(left_out_share(features))
+    def left_out(self, share: np.ndarray, level: Any = 0) -> np.ndarray:
+        """Draws (n, S) of the variance that is left out where it is `share` (n,) at the kriging range.
 
-        def normals() -> np.ndarray:
-            keys = np.column_stack([site_keys(points), (np.zeros(len(points)) + copy).view(np.int64)])
-            sites, name = points @ self.stretch, self.sd.variable
-            return self._shared.normals(sites, features, keys, seed, name, variance.shape[1])
+        A draw with a longer range misses less, in proportion to range^(-2 smoothness) close to the data and
+        no less at all far from them.
+        """
+        relative, to_draws = self._by_range
+        sd = np.sqrt(-np.expm1(np.log1p(-share)[:, None] * relative)).astype(np.float32) @ to_draws
+        if self.sd.values.ndim > 1:
+            sd *= self.sds[level]
+        return np.square(sd, out=sd)
 
-        return Unresolved(variance, normals, self._in_training, "site")
+    def closeness(self, distance: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """The correlation (n,) of the part left out, which is `share` (n,), between sites `distance` apart.
+
+        At short distances that part has all of the field's semivariance.
+        """
+        kriging = self.kriging
+        semivariance = 1 - matern_correlation(distance / (kriging.range / 2), kriging.smoothness)
+        return np.clip(1 - 1.5 * semivariance / (share + 1e-12), 0, 1)
+
+    @cached_property
+    def sds(self) -> np.ndarray:
+        """Shape (levels, S), or (1, S) if the levels share one."""
+        return np.ascontiguousarray(self.sd.values.reshape(len(self.sd.values), -1).T, np.float32)
 
     def doubt(self, points: np.ndarray) -> Doubt:
         """Sites so far from the survey that the coordinates may be in other units, or swapped."""
@@ -224,7 +277,7 @@ class Kriged:
         return Doubt(np.linalg.norm(outside, axis=1) > 0.5, reason)
 
     @cached_property
-    def _shared(self) -> SharedLeftOut:
+    def shared(self) -> SharedLeftOut:
         points = around(self.kriging.landmarks @ np.linalg.inv(self.stretch))
         if self.coordinates.kind == "lonlat":
             chords = self.centre + self.extent * points
@@ -232,20 +285,6 @@ class Kriged:
                 EARTH_RADIUS_KM * chords / np.linalg.norm(chords, axis=1)[:, None] - self.centre
             ) / self.extent
         return SharedLeftOut.of(self.kriging, points @ self.stretch)
-
-    @cached_property
-    def _in_training(self) -> np.ndarray:
-        return self._variance(np.array(self.training_share))
-
-    def _variance(self, share: np.ndarray) -> np.ndarray:
-        """Draws, shape (..., S), of the variance that is left out where `share` is at the kriging range.
-
-        A draw with a longer range misses less, in proportion to range^(-2 smoothness) close to the data and
-        no less at all far from them.
-        """
-        relative, to_draws = self._by_range
-        sd = np.sqrt(-np.expm1(np.log1p(-share)[..., None] * relative)).astype(np.float32) @ to_draws
-        return np.square(sd, out=sd)
 
     @cached_property
     def _by_range(self) -> tuple[np.ndarray, np.ndarray]:
@@ -258,5 +297,5 @@ class Kriged:
         middle, reach = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2 + 1e-9
         nodes = chebpts1(math.ceil(16 / math.asinh(1.4 / reach)))
         at_nodes, at_draws = (chebvander(x, len(nodes) - 1).T for x in (nodes, (logs - middle) / reach))
-        to_draws = np.linalg.solve(at_nodes, at_draws) * self.sd.values
+        to_draws = np.linalg.solve(at_nodes, at_draws) * (self.sd.values if self.sd.values.ndim == 1 else 1)
         return np.exp(middle + reach * nodes), to_draws.astype(np.float32)

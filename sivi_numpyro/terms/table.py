@@ -1,7 +1,7 @@
 """The kinds of term that a formula can call. Importing a term's file is what makes it known."""
 
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.terms import areas, field, groups, nugget, slopes, smooth, time_field, varying_field  # noqa: F401
+from sivi_numpyro.terms import areas, field, groups, nugget, slopes, smooth  # noqa: F401
 from sivi_numpyro.terms.base import TERMS, Term
 
 

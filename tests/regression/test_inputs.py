@@ -12,6 +12,7 @@ from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.regression import preparation
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.padding import padded_rows
+from sivi_numpyro.terms.matrices import Noise
 from sivi_numpyro.terms.whitening import Whitening
 
 pytestmark = pytest.mark.filterwarnings("error::sivi_numpyro.FitWarning")
@@ -100,7 +101,7 @@ def test_constant_and_collinear_terms_are_named_and_left_out(survey):
     frame = survey.assign(one=3.0, feet=survey.depth * 3.28, kind="a")
     causes = "kind has only one level; one is constant; feet is collinear with depth"
     with pytest.warns(sn.FitWarning, match=causes):
-        _, (X, _), _ = spec_of("count ~ one + depth + feet + kind").numpyro_model(frame)
+        _, (X, *_), _ = spec_of("count ~ one + depth + feet + kind").numpyro_model(frame)
     assert X.shape == (300, 2)
 
 
@@ -121,9 +122,9 @@ def test_separation_is_found_and_named(survey):
 
 def test_a_nugget_is_integrated_or_latent_or_left_out(survey):
     model, designs, _ = spec_of(nugget=True).numpyro_model(survey)
-    assert (len(model.terms), len(designs)) == (3, 2)
+    assert len(model.terms) == 3 and isinstance(designs[-1], Noise)
     designs = spec_of(nugget=True).numpyro_model(pd.concat([survey, survey]))[1]
-    assert len(np.unique(designs[2].indices)) == 300
+    assert len(np.unique(designs[-1].indices)) == 300
     with pytest.warns(sn.FitWarning, match="residual_sd already is the nugget"):
         assert len(spec_of(family="gaussian", nugget=True).numpyro_model(survey)[0].terms) == 2
 
@@ -136,7 +137,7 @@ def test_options_and_their_terms_give_the_same_model(survey):
 
 def test_coords_bring_a_field_that_the_formula_can_change_or_remove(survey):
     def widths(formula, **options):
-        return [design.shape[1] for design in sn.SpatialGLMM(formula, **options).numpyro_model(survey)[1]]
+        return [term.shape[0] for term in sn.SpatialGLMM(formula, **options).numpyro_model(survey)[0].terms]
 
     assert widths("rate ~ depth") == widths("rate ~ depth - field()", coords=("x", "y")) == [2]
     assert widths("rate ~ 0 + depth + field(rank=7)", coords=("x", "y"), rank=4) == [1, 7]

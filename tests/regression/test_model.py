@@ -50,6 +50,8 @@ def test_quadrature_matches_a_dense_integral(family, sites, trials, y, exact):
     expected = special.logsumexp(exact(y, eta + spread * z) + stats.norm.logpdf(z), axis=0) + np.log(0.002)
     found = jax.jit(lambda: NoisyResponse(FAMILIES[family], eta, spread, sites, trials).log_prob(y))()
     np.testing.assert_allclose(found, expected, atol=0.005, rtol=1e-4)
+    few = jax.jit(lambda: NoisyResponse(FAMILIES[family], eta, spread, sites, trials, nodes=5).log_prob(y))()
+    np.testing.assert_allclose(few[expected > -12], expected[expected > -12], atol=0.01)
 
 
 def test_the_latents_coordinates_leave_the_stated_model_unchanged(survey):
@@ -57,6 +59,7 @@ def test_the_latents_coordinates_leave_the_stated_model_unchanged(survey):
         "count ~ depth", "poisson", coords=("x", "y"), groups=["observer"], weights="hours", rank=6, range=900
     )
     model, designs, data = spec.numpyro_model(survey)
+    model.nodes = 21  # A draw from the prior lies far from the data, where a few nodes are not exact.
 
     @jax.jit
     def run(key):
@@ -74,9 +77,16 @@ def test_the_latents_coordinates_leave_the_stated_model_unchanged(survey):
         "delta": np.exp(values["log_field_sd"] + model.terms[1].surface.spectrum[0]),
         "effect_0": np.exp(values["log_group_sd_0"]),
     }
-    X, basis, _ = designs
+    X, basis, left_out, _ = designs
     eta = data["offset"] + X @ values["beta"] + basis @ values["delta"] + values["effect_0"][survey.observer]
-    expected = survey.hours @ stats.poisson.logpmf(survey["count"], np.exp(eta))
+    # The basis and what it leaves out add up to the field's variance at every site.
+    variance = left_out.variance(values["delta_noise"])
+    np.testing.assert_allclose(
+        variance + basis**2 @ sds["delta"] ** 2, np.exp(2 * values["log_field_sd"]), 1e-4
+    )
+    z = np.linspace(-40, 40, 8001)[:, None]
+    given = survey.hours.to_numpy() * stats.poisson.logpmf(survey["count"], np.exp(eta + variance**0.5 * z))
+    expected = (special.logsumexp(given + stats.norm.logpdf(z), axis=0) + np.log(0.01)).sum()
     expected += stats.norm.logpdf([values["log_field_sd"], values["log_group_sd_0"]], np.log(0.5)).sum()
     for name, sd in sds.items():
         expected += (stats.norm.logpdf(values[name], 0, sd) + np.log(widths[name] * sd)).sum()

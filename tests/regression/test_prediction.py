@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -10,6 +8,7 @@ import sivi_numpyro as sn
 from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression.cross_validation import assign_folds
 from sivi_numpyro.regression.storage import layout
+from sivi_numpyro.spatial.summaries import summarise_draws
 
 SCALES = ["link", "response", "observation"]
 
@@ -71,7 +70,7 @@ def test_missing_inputs_give_missing_values_in_place(counts):
     assert predicted[:6].isna().all(axis=None)
     assert_frame_equal(predicted[6:], counts.fitted.predict(counts.new[6:8]))
     assert counts.fitted.predict(new[:2]).isna().all(axis=None)
-    assert counts.fitted.predict(new[:0]).shape == (0, 4)
+    assert counts.fitted.predict(new[:0]).shape == (0, 5)
     assert list(np.isnan(counts.fitted.predict_draws(new)).all(axis=0)) == [True] * 6 + [False] * 2
     with pytest.warns(sn.FitWarning, match="offset is not a finite number in row 0"):
         predicted = counts.fitted.predict(counts.new[:2].assign(hours=[0, 1]))
@@ -109,20 +108,41 @@ def test_exceedance_and_draws_agree_with_the_summaries(counts):
     np.testing.assert_allclose(predicted["mean"], draws.mean(axis=0), rtol=0.03)
 
 
-@pytest.mark.parametrize("family", ["poisson", "bernoulli"])
-def test_the_left_out_field_widens_intervals_without_moving_the_mean(counts, family):
-    predictor = counts.fitted.predictors[0]
-    fixed, field, *others = predictor.effects
-    sd = replace(field.surface.sd, values=np.ones(predictor.num_draws))
-    field = replace(field, surface=replace(field.surface, sd=sd, training_share=1 - 1e-15))
-    fitted = replace(
-        counts.fitted, predictors=[replace(predictor, family_name=family, effects=[fixed, field, *others])]
-    )
-    far = counts.new[:20].assign(x=1e8, hours=0.1)
-    with pytest.warns(sn.FitWarning, match="far outside"):
-        response, link = fitted.predict(far), fitted.predict(far, scale="link")
-    np.testing.assert_allclose(response["mean"], fitted.predict(far, field=False)["mean"], rtol=0.08)
-    assert (link.sd > 1).all()
+def test_a_mean_that_a_few_draws_or_rows_make_is_flagged(counts, recwarn):
+    fitted, new = counts.fitted, counts.new
+    fitted.total(new, by="year"), fitted.predict(new)
+    assert not recwarn
+    stormy = pd.concat([new, new[:1].assign(**{"wind speed": 45}).set_axis(["gale"])])
+    with pytest.warns(sn.FitWarning, match="A few extreme draws make the mean of the total. .* rows gale\\."):
+        fitted.total(stormy)
+    with pytest.warns(sn.FitWarning, match="In row gale, a few extreme draws make the mean"):
+        fitted.predict(stormy)
+    with pytest.warns(sn.FitWarning, match="A few extreme predictions make .* for 200.* rows 7\\."):
+        fitted.total(new.assign(hours=new.hours.where(new.index != 7, 1e4)), by="year")
+
+
+def test_medians_and_interval_ends_are_order_statistics():
+    for count in (1, 2, 3, 40, 501):
+        draws = np.random.default_rng(count).normal(size=(4, count))
+        tail, ordered = max(round((count + 1) * 0.05) - 1, 0), np.sort(draws)
+        found = summarise_draws(draws, 0.9, median=True)
+        np.testing.assert_array_equal(found[:, 2:], ordered[:, [tail, -1 - tail, (count - 1) // 2]])
+        np.testing.assert_array_equal(found[:, :4], summarise_draws(draws, 0.9))
+
+
+@pytest.mark.parametrize("formula", ["catch ~ 0 + C(year) + depth", "catch ~ C(year) + depth"])
+def test_a_year_with_no_catch_has_the_same_index_in_any_unit(formula, fit_arbitrarily):
+    rng = np.random.default_rng(0)
+    tows = pd.DataFrame({"year": np.arange(60) % 3, "depth": rng.uniform(100, 200, 60)})
+    tows["catch"] = (tows.year != 1) * rng.gamma(2, 10, 60)
+    totals = []
+    for unit, origin in ((1, 0), (1e4, 150)):
+        table = tows.assign(catch=tows.catch / unit, depth=tows.depth - origin)
+        with pytest.warns(sn.FitWarning, match="^positive: Left out of the fit"):
+            fitted = fit_arbitrarily(sn.SpatialGLMM(formula, "delta_gamma"), table)
+        with pytest.warns(sn.FitWarning, match="^positive: In row 1 .* not estimable"):
+            totals.append(fitted.total(table, weight=unit, by="year"))
+    assert_frame_equal(*totals, rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
@@ -149,7 +169,8 @@ def test_totals_are_the_weighted_sums_of_joint_draws(counts):
     totals = fitted.total(new, weight="depth", by=["year", "habitat"], level=0.8)
     assert totals.index.equals(sums.index)
     np.testing.assert_allclose(
-        totals, np.c_[sums.mean(axis=1), sums.std(axis=1), sums.quantile([0.1, 0.9], axis=1).T]
+        totals.iloc[:, :5],
+        np.c_[sums.mean(axis=1), sums.std(axis=1), sums.quantile([0.1, 0.9, 0.5], axis=1).T],
     )
     assert fitted.total(new, weight=4)["mean"]["total"] == pytest.approx(4 * new.rate.sum(), rel=0.06)
     with pytest.raises(ValueError, match="depth is missing in row 7, so the total would be too small"):

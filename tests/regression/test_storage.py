@@ -12,8 +12,6 @@ from pandas.testing import assert_frame_equal
 
 import sivi_numpyro as sn
 
-VERSION_1 = Path(__file__).with_name("version_1")
-
 
 @pytest.fixture(scope="module")
 def original(counts, tmp_path_factory):
@@ -52,25 +50,36 @@ def test_arviz_opens_the_file(counts, saved):
         assert float(depth.mean()) == pytest.approx(counts.fitted.summary()["mean"]["depth"])
 
 
-def test_a_version_1_file_predicts_as_it_did_when_written():
-    table = pd.read_csv(VERSION_1.with_suffix(".csv"))
-    predicted = sn.load(VERSION_1.with_suffix(".nc")).predict(table, scale="link")
-    assert_frame_equal(predicted[["mean"]], table[["mean"]])
-    # The sd involves shuffled normal quantiles, and NumPy may change its shuffle.
-    np.testing.assert_allclose(predicted["sd"], table["sd"], rtol=0.3)
+@pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_predicts_as_it_did_when_written(version, tmp_path):
+    path = Path(__file__).with_name(f"version_{version}.nc")
+    table = pd.read_csv(path.with_suffix(".csv"))
+    sn.load(path).save(tmp_path / "again.nc")
+    for fitted in (sn.load(path), sn.load(tmp_path / "again.nc")):
+        predicted = fitted.predict(table, scale="link")
+        assert_frame_equal(predicted[["mean"]], table[["mean"]])
+        # The sd involves shuffled normal quantiles, and NumPy may change its shuffle.
+        np.testing.assert_allclose(predicted["sd"], table["sd"], rtol=0.3)
 
 
+SOURCES = {"jays": "bluejay_2009", "loaloa": "loaloa", "meuse": "meuse"}
+LATER_SOURCES = {"cod": "pcod", "lip": "scotland_lip", "sleep": "sleepstudy", "zinc": "meuse"}
+
+
+@pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
 @pytest.mark.parametrize(
-    ("name", "source"), [("jays", "bluejay_2009"), ("loaloa", "loaloa"), ("meuse", "meuse")]
+    ("release", "name"),
+    [*(("773ebe8", name) for name in SOURCES), *(("70a4a54", name) for name in SOURCES | LATER_SOURCES)],
 )
-def test_released_fits_give_their_results_also_after_saving_again(shared, tmp_path, name, source):
-    folder = shared / "released" / "773ebe8"
+def test_released_fits_give_their_results_also_after_saving_again(shared, tmp_path, release, name):
+    folder = shared / "released" / release
     predicted, summary = (pd.read_csv(folder / f"{name}{end}.csv", index_col=0) for end in ("", "_summary"))
-    table = pd.read_csv(shared / "data" / f"{source}.csv").loc[predicted.index]
+    table = pd.read_csv(shared / "data" / f"{(SOURCES | LATER_SOURCES)[name]}.csv").loc[predicted.index]
     sn.load(folder / f"{name}.nc").save(tmp_path / "again.nc")
     for fitted in (sn.load(folder / f"{name}.nc"), sn.load(tmp_path / "again.nc")):
         assert_frame_equal(fitted.summary(), summary)
-        assert_frame_equal(fitted.predict(table), predicted)
+        assert_frame_equal(fitted.predict(table).iloc[:, :4], predicted)
 
 
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])
@@ -93,8 +102,8 @@ def test_a_changed_byte_in_the_draws_is_refused(saved):
 
 def test_newer_and_foreign_files_are_refused(saved):
     with h5py.File(saved, "r+") as file:
-        file["sivi_numpyro"].attrs["format_version"] = 3
-    with pytest.raises(ValueError, match="format version 3.*upgrade"):
+        file["sivi_numpyro"].attrs["format_version"] = 99
+    with pytest.raises(ValueError, match="format version 99.*upgrade"):
         sn.load(saved)
     with h5py.File(saved, "r+") as file:
         del file["sivi_numpyro"]

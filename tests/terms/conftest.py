@@ -2,22 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import sivi_numpyro as sn
-
-
-class Arbitrary:
-    """A method that compiles nothing: its draws have the right shapes, and say nothing of the data."""
-
-    def run(self, key, target, *, num_draws, progress_bar):
-        rng, shapes = np.random.default_rng(0), target.outputs.output_shapes()
-        draws = {site: rng.uniform(0.1, 0.9, (num_draws, *shape)) for site, shape in shapes.items()}
-        return sn.Posterior(draws=draws, method="arbitrary", model=target.model)
-
-
-@pytest.fixture(scope="session")
-def fit_arbitrarily():
-    return lambda spec, table: spec.fit(table, method=Arbitrary(), num_draws=64)
-
 
 @pytest.fixture(scope="session")
 def table():

@@ -89,9 +89,8 @@ def test_a_term_predicts_the_training_rows_as_the_model_saw_them(table, fit_arbi
     options = {"coords": ("x", "y"), "range": 50} if "field" in term else {}
     spec = sn.SpatialGLMM(formula, neighbours=RING if "areas" in term else None, **options)
     fitted = fit_arbitrarily(spec, table := table.assign(district=table.site))
-    posterior, terms = fitted.posterior, fitted.posterior.model.terms
-    eta = 0
-    for one in terms:
+    posterior, eta = fitted.posterior, 0
+    for one in posterior.model.blocks:
         mean = posterior.draws[one.site].mean(axis=0).ravel()
         eta = eta + as_operator(one.design, mean.size) @ mean
     offset = np.log(table.u) * ("offset" in term)
@@ -121,12 +120,3 @@ def test_an_unknown_area_is_an_error_that_names_it(table, fit_arbitrarily):
     assert list(fitted.effect("site").index) == list(map(str, range(14)))
     with pytest.raises(ValueError, match="site has the level '99' in row 0"):
         fitted.predict(table.assign(site=99))
-
-
-@pytest.mark.parametrize("term", ["(1 | site)", "(1 + u | site)", "areas(site)"])
-def test_what_a_sites_own_effect_took_up_is_not_added_again(table, fit_arbitrarily, term):
-    neighbours = RING if "areas" in term else None
-    spec = sn.SpatialGLMM(f"n ~ {term}", coords=("x", "y"), rank=3, range=30, neighbours=neighbours)
-    fitted = fit_arbitrarily(spec, table)
-    same, other = (fitted.predict_draws(table, seed=seed) for seed in (0, 1))
-    np.testing.assert_array_equal(same, other)

@@ -141,7 +141,7 @@ def test_a_total_beyond_the_lattice_has_nearly_the_spread_of_an_endless_one(krig
 
     detail = replace(kriged[0].predictors[0].effects[-1].detail, area=correlation.sum(), rough=order == 1)
     points = (np.indices((width, width)).reshape(2, -1).T + 1000) * detail.lattice.spacing
-    normals = detail._smooth_normals(points, np.ones(len(points), bool), (0,))
+    normals = detail._smooth_normals(points, np.zeros(len(points), int), (0,), 0.0)
     assert normals.std() == pytest.approx(1, abs=0.05)
     assert 0.95 < normals.sum(axis=0).std() / np.sqrt(exact) < 1.3
 

@@ -14,7 +14,6 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
-from sivi_numpyro.terms.dynamics import state_at
 from sivi_numpyro.terms.matrices import as_operator
 
 XY = {"coords": ("x", "y")}
@@ -29,7 +28,9 @@ def covariance(term, **sites):
 
     def parts():
         prior = handlers.substitute(term.prior, sites)()
-        whiten, zeros = prior.whiten or (lambda x: (x, 0.0)), np.zeros(term.shape, np.float32)
+        prior = prior[0] if isinstance(prior, list) else prior
+        whiten = prior.chain.whiten(prior.whiten) if prior.chain else prior.whiten
+        whiten, zeros = whiten or (lambda x: (x, 0.0)), np.zeros(term.shape, np.float32)
         return prior.sd + zeros, jax.jacfwd(lambda x: whiten(x)[0])(zeros), whiten(zeros)[1]
 
     sd, whitening, log_determinant = jax.device_get(jax.jit(parts)())
@@ -61,7 +62,7 @@ def test_a_field_in_time_is_separable_across_uneven_gaps(table, dynamics, in_tim
 
 
 def test_a_varying_coefficient_multiplies_its_field(table):
-    found = covariance(last_term(table, "field(by=u, range=40)", **XY), log_field_sd_1=0.0)
+    found = covariance(last_term(table, "field(by=u, range=40) - field()", **XY), log_field_sd_1=0.0)
     expected = exponential(table, 40) * np.outer(table.u, table.u) / np.mean(table.u**2)
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
@@ -148,22 +149,6 @@ def test_areas_are_scaled_within_each_component(table):
         np.testing.assert_allclose(found[np.ix_(members, members)], expected, atol=0.003)
 
 
-@pytest.mark.parametrize("dynamics", ["ar1", "rw"])
-def test_states_between_and_beyond_known_times_are_those_of_the_gaussian_process(dynamics):
-    known, asked, count = {1.0: 1.0, 2.0: -1.0, 5.0: 2.0}, [3.0, 4.0, 4.5, 6.0, 8.0, 11.0], 40000
-
-    def noise(time):
-        return np.random.default_rng(round(1024 * time)).normal(size=count)
-
-    states = {time: np.full(count, value) for time, value in known.items()}
-    draws = np.array([state_at(time, states, dynamics, 0.7, noise) for time in asked])
-    times = np.array([*known, *asked])
-    K = 0.7 ** abs(times[:, None] - times) if dynamics == "ar1" else np.minimum.outer(times, times)
-    weights = np.linalg.solve(K[:3, :3], K[:3, 3:])
-    np.testing.assert_allclose(draws.mean(axis=1), list(known.values()) @ weights, atol=0.03)
-    np.testing.assert_allclose(np.cov(draws), K[3:, 3:] - K[3:, :3] @ weights, atol=0.04, rtol=0.03)
-
-
 def test_a_users_prior_is_on_the_row_of_the_summary_in_its_units(table):
     priors = {"sd(site)": dist.Exponential(0.01), "residual_sd": "Gamma(2, 0.01)", "u": "StudentT(4, 20, 30)"}
     frame = table.assign(z=100.0 * table.n)
@@ -193,7 +178,7 @@ def test_a_users_prior_is_on_the_row_of_the_summary_in_its_units(table):
     [
         ("field(time=kind)", XY, r"field\(time=kind\): time must be a number or a date.*'bog'"),
         ("field(time=I(0 * year))", XY, "1 different values"),
-        ("field(by=kind)", XY, r"field\(by=kind\): by must be a number"),
+        ("field(dynamics='rw')", XY, "dynamics needs the option time"),
         ("field(by=I(0 * u))", XY, "is constant"),
         ("field(time=year) + field(time=year, dynamics='rw')", XY, r"already gives range\(year\)"),
         ("s(I(site % 3))", {}, r"s\(I\(site % 3\)\): .* only 3 different values \(0, 1, 2\)"),

@@ -1,0 +1,69 @@
+"""Gaussian Markov chains that lie end to end along the first axis of a term's coefficients."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+# A linear map that makes its argument standard normal, and also returns the log of its determinant.
+Whiten = Callable[[Array], tuple[Array, Any]]
+
+# How many later times inform the coordinates of a state. More would change them little.
+_LOOK_AHEAD = 3
+
+
+class Chain(NamedTuple):
+    """x[t] = kept[t] x[t - 1] + sqrt(variance[t]) noise[t].
+
+    Attributes:
+        kept, variance: Shape (m,). A chain begins where nothing is kept.
+        length: That of the longest chain.
+    """
+
+    kept: Any
+    variance: Any
+    length: int
+
+    def whiten(self, then: Whiten | None = None) -> Whiten:
+        """For x of shape (m, ...). `then` whitens the noise along its other axes."""
+
+        def whiten(x: Array) -> tuple[Array, Any]:
+            kept, variance = self._along(x)
+            noise = (x - kept * _shifted(x, 1)) / jnp.sqrt(variance)
+            white, log_determinant = then(noise) if then else (noise, 0)
+            return white, log_determinant - x.size // len(x) * jnp.log(variance).sum() / 2
+
+        return whiten
+
+    def filter(self, precision: Array) -> tuple[Callable[[Array], Array], Array]:
+        """A map to x from coordinates of unit posterior variance, and the log of its determinant.
+
+        `precision` (m, ...) is what the data say of each state. Where it is large the coordinates are the
+        states, and where it is small they are the noise, so that neither pins the chain's correlation.
+        """
+        kept, variance = self._along(precision)
+        total = precision
+        for _ in range(min(self.length - 1, _LOOK_AHEAD)):
+            total = precision + _shifted(kept**2 * total / (1 + variance * total), -1)
+        from_prior = 1 / (1 + variance * total)
+        width = jnp.sqrt(variance * from_prior)
+
+        def states(latent: Array) -> Array:
+            # The recursion x[t] = carried[t] x[t - 1] + width[t] latent[t], by doubling.
+            x, carried = width * latent, kept * from_prior
+            for span in (2**k for k in range((self.length - 1).bit_length())):
+                x, carried = x + carried * _shifted(x, span), carried * _shifted(carried, span)
+            return x
+
+        return states, jnp.log(width).sum()
+
+    def _along(self, x: Array) -> tuple[Any, Any]:
+        shape = (-1,) + (1,) * (x.ndim - 1)
+        return self.kept.reshape(shape), self.variance.reshape(shape)
+
+
+def _shifted(x: Array, span: int) -> Array:
+    """x[t - span], with zeros past the ends."""
+    zeros = jnp.zeros_like(x[: abs(span)])
+    return jnp.concatenate([zeros, x[:-span]] if span > 0 else [x[-span:], zeros])

@@ -1,0 +1,121 @@
+"""What a basis leaves out is in the model, and prediction continues that same model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from numpyro import handlers
+from scipy import stats
+
+import sivi_numpyro as sn
+from sivi_numpyro.families.link_noise import NoisyResponse
+from sivi_numpyro.families.table import get_family
+from sivi_numpyro.regression import fitting
+
+pytestmark = pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
+
+FIELDS = [
+    "field(rank=4)",
+    "field(by=u, rank=3, smoothness=1.5)",
+    "field(by=kind, rank=5)",
+    "field(time=year, rank=4, dynamics='{dynamics}')",
+    "field(time=year, by=u, rank=3, dynamics='{dynamics}')",
+    "field(time=year, by=x, rank=2, resolution=40, dynamics='{dynamics}')",
+]
+
+
+class FromThePrior:
+    """A method that compiles nothing: it runs the model at arbitrary latents, and keeps its responses."""
+
+    def run(self, key, target, *, num_draws, progress_bar):
+        rng, traces = np.random.default_rng(0), []
+        for _ in range(num_draws):
+            latents = {site: rng.uniform(0.1, 0.9, shape) for site, shape in target.layout.shapes}
+            model = handlers.substitute(target.model, latents)
+            traces.append(handlers.trace(model).get_trace(*target.args, **target.kwargs))
+        self.responses = [trace["y"]["fn"] for trace in traces]
+        sites = target.outputs.output_shapes()
+        draws = {site: np.array([trace[site]["value"] for trace in traces]) for site in sites}
+        return sn.Posterior(draws=draws, method="prior", model=target.model)
+
+
+@settings(max_examples=2)
+@given(
+    fields=st.lists(st.sampled_from(FIELDS), min_size=1, max_size=2, unique=True),
+    others=st.sampled_from(["u", "s(u, k=5) + (1 | site)", "kind + offset(log(u))"]),
+    family=st.sampled_from(["gaussian", "poisson", "binomial", "tweedie"]),
+    dynamics=st.sampled_from(["iid", "ar1", "rw"]),
+    nugget=st.booleans(),
+)
+@example(FIELDS, "u", "poisson", "rw", True)
+def test_fitted_rows_are_predicted_by_the_models_own_linear_predictor(
+    table, fields, others, family, dynamics, nugget
+):
+    formula = f"n ~ {others} + " + " + ".join(fields).format(dynamics=dynamics)
+    # Every row comes twice, so that nothing is integrated out and the two agree draw by draw.
+    table, method = pd.concat([table] * 2).assign(most=9), FromThePrior()
+    trials = "most" if family == "binomial" else None
+    spec = sn.SpatialGLMM(formula, family, coords=("x", "y"), nugget=nugget, trials=trials)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fitting, "padded", lambda designs, data, like: (designs, data))
+        fitted = spec.fit(table, method=method, num_draws=3)
+    eta = np.array([response.eta for response in method.responses])
+    offset = np.log(table.u.to_numpy()) * ("offset" in others)
+    if family == "gaussian":
+        eta = offset + (table.n - offset).mean() + (table.n - offset).std(ddof=0) * eta
+    elif family == "tweedie":
+        eta = eta + np.log(table.n.mean())
+    np.testing.assert_allclose(fitted.predict_draws(table, scale="link"), eta, atol=3e-3)
+
+
+@pytest.mark.parametrize(("name", "y"), [("poisson", 0.0), ("poisson", 30.0), ("bernoulli", 1.0)])
+def test_noise_that_was_integrated_out_is_drawn_given_the_response(name, y):
+    family, z = get_family(name), np.linspace(-8, 8, 4001)
+    exact = np.exp(family.distribution(0.5 + z, {}).log_prob(y)) * stats.norm.pdf(z)
+    response = NoisyResponse(family, np.array([0.5]), 1.0, {}, 1, nodes=7)
+    normals = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    draws = np.asarray(response.noise_given(np.array([y]), normals)[0])
+    assert stats.kstest(draws, lambda x: np.interp(x, z, exact.cumsum() / exact.sum())).statistic < 0.01
+    assert np.exp(draws).mean() == pytest.approx(exact @ np.exp(z) / exact.sum(), rel=0.01)
+
+
+def test_a_census_knows_its_total_to_the_square_root_of_its_count():
+    rng = np.random.default_rng(0)
+    cells = pd.DataFrame(np.indices((16, 16)).reshape(2, -1).T, columns=["x", "y"])
+    distances = np.linalg.norm(cells.to_numpy()[:, None] - cells.to_numpy(), axis=2)
+    cells["n"] = rng.poisson(np.exp(1.5 + np.linalg.cholesky(np.exp(-distances / 2)) @ rng.normal(size=256)))
+    spec = sn.SpatialGLMM("n ~ 1", "poisson", coords=("x", "y"), rank=12)
+    total = spec.fit(cells, num_draws=1000, progress_bar=False).total(cells).iloc[0]
+    assert total["mean"] == pytest.approx(cells.n.sum(), rel=0.01)
+    assert total["sd"] == pytest.approx(cells.n.sum() ** 0.5, rel=0.1)
+    assert total["log_sd"] == pytest.approx(total["sd"] / total["median"], rel=0.02)
+
+
+@pytest.mark.parametrize("dynamics", ["iid", "ar1", "rw"])
+def test_far_from_the_survey_a_field_has_its_prior_covariance_over_time(table, dynamics):
+    class Fixed:
+        def run(self, key, target, *, num_draws, progress_bar):
+            shapes = target.outputs.output_shapes()
+            draws = {site: np.zeros((num_draws, *shape)) for site, shape in shapes.items()}
+            return sn.Posterior(draws=draws, method="fixed", model=target.model)
+
+    formula = f"n ~ field(time=year, dynamics='{dynamics}', rank=3) - field()"
+    fitted = sn.SpatialGLMM(formula, "poisson", coords=("x", "y")).fit(table, method=Fixed(), num_draws=6000)
+    years, summary = np.array([2001, 2002, 2003, 2009, 2012]), fitted.summary()["mean"]
+    draws = fitted.predict_draws(pd.DataFrame({"x": 1e6, "y": 0, "year": years}), scale="link")
+    expected = {
+        "iid": np.eye(5),
+        "ar1": summary.get("correlation(year)", 1) ** abs(years[:, None] - years),
+        "rw": np.minimum.outer(years, years) - 2000,
+    }[dynamics] * summary["field_sd(year)"] ** 2
+    np.testing.assert_allclose(np.cov(draws.T), expected, atol=0.06 * expected.max())
+
+
+def test_a_varying_field_does_not_depend_on_the_origin_of_its_covariate(table, fit_arbitrarily):
+    spec = sn.SpatialGLMM("n ~ u + field(by=u, rank=5)", "poisson", coords=("x", "y"))
+    near, far = (fit_arbitrarily(spec, table.assign(u=u)) for u in (table.u, 2000 + 10 * table.u))
+    np.testing.assert_allclose(
+        near.predict(table), far.predict(table.assign(u=2000 + 10 * table.u)), rtol=1e-3
+    )
+    assert "centred at 20" in far.notes[0]
