@@ -218,6 +218,8 @@ def _with_areas(options: Namespace, spec: Any, frame: pd.DataFrame) -> tuple[Any
 def _describe(fitted: Any, method: str) -> None:
     spec, rank = fitted.spec, f"rank {fitted.rank}, " if fitted.rank else ""
     print(f"{spec.formula}  ({spec.family}, {fitted.num_rows:,} rows, {rank}{method})")
+    if fitted.route:
+        print(f"Ran: {fitted.route}")
     if fitted.coords:
         distances = "longitude and latitude (range in km)" if fitted.coord_kind == "lonlat" else "projected"
         print(f"Coordinates {', '.join(fitted.coords)}: {distances}{f', {spec.crs:.60}' if spec.crs else ''}")

@@ -53,6 +53,7 @@ def test_fit_reports_the_true_effect_and_the_dropped_row(fit_output):
     mean, sd = map(float, re.search(r"^tree cover +(\S+) +(\S+)", out, re.MULTILINE).groups())
     assert abs(mean - 1) < 3 * sd < 0.4
     assert "199 rows, rank 12" in out
+    assert "\nRan: gaussian" in out
     assert "1 of 200" in err
     assert all(line.startswith("sivi-numpyro: warning: ") for line in err.splitlines())
 

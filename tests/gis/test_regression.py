@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxa
 
 UTM, SMALL = "EPSG:32631", {"rank": 12, "range": 3000.0}
 QUIETLY = {"num_draws": 400, "progress_bar": False}
-COLUMNS = ["mean", "sd", "lower", "upper"]
+COLUMNS = ["mean", "sd", "lower", "upper", "median"]
 
 
 @pytest.fixture(scope="module")
