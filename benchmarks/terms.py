@@ -23,6 +23,16 @@ _CELLS = np.arange(30).reshape(5, 6)
 _EDGES = [pair for grid in (_CELLS, _CELLS.T) for pair in zip(grid[1:].flat, grid[:-1].flat, strict=True)]
 CASES = {
     "smooth": sn.SpatialGLMM("count ~ s(x, k=10) + s(y, k=8, cyclic=True)", "poisson"),
+    "surface": sn.SpatialGLMM("count ~ s(x, I(x + y), k=7)", "poisson"),
+    "series": sn.SpatialGLMM("level ~ u + series(step) + series(year, by=u, dynamics='rw')"),
+    "series_by_level": sn.SpatialGLMM("count ~ series(step, by=C(u > 0))", "poisson"),
+    "areas_in_time": sn.SpatialGLMM(
+        "count ~ areas(cell) + areas(cell, time=year, dynamics='ar1')", "poisson", neighbours=_EDGES
+    ),
+    "areas_walk": sn.SpatialGLMM("level ~ areas(cell, time=year, dynamics='rw')", neighbours=_EDGES),
+    "complexity": sn.SpatialGLMM(
+        "count ~ u", "poisson", rank=30, priors={"range": "PC(0.1, 0.05)", "field_sd": "PC(1, 0.05)"}, **_XY
+    ),
     "slopes": sn.SpatialGLMM("level ~ u + (1 + u | cell) + (1 | year)"),
     "areas": sn.SpatialGLMM("count ~ u + areas(cell)", "poisson", neighbours=_EDGES),
     "iid": sn.SpatialGLMM("count ~ field(time=year)", "poisson", rank=30, **_XY),
@@ -41,6 +51,7 @@ def simulated() -> pd.DataFrame:
     seen = rng.random(ROWS) < special.expit(1.5 * eta)
     columns = {"x": x, "y": y, "u": u, "year": year, "cell": (5 * x).astype(int) * 6 + (6 * y).astype(int)}
     return pd.DataFrame(columns).assign(
+        step=(20 * x).astype(int),
         count=rng.poisson(np.exp(0.5 + eta)),
         level=rng.normal(eta, 0.5),
         seen=seen,

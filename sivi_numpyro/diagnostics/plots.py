@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from sivi_numpyro.diagnostics.contours import contours, is_surface
 from sivi_numpyro.diagnostics.draws import aligned_tables
 from sivi_numpyro.diagnostics.maps import band_maps, combined, facets, maps, surface
 from sivi_numpyro.gis.frames import Siting
@@ -25,6 +26,7 @@ _DASHES = ("-", "--", "-.", ":")
 _DEFAULT_PANELS = 9
 _MAX_PANELS = 60
 _MAX_NAMED_LEVELS = 60
+_MAX_BANDS = 12
 
 
 def densities(fits: Mapping[str, Any], *, parameters: Sequence[str] | None = None) -> np.ndarray:
@@ -113,8 +115,9 @@ def effect(
 ) -> np.ndarray:
     """Plot a term of a fitted `SpatialGLMM` on the link scale, with its interval. Returns the axes (panels,).
 
-    A smooth gives curves with bands, and groups their levels in order. A field, or areas with their polygons,
-    gives maps of the lower end, the mean and the upper end, in a row for each time if it varies in time.
+    A smooth or a series gives curves with bands, a smooth of two covariates contours, and groups their levels
+    in order. A field, or areas with their polygons, gives maps of the lower end, the mean and the upper end,
+    in a row for each time if it varies in time.
 
     Args:
         fitted, term, level: As in `FittedGLMM.effect`.
@@ -132,7 +135,11 @@ def effect(
     if not (known := effects["mean"].notna().to_numpy()).any():
         raise ValueError(f"No row of the frame has an effect of {term} to map.")
     table = (table if isinstance(table, pd.DataFrame) else table.to_pandas())[known]
-    times = [name for name in needed if is_field and name not in coords]
+    times = [name for name in needed if name not in coords]
+    if not is_field:
+        # An area's time is the column that differs between the rows of one polygon.
+        most = table[needed].groupby(table.geometry.to_wkb().to_numpy()).nunique().max()
+        times = list(most.index[most > 1])
     by = combined(table[times]) if times else None
     places, crs = (table, None) if has_geometry(table) else (table[coords], fitted.crs)
     return band_maps(places, effects[known], by, f"Effect of {term}", outline, crs)
@@ -163,14 +170,19 @@ def _new_axes() -> "Axes":
 def _curves_or_levels(table: pd.DataFrame, term: str) -> np.ndarray:
     import matplotlib.pyplot as plt
 
+    if is_surface(table):
+        return contours(table, term)
     if table.index.get_level_values(-1).dtype.kind in "fM":
-        ax = _new_axes()
-        for name, rows, colour in _series(table.swaplevel() if table.index.nlevels > 1 else table):
+        ax, curves = _new_axes(), _series(table.swaplevel() if table.index.nlevels > 1 else table)
+        for name, rows, colour in curves:
+            if len(curves) > _MAX_BANDS:
+                ax.plot(rows.index, rows["mean"], color=_COLOURS[0], linewidth=0.6, alpha=0.5, label=name)
+                continue
             ax.fill_between(rows.index, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
             ax.plot(rows.index, rows["mean"], color=colour, label=name)
         ax.axhline(0, color="0.5", linewidth=0.6)
         ax.set(xlabel=table.index.names[-1], ylabel=f"Effect of {term}")
-        if table.index.nlevels > 1:
+        if table.index.nlevels > 1 and len(curves) <= _MAX_BANDS:
             ax.legend(title=table.index.names[0], frameon=False)
         return np.array([ax])
     series = _series(table)

@@ -140,6 +140,12 @@ class Block(NamedTuple):
     shape: tuple[int, ...]
 
 
+class Collinear(Block):
+    """A dense block whose columns may be nearly collinear, with a rough prior sd (k,) for each of them."""
+
+    typical_sd: np.ndarray
+
+
 class Levelled(NamedTuple):
     """Coefficients of a term's own making, and a `level` that they add to every row.
 

@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from sivi_numpyro.spatial.correlated import Correlated
-from sivi_numpyro.terms.base import Block, Levelled, Prior, Training
+from sivi_numpyro.terms.base import Block, Collinear, Levelled, Prior, Training
 from sivi_numpyro.terms.matrices import Noise, as_operator, dot
 
 _CHUNK_ROWS = 8192
@@ -54,7 +54,8 @@ class Centring:
         self.along_X: dict[int, np.ndarray] = {}
         for k, block in list(enumerate(blocks))[1:]:
             if isinstance(block.design, np.ndarray):
-                self.information[k], self.dense[k] = _least_squares(block.design, training)
+                typical_sd = block.typical_sd if isinstance(block, Collinear) else None
+                self.information[k], self.dense[k] = _least_squares(block.design, typical_sd, training)
             elif not isinstance(block.design, Noise):
                 operator = as_operator(block.design, math.prod(block.shape))
                 self.information[k] = (weights @ operator.power(2)).reshape(block.shape)
@@ -147,7 +148,9 @@ def _coefficients(site: str, prior: Prior, law: dist.Distribution, place: Callab
     return coefficients
 
 
-def _least_squares(design: np.ndarray, training: Training) -> tuple[np.ndarray, _Dense]:
+def _least_squares(
+    design: np.ndarray, typical_sd: np.ndarray | None, training: Training
+) -> tuple[np.ndarray, _Dense]:
     width = design.shape[1]
     gram = np.zeros((width + training.X.shape[1] + 1,) * 2)
     for start in range(0, len(design), _CHUNK_ROWS):
@@ -156,6 +159,12 @@ def _least_squares(design: np.ndarray, training: Training) -> tuple[np.ndarray, 
         block *= np.sqrt(training.weights[rows, None])
         gram += block.T @ block
     information = np.diag(gram)[:width]
-    fits = np.linalg.solve(gram[:width, :width] + np.diag(1e-8 * information + 1e-12), gram[:width, width:])
+    ridge = 1e-8 * information + 1e-12 if typical_sd is None else typical_sd**-2
+    precision = gram[:width, :width] + np.diag(ridge)
+    fits = np.linalg.solve(precision, gram[:width, width:])
     unexplained = np.diag(gram[width:, width:] - gram[width:, :width] @ fits)[:-1]
+    if typical_sd is not None:
+        # Count only what the other columns cannot mimic, and undo the shrinkage that `draw_centred` applies.
+        information = np.maximum(1 / np.diag(np.linalg.inv(precision)) - ridge, 1e-6 * ridge)
+        fits *= 1 + (ridge / information)[:, None]
     return information, _Dense(fits[:, -1], fits[:, :-1], np.maximum(unexplained, 0))

@@ -1,7 +1,17 @@
 """The kinds of term that a formula can call. Importing a term's file is what makes it known."""
 
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.terms import areas, field, groups, nugget, slopes, smooth  # noqa: F401
+from sivi_numpyro.terms import (  # noqa: F401
+    areas,
+    areas_in_time,
+    field,
+    groups,
+    nugget,
+    series,
+    slopes,
+    smooth,
+    tensor_smooth,
+)
 from sivi_numpyro.terms.base import TERMS, Term
 
 

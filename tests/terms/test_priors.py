@@ -138,7 +138,7 @@ def test_areas_are_scaled_within_each_component(table):
         table, "areas(site)", neighbours=[*path, *(edge[::-1] for edge in path), *ring, (11, 11)]
     )
     assert term.area.levels == list(map(str, range(13)))
-    whitening = jax.jit(jax.jacfwd(lambda u: term._whiten(u)[0]))(np.zeros(13, np.float32))
+    whitening = jax.jit(jax.jacfwd(lambda u: term.graph.whiten(u)[0]))(np.zeros(13, np.float32))
     found = np.linalg.inv(np.array(whitening.T @ whitening, float))
     assert found[11, 11] == pytest.approx(1) and np.abs(found[:5, 5:]).max() < 1e-6
     for edges in (path, ring):
@@ -183,7 +183,6 @@ def test_a_users_prior_is_on_the_row_of_the_summary_in_its_units(table):
         ("field(time=year) + field(time=year, dynamics='rw')", XY, r"already gives range\(year\)"),
         ("s(I(site % 3))", {}, r"s\(I\(site % 3\)\): .* only 3 different values \(0, 1, 2\)"),
         ("s(kind)", {}, r"s\(kind\): column 'kind' must hold finite numbers"),
-        ("s(x, y)", {}, "a smooth takes one column"),
         ("s(u, k=2)", {}, r"s\(u, k=2\): .*k"),
         ("(1 + u | site:year)", {}, r"\(1 \+ u \| site:year\): site:year has one row for each level"),
         ("(1 + x | site)", {}, "x never varies within a level of site"),

@@ -1,0 +1,129 @@
+"""A factor's levels on a graph of neighbours, and the scaled intrinsic autoregression on it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import splu
+
+from sivi_numpyro.formula import columns
+from sivi_numpyro.formula.expression import Expression
+from sivi_numpyro.spatial.graphs import components_and_scales, distinct_edges
+from sivi_numpyro.terms.base import Training, warn
+
+# A component's mean has this share of the sd of the mean of as many independent effects, instead of none.
+_SOFTNESS = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class AreaGraph:
+    """Within each component the autoregression sums to zero and has a typical variance of 1.
+
+    On an island it is standard normal.
+
+    Attributes:
+        area: The factor, with every area of the graph among its levels.
+        edges: Shape (m, 2), positions among those levels.
+        component, scales: From `components_and_scales`.
+    """
+
+    area: Expression
+    edges: np.ndarray
+    component: np.ndarray
+    scales: np.ndarray
+
+    @classmethod
+    def learn(cls, text: str, training: Training) -> "AreaGraph":
+        surveyed = Expression.learn(text, training.reference, factor=True)
+        area, edges = _matched(surveyed, training.options["neighbours"])
+        return cls(area, edges, *components_and_scales(edges, len(area.levels or [])))
+
+    def __len__(self) -> int:
+        return len(self.component)
+
+    def note(self, term: str) -> str:
+        sizes = np.bincount(self.component)
+        islands = [(self.area.levels or [])[k] for k in np.flatnonzero(sizes[self.component] == 1)]
+        return (
+            f"{term} has {len(self):,} areas and {_counted(len(self.edges), 'pair')} of neighbours, in "
+            f"{_counted(len(sizes), 'connected component')} with {_counted(len(islands), 'island')}"
+            + (f" ({columns.listed(islands, 6)})." if islands else ".")
+        )
+
+    def whiten(self, u: Array) -> tuple[Array, float]:
+        """For u of shape (areas, ...). The determinant is left out, since it is constant."""
+        along, count = (-1,) + (1,) * (u.ndim - 1), len(self.scales)
+        differences = (u[self.edges[:, 0]] - u[self.edges[:, 1]]) * self._edge_weights.reshape(along)
+        sums = u.sum(axis=0) if count == 1 else jax.ops.segment_sum(u, self.component, count)
+        return jnp.concatenate([differences, sums * self._sum_weights.reshape(along)]), 0.0
+
+    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """Draws (areas, count) from the distribution that `whiten` describes."""
+        differences, membership, solve = self._matrices
+        u = solve(differences.T @ random.standard_normal((len(self.edges), count)))
+        sums = random.standard_normal((len(self.scales), count)) / self._sum_weights[:, None]
+        return u + ((sums - membership @ u) / np.bincount(self.component)[:, None])[self.component]
+
+    @cached_property
+    def _edge_weights(self) -> np.ndarray:
+        return np.sqrt(self.scales[self.component[self.edges[:, 0]]])
+
+    @cached_property
+    def _sum_weights(self) -> np.ndarray:
+        sizes = np.bincount(self.component)
+        return np.where(sizes > 1, 1 / _SOFTNESS, 1) / np.sqrt(sizes)
+
+    @property
+    def _matrices(self) -> tuple[csr_array, csr_array, Any]:
+        """The weighted differences, the sums of the components, and a solver with the precision."""
+        weights, rows = np.outer(self._edge_weights, [1, -1]), np.arange(len(self.edges)).repeat(2)
+        differences = csr_array((weights.ravel(), (rows, self.edges.ravel())), (len(self.edges), len(self)))
+        membership = csr_array((np.ones(len(self)), (self.component, np.arange(len(self)))))
+        # Tying down one area of each component changes a solution only by a constant in that component.
+        tied = np.isin(np.arange(len(self)), np.unique(self.component, return_index=True)[1])
+        return (
+            differences,
+            membership,
+            splu((differences.T @ differences + diags_array(1.0 * tied)).tocsc()).solve,
+        )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _matched(surveyed: Expression, neighbours: tuple[tuple[str, str], ...]) -> tuple[Expression, np.ndarray]:
+    """The factor with every area of the graph among its levels, and the edges between them, shape (m, 2)."""
+    ends, levels = pd.Series(np.array(neighbours, object).ravel()), surveyed.levels or []
+    found = columns.find_levels(ends, levels)
+    alone = [levels[k] for k in np.setdiff1d(np.arange(len(levels)), found)]
+    if len(alone) > len(levels) / 2:
+        raise ValueError(
+            f"neighbours does not have {len(alone)} of the {len(levels)} labels of {surveyed.name}, such as "
+            f"{columns.listed(map(repr, alone), 3)}; its own are "
+            + columns.listed(map(repr, ends.unique()), 3)
+        )
+    if alone == ["0"] and set(ends[found < 0]) == {str(len(levels))}:
+        raise ValueError(f"{surveyed.name} counts the areas from 0, but neighbours counts them from 1")
+    if alone and any(one == other for one, other in neighbours):
+        raise ValueError(
+            f"{surveyed.name} has labels that are not in neighbours, which does list its islands: "
+            + columns.listed(map(repr, alone))
+        )
+    if alone:
+        warn(
+            f"{surveyed.name} has labels that are not in neighbours, and these are taken for islands: "
+            f"{columns.listed(alone)}. Pair each island with itself to confirm it."
+        )
+    extra, without_data = pd.factorize(ends[found < 0], sort=True)
+    found[found < 0] = len(levels) + extra
+    edges = distinct_edges(found.reshape(-1, 2))
+    if len(edges) == 0:
+        raise ValueError("neighbours pairs no two different areas")
+    return replace(surveyed, levels=[*levels, *without_data]), edges

@@ -1,0 +1,158 @@
+"""Series, and areas over time: priors and forecasts against their covariances written out. No test fits."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpyro import handlers
+from scipy import linalg, stats
+
+import sivi_numpyro as sn
+from sivi_numpyro.terms.matrices import as_operator
+
+# A path, a ring and an island.
+PATH, RING = [(k, k + 1) for k in range(4)], [(k, 5 + (k - 4) % 6) for k in range(5, 11)]
+EDGES = [*PATH, *RING, (11, 11)]
+YEARS = np.array([2001, 2002, 2003, 2005])
+IN_TIME = {
+    "iid": lambda s, t: 1.0 * (s == t),
+    "ar1": lambda s, t: 0.6 ** abs(s - t),
+    "rw": lambda s, t: np.minimum(s, t) - 2000,
+}
+
+
+@pytest.fixture(scope="module")
+def visits(table):
+    return table.assign(year=YEARS.repeat(12))
+
+
+def bym2(share):
+    def intrinsic(edges):
+        incidence = np.array([1.0 * (np.unique(edges) == a) - (np.unique(edges) == b) for a, b in edges])
+        inverse = linalg.pinv(incidence.T @ incidence)
+        return inverse / stats.gmean(np.diag(inverse))
+
+    return share * linalg.block_diag(intrinsic(PATH), intrinsic(RING), 1) + (1 - share) * np.eye(12)
+
+
+def prior_covariance(spec, frame, **sites):
+    """That of the last term at the rows of `frame`."""
+    term = spec.numpyro_model(frame)[0].terms[-1]
+
+    def roots():
+        """The whitening given any structured part, and then that part's effect and whitening."""
+        site, zeros = f"{term.site}_structured", np.zeros(term.shape)
+        trace = handlers.trace(handlers.substitute(term.prior, sites | {site: zeros}))
+        prior = trace()
+        whiten = prior.chain.whiten() if prior.chain else prior.whiten
+        own = jax.jacfwd(lambda x: whiten(x / prior.sd)[0])(zeros)
+        log_determinant = whiten(zeros)[1] - jnp.log(prior.sd + zeros).sum()
+        if prior.mean is None:
+            return own, log_determinant
+        effect = jax.jacfwd(lambda u: handlers.substitute(term.prior, sites | {site: u})().mean)(zeros)
+        return own, log_determinant, effect, jax.jacfwd(lambda u: trace.trace[site]["fn"].whiten(u)[0])(zeros)
+
+    (own, log_determinant, *shared), size = jax.device_get(jax.jit(roots)()), np.prod(term.shape)
+    own, *shared = (np.float64(matrix).reshape(-1, size) for matrix in (own, *shared))
+    assert log_determinant == pytest.approx(np.linalg.slogdet(own)[1], abs=1e-3)
+    total = linalg.inv(own.T @ own)
+    if shared:
+        total += shared[0] @ linalg.inv(shared[1].T @ shared[1]) @ shared[0].T
+    design = as_operator(term.design, size).toarray()
+    return design @ total @ design.T
+
+
+def pairs(function, column):
+    return function(column.to_numpy()[:, None], column.to_numpy())
+
+
+@pytest.mark.parametrize(("dynamics", "by"), [("ar1", "kind"), ("rw", "u")])
+def test_the_prior_of_a_series(visits, dynamics, by):
+    spec = sn.SpatialGLMM(f"n ~ series(year, dynamics='{dynamics}', by={by})", "poisson")
+    found = prior_covariance(
+        spec, visits, log_series_sd_0=np.log(2), atanh_series_correlation_0=np.arctanh(0.6)
+    )
+    times = (
+        pairs(np.equal, visits.kind) if by == "kind" else pairs(np.multiply, visits.u) / np.mean(visits.u**2)
+    )
+    np.testing.assert_allclose(found, 4 * times * pairs(IN_TIME[dynamics], visits.year), atol=1e-3)
+
+
+@pytest.mark.parametrize(("dynamics", "most_modes"), [("iid", 9), ("ar1", 9), ("ar1", 0), ("rw", 9)])
+def test_the_prior_of_areas_over_time(visits, dynamics, most_modes, monkeypatch):
+    monkeypatch.setattr("sivi_numpyro.terms.areas_in_time._MOST_MODES", most_modes)
+    spec = sn.SpatialGLMM(f"n ~ areas(site, time=year, dynamics='{dynamics}')", "poisson", neighbours=EDGES)
+    sites = {
+        "log_area_sd_0": 0.0,
+        "logit_spatial_share_0": np.log(3),
+        "atanh_area_correlation_0": np.arctanh(0.6),
+    }
+    expected = np.kron(IN_TIME[dynamics](YEARS[:, None], YEARS), bym2(0.75))
+    np.testing.assert_allclose(prior_covariance(spec, visits, **sites), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("dynamics", IN_TIME)
+def test_missing_years_and_forecasts_are_joint_over_areas_and_times(visits, fit_arbitrarily, dynamics):
+    # Time is counted in months, so that a walk's sd must be carried from one unit to one step.
+    spec = sn.SpatialGLMM(f"n ~ areas(site, time=I(12 * year), dynamics='{dynamics}')", neighbours=EDGES)
+    effect, count = fit_arbitrarily(spec, visits).predictors[0].effects[-1], 30_000
+    states = np.random.default_rng(0).normal(size=(12, 4))
+    effect = replace(
+        effect,
+        sd=replace(effect.sd, values=np.full(count, 12**-0.5 if dynamics == "rw" else 1.0)),
+        share=replace(effect.share, values=np.full(count, 0.75)),
+        states=replace(effect.states, values=np.broadcast_to(states, (count, 12, 4))),
+        process=replace(effect.process, persistence=np.full(count, 0.6) if dynamics == "ar1" else None),
+    )
+    years = np.r_[YEARS, 2004, 2006, 2008]
+    new = pd.DataFrame({"year": years[4:].repeat(12), "site": np.tile(np.arange(12), 3)})
+    part, K = effect.part(effect.read(new), (0,)), IN_TIME[dynamics](years[:, None], years)
+    weights = np.linalg.solve(K[:4, :4], K[:4, 4:])
+    expected = np.kron(K[4:, 4:] - K[4:, :4] @ weights, bym2(0.75))
+    sd = np.sqrt(np.diag(expected))
+    np.testing.assert_allclose((part.mean - (states @ weights).T.ravel()) / sd, 0, atol=0.025)
+    np.testing.assert_allclose((np.cov(part.deviations) - expected) / np.outer(sd, sd), 0, atol=0.035)
+
+
+@pytest.mark.parametrize(
+    "term", ["series(year, by=u, dynamics='rw')", "areas(site, time=year, dynamics='ar1')"]
+)
+def test_the_unit_of_time_and_the_order_of_rows_do_not_matter(visits, fit_arbitrarily, term):
+    def dated(frame):
+        return frame.assign(year=pd.to_datetime(frame.year.astype(str))).iloc[::-1]
+
+    spec = sn.SpatialGLMM(f"n ~ {term}", neighbours=EDGES if "areas" in term else None)
+    new = visits.assign(year=visits.year + 1)
+    expected = fit_arbitrarily(spec, visits).predict(new)
+    found = fit_arbitrarily(spec, dated(visits)).predict(dated(new)).sort_index()
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_effects_are_shown_at_the_fitted_times(visits, fit_arbitrarily):
+    formula = "n ~ u + series(year, by=u) + areas(site) + areas(site, time=year, dynamics='ar1')"
+    fitted = fit_arbitrarily(sn.SpatialGLMM(formula, neighbours=EDGES), visits)
+    assert {"sd(site)", "sd(site, year)", "correlation(year)", "series_sd(u | year)"} < set(
+        fitted.summary().index
+    )
+    slope = fitted.effect("series(year, by=u)")["mean"]
+    at = [fitted.predict(pd.DataFrame({"year": YEARS, "site": 0, "u": u}))["mean"] for u in (0, 1)]
+    np.testing.assert_allclose(slope, at[1] - at[0], atol=1e-5)
+    assert list(slope.index) == list(YEARS)
+    assert len(sn.plots.effect(fitted, "areas(site, time=year)")[0].get_legend().texts) == 12
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("series(kind)", "time must be a number or a date"),
+        ("series(year, dynamics='ar2')", "dynamics must be one of"),
+        ("areas(site, dynamics='rw')", "dynamics needs a time"),
+        ("areas(site, by=u)", "no option by; the options are: time, dynamics"),
+    ],
+)
+def test_a_term_in_time_that_has_no_meaning_is_refused(visits, term, message):
+    with pytest.raises(ValueError, match=message):
+        sn.SpatialGLMM(f"n ~ {term}", neighbours=EDGES if "areas" in term else None).numpyro_model(visits)
