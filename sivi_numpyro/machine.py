@@ -1,18 +1,22 @@
-"""What this process may use of the machine: memory, cores and BLAS threads."""
+"""What this process may use of the machine: memory, cores, and the threads of workers and of BLAS."""
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
-from threading import Lock
+from threading import Lock, local
 from typing import Any
 
+import jax
+import numpy as np
 import psutil
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_MOST_THREADS = 8
+_thread = local()
 
 
 def memory_limit() -> int:
@@ -45,12 +49,42 @@ def _limits(controller: str, *files: str) -> Iterator[list[int]]:
                         yield list(map(int, words))
 
 
+def side_by_side(work: Callable[[Any], Any], items: Sequence[Any], arrays: Any = ()) -> list[Any]:
+    """`work` on each item, in threads that have the caller's device, precision and other settings.
+
+    JAX and BLAS release the interpreter while they compute. `arrays` is a tree of those that the work reads.
+    """
+    # Threads within threads would multiply the memory in use, and programs that span devices must be
+    # launched in one order on all of them.
+    if (
+        len(items) < 2
+        or getattr(_thread, "is_worker", False)
+        or any(len(x.devices()) > 1 for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array))
+    ):
+        return list(map(work, items))
+    local_to_thread = jax.enable_x64, jax.default_device, jax.default_matmul_precision
+    settings, errors = [(setting, setting.value) for setting in local_to_thread], np.geterr()
+
+    def as_caller(item: Any) -> Any:
+        _thread.is_worker = True
+        with ExitStack() as stack, np.errstate(**errors), light_blas(1):
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return work(item)
+
+    with light_blas(1), ThreadPoolExecutor(min(_MOST_THREADS, cores())) as pool:
+        return list(pool.map(as_caller, items))
+
+
 @contextmanager
 def light_blas(size: int) -> Iterator[None]:
     """One BLAS thread for matrices of `size` rows, unless they are large: idle threads spin on every core."""
     with ExitStack() as stack:
         if size < 1000:
             stack.enter_context(_ONE_BLAS_THREAD)
+            # MKL keeps a limit for each thread.
+            if (mkl := _libraries().select(internal_api="mkl")).lib_controllers:
+                stack.enter_context(mkl.limit(limits=1))
         yield
 
 

@@ -1,94 +1,136 @@
-"""The Gaussian of the latents that are not global, fitted at given values of the globals."""
+"""The Gaussian of the block, which is all latents but the globals, fitted at several values of the globals.
+
+    block = mean + exp(log_scale) * offset
+
+The offsets are fixed draws from one factor. Every array's first axis runs over the K values of the globals,
+so that all of them share each call of the density and each product with the factor.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from sivi_numpyro.gaussian.precision import Precision
-from sivi_numpyro.target import sparsity
-from sivi_numpyro.target.compilation import compiled
+from sivi_numpyro.gaussian.sparse import Sparse
 from sivi_numpyro.target.density import Target
-from sivi_numpyro.target.hessian import Hessian
-from sivi_numpyro.target.threads import side_by_side
+from sivi_numpyro.target.gradients import values_and_gradients
+from sivi_numpyro.target.sparsity import Structure
 from sivi_numpyro.validation import float_dtype
 
-# Two antithetic pairs are enough for differences between nearby globals, in which most noise cancels.
-_FEW_DRAWS = 4
 _MOST_SITES = 8
-_UNMOVED = 2e-3
+# Pairs of steps and changes of gradient that L-BFGS remembers.
+_MEMORY = 5
 
 
 class Fitted(NamedTuple):
-    """Globals (G,), the block's mean and log scales (N,), and what the draws there show.
+    """Globals (K, G), the block's means and log scales (K, N), and what the draws there show.
 
-    `elbo` leaves out the factor's log-determinant. `gradients` (S, D) are in the target's order.
+    `elbo` (K,) leaves out the factor's log-determinant. `gradients` (K, S, G + N) are the log-density's.
     """
 
     globals: np.ndarray
     mean: np.ndarray
     log_scale: np.ndarray
-    elbo: float
+    elbo: np.ndarray
     gradients: np.ndarray
+
+    def take(self, rows: Any) -> "Fitted":
+        return Fitted(*(array[rows] for array in self))
+
+    def put(self, rows: np.ndarray, other: "Fitted") -> None:
+        for own, new in zip(self, other, strict=True):
+            own[rows] = new
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Fits that share a precision, and antithetic `offsets` (S, N) that were drawn with it."""
+    """Fits that share a `factor`, and antithetic `offsets` (S, N) that were drawn with it.
+
+    `scale_error` (N,) is the gradient in the log scales that few draws show where the true one is zero. It is
+    taken off, as a control variate.
+    """
 
     target: Target
-    structure: sparsity.Structure
-    precision: Precision
+    structure: Structure
+    factor: Sparse
     offsets: np.ndarray
+    scale_error: Any = 0.0
 
     def points(self, globals_: np.ndarray, mean: np.ndarray, log_scale: np.ndarray) -> np.ndarray:
-        """The draws (S, D)."""
-        return self.structure.joined(globals_, mean + np.exp(log_scale) * self.offsets)
+        """The draws (K, S, D)."""
+        return self.structure.joined(
+            globals_[:, None], mean[:, None] + np.exp(log_scale)[:, None] * self.offsets
+        )
 
     def evaluate(self, globals_: np.ndarray, mean: np.ndarray, log_scale: np.ndarray) -> Fitted:
-        values, gradients = values_and_gradients(self.target, self.points(globals_, mean, log_scale))
-        elbo = values.mean() + log_scale.sum()
-        finite = np.isfinite(elbo) and np.isfinite(gradients).all()
-        return Fitted(globals_, mean, log_scale, elbo if finite else -np.inf, gradients)
-
-    def settle(self, fitted: Fitted, iterations: int, tolerance: float) -> tuple[Fitted, float]:
-        """Move the mean by L-BFGS, from Newton's step. Also gives the nats that a further step promises.
-
-        SciPy's would stop at the rounding error of float32 values, which the gradients do not have.
-        """
-        factor, scale = self.precision.factor, np.exp(fitted.log_scale)
-
-        def whitened(fitted: Fitted) -> np.ndarray:
-            return factor.pull_back(scale * fitted.gradients.mean(0)[self.structure.block]).astype(float)
-
-        if not np.isfinite(fitted.elbo):
-            return fitted, np.inf
-        history: list[tuple[np.ndarray, np.ndarray]] = []
-        gradient = whitened(fitted)
-        for _ in range(iterations):
-            if gradient @ gradient / 2 < tolerance:
-                break
-            step = _quasi_newton(gradient, history)
-            move = scale * factor.stretch(step)
-            for length in 4.0 ** -np.arange(10):
-                trial = self.evaluate(fitted.globals, fitted.mean + length * move, fitted.log_scale)
-                if trial.elbo > fitted.elbo - rounding(fitted.elbo):
-                    break
-            else:
-                break
-            fitted, before, gradient = trial, gradient, whitened(trial)
-            if step @ (before - gradient) > 0:
-                history.append((length * step, before - gradient))
-        return fitted, gradient @ gradient / 2
-
-    def scale_gradient(self, fitted: Fitted) -> np.ndarray:
-        """The ELBO's gradient (N,) in the log scales."""
-        return 1 + np.exp(fitted.log_scale) * (self.offsets * fitted.gradients[:, self.structure.block]).mean(
-            0
+        target, points = self.target, self.points(globals_, mean, log_scale)
+        values, gradients = values_and_gradients(
+            target.density, target.params, points.reshape(-1, target.size)
         )
+        gradients = gradients[:, self.structure.order].reshape(points.shape)
+        elbo = values.reshape(points.shape[:2]).mean(1) + log_scale.sum(1)
+        finite = np.isfinite(elbo) & np.isfinite(gradients).all((1, 2))
+        return Fitted(*map(np.array, (globals_, mean, log_scale)), np.where(finite, elbo, -np.inf), gradients)
+
+    def best_of(self, globals_: np.ndarray, guesses: Sequence[Sequence[np.ndarray]]) -> Fitted:
+        """For each value of the globals, the best of some guesses at the means and log scales."""
+        count, parts = len(globals_), (np.concatenate(part) for part in zip(*guesses, strict=True))
+        every = self.evaluate(np.tile(globals_, (len(guesses), 1)), *parts)
+        return every.take(
+            self._merit(every).reshape(len(guesses), count).argmax(0) * count + np.arange(count)
+        )
+
+    def slopes(self, fitted: Fitted) -> np.ndarray:
+        """The ELBO's gradient (K, 2, N) in the means and in the log scales."""
+        gradients = fitted.gradients[..., len(self.structure.globals) :]
+        by_scale = 1 + np.exp(fitted.log_scale) * np.einsum("ksn,sn->kn", gradients, self.offsets) / len(
+            self.offsets
+        )
+        return np.stack([gradients.mean(1, dtype=float), by_scale], axis=1)
+
+    def settle(
+        self, fitted: Fitted, iterations: int, tolerance: float, patterns: Sequence[np.ndarray] = ()
+    ) -> np.ndarray:
+        """Raise the ELBO in place by L-BFGS, from Newton's step. Gives the nats (K,) that it still promises.
+
+        The log scales move only if there are `patterns`, each (K, N): by a multiple of each in each site.
+        SciPy's L-BFGS would stop at the rounding error of float32 values, which the gradients do not have.
+        """
+        error = np.stack(np.broadcast_arrays(0.0, np.zeros(fitted.mean.shape[1]) + self.scale_error))
+        gradient, newton = self.slopes(fitted) - error, self._newton(fitted, patterns)
+        promised, length, left = (
+            np.full(len(gradient), np.inf),
+            np.ones(len(gradient)),
+            np.full(len(gradient), iterations),
+        )
+        history: list[np.ndarray] = []
+        rows = np.flatnonzero(np.isfinite(fitted.elbo))
+        while len(rows):
+            step = _quasi_newton(gradient[rows], [pair[:, rows] for pair in history], newton, rows)
+            promised[rows] = _dot(step, gradient[rows]).ravel() / 2
+            going = (promised[rows] > tolerance) & (left[rows] > 0) & (length[rows] > 1e-6)
+            rows, step = rows[going], step[going]
+            if not len(rows):
+                break
+            step *= (length[rows] / np.maximum(1, abs(step[:, 1]).max(1)))[:, None, None]
+            old = fitted.take(rows)
+            trial = self.evaluate(old.globals, old.mean + step[:, 0], old.log_scale + step[:, 1])
+            rise, new = self._merit(trial) - self._merit(old), self.slopes(trial) - error
+            better, change = rise > -rounding(old.elbo), gradient[rows] - new
+            # A step that overshot a little still shows the curvature along it.
+            curved = (rise > -10 * promised[rows]) & (_dot(step, change).ravel() > 0)
+            history = [*history[1 - _MEMORY :], np.zeros((2, *gradient.shape))]
+            history[-1][:, rows[curved]] = step[curved], change[curved]
+            fitted.put(rows[better], trial.take(better))
+            gradient[rows[better]] = new[better]
+            length[rows] = np.where(
+                better, np.minimum(1, 4 * length[rows]), length[rows] / np.where(curved, 2, 4)
+            )
+            left[rows] -= better
+        return promised
 
     @cached_property
     def site_masks(self) -> np.ndarray:
@@ -99,100 +141,50 @@ class Block:
         masks = site == present[np.argsort(-counts)][:, None]
         return np.logical_or.reduceat(masks, np.arange(min(len(masks), _MOST_SITES)))
 
-
-class Follower:
-    """Refits the block at other globals with the same factor, by moving its mean and rescaling it."""
-
-    def __init__(self, block: Block, hessian: Hessian, fitted: Fitted):
-        self.block, self.hessian = replace(block, offsets=block.offsets[:_FEW_DRAWS]), hessian
-        self.base = self.block.settle(self.block.evaluate(*fitted[:3]), 10, 0.002)[0]
-        self._diagonal = self._diagonal_at(self.base)
-        # The base's scales are right, so this is the error of having few draws, and is taken off elsewhere.
-        self._scale_noise = self.block.scale_gradient(self.base)
-
-    def follow(self, globals_: np.ndarray, guesses: list[tuple[np.ndarray, np.ndarray]]) -> Fitted:
-        """The block at `globals_`, from the best of some guesses at its mean and log scales."""
-        block = self.block
-        fitted = max((block.evaluate(globals_, *guess) for guess in guesses), key=self._merit)
-        fitted = block.settle(fitted, 1, 0.5)[0]
-        if not np.isfinite(fitted.elbo):
-            return fitted
-        # A global that sets no scale among the locals, or among the hubs, leaves their diagonal as it was.
-        off = (abs(block.scale_gradient(fitted) - self._scale_noise) > _UNMOVED) | (
-            abs(fitted.log_scale) > _UNMOVED
+    def _merit(self, fitted: Fitted) -> np.ndarray:
+        return np.nan_to_num(
+            fitted.elbo - (self.scale_error * fitted.log_scale).sum(1), nan=-np.inf, neginf=-np.inf
         )
-        moved = [bool(part.any()) for part in np.split(off, [len(block.structure.locals)])]
-        if not any(moved):
-            return block.settle(fitted, 8, 0.005)[0]
-        ratio = self._diagonal / self._diagonal_at(fitted, *moved)
-        usable = (self._diagonal > 0) & (ratio > 0) & np.isfinite(ratio)
-        by_diagonal = block.evaluate(globals_, fitted.mean, np.log(np.where(usable, ratio, 1)) / 2)
-        fitted = max(self._rescaled(fitted), self._rescaled(by_diagonal), key=self._merit)
-        return block.settle(fitted, 8, 0.005)[0]
 
-    def strain(self, fitted: Fitted) -> np.ndarray:
-        """The whitened precision at `fitted` times each pair's draw, over root pairs; shape (pairs, N)."""
-        gradients = fitted.gradients[:, self.block.structure.block]
-        halves = np.exp(fitted.log_scale) * (gradients[1::2] - gradients[::2]) / 2
-        return self.block.precision.factor.pull_back(halves) / np.sqrt(len(halves))
+    def _newton(self, fitted: Fitted, patterns: Sequence[np.ndarray]) -> Callable:
+        """The function from gradients (k, 2, N), at some rows of `fitted`, to Newton's steps.
 
-    def _merit(self, fitted: Fitted) -> float:
-        return fitted.elbo - self._scale_noise @ fitted.log_scale if np.isfinite(fitted.elbo) else -np.inf
-
-    def _diagonal_at(self, fitted: Fitted, *wanted: bool) -> np.ndarray:
-        structure = self.block.structure
-        point = structure.joined(fitted.globals, fitted.mean[None])
-        return sparsity.diagonal(self.hessian, point, structure, *wanted)
-
-    def _rescaled(self, fitted: Fitted) -> Fitted:
-        """Newton's steps on two numbers for each site: the level of its log scales, and their size.
-
-        The diagonal alone misleads where the precision is far from diagonal.
+        A log scale's curvature is taken as 2, which it is where the precision is diagonal.
         """
-        block, halves = self.block, self.block.offsets[::2]
-        features = np.vstack([block.site_masks, block.site_masks * fitted.log_scale])
-        features = features[features.any(1)]
-        features /= np.linalg.norm(features, axis=1, keepdims=True)
-        curvature = features @ features.T
-        for offset in halves:
-            curvature += block.precision.times(features * offset) @ (features * offset).T / len(halves)
-        for _ in range(3 if np.isfinite(fitted.elbo) else 0):
-            gradient = features @ (block.scale_gradient(fitted) - self._scale_noise)
-            step = np.linalg.lstsq(curvature, gradient, rcond=1e-4)[0] @ features
-            trial = block.evaluate(
-                fitted.globals, fitted.mean, fitted.log_scale + step / max(1, 2 * abs(step).max())
-            )
-            fitted = trial if np.isfinite(trial.elbo) else fitted
-            if abs(step).max() < 0.1:
-                break
-        return fitted
+        if patterns:
+            masks, features = self.site_masks * 1.0, np.stack(patterns, axis=1)
+            gram = np.stack([features[..., at] @ features[..., at].mT for at in self.site_masks], axis=1)
+            inverse = np.linalg.inv(gram + 1e-4 * masks.sum(1)[:, None, None] * np.eye(len(patterns)))
+
+        def newton(gradient: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            scale, step = np.exp(fitted.log_scale[rows]), np.zeros_like(gradient)
+            step[:, 0] = scale * self.factor.stretch(self.factor.pull_back(scale * gradient[:, 0]))
+            if patterns:
+                by_site = (features[rows] * gradient[:, 1:]) @ masks.T
+                multiples = np.einsum("ksfg,kgs->kfs", inverse[rows], by_site)
+                step[:, 1] = (features[rows] * (multiples @ masks)).sum(1) / 2
+            return step
+
+        return newton
 
 
-def rounding(elbo: float) -> float:
+def rounding(elbo: Any) -> Any:
     """The nats by which two equal values of this size may differ."""
     return 0.01 + 4 * float(np.finfo(float_dtype()).eps) * abs(elbo)
 
 
-def values_and_gradients(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log-density (S,) and its gradient (S, D), from one compiled program whatever S is."""
-    count, shape = len(points), (-(-len(points) // _FEW_DRAWS), _FEW_DRAWS, target.size)
-    batches = np.resize(points, shape).astype(float_dtype())
-    with side_by_side(target) as spread:
-        results = spread(lambda batch: jax.device_get(_values_and_gradients(target, batch)), list(batches))
-    values, gradients = (np.concatenate(parts, dtype=float)[:count] for parts in zip(*results, strict=True))
-    return values, gradients
-
-
-@compiled
-def _values_and_gradients(target: Target, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    batch = target.density.quickest_batch(len(points))
-    return jax.lax.map(jax.value_and_grad(target.log_density), points, batch_size=batch)
-
-
-def _quasi_newton(gradient: np.ndarray, history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def _quasi_newton(
+    gradient: np.ndarray, history: list[np.ndarray], newton: Callable, rows: np.ndarray
+) -> np.ndarray:
+    """The recursion of L-BFGS. A pair of zeros in the `history` has no effect."""
     if not history:
-        return gradient
+        return newton(gradient, rows)
     step, change = history[-1]
-    along = step @ gradient / (step @ change)
-    direction = _quasi_newton(gradient - along * change, history[:-1])
-    return direction + (along - change @ direction / (step @ change)) * step
+    curvature = np.maximum(_dot(step, change), 1e-300)
+    along = _dot(step, gradient) / curvature
+    direction = _quasi_newton(gradient - along * change, history[:-1], newton, rows)
+    return direction + (along - _dot(change, direction) / curvature) * step
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.vecdot(a, b).sum(1)[:, None, None]

@@ -7,6 +7,7 @@ With `factor` fixed, no draw needs a factorisation. The scales keep the diagonal
 globals move, which centres a latent where the data rule and non-centres it where its prior does.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -83,6 +84,28 @@ class Conditional(NamedTuple):
         shift, widening = matmul(weights, self.shifts), xp.expm1(matmul(weights, self.log_scales))
         block = self.mean + (shift + offsets + widening * (offsets + self.inside * (self.mean + shift)))
         return xp.concatenate([self.loc + matmul(t, self.root.T), block], axis=-1)[..., self.position]
+
+    def linearised(self, t: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable]:
+        """`place` (S, D) and `growth` (S,) on the host, and a function that pulls a gradient back through them.
+
+        It takes a log-density's gradient in the latents to that of its sum with `growth`, in t and `offsets`.
+        """
+        weights, slopes = _knot_weights(t), _SPLINE(t.clip(KNOTS[0], KNOTS[-1]), 1).astype(t.dtype)
+        shift, log_scale = weights @ self.shifts, weights @ self.log_scales
+        widening, scaled = np.expm1(log_scale), offsets + self.inside * (self.mean + shift)
+        block = self.mean + (shift + offsets + widening * scaled)
+        thetas = np.hstack([self.loc + t @ self.root.T, block])[:, self.position]
+
+        def pull_back(gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            ordered = np.empty_like(gradient)
+            ordered[:, self.position] = gradient
+            by_globals, by_block = ordered[:, : len(self.loc)], ordered[:, len(self.loc) :]
+            by_offsets = by_block * (1 + widening)
+            by_weights = (by_block * (1 + widening * self.inside)) @ self.shifts.T
+            by_weights += (by_offsets * scaled + 1) @ self.log_scales.T
+            return by_globals @ self.root + np.vecdot(by_weights.reshape(slopes.shape), slopes), by_offsets
+
+        return thetas, log_scale.sum(1, dtype=float), pull_back
 
 
 @jax.custom_vjp

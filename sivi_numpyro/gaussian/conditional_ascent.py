@@ -1,65 +1,35 @@
 """Fit a `Conditional` by raising its ELBO in rounds.
 
-A round refits the block's Gaussian at the current globals. It then follows the block one sd each way along
-every global, which gives the gradient and curvature of their marginal, and takes a Newton step. The block's
-mean answers to the gradients at draws and not at the mode, which is where a nested Laplace fit goes wrong.
+A round refits the block's Gaussian at the current globals, expands the ELBO's profile over the globals, and
+takes a Newton step on that. The block's mean answers to the gradients at draws and not at the mode, which is
+where a nested Laplace approximation goes wrong.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from sivi_numpyro.gaussian.block import Block, Fitted, Follower, rounding, values_and_gradients
+from sivi_numpyro.gaussian.block import Block, rounding
 from sivi_numpyro.gaussian.cholesky import Elimination
-from sivi_numpyro.gaussian.conditional import KNOTS, Conditional
-from sivi_numpyro.gaussian.precision import Precision
+from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.precision import measure_factor
+from sivi_numpyro.gaussian.profile import FEW_DRAWS, Local, NotFinite, Profile
+from sivi_numpyro.gaussian.sparse import Sparse
 from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import values_and_gradients
 from sivi_numpyro.target.hessian import Hessian
 from sivi_numpyro.target.sparsity import Structure
-from sivi_numpyro.target.threads import side_by_side
 from sivi_numpyro.validation import float_dtype
 
 _DRAWS, _MOST_ROUNDS = 32, 50
 # Array elements that one measurement of the precision may compute, before it averages over fewer draws.
-_HESSIAN_WORK = 1e9
-# The most that one step moves the logarithm of a scale, or any other constrained latent.
+_HESSIAN_WORK = 5e8
+# The most that one step moves the logarithm of a scale, or any other latent that acts nonlinearly.
 _LONGEST_STEP = 1.5
-# Within this many sds of the top, steps allow for the factor's moving, up to this share of the curvature.
-_NEAR, _MOST_SLACK = 12.0, 0.8
-
-
-class Lost(FloatingPointError):
-    """The ascent has come to where the density or its curvature is not finite."""
-
-
-class _Axes(NamedTuple):
-    """What following the block along each whitened global shows.
-
-    Attributes:
-        shifts, growths: Shape (G, N), the slopes of the block's mean and log scales.
-        step: Shape (G,), Newton's step, damped. Without that it has `length` in the new units.
-        whitening: Shape (G, G), from those new units to the present ones.
-        slope_error: Shape (G,), by which the follower's few draws miss the ELBO's slope in the raw globals.
-        slack: Shape (G, G), the curvature in the raw globals that is only due to holding the factor fixed.
-    """
-
-    follower: Follower
-    shifts: np.ndarray
-    growths: np.ndarray
-    step: np.ndarray
-    length: float
-    whitening: np.ndarray
-    slope_error: np.ndarray
-    slack: np.ndarray
-
-    def gain(self, fitted: Fitted, other: Fitted | None = None) -> float:
-        """The rise of the ELBO from `other`, which by default is the base."""
-        other = other or self.follower.base
-        near, far = (one.globals - self.follower.base.globals for one in (other, fitted))
-        return fitted.elbo - other.elbo + (self.slope_error + self.slack @ (far + near) / 2) @ (far - near)
+# Within this many sds of the top, steps allow for the missing information, up to this share of the curvature.
+_NEAR, _MOST_MISSING = 12.0, 0.8
 
 
 class ConditionalAscent:
@@ -68,163 +38,176 @@ class ConditionalAscent:
     def __init__(self, target: Target, hessian: Hessian, structure: Structure, elimination: Elimination):
         self.target, self.hessian, self.structure, self.elimination = target, hessian, structure, elimination
         z = np.random.default_rng(0).standard_normal((_DRAWS // 2, len(structure.block)))
-        self._z = z / np.sqrt(np.mean(z**2, axis=0))
+        self._z = np.vstack(
+            [part / np.sqrt(np.mean(part**2, axis=0)) for part in np.split(z, [FEW_DRAWS // 2])]
+        )
         products = structure.colour.max(initial=0) + len(structure.hubs) + 16
         self._hessian_pairs = int(min(_HESSIAN_WORK / (2 * products * target.density.work()), _DRAWS // 2))
+        self._last_step: tuple[np.ndarray, np.ndarray] | None = None
 
-    def run(self, point: np.ndarray, advance: Callable[[], Any]) -> tuple[Conditional, bool]:
+    def run(self, point: np.ndarray, note: Callable[[str], Any]) -> tuple[Conditional, bool]:
         """The fit from `point` (D,), and whether it settled where the block is log-concave."""
-        self._find_mode(point, advance)
-        unit = self.structure.globals[:, None] == np.arange(len(point))
-        curvature = self.hessian.times(self.block.points(*self.fitted[:3])[:2], unit)[unit]
-        self.root = np.diag(np.fmin(abs(curvature) ** -0.5, np.where(self.structure.constrained, 0.3, 1e6)))
-        for _ in range(_MOST_ROUNDS):
-            advance()
-            gained = self._draw_with(self._measure())
-            axes = self._follow_axes()
-            rescaled = abs(np.log(np.linalg.svdvals(axes.whitening))).max(initial=0)
-            settled = gained < 1 + len(point) / 1000 and axes.length < 0.6 and rescaled < 0.7
+        self._find_mode(point)
+        self.root = np.diag(self._first_sds())
+        slopes = np.zeros((2, len(self.root), len(self.structure.block)))
+        missing = np.zeros(len(self.root))
+        for round_ in range(1, _MOST_ROUNDS + 1):
+            points = self.block.points(*self.fitted[:3])[0]
+            factor, definite = self._measure(
+                points[: 2 * self._hessian_pairs] if self._hessian_pairs else points.mean(0)[None]
+            )
+            gained = self._draw_with(factor)
+            profile = Profile(self.block, self.hessian, self.fitted)
+            if not len(self.root):
+                if settled := gained < 1 + len(point) / 1000:
+                    break
+                continue
+            local = profile.expand(self.root.T, slopes)
+            values, vectors = np.linalg.eigh(local.curvature)
+            # Where the profile is flat or curves upwards, the axis grows by a bounded factor.
+            values = np.where(values > 0, np.maximum(values, 1e-2), np.maximum(-values, 0.25))
+            whitening = np.linalg.cholesky(vectors / values @ vectors.T)
+            distance = np.linalg.norm(local.gradient @ whitening)
+            note(f"round {round_}, {distance:.1f} sds from the top")
+            # Wider axes than this would measure the curvature of a scale somewhere else.
+            narrowed = whitening / abs((self.root @ whitening)[self.structure.constrained]).max(
+                0, initial=1.0
+            )
+            rescaled = abs(np.log(np.linalg.svdvals(narrowed))).max()
+            settled = gained < 1 + len(point) / 1000 and distance < 0.8 and rescaled < 0.7
+            if not settled and round_ < _MOST_ROUNDS:
+                self._move(profile, local, whitening, distance)
+            self.root, slopes = self.root @ narrowed, narrowed.T @ local.slopes
+            missing = np.fmin(np.diag(narrowed.T @ local.missing @ narrowed), _MOST_MISSING)
             if settled:
                 break
-            self._move(axes)
-            self.root = self.root @ axes.whitening
-        else:
-            self._draw_with(self._measure())
-            axes = self._follow_axes()
-        self.root = self.root @ axes.whitening
-        return self._tabulated(axes), settled and self.block.precision.definite
+        note("tabulating")
+        return self._tabulated(profile, slopes, missing), settled and definite
 
-    def _find_mode(self, point: np.ndarray, advance: Callable[[], Any]) -> None:
+    def _find_mode(self, point: np.ndarray) -> None:
         """Newton's method on the block alone, until it is near enough to its mode for draws to make sense."""
-        globals_, mean = point[self.structure.globals], point[self.structure.block]
+        globals_, mean = point[None, self.structure.globals], point[None, self.structure.block]
         self._last_finite, zeros = point[None], np.zeros_like(mean)
         for _ in range(_MOST_ROUNDS):
-            advance()
-            precision = self._measure(self.structure.joined(globals_, mean[None]))
-            self.block = Block(self.target, self.structure, precision, zeros[None])
-            before = self.block.evaluate(globals_, mean, zeros)
-            self.fitted = self.block.settle(before, 8, 0.5)[0]
-            mean = self.fitted.mean
-            if not self.fitted.elbo - before.elbo > len(mean) / 4 + rounding(before.elbo):
+            factor = self._measure(self.structure.joined(globals_, mean))[0]
+            block = Block(self.target, self.structure, factor, zeros)
+            self.fitted = block.evaluate(globals_, mean, zeros)
+            before = self.fitted.elbo[0]
+            remaining, mean = block.settle(self.fitted, 10, 0.5)[0], self.fitted.mean
+            if remaining < 0.5 or not self.fitted.elbo[0] - before > mean.size / 4 + rounding(before):
                 break
-        self._draw_with(precision)
+        self._draw_with(factor)
 
-    def _measure(self, points: np.ndarray | None = None) -> Precision:
-        """The precision over `points`, or else over as many draws as it is cheap for, or else at the mean."""
-        if points is None:
-            points = self.block.points(*self.fitted[:3])
-            averages = self._hessian_pairs and not self._is_quadratic(points[:2])
-            points = points[: 2 * self._hessian_pairs] if averages else points.mean(0)[None]
+    def _measure(self, points: np.ndarray) -> tuple[Sparse, bool]:
         for _ in range(12):
-            if precision := Precision.measure(self.hessian, self.structure, self.elimination, points):
+            if measured := measure_factor(self.hessian, self.structure, self.elimination, points):
                 self._last_finite = points.mean(0)
-                return precision
+                return measured
             # Second derivatives overflow long before the density does.
             points = 0.7 * points + 0.3 * self._last_finite
-        raise Lost("the curvature of the log-density is not finite")
+        raise NotFinite("the curvature of the log-density is not finite")
 
-    def _is_quadratic(self, pair: np.ndarray) -> bool:
-        """Whether the block's curvature is the same at two draws (2, D)."""
-        first, second = (self.hessian.times(point[None], pair[:1] - pair[1:]) for point in pair)
-        return np.allclose(first[0, self.structure.block], second[0, self.structure.block], 1e-3, 0)
-
-    def _draw_with(self, precision: Precision) -> float:
+    def _draw_with(self, factor: Sparse) -> float:
         """Take new offsets and settle the mean under them. Gives the nats gained and still to be gained."""
-        half = precision.factor.stretch(self._z).astype(float)
+        half = factor.stretch(self._z)
         offsets = np.stack([half, -half], axis=1).reshape(_DRAWS, -1)
         # Far out in a tail a Gaussian of the local curvature can be wild, and is narrowed until it is not.
-        for width in 0.5 ** np.arange(30):
-            self.block = Block(self.target, self.structure, precision, width * offsets)
-            fitted = self.block.evaluate(self.fitted.globals, self.fitted.mean, np.zeros(half.shape[1]))
-            if np.isfinite(fitted.elbo) and self.block.scale_gradient(fitted).mean() > -2:
+        for halvings in range(30):
+            self.block = Block(self.target, self.structure, factor, offsets / 2**halvings)
+            fitted = self.block.evaluate(self.fitted.globals, self.fitted.mean, 0 * self.fitted.mean)
+            if np.isfinite(before := fitted.elbo[0]) and self.block.slopes(fitted)[0, 1].mean() > -2:
                 break
         else:
-            raise Lost("the log-density or its gradient is not finite")
-        self.fitted, remaining = self.block.settle(fitted, 10, 0.02)
-        return remaining + self.fitted.elbo - fitted.elbo if width == 1 else np.inf
+            raise NotFinite("the log-density or its gradient is not finite")
+        self.fitted, remaining = fitted, self.block.settle(fitted, 10, 0.05)[0]
+        return np.inf if halvings else remaining + fitted.elbo[0] - before
 
-    def _follow_axes(self) -> _Axes:
-        follower, self.reach = Follower(self.block, self.hessian, self.fitted), self._reach()
-        pairs = self._each_axis(partial(self._both_ways, follower))
-        shape = (len(pairs), len(self.fitted.mean))
-        shifts = np.reshape([(above.mean - below.mean) / 2 for below, above in pairs], shape)
-        growths = np.reshape([(above.log_scale - below.log_scale) / 2 for below, above in pairs], shape)
+    def _gradients_along(self, index: int, moves: np.ndarray) -> np.ndarray:
+        """The gradients (moves, D) at one draw, with the global at `index` moved by each amount."""
+        points = np.repeat(self.block.points(*self.fitted[:3])[0, :1], len(moves), axis=0)
+        points[:, self.structure.globals[index]] += moves
+        return values_and_gradients(self.target.density, self.target.params, points)[1].astype(float)
 
-        def slope(block: Block, fitted: Fitted) -> np.ndarray:
-            mean = fitted.gradients.mean(0)
-            through_block = shifts @ mean[self.structure.block] + growths @ block.scale_gradient(fitted)
-            return mean[self.structure.globals] @ self.root + through_block
+    def _first_sds(self) -> np.ndarray:
+        """For each global (G,), a move in any units that changes the log-density by about a nat."""
+        moves, sds = np.append(0, 8.0 ** np.arange(-8, 7)), []
+        for index, position in enumerate(self.structure.globals):
+            slopes = self._gradients_along(index, moves)[:, position]
+            bends = abs(slopes - slopes[0]) * moves
+            last = max(1, np.cumprod(bends < 4).sum() - 1)
+            sds.append(moves[last] / np.sqrt(np.fmax(bends[last], 1 / 64)))
+        return np.fmin(sds, np.where(self.structure.constrained, 0.3, np.inf))
 
-        falls = [slope(follower.block, below) - slope(follower.block, above) for below, above in pairs]
-        curvature = np.reshape(falls, self.root.shape) / 2
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        values = np.where(values > 0, np.maximum(values, 1e-2), np.maximum(-values, 0.25))
-        covariance, gradient = vectors / values @ vectors.T, slope(self.block, self.fitted)
-        whitening = np.linalg.cholesky(covariance)
-        # Wider axes than this would measure the curvature of a scale somewhere else.
-        whitening /= abs((self.root @ whitening)[self.structure.constrained]).max(0, initial=1.0)
-        error = np.linalg.solve(self.root.T, gradient - slope(follower.block, follower.base))
-        strains = [(follower.strain(above) - follower.strain(below)).ravel() / 2 for below, above in pairs]
-        slack = _slack(np.reshape(strains, (len(pairs), -1 if pairs else 0)), vectors / np.sqrt(values))
-        length = np.sqrt(gradient @ covariance @ gradient)
-        slack *= length < _NEAR
-        step = _damped_step(vectors * values @ vectors.T - slack, gradient, self.root / self.reach[:, None])
-        inverse = np.linalg.inv(self.root)
-        return _Axes(follower, shifts, growths, step, length, whitening, error, inverse.T @ slack @ inverse)
+    def _reach(self, wanted: np.ndarray) -> np.ndarray:
+        """How far (G,) each global may go in one step: as far as `wanted` if the gradient is linear on the way."""
+        reach = np.full(len(wanted), _LONGEST_STEP)
+        for index in np.flatnonzero(~self.structure.constrained & (abs(wanted) > 2 * _LONGEST_STEP)):
+            moves = 2 * wanted[index] / 2.0 ** np.arange(np.log2(4 * abs(wanted[index]) / _LONGEST_STEP))
+            gradients = self._gradients_along(index, np.append(moves, 0))
+            changes = (gradients[:-1] - gradients[-1])[
+                :, np.append(self.structure.globals[index], self.structure.block)
+            ]
+            whole, half = changes[:-1], changes[1:]
+            linear = np.linalg.norm(whole - 2 * half, axis=1) < 0.2 * np.linalg.norm(whole, axis=1)
+            reach[index] = abs(moves[:-1])[linear].max(initial=_LONGEST_STEP)
+        return reach
 
-    def _reach(self) -> np.ndarray:
-        """How far (G,) each global may go in one step: further if its curvature hardly changes on the way."""
-        point = self.structure.joined(self.fitted.globals, self.fitted.mean[None])
-        units = self.structure.globals[:, None] == np.arange(point.size)
-        before = self.hessian.times(point, units)
-        after = np.reshape([self.hessian.times(point + unit, unit[None]) for unit in units], before.shape)
-        own = units | ~units.any(0)
-        change = np.linalg.norm(own * (after - before), axis=1) / np.linalg.norm(own * before, axis=1)
-        return _LONGEST_STEP / np.where(self.structure.constrained, 1, np.fmax(np.fmin(change, 1), 1e-12))
+    def _newton_step(self, local: Local, whitening: np.ndarray, near: bool) -> tuple[np.ndarray, np.ndarray]:
+        """A damped step (G,) in the raw globals, and the missing information (G, G) that it allows for.
 
-    def _each_axis(self, work: Callable[[int], Any]) -> list[Any]:
-        with side_by_side(self.target) as spread:
-            return spread(work, range(len(self.root)))
+        Without that allowance the rounds would creep, as the EM algorithm does.
+        """
+        to_raw = self.root @ whitening
+        to_white, gradient = np.linalg.inv(to_raw), local.gradient @ whitening
+        shares, vectors = np.linalg.eigh(whitening.T @ local.missing @ whitening)
+        curvature = np.eye(len(shares)) - near * vectors * np.minimum(shares, _MOST_MISSING) @ vectors.T
+        missing = to_white.T @ (np.eye(len(shares)) - curvature) @ to_white
+        here = self.fitted.globals[0], gradient @ to_white
+        if near and self._last_step:
+            # The last step overshot if the gradient fell by more than this curvature says: BFGS's update.
+            step, fall = to_white @ (here[0] - self._last_step[0]), (self._last_step[1] - here[1]) @ to_raw
+            if step @ fall > step @ (expected := curvature @ step) > 0:
+                curvature += np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / (
+                    step @ expected
+                )
+        self._last_step = here if near else None
+        # Levenberg's damping: the least that keeps every global within its reach.
+        limits = to_raw / self._reach(to_raw @ np.linalg.solve(curvature, gradient))[:, None]
+        for damping in (0, *2.0 ** np.arange(-4, 60)):
+            step = np.linalg.solve(curvature + damping * limits.T @ limits, gradient)
+            if not (used := abs(limits @ step).max()) > 1:
+                break
+        self._room = 1 / max(used, 1e-9)
+        return to_raw @ step, missing
 
-    def _both_ways(self, follower: Follower, axis: int) -> tuple[Fitted, Fitted]:
-        """The block one unit below and above along an axis, which is shortened if that is far too much."""
-        base = follower.base
-        for _ in range(12):
-            move = self.root[:, axis]
-            above = follower.follow(base.globals + move, [(base.mean, base.log_scale)])
-            below = follower.follow(base.globals - move, [(2 * base.mean - above.mean, -above.log_scale)])
-            if 2 * base.elbo - above.elbo - below.elbo < 100 + 4 * rounding(base.elbo):
-                return below, above
-            self.root[:, axis] /= 5
-        raise Lost("the log-density is not finite close to the current point")
+    def _move(self, profile: Profile, local: Local, whitening: np.ndarray, distance: float) -> None:
+        """Search along Newton's step, with the block carried along."""
+        (move, missing), base = self._newton_step(local, whitening, distance < _NEAR), profile.base
+        shift, growth = np.linalg.solve(self.root, move) @ local.slopes
+        longest = min(self._room, _LONGEST_STEP / max(abs(growth).max(), 1e-9))
+        lengths = np.array([1 / 3, 1, 2, 4] if distance > 2 else [1 / 3, 1]) * min(1, longest)
+        lengths = np.unique(np.minimum(lengths, longest))[:, None]
+        for _ in range(5):
+            # The mean may follow a line, or the scale as in a non-centred hierarchy, or stay.
+            scaled = np.exp(lengths * growth) * (base.mean + lengths * (shift - growth * base.mean))
+            means = base.mean + lengths * shift, scaled, base.mean + 0 * lengths
+            trials = profile.block.best_of(
+                base.globals + lengths * move, [(mean, lengths * growth) for mean in means]
+            )
+            profile.block.settle(trials, 10, 0.1)
+            rises = profile.rise(trials) + lengths[:, 0] ** 2 * (move @ missing @ move) / 2
+            if rises.max() > -0.5 - rounding(base.elbo[0]):
+                best = trials.take([rises.argmax()])
+                self.fitted = best._replace(
+                    mean=best.mean + (self.fitted.mean - base.mean) * np.exp(best.log_scale)
+                )
+                return
+            lengths = lengths[:2] / 9
 
-    def _move(self, axes: _Axes) -> None:
-        """Search along Newton's step with the block carried along, by shrinking or else by doubling it."""
-        few, base, move = axes.follower.block, axes.follower.base, self.root @ axes.step
-        shift, growth = axes.step @ axes.shifts, axes.step @ axes.growths
-        longest = 1 / abs(np.r_[move / self.reach, growth / _LONGEST_STEP, 1e-9]).max()
-
-        def at(length: float) -> Fitted:
-            scaled = np.exp(length * growth) * (base.mean + length * (shift - growth * base.mean))
-            means = (base.mean + length * shift, scaled, base.mean)
-            guesses = (few.evaluate(base.globals + length * move, mean, length * growth) for mean in means)
-            return few.settle(max(guesses, key=lambda fitted: fitted.elbo), 10, 0.1)[0]
-
-        best = at(length := min(1.0, longest))
-        while axes.gain(best) < -0.5 - rounding(base.elbo) and length > 1e-4:
-            best = at(length := length / 3)
-        while (
-            1 <= length <= longest / 2 and axes.length > 2 and axes.gain(further := at(2 * length), best) > 0
-        ):
-            best, length = further, 2 * length
-        mean = best.mean + (self.fitted.mean - base.mean) * np.exp(best.log_scale)
-        if np.isfinite((moved := self.block.evaluate(best.globals, mean, best.log_scale)).elbo):
-            self.fitted = self.block.settle(moved, 3, 1.0)[0]
-
-    def _tabulated(self, axes: _Axes) -> Conditional:
-        mean, factor, base = self.fitted.mean, self.block.precision.factor, axes.follower.base
-        tables = np.reshape(self._each_axis(partial(self._along, axes)), (-1, 2, len(mean)))
-        shifts, log_scales = tables[:, 0] - base.mean, tables[:, 1]
+    def _tabulated(self, profile: Profile, slopes: np.ndarray, missing: np.ndarray) -> Conditional:
+        mean, factor, base = self.fitted.mean[0], self.block.factor, profile.base
+        means, log_scales = profile.tabulate(self.root.T, slopes, missing).reshape(2, -1, len(mean))
+        shifts = means - base.mean
         scaled = (mean + shifts) * np.exp(-log_scales) - mean
         log_det = np.asarray(factor.log_det + np.log(np.diag(self.root)).sum())
         t = 1.5 * np.random.default_rng(0).standard_normal((_DRAWS // 2, len(self.root)))
@@ -232,60 +215,18 @@ class ConditionalAscent:
         def conditional(inside: np.ndarray) -> Conditional:
             moves = np.where(inside, scaled, shifts), log_scales, inside * 1.0
             return Conditional(
-                self.structure.position, base.globals, self.root, mean, *moves, factor, log_det
+                self.structure.position, base.globals[0], self.root, mean, *moves, factor, log_det
             )
 
         def elbo(inside: np.ndarray) -> float:
             thetas = conditional(inside).place(t, self.block.offsets[: len(t)])
-            return np.nan_to_num(values_and_gradients(self.target, thetas)[0], nan=-1e30).mean()
+            values = values_and_gradients(self.target.density, self.target.params, thetas)[0]
+            return np.nan_to_num(values, nan=-1e30).mean()
 
         inside = np.zeros(len(mean), bool)
+        best = elbo(inside)
         for mask in self.block.site_masks:
-            inside = max(inside, inside | mask, key=elbo)
+            if (value := elbo(inside | mask)) > best:
+                inside, best = inside | mask, value
         arrays = jax.tree.map(np.asarray, conditional(inside))
         return jax.tree.map(lambda x: x.astype(float_dtype() if x.dtype.kind == "f" else np.int32), arrays)
-
-    def _along(self, axes: _Axes, axis: int) -> np.ndarray:
-        """The mean and log scales (knots, 2, N) along an axis: fitted as far as the posterior reaches."""
-        base = axes.follower.base
-        known, fall = {0.0: np.stack([base.mean, base.log_scale])}, {1.0: 0.0, -1.0: 0.0}
-        for knot in sorted(KNOTS, key=abs)[1:]:
-            nearest = sorted(known, key=lambda other: abs(other - knot))
-            guesses = [_polynomial({k: known[k] for k in nearest[:count]}, knot) for count in (3, 2)]
-            known[knot], side = guesses[0], np.sign(knot)
-            if fall[side] < 4:
-                fitted = axes.follower.follow(
-                    base.globals + knot * self.root[:, axis], list(map(tuple, guesses))
-                )
-                fall[side] = -axes.gain(fitted)
-                if fall[side] < 200:
-                    known[knot] = np.stack([fitted.mean, fitted.log_scale])
-        return np.stack([known[knot] for knot in KNOTS])
-
-
-def _damped_step(curvature: np.ndarray, gradient: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Levenberg's step (G,), with the least damping that keeps `limits @ step` between -1 and 1."""
-    for damping in (0, *2.0 ** np.arange(-4, 60)):
-        step = np.linalg.solve(curvature + damping * limits.T @ limits, gradient)
-        if not abs(limits @ step).max(initial=0) > 1:
-            break
-    return step
-
-
-def _slack(strains: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """The missing information (G, G) of Louis (1982), without which the rounds would creep as EM does.
-
-    Args:
-        strains: Shape (G, pairs * N), the slopes of `Follower.strain` along each axis.
-        root: Shape (G, G), a square root of the inverse of the curvature that this is a share of.
-    """
-    whitened = root.T @ np.nan_to_num(strains.astype(float))
-    shares, vectors = np.linalg.eigh(whitened @ whitened.T / 2)
-    vectors = np.linalg.solve(root.T, vectors)
-    return vectors * np.minimum(shares, _MOST_SLACK) @ vectors.T
-
-
-def _polynomial(values: dict[float, np.ndarray], at: float) -> np.ndarray:
-    """Lagrange's polynomial through `values`."""
-    weights = [np.prod([(at - b) / (a - b) for b in values if b != a]) for a in values]
-    return np.tensordot(weights, list(values.values()), 1)

@@ -1,61 +1,58 @@
-"""The warm start for a model with a few globals and a large block, and the choice of when to use it."""
+"""The warm start for a model with a few globals and a large block."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sivi_numpyro.gaussian.block import values_and_gradients
 from sivi_numpyro.gaussian.cholesky import Elimination
 from sivi_numpyro.gaussian.conditional import KNOTS, Conditional
-from sivi_numpyro.gaussian.conditional_ascent import ConditionalAscent, Lost
+from sivi_numpyro.gaussian.conditional_ascent import ConditionalAscent
+from sivi_numpyro.gaussian.profile import NotFinite
 from sivi_numpyro.gaussian.warm_start import MAX_DENSE, initial_point
-from sivi_numpyro.machine import light_blas, memory_limit
+from sivi_numpyro.machine import light_blas, memory_limit, side_by_side
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import values_and_gradients
 from sivi_numpyro.target.hessian import Hessian
-from sivi_numpyro.target.sparsity import Structure, find_structure
-from sivi_numpyro.target.threads import side_by_side
-from sivi_numpyro.target.tracing import under_trace
+from sivi_numpyro.target.sparsity import Structure, find_structure, global_latents
 from sivi_numpyro.validation import float_dtype
 
-# Below this many latents a dense Gaussian is as quick, and the network can bend all of it.
-FEWEST_LATENTS = 128
 # Past this cost of a density, a dense model that can be read in chunks is fitted sooner from minibatches.
 _MOST_DENSE_WORK = 5e6
 
 
 def conditional_start(
-    target: Target, init_loc_fn: Callable[..., Any] | None = None, advance: Callable[[], Any] = lambda: None
+    target: Target,
+    init_loc_fn: Callable[..., Any] | None = None,
+    note: Callable[[str], Any] = lambda text: None,
 ) -> Conditional | None:
     """Fit a `Conditional` to `target`, or give None if the model is better served by one Gaussian.
 
     Raises:
         MemoryError: If the model is sparse, but its factor would not fit in memory.
     """
-    if target.size < FEWEST_LATENTS or under_trace(target):
-        return None
     # Off the origin, where products of latents would hide links.
     nudge = np.random.default_rng(0).normal(0, 0.01, target.size)
     target = target.on_device()
     with light_blas(1), np.errstate(all="ignore"):
-        first, hessian = nudge + (initial_point(target, init_loc_fn) if init_loc_fn else 0), Hessian(target)
+        first = nudge + (initial_point(target, init_loc_fn) if init_loc_fn else 0)
+        outline = sites.outline(target.source.bound)
+        hessian = Hessian(target, global_latents(outline)[0])
+        note("compiling")
         # The product is taken only so that its program compiles beside the gradient's.
         jobs = lambda: _finite_point(target, first), lambda: hessian.times(first[None], first[None])
-        with side_by_side(target) as spread:
-            point = spread(lambda job: job(), jobs)[0]
+        point = side_by_side(lambda job: job(), jobs, target)[0]
         if point is None:
             return None
-        structure = find_structure(hessian, sites.outline(target.source.bound), point)
+        structure = find_structure(hessian, outline, point)
         if structure is None or not _pays(target, structure):
             return None
         elimination = Elimination(structure.pattern)
         _require_memory(structure, elimination)
         try:
-            conditional, sound = ConditionalAscent(target, hessian, structure, elimination).run(
-                point, advance
-            )
-        except Lost:  # The other start tries more points, and names the site if none is finite.
+            conditional, sound = ConditionalAscent(target, hessian, structure, elimination).run(point, note)
+        except NotFinite:  # The other start tries more points, and names the site if none is finite.
             return None
     # The dense start looks for rival modes and flat directions. Past its reach, the chains are the judge.
     return conditional if sound or target.size > MAX_DENSE else None
@@ -64,7 +61,7 @@ def conditional_start(
 def _finite_point(target: Target, point: np.ndarray) -> np.ndarray | None:
     """The point, or one nearer the origin: covariates in raw units can overflow a little way from it."""
     points = point * np.array([1, 1e-2, 1e-4, 1e-6])[:, None]
-    values, gradients = values_and_gradients(target, points)
+    values, gradients = values_and_gradients(target.density, target.params, points)
     values = np.where(np.isfinite(values) & np.isfinite(gradients).all(1), values, -np.inf)
     best = values.max()
     return points[np.argmax(values > best - abs(best) - 100)] if np.isfinite(best) else None

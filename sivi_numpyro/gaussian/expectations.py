@@ -10,6 +10,7 @@ from sivi_numpyro.gaussian.factors import Dense, Gaussian, matmul
 from sivi_numpyro.gaussian.natural_gradient import Expectation
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import map_in_batches, values_and_gradients
 from sivi_numpyro.target.rows import Rows
 from sivi_numpyro.target.tracing import Staged, array_module, is_traced
 from sivi_numpyro.validation import float_dtype
@@ -27,6 +28,11 @@ class Expansion(NamedTuple):
         slopes = self.gradient - matmul(z, self.precision)
         return (z * (self.gradient + slopes)).sum(1) / 2, slopes
 
+    def as_control_variate(self, z: Any, missed: Any, missed_slopes: Any) -> tuple[Any, Any]:
+        """An unbiased `rise` of the likelihood itself, from what this misses at the first few of z."""
+        (values, slopes), few = self.rise(z), len(missed)
+        return values.at[:few].add(len(z) / few * missed), slopes.at[:few].add(len(z) / few * missed_slopes)
+
 
 class Residuals(NamedTuple):
     """What a Gaussian misses at the fixed draws: log-weights (S,) and whitened gradients (S, D)."""
@@ -42,7 +48,7 @@ def expect_by_draws(density: Staged, params: Any, gaussian: Gaussian) -> Expecta
     half = len(z) // 2
     offsets = gaussian.scale.stretch(z[:half])
     thetas = gaussian.loc + array_module(offsets).concatenate([offsets, -offsets])
-    values, gradients = values_and_gradients(density, params, thetas)
+    values, gradients = _to_host(values_and_gradients(density, params, thetas))
     gradients = gaussian.scale.pull_back(gradients)
     differences = (gradients[:half] - gradients[half:]) / 2
     precision = -gaussian.scale.cross_moment(differences, z[:half])
@@ -85,29 +91,6 @@ def can_expand(target: Target) -> bool:
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True
-
-
-def map_in_batches(function: Any, points: Any, limit: int) -> Any:
-    """`vmap`, in equal batches of at most `limit` points, so that one loop body is compiled."""
-    count = len(jax.tree.leaves(points)[0])
-    if count <= limit:
-        return jax.vmap(function)(points)
-    batches = -(-count // limit)
-    padded = jax.tree.map(lambda x: jnp.resize(x, (batches, -(-count // batches), *x.shape[1:])), points)
-    mapped = jax.lax.map(jax.vmap(function), padded)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], mapped)
-
-
-def values_and_gradients(density: Staged, params: Any, thetas: Any) -> tuple[Any, Any]:
-    """Shapes (S,) and (S, D) at `thetas` (S, D), in float64 unless they are traced."""
-    return _to_host(_values_and_gradients(density, params, to_working_precision(thetas)))
-
-
-@compiled
-def _values_and_gradients(density: Staged, params: Any, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return map_in_batches(
-        jax.value_and_grad(lambda theta: density(theta, params)), thetas, density.batch_size()
-    )
 
 
 @compiled

@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 
-from sivi_numpyro.gaussian.expectations import to_working_precision, values_and_gradients
+from sivi_numpyro.gaussian.expectations import to_working_precision
 from sivi_numpyro.gaussian.factors import Gaussian, factor_of
 from sivi_numpyro.gaussian.natural_gradient import RUNAWAY, Ascent, Measure
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.compilation import compiled_call
 from sivi_numpyro.target.density import Target, over_draws
+from sivi_numpyro.target.gradients import values_and_gradients
 from sivi_numpyro.target.tracing import stage
 from sivi_numpyro.validation import float_dtype
 
@@ -50,7 +51,6 @@ def _never_falling(target: Target, gaussian: Gaussian, sds: np.ndarray) -> np.nd
 
     The rays follow each of the widest latents, and the way that all wide ones have come together.
     """
-    # As many points as the start has draws, so that its compiled program serves.
     loc, rays = gaussian.loc, np.zeros_like(gaussian.scale.fixed_draws())
     widest = np.argsort(-sds)[: len(rays) // 2 - 1]
     rays[2 : 2 + 2 * len(widest)][np.arange(2 * len(widest)), np.repeat(widest, 2)] = np.outer(

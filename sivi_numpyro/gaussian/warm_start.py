@@ -37,15 +37,15 @@ _SMALL_WORK = 1e7
 
 
 class Start(NamedTuple):
-    """A fitted Gaussian with what was learnt on the way.
+    """A fitted `Gaussian` with what was learnt on the way, or a `Conditional` alone.
 
     `expansion` is the likelihood's about `loc`, in this Gaussian's whitened coordinates, where the rows are
     many. `problems` are reasons to doubt any fit that sets out from here. `elbos` are those of the
     last climb's steps.
     """
 
-    gaussian: Gaussian
-    residuals: Residuals
+    gaussian: Any
+    residuals: Residuals | None = None
     expansion: Expansion | None = None
     problems: tuple[str, ...] = ()
     elbos: tuple[float, ...] = ()

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sivi_numpyro.gaussian.conditional import Conditional
-from sivi_numpyro.gaussian.conditional_start import conditional_start
 from sivi_numpyro.gaussian.expectations import Expansion, to_working_precision
 from sivi_numpyro.gaussian.factors import Diagonal, Gaussian, matmul
 from sivi_numpyro.gaussian.warm_start import Start, initial_point
@@ -35,19 +34,6 @@ def no_whitening(target: Target, init_loc_fn: Callable[..., Any] | None) -> Whit
     return to_working_precision(Whitening(Gaussian(loc, Diagonal(np.ones(size))), np.zeros((0, size))))
 
 
-def conditional_whitening(
-    target: Target,
-    init_loc_fn: Callable[..., Any] | None,
-    leading: int,
-    advance: Callable[[], Any] = lambda: None,
-) -> Whitening | None:
-    """The whitening by a `Conditional`, if the model has the structure for one."""
-    if (conditional := conditional_start(target, init_loc_fn, advance)) is None:
-        return None
-    mixed = max(1, len(conditional.loc))
-    return Whitening(conditional, np.eye(min(leading, mixed), mixed, dtype=conditional.loc.dtype))
-
-
 def whitening_from(start: Start, leading: int) -> tuple[Whitening, Expansion | None]:
     """Re-express the start so that a diagonal conditional suits it, with its expansion to match.
 
@@ -55,6 +41,9 @@ def whitening_from(start: Start, leading: int) -> tuple[Whitening, Expansion | N
     the least Gaussian latents first makes the others conditional on them. The gradients that the start
     leaves unexplained then show which directions the mixing variable should take over.
     """
+    if start.residuals is None:
+        mixed, dtype = max(1, len(start.gaussian.loc)), start.gaussian.loc.dtype
+        return Whitening(start.gaussian, np.eye(min(leading, mixed), mixed, dtype=dtype)), None
     xp, (loc, scale), expansion = array_module(start), start.gaussian, start.expansion
     errors = start.residuals.gradients
     scale, turn = scale._replace(array=scale.array.astype(errors.dtype)).triangular(errors)

@@ -14,15 +14,16 @@ from numpyro import handlers
 from numpyro.infer.autoguide import AutoGuide
 from numpyro.primitives import mutable
 
-from sivi_numpyro.gaussian.expectations import map_in_batches, missed_slope, to_working_precision
-from sivi_numpyro.gaussian.warm_start import warm_start
-from sivi_numpyro.gaussian.whitening import Whitening, conditional_whitening, no_whitening, whitening_from
+from sivi_numpyro.gaussian.expectations import missed_slope, to_working_precision
+from sivi_numpyro.gaussian.start import choose_start
+from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
 from sivi_numpyro.guide.algorithm import Plan, draw
 from sivi_numpyro.guide.family import Family
 from sivi_numpyro.guide.options import Options
 from sivi_numpyro.guide.params import ParamNames, host_rng
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import map_in_batches
 from sivi_numpyro.target.sites import Layout, Outline
 from sivi_numpyro.target.tracing import array_module, is_traced
 
@@ -212,12 +213,12 @@ class SemiImplicitGuide(AutoGuide):
         with sites.only_params_visible():
             model_params = sites.param_values(bound) if outline.has_params else {}
         target = Target.build(self.model, args, kwargs, model_params, for_start=True)
-        whitening = conditional_whitening(target, self.init_loc_fn, leading) if options.adapts else None
         names, expanded = self._names(bound), None
         if not options.whiten:
             whitening = no_whitening(target, self.init_loc_fn)
-        elif whitening is None:
-            whitening, expansion = whitening_from(warm_start(target, self.init_loc_fn), leading)
+        else:
+            start = choose_start(target, self.init_loc_fn, fixed=not options.adapts)
+            whitening, expansion = whitening_from(start, leading)
             # Parameters would move away from the expansion, and a minibatch is cheap as it is.
             if expansion is not None and not (outline.has_params or outline.scales_data):
                 missed = missed_slope(target.likelihood(), {}, whitening.gaussian, expansion)

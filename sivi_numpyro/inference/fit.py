@@ -31,7 +31,7 @@ def fit(
     progress_bar: bool = True,
     **kwargs: Any,
 ) -> Posterior:
-    """Draw from the posterior of a NumPyro model with continuous latents.
+    """Draw from the posterior of a NumPyro model whose latents are continuous, or enumerated.
 
     Args:
         key: A JAX random key, or an integer seed.

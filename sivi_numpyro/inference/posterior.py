@@ -127,11 +127,12 @@ class Posterior:
 
 
 def describe_stages(stages: Sequence[str], diagnostics: Mapping[str, float]) -> str:
-    """What ran, as in "gaussian, network (700 steps), chains (R-hat 1.004, effective size 1,900)"."""
+    """What ran, as in "gaussian, network (700 steps), chains (32, R-hat 1.014, effective size 1,900)"."""
     details = {}
     if diagnostics.get("steps"):
         details["network"] = f" ({diagnostics['steps']:,.0f} steps)"
     if "max_r_hat" in diagnostics:
         r_hat, size = diagnostics["max_r_hat"], diagnostics["min_ess"]
-        details["chains"] = f" (R-hat {r_hat:.3f}, effective size {size:,.0f})"
+        number = f"{diagnostics['chains']:.0f}, " if "chains" in diagnostics else ""
+        details["chains"] = f" ({number}R-hat {r_hat:.3f}, effective size {size:,.0f})"
     return ", ".join(stage + details.get(stage, "") for stage in stages)

@@ -1,7 +1,7 @@
 """Products with a target's Hessian, whole or with the parts that would make it dense left out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target import jaxprs, sites
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target, to_device
-from sivi_numpyro.target.threads import side_by_side
+from sivi_numpyro.target.gradients import BATCH, quickest_width
 from sivi_numpyro.target.tracing import Staged, stage
 from sivi_numpyro.validation import float_dtype
 
@@ -20,19 +21,24 @@ from sivi_numpyro.validation import float_dtype
 # matrix of rank one. "prior" leaves out the data as well.
 Part = Literal["whole", "local", "prior"]
 
-_TANGENTS = 16
 _MOST_SUMS, _FEWEST_SUMMANDS = 64, 100
 
 
 class Hessian:
-    """The negative Hessian of a target, averaged over points (S, D), through its products with vectors."""
+    """The negative Hessian of a target, averaged over points (S, D), through its products with vectors.
 
-    def __init__(self, target: Target):
+    Sites that hold any of the positions `fixed` have rows and columns of zeros. That spares compiling second
+    derivatives in a model's hyperparameters, which are most of the program.
+    """
+
+    def __init__(self, target: Target, fixed: Sequence[int] | np.ndarray = ()):
         layout, self.size = target.layout, target.size
+        held = [name for name, at in layout.split(np.arange(self.size)).items() if np.isin(at, fixed).any()]
 
         def log_density(theta: jax.Array, data_weight: jax.Array) -> Any:
             latents = layout.split(theta)
-            terms = sites.log_terms(target.trace(theta), latents)
+            latents |= {name: jax.lax.stop_gradient(latents[name]) for name in held}
+            terms = sites.log_terms(target.trace(latents), latents)
             return sum(term if name in latents else data_weight * term for name, term in terms.items())
 
         shapes = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((self.size,), ()))
@@ -40,8 +46,9 @@ class Hessian:
 
     def times(self, points: np.ndarray, vectors: np.ndarray, part: Part = "whole") -> np.ndarray:
         """The products (K, D) with `vectors` (K, D)."""
-        with side_by_side(self._gradient) as spread:
-            products = spread(lambda rows: self._times(points, vectors[rows], part), _batches(len(vectors)))
+        products = side_by_side(
+            lambda rows: self._times(points, vectors[rows], part), _batches(len(vectors)), self._gradient
+        )
         return np.concatenate([np.empty((0, self.size)), *products])
 
     def entries(
@@ -64,13 +71,12 @@ class Hessian:
             vectors = (colour == np.arange(batch.start, batch.stop)[:, None]) * seed
             values[at] = self._times(points, vectors, part)[colours[at] - batch.start, rows[at]]
 
-        with side_by_side(self._gradient) as spread:
-            spread(read, _batches(colours.max(initial=-1) + 1))
+        side_by_side(read, _batches(colours.max(initial=-1) + 1), self._gradient)
         return values
 
     def _times(self, points: np.ndarray, vectors: np.ndarray, part: Part) -> np.ndarray:
         dtype = float_dtype()
-        padded = np.zeros((_TANGENTS, self.size), dtype)
+        padded = np.zeros((BATCH, self.size), dtype)
         padded[: len(vectors)] = vectors
         switches = np.array([part == "whole", part != "prior"], dtype)
         total, count = np.zeros(vectors.shape), np.int32(len(vectors))
@@ -80,7 +86,7 @@ class Hessian:
 
 
 def _batches(count: int) -> list[slice]:
-    return [slice(begin, min(begin + _TANGENTS, count)) for begin in range(0, count, _TANGENTS)]
+    return [slice(begin, min(begin + BATCH, count)) for begin in range(0, count, BATCH)]
 
 
 @compiled
@@ -95,14 +101,14 @@ def _products(
 
     # Reverse mode, because a `custom_vjp` has no other.
     pull_back = jax.vjp(lambda theta: _evaluate(closed, [theta, switches[1]], fade)[0], theta)[1]
-    batch = gradient.quickest_batch(_TANGENTS)
-    if batch == _TANGENTS:
+    width = quickest_width(gradient)
+    if width == BATCH:
         return jax.vmap(pull_back)(vectors)[0]
     product, groups = (
-        (jax.vmap(pull_back), vectors.reshape(-1, batch, len(theta))) if batch else (pull_back, vectors)
+        (jax.vmap(pull_back), vectors.reshape(-1, width, len(theta))) if width > 1 else (pull_back, vectors)
     )
     groups = jax.lax.fori_loop(
-        0, -(-count // (batch or 1)), lambda k, groups: groups.at[k].set(product(groups[k])[0]), groups
+        0, -(-count // width), lambda k, groups: groups.at[k].set(product(groups[k])[0]), groups
     )
     return groups.reshape(vectors.shape)
 

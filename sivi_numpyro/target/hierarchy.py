@@ -1,8 +1,8 @@
 """The centred latents of a model: those whose prior's spread depends on other latents.
 
 Where that spread is near zero the posterior is the neck of a funnel, which neither a guide nor a Hamiltonian
-chain gets far into. A move that changes the spread and carries the centred latents along has no such trouble.
-It is the interweaving of Yu and Meng (2011), found from the model's own distributions.
+chain gets far into. In non-centred coordinates there is no neck. They are found from the model's own
+distributions.
 """
 
 from dataclasses import dataclass, field
@@ -29,22 +29,31 @@ _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistributio
 class Hierarchy:
     """`priors` map the latents to each centred site's unconstrained location and spread, in model order.
 
-    `chances` (D,) sum to one over the latents that those depend on.
+    `sets_spread` (D,) marks the latents that those spreads depend on.
     """
 
     priors: list[Staged]
-    chances: Any
-    centred: tuple[str, ...] = field(metadata={"static": True})
+    sets_spread: Any
+    sites: tuple[str, ...] = field(metadata={"static": True})
     layout: Layout = field(metadata={"static": True})
 
-    def carry(self, theta: jax.Array, moved: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """`moved` (D,) with the centred latents as many spreads out as in `theta`, and the log Jacobian."""
-        before, after, log_jacobian = self.layout.split(theta), self.layout.split(moved), jnp.zeros(())
-        for name, prior in zip(self.centred, self.priors, strict=True):
-            (old_loc, old_spread), (loc, spread) = prior(before), prior(after)
-            after[name] = loc + spread / old_spread * (after[name] - old_loc)
-            log_jacobian += jnp.log(spread / old_spread).sum()
-        return self.layout.join(after), log_jacobian
+    def non_centred(self, theta: jax.Array) -> jax.Array:
+        """`theta` (D,), with each centred latent as its number of spreads from its location."""
+        latents = self.layout.split(theta)
+        standard = dict(latents)
+        for name, prior in zip(self.sites, self.priors, strict=True):
+            loc, spread = prior(latents)
+            standard[name] = (latents[name] - loc) / spread
+        return self.layout.join(standard)
+
+    def centred(self, standard: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The inverse of `non_centred`, and the log of its Jacobian determinant."""
+        latents, log_jacobian = self.layout.split(standard), jnp.zeros(())
+        for name, prior in zip(self.sites, self.priors, strict=True):
+            loc, spread = prior(latents)
+            latents[name] = loc + spread * latents[name]
+            log_jacobian += jnp.log(spread).sum()
+        return self.layout.join(latents), log_jacobian
 
 
 def find_hierarchy(target: Target) -> Hierarchy | None:
@@ -66,20 +75,18 @@ def find_hierarchy(target: Target) -> Hierarchy | None:
     staged = stage(
         priors, {name: jax.ShapeDtypeStruct(shape, float_dtype()) for name, shape in layout.shapes}
     )
-    centred, chances = {}, dict.fromkeys(shapes, 0.0)
+    centred, scales = {}, set()
     for name in order:
         prior = staged.select(name)
         of_loc, of_spread = (list(compress(shapes, prior.select(part).inputs_read())) for part in (0, 1))
         # A site inside a `scan` depends on its own earlier steps.
         if of_spread and name not in (*of_loc, *of_spread):
             centred[name] = prior
-            chances |= {parent: max(chances[parent], 1.0) for parent in of_loc} | dict.fromkeys(
-                of_spread, 3.0
-            )
+            scales.update(of_spread)
     if not centred:
         return None
-    flat = layout.join({n: np.full(shape, chances[n] / np.prod(shape)) for n, shape in layout.shapes})
-    return Hierarchy(to_device(list(centred.values())), flat / flat.sum(), tuple(centred), layout)
+    sets_spread = layout.join({name: np.full(shape, name in scales) for name, shape in layout.shapes})
+    return Hierarchy(to_device(list(centred.values())), np.asarray(sets_spread, bool), tuple(centred), layout)
 
 
 def _loc_and_spread(fn: Any) -> tuple[Any, Any] | None:

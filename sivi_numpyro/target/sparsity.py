@@ -15,7 +15,7 @@ from scipy import sparse
 from sivi_numpyro.target.hessian import Hessian, Part
 from sivi_numpyro.target.sites import Layout, Outline
 
-MAX_GLOBALS, MAX_HUBS = 24, 3000
+MAX_GLOBALS, MAX_HUBS = 64, 3000
 _FEWEST_HUB_NEIGHBOURS = 48
 # Each refinement splits a block of columns in this many.
 _SPLIT = 4
@@ -49,13 +49,19 @@ class Structure:
         return np.concatenate([self.locals, self.hubs])
 
     @cached_property
+    def order(self) -> np.ndarray:
+        """The globals, then the block."""
+        return np.concatenate([self.globals, self.block])
+
+    @cached_property
     def position(self) -> np.ndarray:
         """Where each latent lies among the globals and then the block."""
-        return np.argsort(np.concatenate([self.globals, self.block]))
+        return np.argsort(self.order)
 
     def joined(self, globals_: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-        """Points (S, D) from one value of the globals (G,) and several of the block (S, N)."""
-        return np.hstack([np.tile(globals_, (len(blocks), 1)), blocks])[:, self.position]
+        """Points (..., D) from values of the globals (..., G), which are broadcast, and of the block (..., N)."""
+        globals_ = np.broadcast_to(globals_, (*blocks.shape[:-1], len(self.globals)))
+        return np.concatenate([globals_, blocks], axis=-1)[..., self.position]
 
 
 def global_latents(outline: Outline) -> tuple[np.ndarray, np.ndarray]:
@@ -92,18 +98,12 @@ def find_structure(hessian: Hessian, outline: Outline, point: np.ndarray) -> Str
         if len(hubs) > MAX_HUBS:
             continue
         pattern = _pattern(hessian, points, locals_, part, rng)
-        among_hubs = sparse.csr_array(hub_columns(hessian, points, hubs)[:, hubs] != 0)
         apart = _colour_graph(pattern) % _DIAGONAL_COLOURS
         # Beside a far larger sparse part, a hub's scale matters little and each product costs much.
         colours = _DIAGONAL_COLOURS if len(locals_) < 20 * len(hubs) else _DIAGONAL_COLOURS // 8
-        apart = np.append(apart, apart.max(initial=-1) + 1 + _colour_graph(among_hubs) % colours)
+        apart = np.append(apart, apart.max(initial=-1) + 1 + rng.permutation(len(hubs)) % colours)
         return Structure(globals_, bounded, locals_, hubs, pattern, part, _colour_columns(pattern), apart)
     return None
-
-
-def hub_columns(hessian: Hessian, points: np.ndarray, hubs: np.ndarray) -> np.ndarray:
-    """The Hessian's columns (hubs, D) at the positions `hubs`."""
-    return hessian.times(points, hubs[:, None] == np.arange(hessian.size))
 
 
 def local_block(hessian: Hessian, points: np.ndarray, structure: Structure) -> sparse.csr_array:
@@ -117,21 +117,16 @@ def local_block(hessian: Hessian, points: np.ndarray, structure: Structure) -> s
     return sparse.csr_array(((values + mirrored) / 2, pattern.indices, pattern.indptr), pattern.shape)
 
 
-def diagonal(
-    hessian: Hessian, points: np.ndarray, structure: Structure, locals_: bool = True, hubs: bool = True
-) -> np.ndarray:
-    """The Hessian's diagonal over `structure.block`: exact where it is sparse, and estimated elsewhere.
-
-    It is NaN for the locals or the hubs if they are not asked for.
-    """
+def diagonal(hessian: Hessian, points: np.ndarray, structure: Structure) -> np.ndarray:
+    """The Hessian's diagonal over `structure.block`: exact where it is sparse, and estimated elsewhere."""
     block, colour, count = structure.block, structure.diagonal_colour, len(structure.locals)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], hessian.size)
     parts: list[tuple[slice, Part]] = [(slice(count), structure.part), (slice(count, None), "whole")]
     values = []
-    for (at, part), wanted in zip(parts, (locals_, hubs), strict=True):
+    for at, part in parts:
         own = colour[at] - colour[at].min(initial=colour.max())
         probes = _spread(own, block[at], hessian.size), signs, (own, block[at])
-        values.append(hessian.entries(points, *probes, part) if wanted else np.full(len(own), np.nan))
+        values.append(hessian.entries(points, *probes, part))
     return signs[block] * np.concatenate(values)
 
 

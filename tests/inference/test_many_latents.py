@@ -13,7 +13,7 @@ from scipy import stats
 
 import sivi_numpyro as sn
 from sivi_numpyro.gaussian import conditional_start
-from sivi_numpyro.inference.sivi import long_chains
+from sivi_numpyro.inference.hmc import kernel
 
 STEPS, NOISE = 200, 0.5
 RANDOM = np.random.default_rng(0)
@@ -87,7 +87,7 @@ def test_stock_svi_trains_it_and_saved_params_draw_the_same(tmp_path):
 
 
 def test_chains_that_hardly_move_are_reported(monkeypatch):
-    monkeypatch.setattr(long_chains, "_TURN", 0.05)
+    monkeypatch.setattr(kernel, "_TURN", 0.05)
     with pytest.warns(sn.FitWarning, match="mixed poorly.*effective sample size"):
         posterior = sn.fit(0, by_distribution, Y, method=sn.SIVI(effort=0.02), progress_bar=False)
     assert not posterior.trusted and posterior.diagnostics["min_ess"] < 200

@@ -9,7 +9,7 @@ from scipy import stats
 
 import sivi_numpyro as sn
 from benchmarks import solvable, trust
-from sivi_numpyro.inference.sivi import importance, refinement
+from sivi_numpyro.inference.sivi import importance
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -65,17 +65,3 @@ def test_even_weights_that_shift_one_latent_are_seen_and_noise_is_not():
     distances = importance.distances(draws, shift * draws[:, 7])
     assert distances[7] == pytest.approx(2 * stats.norm.cdf(shift / 2) - 1, abs=0.015)
     assert np.delete(distances, 7).max() < 0.003
-
-
-def autoregressive_chains(correlation, chains=512, length=8):
-    rng = np.random.default_rng(0)
-    states = [rng.normal(size=(chains, 3))]
-    for _ in range(length):
-        states.append(correlation * states[-1] + np.sqrt(1 - correlation**2) * rng.normal(size=(chains, 3)))
-    return states[0], np.stack(states[1:])
-
-
-def test_chains_that_do_not_move_are_worth_no_draws():
-    sizes = refinement.effective_sizes(*autoregressive_chains(np.array([0.0, 0.98, 1.0])))
-    assert sizes[0] == pytest.approx(512 * 8, rel=0.2)
-    assert sizes[2] < 1 < sizes[1] < 512 / 4

@@ -77,7 +77,7 @@ def test_shared_and_sampled_rows_add_up_to_every_row_once(size, shared):
     assert np.all(rows.table[:, :shared] == chosen) and np.all(rows.table[:, 0] >= 0)
 
 
-def test_carrying_centred_latents_has_the_stated_jacobian_and_an_inverse():
+def test_non_centred_coordinates_have_the_stated_jacobian_and_an_inverse():
     def model():
         top = numpyro.sample("top", dist.HalfNormal())
         middle = numpyro.sample("middle", dist.LogNormal(0, top))
@@ -86,17 +86,15 @@ def test_carrying_centred_latents_has_the_stated_jacobian_and_an_inverse():
         numpyro.sample("plain", dist.Normal(top, 1))
 
     hierarchy = find_hierarchy(target := Target.build(model, (), {}))
-    assert hierarchy.centred == ("middle", "rates", "effects")
-    assert {target.layout.name(i) for i in np.flatnonzero(hierarchy.chances)} == {"top", "middle", "mean"}
+    assert hierarchy.sites == ("middle", "rates", "effects")
+    assert {target.layout.name(i) for i in np.flatnonzero(hierarchy.sets_spread)} == {"top", "middle"}
 
     @jax.jit
-    def there_and_back(theta, jump):
-        moved, log_jacobian = hierarchy.carry(theta, theta + jump)
-        matrix = jax.jacfwd(lambda theta: hierarchy.carry(theta, theta + jump)[0])(theta)
-        return hierarchy.carry(moved, moved - jump)[0], log_jacobian, matrix
+    def there_and_back(theta):
+        standard = hierarchy.non_centred(theta)
+        return *hierarchy.centred(standard), jax.jacfwd(lambda x: hierarchy.centred(x)[0])(standard)
 
-    theta = np.random.default_rng(0).normal(0, 0.5, target.size).astype("float32")
-    for parent in np.flatnonzero(hierarchy.chances):
-        back, log_jacobian, matrix = there_and_back(theta, 0.7 * np.eye(target.size, dtype="float32")[parent])
+    for theta in np.random.default_rng(0).normal(0, 0.5, (3, target.size)).astype("float32"):
+        back, log_jacobian, matrix = there_and_back(theta)
         np.testing.assert_allclose(back, theta, atol=1e-5)
         assert log_jacobian == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)

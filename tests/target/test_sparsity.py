@@ -10,11 +10,11 @@ from numpyro import sample
 from numpyro.contrib.control_flow import scan
 
 from sivi_numpyro.gaussian.cholesky import Elimination
-from sivi_numpyro.gaussian.precision import Precision
+from sivi_numpyro.gaussian.precision import measure_factor
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.hessian import Hessian
-from sivi_numpyro.target.sparsity import find_structure
+from sivi_numpyro.target.sparsity import find_structure, global_latents
 
 SIZE = 150
 RNG = np.random.default_rng(0)
@@ -60,16 +60,16 @@ def test_a_random_walk_is_a_chain_and_its_factor_whitens_the_whole_hessian(walk,
         sample("y", dist.Normal(walk(sample("sd", dist.HalfNormal())), 1), obs=Y)
 
     target = Target.build(model, (), {})
-    hessian, point = Hessian(target), RNG.normal(0, 0.1, target.size)
+    hessian, point = Hessian(target, global_latents(sites.outline(model))[0]), RNG.normal(0, 0.1, target.size)
     structure = find_structure(hessian, sites.outline(model), point)
     assert [target.layout.name(k) for k in structure.globals] == ["sd"]
     assert len(structure.hubs) == hubs
     np.testing.assert_array_equal(structure.pattern.toarray()[order][:, order], CHAIN)
 
-    precision = Precision.measure(hessian, structure, Elimination(structure.pattern), point[None])
+    factor, definite = measure_factor(hessian, structure, Elimination(structure.pattern), point[None])
     truth = -np.asarray(jax.jit(jax.hessian(target.log_density))(point))[
         np.ix_(structure.block, structure.block)
     ]
-    root = precision.factor.stretch(np.eye(len(truth)))
+    root = factor.stretch(np.eye(len(truth)))
     np.testing.assert_allclose(np.linalg.eigvalsh(root @ truth @ root.T), 1, atol=0.2)
-    assert precision.factor.log_det == pytest.approx(np.linalg.slogdet(root)[1], abs=0.01)
+    assert definite and factor.log_det == pytest.approx(np.linalg.slogdet(root)[1], abs=0.01)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from sivi_numpyro.gaussian.warm_start import warm_start
+from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.inference.mcmc.random_walk import RandomWalkMetropolis, RandomWalkState
 from sivi_numpyro.inference.mcmc.sampling import run_chains
 from sivi_numpyro.inference.posterior import Posterior
@@ -51,7 +51,7 @@ class MH:
             key,
             _RandomWalk(2000 + 500 * target.size if self.num_warmup is None else self.num_warmup),
             target,
-            warm_start(target) if self.precondition else None,
+            choose_start(target, fixed=True) if self.precondition else None,
             method="mh",
             num_chains=self.num_chains,
             num_draws=num_draws,

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 
-from sivi_numpyro.gaussian.conditional_start import conditional_start
-from sivi_numpyro.gaussian.warm_start import warm_start
-from sivi_numpyro.inference.mcmc.sampling import MAX_R_HAT, MIN_EFFECTIVE_SIZE, run_chains
+from sivi_numpyro.gaussian.start import choose_start
+from sivi_numpyro.inference.mcmc.sampling import run_chains
 from sivi_numpyro.inference.posterior import Posterior
+from sivi_numpyro.inference.verdict import Mixing
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.validation import require_count
 
@@ -57,7 +57,7 @@ class NUTS:
             raise ValueError(f"target_accept_prob must lie between 0 and 1; got {self.target_accept_prob!r}.")
 
     def run(self, key: jax.Array, target: Target, *, num_draws: int, progress_bar: bool) -> Posterior:
-        start = (conditional_start(target) or warm_start(target)) if self.precondition else None
+        start = choose_start(target) if self.precondition else None
 
         def sample(accept_prob: float, thinning: int) -> Posterior:
             posterior = run_chains(
@@ -88,8 +88,8 @@ class NUTS:
 
 def _needs_longer_chains(diagnostics: dict[str, float], num_draws: int) -> bool:
     """Whether the chains are merely slow. Length cures neither divergences nor chains that stay apart."""
-    r_hat = diagnostics["max_rhat"]
-    slow = r_hat > MAX_R_HAT or diagnostics["min_ess"] < MIN_EFFECTIVE_SIZE
+    r_hat = diagnostics["max_r_hat"]
+    slow = bool(Mixing(int(diagnostics["chains"]), diagnostics["min_ess"], r_hat, 0).faults())
     return slow and num_draws >= _AMPLE_SIZE and r_hat < 1.1 and not diagnostics["divergences"]
 
 

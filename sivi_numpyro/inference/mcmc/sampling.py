@@ -1,7 +1,6 @@
 """Run the chains of a sampler on a target, and judge them."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, Protocol
 
@@ -15,13 +14,12 @@ from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.warm_start import Start
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.machine import cores
+from sivi_numpyro.inference.verdict import mixing
+from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
-from sivi_numpyro.validation import float_dtype, require_count
+from sivi_numpyro.validation import require_count
 
-MAX_R_HAT = 1.01
-MIN_EFFECTIVE_SIZE = 400
 _BLOCK = 50  # draws per compiled call: the progress bar moves, and Ctrl-C is heard, between calls
 _START_ATTEMPTS = 100
 
@@ -45,7 +43,7 @@ def run_chains(
     key: jax.Array,
     sampler: Sampler,
     target: Target,
-    start: Start | Conditional | None,
+    start: Start | None,
     *,
     method: str,
     num_chains: int,
@@ -57,24 +55,19 @@ def run_chains(
     require_count("num_draws", num_draws)
     num_chains = min(num_chains, num_draws)
     length = -(-num_draws // num_chains)
-    gaussian = jax.device_put(start.gaussian if isinstance(start, Start) else start)
+    gaussian = jax.device_put(start.gaussian if start else None)
     states = [_valid_state(sampler, target, gaussian, part) for part in jax.random.split(key, num_chains)]
-    x64 = float_dtype() == np.float64
 
     def advance(count: int, stride: int, state: Any) -> tuple[Any, dict[str, np.ndarray]]:
-        with jax.enable_x64(x64):  # the caller's setting may be local to its thread
-            state, records = _advance(sampler, target, gaussian, state, count, stride)
+        state, records = _advance(sampler, target, gaussian, state, count, stride)
         return state, {name: np.asarray(values)[:count] for name, values in records.items()}
 
     advance(0, 1, states[0])  # compile once, before the threads race to do so
     blocks = []
     total = num_chains * (sampler.num_warmup + length * thinning)
-    with (
-        ThreadPoolExecutor(min(num_chains, cores())) as pool,
-        tqdm(total=total, desc=method, unit="step", unit_scale=True, disable=not progress_bar) as bar,
-    ):
+    with tqdm(total=total, desc=method, unit="step", unit_scale=True, disable=not progress_bar) as bar:
         for count, stride, keep in _schedule(sampler.num_warmup, length, thinning):
-            results = list(pool.map(partial(advance, count, stride), states))
+            results = side_by_side(partial(advance, count, stride), states, target)
             states = [state for state, _ in results]
             if keep:
                 blocks.append([records for _, records in results])
@@ -89,7 +82,7 @@ def run_chains(
     }
     thetas = kept.pop("theta")
     diagnostics, problems = judge(thetas, kept, num_chains)
-    if isinstance(start, Start):
+    if start:
         problems += start.problems
     return Posterior(
         draws=target.constrain_draws(thetas),
@@ -111,27 +104,16 @@ def judge(
     thetas: np.ndarray, stats: dict[str, np.ndarray], num_chains: int
 ) -> tuple[dict[str, float], tuple[str, ...]]:
     """The diagnostics of unconstrained draws (S, D) and their statistics, and the problems they show."""
-    by_chain = chains.split_by_chain(thetas.astype(float), num_chains)
-    r_hat, size = float(chains.r_hat(by_chain).max()), float(chains.effective_size(by_chain).min())
-    diagnostics = {
-        "max_r_hat": r_hat,
-        "max_rhat": r_hat,
-        "min_ess": size,
+    mixed = mixing(chains.split_by_chain(thetas, num_chains))
+    diagnostics = mixed.diagnostics() | {
+        "max_rhat": mixed.max_r_hat,
         "acceptance_rate": float(stats["acceptance_rate"].mean()),
     }
-    problems = []
-    if np.isnan(r_hat + size):
-        problems.append("The chains are too short to check, or never moved. Raise num_draws or num_warmup.")
-    if r_hat > MAX_R_HAT:
-        problems.append(
-            f"The chains have not mixed: R-hat reaches {r_hat:.3f}, and should be at most {MAX_R_HAT}. "
-            "Raise num_draws or num_warmup; summary() shows which parameters are affected."
-        )
-    if size < MIN_EFFECTIVE_SIZE:
-        problems.append(
-            f"The effective sample size is as low as {size:.0f}, and should be at least "
-            f"{MIN_EFFECTIVE_SIZE}. Raise num_draws."
-        )
+    problems = [
+        f"The chains have not mixed: {fault}. Raise num_draws or num_warmup; summary() shows which "
+        "parameters are affected."
+        for fault in mixed.faults()
+    ]
     if "diverging" in stats:
         diagnostics["divergences"] = divergences = int(stats["diverging"].sum())
         if divergences:

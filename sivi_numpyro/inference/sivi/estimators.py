@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from sivi_numpyro.gaussian.expectations import Expansion, to_working_precision
-from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.inference.sivi.influence import with_influential_rows
 from sivi_numpyro.target.density import Target
 
@@ -105,16 +104,11 @@ class Estimator:
             )
             missed = jnp.sum(u[:few] * part_slopes[0], axis=1) / 3 + parts[1:].sum(0)
             missed_slopes = part_slopes.sum(0)
-        values, slopes = values + expanded, pull_back(slopes) + expanded_slopes
-        boost = len(u) / few
-        return (
-            values.at[:few].add(boost * missed),
-            slopes.at[:few].add(boost * missed_slopes),
-            values[:few] + missed,
-        )
+        rise_of_all, slopes_of_all = self.expansion.as_control_variate(u, missed, missed_slopes)
+        return values + rise_of_all, pull_back(slopes) + slopes_of_all, (values + expanded)[:few] + missed
 
 
-def cheapest_estimator(target: Target, gaussian: Gaussian, expansion: Expansion | None) -> Estimator | None:
+def cheapest_estimator(target: Target, gaussian: Any, expansion: Expansion | None) -> Estimator | None:
     """None where the target's chunks turn out not to add up to its likelihood."""
     if expansion is None or target.rows is None:
         return Estimator(target, gaussian, None, "exact")

@@ -12,8 +12,6 @@ from scipy.special import logsumexp
 
 _GROUP = 4
 NO_WEIGHT = -1e30
-# With weights this efficient, under 0.05 nats are left to gain.
-NEARLY_EXACT = 0.9
 
 
 class Weighted(NamedTuple):

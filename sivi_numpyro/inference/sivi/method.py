@@ -1,31 +1,31 @@
 """The default method of `fit`: semi-implicit variational inference with nothing to tune."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from sivi_numpyro.gaussian.conditional import Conditional
-from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.gaussian.warm_start import Start
-from sivi_numpyro.gaussian.whitening import Whitening, conditional_whitening, no_whitening, whitening_from
+from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
 from sivi_numpyro.guide.algorithm import Plan
 from sivi_numpyro.guide.options import Options, group_size_for
 from sivi_numpyro.guide.params import host_rng
 from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
+from sivi_numpyro.inference import route
 from sivi_numpyro.inference.posterior import Posterior
+from sivi_numpyro.inference.progress import Progress
 from sivi_numpyro.inference.sivi import correction, importance
 from sivi_numpyro.inference.sivi.estimators import Estimator, cheapest_estimator
+from sivi_numpyro.inference.sivi.importance import Weighted
 from sivi_numpyro.inference.sivi.model_params import estimate_params
 from sivi_numpyro.inference.sivi.training import Trainer, train_as_published, train_in_stages
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.validation import require_count, require_positive
-
-# Past this many latents a few thousand draws cannot place the mean of a Gaussian guide.
-_MOST_UNTRAINED = 400
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class SIVI:
         num_particles: J, the draws per step.
         batch_size: Rows per step, for a model that reads its data through `numpyro.subsample`. By default
             1,024 where there are many rows, and all of them otherwise or without whitening.
-        correct: Whether to correct the guide's draws, by rejection or by short Markov chains, where its
+        correct: Whether to correct the guide's draws, by rejection or by Markov chains, where its
             importance weights show the need. Without it they are the guide's own.
         effort: Multiplies the work that training and correcting may do. Work is counted in operations, so a
             seed gives the same fit on any number of cores; raise this on a fast machine, or to wait longer.
@@ -88,33 +88,18 @@ class SIVI:
     def run(self, key: jax.Array, target: Target, *, num_draws: int, progress_bar: bool) -> Posterior:
         """Fit `target`. `fit` calls this."""
         guide, rng = SemiImplicitGuide(target.model, **self.guide), host_rng(key)
-        with tqdm(desc="Warm start", unit=" steps", disable=not progress_bar) as bar:
-
-            def advance(steps: int, loss: float) -> None:
-                bar.set_postfix_str(f"loss {loss:.1f}", refresh=False)
-                bar.update(steps)
-
-            estimator, whitening, start = self._prepare(guide, target, bar.update)
+        with Progress(progress_bar) as progress:
+            progress.stage("Gaussian start")
+            estimator, whitening, start = self._prepare(guide, target, progress)
             problems = list(start.problems) if start else []
             target, family = estimator.target, guide.options.family(target.layout, whitening)
             group_size = group_size_for(
                 self.num_particles, None, family.whitened and estimator.kind == "exact"
             )
             plan = Plan(family, self.num_particles, guide.options.most_mixing, group_size)
-            trainer = Trainer(plan, guide.options, estimator, whitening, rng, advance, self.effort)
-            bar.set_description_str("Training")
-            train = train_in_stages if family.whitened else train_as_published
-            max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
-            # Under a conditional no training makes the weights usable, and none makes the chains quicker.
-            by_long_chains = self.correct and isinstance(whitening.gaussian, Conditional)
-            pilot, converged = None, False
-            if start and self._may_stop_at(start) and (pilot := trainer.pilot_of_the_start()):
-                converged = True
-            elif not by_long_chains or self.max_steps is not None:
-                pilot, converged = train(trainer, self.learning_rate, max_steps, self.tolerance)
-            bar.set_description_str("Drawing")
-            result = correction.final_draws(trainer, pilot, num_draws, self.correct, bar.update)
-            bar.set_description_str("Fitted", refresh=False)
+            trainer = Trainer(plan, guide.options, estimator, whitening, rng, progress, self.effort)
+            pilot, converged = self._train(trainer, start)
+            result = correction.final_draws(trainer, pilot, num_draws, self.correct)
         steps = len(trainer.losses)
         # Where the budget ended training, what counts is whether the draws then passed their own check.
         converged = converged or (self.max_steps is None and not result.problems)
@@ -144,14 +129,37 @@ class SIVI:
             guide=guide,
         )
 
-    def _may_stop_at(self, start: Start) -> bool:
-        """Whether nothing asks for training, and what the start has seen so far looks Gaussian."""
-        is_default = replace(self, effort=1.0) == type(self)()
-        even = importance.efficiency(importance.cleaned(start.residuals.log_weights)) > 0.85
-        return is_default and even and len(start.gaussian.loc) <= _MOST_UNTRAINED
+    def _train(self, trainer: Trainer, start: Start | None) -> tuple[Weighted | None, bool]:
+        """Train the network if the route says so. Gives the last pilot, and whether training converged."""
+        conditional = isinstance(trainer.whitening.gaussian, Conditional)
+        if conditional:
+            asked = self.max_steps is not None or not self.correct
+        else:
+            asked = replace(self, effort=1.0) != type(self)()
+        trains = partial(
+            route.trains_network, asked=asked, conditional=conditional, size=trainer.plan.family.size
+        )
+        # The start's own fixed draws show, at no cost, whether a pilot of it could be good enough.
+        hoped = (
+            importance.efficiency(importance.cleaned(start.residuals.log_weights)) + 0.05
+            if start and start.residuals
+            else 0
+        )
+        if not trains(efficiency=hoped):
+            untrained = trainer.state
+            trainer.use_start()
+            if conditional:
+                return None, False
+            if not trains(efficiency=importance.efficiency((pilot := trainer.pilot()).log_weights)):
+                return pilot, True
+            trainer.use_network(untrained)
+        trainer.progress.stage("Network")
+        train = train_in_stages if trainer.plan.family.whitened else train_as_published
+        max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
+        return train(trainer, self.learning_rate, max_steps, self.tolerance)
 
     def _prepare(
-        self, guide: SemiImplicitGuide, target: Target, advance: Callable[[], Any]
+        self, guide: SemiImplicitGuide, target: Target, progress: Progress
     ) -> tuple[Estimator, Whitening, Start | None]:
         """The whitening, how to estimate the density under it, and the Gaussian start if there is one."""
         if self.batch_size is not None:
@@ -172,16 +180,15 @@ class SIVI:
                 whitening,
                 None,
             )
-        if guide.options.adapts and not target.params and self.batch_size is None:
-            conditional = conditional_whitening(target, guide.init_loc_fn, family.noise_dim, advance)
-            if conditional is not None:
-                return Estimator(target, conditional.gaussian, None, "exact"), conditional, None
-        target, start, settled = estimate_params(target, guide.init_loc_fn)
+        if target.params:
+            target, start, settled = estimate_params(target, guide.init_loc_fn)
+        else:
+            fixed = not guide.options.adapts or self.batch_size is not None
+            start, settled = choose_start(target, guide.init_loc_fn, fixed=fixed, note=progress.note), True
         whitening, expansion = whitening_from(start, family.noise_dim)
-        assert isinstance(whitening.gaussian, Gaussian)
         if (estimator := cheapest_estimator(target, whitening.gaussian, expansion)) is None:
             return replace(self, batch_size=None)._prepare(
-                guide, replace(target, prior=None, rows=None), advance
+                guide, replace(target, prior=None, rows=None), progress
             )
         if not settled:
             problem = "The model's `numpyro.param` values had not settled. Give them priors, or use `SVI`."

@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to, constraints
 from scipy.optimize import minimize
 
-from sivi_numpyro.gaussian.expectations import map_in_batches
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.warm_start import Start, warm_start
 from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import map_in_batches
 
 _ROUNDS, _TOLERANCE = 40, 1e-3
 
@@ -22,8 +22,6 @@ _ROUNDS, _TOLERANCE = 40, 1e-3
 def estimate_params(target: Target, init_loc_fn: Callable[..., Any] | None) -> tuple[Target, Start, bool]:
     """The target at the parameters that maximise a Gaussian ELBO, its start, and whether they settled."""
     start = warm_start(target, init_loc_fn)
-    if not target.params:
-        return target, start, True
     trace = target.trace(start.gaussian.loc)
     maps = {
         name: biject_to(trace[name]["kwargs"].get("constraint", constraints.real)) for name in target.params

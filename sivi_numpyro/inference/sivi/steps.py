@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 
-from sivi_numpyro.gaussian.expectations import map_in_batches
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide import algorithm
 from sivi_numpyro.guide.algorithm import Plan, State, Step
 from sivi_numpyro.inference.sivi.estimators import Estimator
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import map_in_batches
 
 BLOCK_STEPS = 25
 BATCH_DRAWS = 1024

@@ -12,6 +12,7 @@ from sivi_numpyro.gaussian.warm_start import warm_start
 from sivi_numpyro.guide import algorithm
 from sivi_numpyro.guide.params import host_rng
 from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
+from sivi_numpyro.inference.progress import Progress
 from sivi_numpyro.inference.sivi.correction import Corrected, final_draws
 from sivi_numpyro.inference.sivi.estimators import Estimator, cheapest_estimator
 from sivi_numpyro.inference.sivi.method import SIVI
@@ -36,9 +37,9 @@ def checked_draws(
     # Weights cannot see another mode or a flat direction. The start can, but `params` do not keep its doubts.
     doubts = warm_start(target, guide.init_loc_fn).problems if isinstance(gaussian, Gaussian) else ()
     plan = algorithm.Plan(family, SIVI.num_particles, guide.options.most_mixing)
-    trainer = Trainer(plan, guide.options, _estimator(target, gaussian), whitening, host_rng(key), _unheard)
+    trainer = Trainer(plan, guide.options, _estimator(target, gaussian), whitening, host_rng(key), Progress())
     trainer.state = algorithm.init(weights)
-    result = final_draws(trainer, None, count, correct, _unheard)
+    result = final_draws(trainer, None, count, correct)
     return result._replace(problems=[*doubts, *result.problems])
 
 
@@ -50,7 +51,3 @@ def _estimator(target: Target, gaussian: Any) -> Estimator:
     precise = jax.tree.map(lambda x: x.astype(np.float64), gaussian)
     _, expansion = expect_by_expansion(target, rows.num_chunks, precise).extra
     return cheapest_estimator(target, gaussian, expansion) or exact
-
-
-def _unheard(*progress: Any) -> None:
-    pass

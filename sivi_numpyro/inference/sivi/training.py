@@ -1,24 +1,26 @@
 """Train a guide in stages of doubling length, for as long as the bound is seen to rise."""
 
-from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from sivi_numpyro.gaussian.expectations import values_and_gradients
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide import algorithm
 from sivi_numpyro.guide.algorithm import Plan, State
 from sivi_numpyro.guide.options import Options
+from sivi_numpyro.inference.progress import Progress
+from sivi_numpyro.inference.route import NEARLY_EXACT, TRAINING_BUDGET, WEIGHING_BUDGET
 from sivi_numpyro.inference.sivi import importance, steps
 from sivi_numpyro.inference.sivi.estimators import Estimator
-from sivi_numpyro.inference.sivi.importance import NEARLY_EXACT, Weighted
+from sivi_numpyro.inference.sivi.importance import Weighted
 from sivi_numpyro.inference.sivi.steps import BATCH_DRAWS, BLOCK_STEPS
 from sivi_numpyro.target.density import to_device
+from sivi_numpyro.target.gradients import values_and_gradients
 
-# Array elements that training may compute at an `effort` of one, unless `max_steps` is given.
-_BUDGET, _FEWEST_STEPS, _MOST_STEPS = 3e10, 700, 12_700
+# The steps that the budget allows are kept between these, unless `max_steps` is given.
+_FEWEST_STEPS, _MOST_STEPS = 700, 12_700
 _FIRST_STAGE = 200
 # Where the rows are many, the warm start is off by little more than a small shift.
 _FIRST_STAGE_WITH_EXPANSION = 100
@@ -31,7 +33,7 @@ _MOST_NOISE = 0.15
 class Trainer:
     """A guide's weights under training, with the record of the steps so far.
 
-    `advance` hears of each block of steps: how many, and the last loss. `effort` multiplies every budget.
+    `effort` multiplies every budget.
     """
 
     def __init__(
@@ -41,13 +43,11 @@ class Trainer:
         estimator: Estimator,
         whitening: Whitening,
         rng: np.random.Generator,
-        advance: Callable[[int, float], None],
+        progress: Progress,
         effort: float = 1.0,
     ):
         self.plan, self.options, self.estimator, self.whitening = plan, options, estimator, whitening
-        self.rng, self.advance, self.effort = rng, advance, effort
-        # Moved once, since a dense whitening is large.
-        self._on_device = to_device((estimator, whitening))
+        self.rng, self.progress, self.effort = rng, progress, effort
         self.state = algorithm.init(plan.family.initial_weights(rng, whitening))
         self.offset = 0.0 if estimator.expansion is None else float(estimator.expansion.value)
         self.losses: list[float] = []
@@ -62,6 +62,15 @@ class Trainer:
     def weights(self) -> np.ndarray:
         return self.state.weights
 
+    @cached_property
+    def _on_device(self) -> tuple[Estimator, Whitening]:
+        """Moved once, since a dense whitening is large."""
+        return to_device((self.estimator, self.whitening))
+
+    @property
+    def uses_network(self) -> bool:
+        return self._gaussian_mean is None
+
     @property
     def exact(self) -> bool:
         return self.estimator.kind == "exact"
@@ -70,7 +79,7 @@ class Trainer:
         """How many steps fit the budget of an automatic fit."""
         plan, measured = self.plan, self.estimator.measured(self.plan.particles)
         per_step = 3 * measured * self.estimator.work() + 40 * plan.mixing * plan.family.size
-        return int(np.clip(self.effort * _BUDGET / per_step, _FEWEST_STEPS, _MOST_STEPS))
+        return int(np.clip(self.effort * TRAINING_BUDGET / per_step, _FEWEST_STEPS, _MOST_STEPS))
 
     def weighing_work(self) -> float:
         """The cost of one of `weighted_draws`."""
@@ -89,25 +98,23 @@ class Trainer:
                 np.where(skipped, np.nan, -outputs.bound[: len(rates)].astype(float) - self.offset)
             )
             self.skipped += int(skipped.sum())
-            self.advance(len(rates), self.losses[-1])
+            self.progress.note(f"step {len(self.losses):,}, loss {self.losses[-1]:.1f}")
 
-    def pilot_of_the_start(self) -> Weighted | None:
-        """A pilot, if the warm start is so near the posterior that the network has nothing to learn.
+    def use_start(self) -> None:
+        """Let the guide be its Gaussian start, which spares compiling the network.
 
-        That spares compiling the network. A start by expansion lies at the likelihood's mode, so it is first
-        moved by the slope of its log weights.
+        A start by expansion lies at the likelihood's mode, so it is moved by the slope of its log weights.
         """
-        before, self._gaussian_mean = self.state, np.zeros(self.plan.family.size, self.weights.dtype)
+        self._gaussian_mean = np.zeros(self.plan.family.size, self.weights.dtype)
         if not self.exact:
             u, log_weights = importance.joined(self.weighted_draws(self.rng) for _ in range(3))
             rise = np.clip(log_weights - np.median(log_weights), -10, 10)
             self._gaussian_mean += np.linalg.lstsq(u - u.mean(0), rise)[0]
             weights = self.plan.family.initial_weights(self.rng, self.whitening, self._gaussian_mean)
             self.state = algorithm.init(weights)
-        if importance.efficiency((pilot := self.pilot()).log_weights) > NEARLY_EXACT:
-            return pilot
-        self.state, self._gaussian_mean = before, None
-        return None
+
+    def use_network(self, state: State) -> None:
+        self.state, self._gaussian_mean = state, None
 
     def pilot(self, like_last: bool = False) -> Weighted:
         """Draws that show how good the guide is, from the same noise at every call.
@@ -125,7 +132,7 @@ class Trainer:
         self.weighs_well = not chunked or (
             self.estimator.representative and (even or self._is_precise(pilot))
         )
-        if (self.weighs_well and (chunked or even)) or BATCH_DRAWS * work > 2 * self.effort * _BUDGET:
+        if (self.weighs_well and (chunked or even)) or BATCH_DRAWS * work > self.effort * WEIGHING_BUDGET:
             return pilot
         self._weigh_exactly = self.weighs_well = True
         return self.pilot()
@@ -152,22 +159,19 @@ class Trainer:
         """Whitened draws (*shape, D) from the guide while it is Gaussian, and the latents' log-density."""
         z = self._normals(rng, (*shape, self.plan.family.size))
         log_q = -(z.astype(float) ** 2 + np.log(2 * np.pi)).sum(-1) / 2 - self.whitening.gaussian.log_det
-        return self._gaussian_mean + z, log_q
+        u = self._gaussian_mean + z
+        return u, log_q - self.whitening.gaussian.growth(u)
 
-    def _weighed_as_the_start_was(self, rng: np.random.Generator) -> Weighted:
-        # Batches as large as the warm start's let its compiled program serve.
-        gaussian, target = self.estimator.gaussian, self._on_device[0].target
-        size = len(gaussian.scale.fixed_draws())
-        u, log_q = self._gaussian_draws(rng, -(-BATCH_DRAWS // size), size)
-        log_p = [values_and_gradients(target.density, target.params, x)[0] for x in gaussian.transform(u)]
-        return Weighted(np.concatenate(u), importance.cleaned((log_p - log_q).ravel()))
-
-    def weighted_draws(self, rng: np.random.Generator) -> Weighted:
-        """A batch of draws, weighed in the same way as the last pilot."""
+    def weighted_draws(self, rng: np.random.Generator, enough: int = BATCH_DRAWS) -> Weighted:
+        """A batch of draws, weighed in the same way as the last pilot. It may stop short at `enough`."""
         if not self._weigh_exactly:
             return self._weighed_by_steps(rng)
         if self._gaussian_mean is not None and self.exact:
-            return self._weighed_as_the_start_was(rng)
+            (u, log_q), target = self._gaussian_draws(rng, enough), self.estimator.target
+            log_p = values_and_gradients(target.density, target.params, self.estimator.gaussian.transform(u))[
+                0
+            ]
+            return Weighted(u, importance.cleaned(log_p - log_q))
         # More mixing draws than in training cost little here, and take noise out of the weights.
         plan = Plan(self.plan.family, BATCH_DRAWS, max(1000, self.plan.mixing))
         noise = self._normals(rng, plan.noise_size)

@@ -1,0 +1,237 @@
+"""Run Hamiltonian chains from a guide's draws until they are worth enough independent ones."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.inference import route
+from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
+from sivi_numpyro.inference.hmc.coordinates import NonCentred, Whitened, misses_a_neck
+from sivi_numpyro.inference.hmc.kernel import Kernel
+from sivi_numpyro.inference.progress import Progress
+from sivi_numpyro.inference.verdict import Mixing, mixing
+from sivi_numpyro.machine import light_blas
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import batch_width
+
+# Transitions in one window of the warm-up.
+_WINDOW = 8
+# The fewest draws that a chain keeps, from which its mixing can be judged.
+_SHORTEST = 48
+# So many rejections in a row do not happen by chance: the chain is in a place too narrow for its steps.
+_STUCK = 14
+# How often the step size may be halved for chains that stick or diverge.
+_MOST_CAUTION = 3
+# Latents that are judged in full, and the most that get a dense mass matrix.
+_WATCHED = 64
+
+
+class Sampled(NamedTuple):
+    """Unconstrained draws (S, D), how the chains mixed, what is wrong with them, and their length."""
+
+    draws: np.ndarray
+    mixing: Mixing
+    faults: list[str]
+    transitions: int
+
+
+def num_chains(target: Target) -> int:
+    """A few dozen, or a wide batch where that costs no more."""
+    return max(32, batch_width(target.density))
+
+
+def run_chains(
+    target: Target,
+    gaussian: Gaussian | Conditional,
+    first: np.ndarray,
+    trained: np.ndarray | None,
+    count: int,
+    effort: float,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Sampled:
+    """Draw `count` times from chains that set out from `first` (chains, D), in the start's coordinates.
+
+    Draws (S, D) from a `trained` guide give the first mass matrix, which halves the warm-up.
+    """
+    length = max(_SHORTEST, -(-count // len(first)))
+    kept, times = np.empty((length, *first.shape), first.dtype), np.full(length, -np.inf)
+    entries = sum(np.size(leaf) for leaf in jax.tree.leaves(gaussian))
+    step_work = len(first) * (3 * target.density.work() + entries / 2 + 10 * target.size) / effort
+    with light_blas(1), np.errstate(all="ignore"):
+        progress.stage("Chains")
+        chains = _Chains(target, gaussian, first, rng, progress)
+        chains.warm_up(trained)
+        begin, end = chains.clock, chains.clock + length
+        chains.extend(kept, times, begin, end)
+        if chains.interweave_if_needed(kept):
+            begin, end = chains.clock + length // 2, chains.clock + 2 * length
+            chains.extend(kept, times, begin, end)
+        while True:
+            mixed = _mixing(kept, np.argsort(times), chains.watched)
+            spent, size = chains.steps * step_work, np.nan_to_num(mixed.min_ess, nan=1.0)
+            aim, troubled = route.effective_size_wanted(count, spent), chains.trouble(begin)
+            if size > aim and mixed.agree and not troubled:
+                break
+            if spent > route.CHAINS_BUDGET or end > effort * route.MOST_TRANSITIONS:
+                break
+            if troubled and chains.take_care():
+                # What was drawn so far may have missed the narrow place.
+                begin, end = chains.clock, chains.clock + max(length, (end - begin) // 2)
+            elif troubled and size > aim:
+                break
+            else:
+                wanted = (end - begin) * max(1.15, 1.1 * aim / size)
+                chains.report = f"effective size {size:,.0f} of {aim:,.0f}", begin + wanted
+                end = begin + math.ceil(min(wanted, 3 * (end - begin)))
+                end = min(end, math.ceil(chains.clock * max(1.15, route.CHAINS_BUDGET / spent)))
+                begin = max(begin, end // 10)
+                chains.adapt(_WINDOW // 2)
+            chains.extend(kept, times, begin, end)
+    faults = troubled + mixed.faults(route.least_effective_size(count))
+    mixed = mixed._replace(min_ess=min(mixed.min_ess, count))
+    return Sampled(kept.reshape(-1, target.size)[:count], mixed, faults, chains.clock)
+
+
+def _mixing(kept: np.ndarray, order: np.ndarray, watched: np.ndarray) -> Mixing:
+    """Judge the latents that are `watched`, and those whose means differ most between the chains."""
+    centre = kept[0].mean(0)
+    sums, squares = np.zeros((2, *kept.shape[1:]))
+    for draws in kept:
+        sums += (offsets := draws - centre)
+        squares += offsets**2
+    between = sums.var(0) / np.maximum(squares.mean(0) - sums.mean(0) ** 2 / len(kept), 1e-300)
+    watched = np.union1d(watched, np.argsort(-between)[:_WATCHED])
+    mixed = mixing(kept[:, :, watched][order].swapaxes(0, 1))
+    return mixed._replace(slowest=int(watched[mixed.slowest]))
+
+
+class _Chains:
+    """Chains that take each of their kernels in turn, with a record of where they had trouble."""
+
+    def __init__(
+        self,
+        target: Target,
+        gaussian: Gaussian | Conditional,
+        first: np.ndarray,
+        rng: np.random.Generator,
+        progress: Progress,
+    ):
+        self._target, self._rng, self._progress = target, rng, progress
+        if isinstance(gaussian, Conditional):
+            dense, self.watched = len(gaussian.loc), np.flatnonzero(gaussian.position < len(gaussian.loc))
+        else:
+            dense, self.watched = target.size * (target.size <= _WATCHED), np.zeros(0, int)
+        self.kernels = [Kernel(target, Whitened(gaussian), first, dense, rng)]
+        self._rejections, self._stuck_at = np.zeros(len(first), int), -1
+        self._divergences: list[float] = []
+        self.report: tuple[str, float] = "warming up", math.inf
+
+    @property
+    def clock(self) -> int:
+        return len(self._divergences)
+
+    @property
+    def steps(self) -> int:
+        return sum(kernel.steps for kernel in self.kernels)
+
+    def warm_up(self, trained: np.ndarray | None) -> None:
+        kernel = self.kernels[0]
+        if trained is None:
+            self._tune(_WINDOW // 2, 1.2, replace=True)
+            kernel.moments = Moments(self._target.size, len(kernel.mass.root))
+            self._tune(_WINDOW, 0.8, replace=True)
+            kernel.adapt()
+        else:
+            kernel.adapt(Mass.of(trained, len(kernel.mass.root)))
+        self._tune(_WINDOW, 0.8, replace=True)
+        self.adapt(_WINDOW // 2)
+        self.report = "first draws", math.inf
+
+    def adapt(self, transitions: int) -> None:
+        """Refit each mass matrix to what the chains have seen, and then the step size."""
+        # While interweaving, gradients in a funnel's neck would shrink the first mass for all chains.
+        self.kernels[-1].adapt()
+        self._tune(transitions, 0.6)
+
+    def extend(self, kept: np.ndarray, times: np.ndarray, begin: int, end: int) -> None:
+        """Run on to `end`, and leave in `kept` (T, chains, D) draws that are spread evenly from `begin` on.
+
+        Old draws are overwritten in place, since one copy of them is most of a large fit's memory.
+        """
+        usable = np.flatnonzero(times > begin)
+        usable = usable[np.argsort(times[usable])]
+        keep = min(len(usable), len(kept) * max(0, self.clock - begin) // (end - begin))
+        staying = usable[np.linspace(len(usable) - 1, 0, keep).round().astype(int)]
+        free = np.setdiff1d(np.arange(len(kept)), staying)
+        due = np.linspace(max(begin, self.clock), end, len(free) + 1)[1:]
+        self.report = self.report[0], self.report[1] if self.report[1] < math.inf else end
+        for slot, time in zip(free, due, strict=True):
+            for _ in range(max(1, round(time) - self.clock)):
+                self._transition()
+            kept[slot], times[slot] = self.kernels[-1].state.theta, self.clock
+
+    def trouble(self, since: int) -> list[str]:
+        """Signs, after the transition `since`, of a part of the posterior that is too narrow for the steps."""
+        if self._stuck_at > since:
+            return ["they stuck where the posterior is narrow"]
+        share = np.mean(self._divergences[since:])
+        return [f"{share:.1%} of their transitions diverged"] if share > route.MOST_DIVERGENT else []
+
+    def take_care(self) -> bool:
+        """Halve the last kernel's step size, if that has not been tried too often."""
+        kernel = self.kernels[-1]
+        if possible := kernel.caution < _MOST_CAUTION:
+            kernel.caution, self._rejections[:] = kernel.caution + 1, 0
+        return possible
+
+    def interweave_if_needed(self, kept: np.ndarray) -> bool:
+        """Add a kernel in non-centred coordinates, if the draws (T, chains, D) miss the neck of a funnel."""
+        target, thetas = self._target, kept.reshape(-1, kept.shape[-1])
+        coordinates = NonCentred.of(target, thetas)
+        if coordinates is None or not (
+            self.trouble(self.clock - len(kept)) or misses_a_neck(target, coordinates, thetas, self._rng)
+        ):
+            return False
+        latest, dense = self.kernels[0].state.theta, target.size * (target.size <= _WATCHED)
+        points = coordinates.whiten(latest)
+        kernel = Kernel(target, coordinates, points, dense, self._rng, largest_gain=10)
+        kernel.adapt(Mass.of(coordinates.whiten(thetas[:: -(-len(thetas) // 512)]), dense))
+        self.kernels.append(kernel)
+        self._tune(_WINDOW, 1.2)
+        self.adapt(_WINDOW)
+        self.adapt(_WINDOW)
+        return True
+
+    def _tune(self, transitions: int, rate: float, replace: bool = False) -> None:
+        """Tune step sizes. With `replace`, a chain that began somewhere hopeless joins a livelier one."""
+        end, stuck_at = self.clock + 10 * transitions, self._stuck_at
+        while transitions > 0 and self.clock < end:
+            # A transition whose steps were far too long does not count.
+            transitions -= self._transition(rate) > 0.5
+            state, rejections = self.kernels[0].state, self._rejections
+            lost = (rejections >= rejections.min() + 6) | ~np.isfinite(state.excess)
+            if replace and lost.any() and not lost.all():
+                others = self._rng.choice(np.flatnonzero(~lost), lost.sum())
+                for array in (*state, rejections):
+                    array[lost] = array[others]
+        self._stuck_at = stuck_at
+
+    def _transition(self, tuning: float = 0.0) -> float:
+        """Move every chain by each kernel, and give the share that the last one moved."""
+        moves, divergences = [], []
+        for k, kernel in enumerate(self.kernels):
+            kernel.move_to(self.kernels[k - 1].state.theta)
+            moved, diverged = kernel.transition(tuning * (kernel is self.kernels[-1]))
+            moves.append(moved)
+            divergences.append(diverged)
+        self._divergences.append(float(np.all(divergences, axis=0).mean()))
+        self._rejections = np.where(np.any(moves, axis=0), 0, self._rejections + 1)
+        if self._rejections.max() >= _STUCK:
+            self._stuck_at = self.clock
+        self._progress.note(self.report[0], self.clock / self.report[1])
+        return float(moves[-1].mean())

@@ -1,0 +1,117 @@
+"""One Hamiltonian transition of a set of chains, in given coordinates, with its tuning."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
+from sivi_numpyro.inference.hmc.integrator import State, trajectory
+from sivi_numpyro.machine import side_by_side
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import BATCH, batch_width, values_and_gradients
+
+# A little over a quarter turn, after which a standard normal has forgotten its start.
+_TURN = 1.7
+_MOST_STEPS = 64
+_ACCEPTANCE = 0.8
+# An error in the energy of this many nats is a divergence, as in Stan.
+_DIVERGENCE = 1000
+
+PullBack = Callable[[np.ndarray], np.ndarray]
+
+
+class Coordinates(Protocol):
+    """A map from points v (C, D), in which the posterior is simple, to the latents."""
+
+    def linearised(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
+        """The latents (C, D), the log-determinant (C,) up to a constant, and a function.
+
+        The function takes a log-density's gradient in the latents to that of its sum with the
+        log-determinant, in v.
+        """
+
+    def whiten(self, thetas: np.ndarray) -> np.ndarray:
+        """The points of some latents."""
+
+
+class Kernel:
+    """Chains at the points `v` (C, D). Their mass matrix is dense on the first `dense` coordinates.
+
+    A gain of over `largest_gain` nats is put down to rounding error, and refused like the same loss.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        coordinates: Coordinates,
+        v: np.ndarray,
+        dense: int,
+        rng: np.random.Generator,
+        largest_gain: float = math.inf,
+    ):
+        self._target, self._coordinates, self._largest_gain = target, coordinates, largest_gain
+        # Chains in one group share each product with a matrix, and groups run side by side.
+        self._groups = np.split(np.arange(len(v)), max(1, len(v) // max(BATCH, batch_width(target.density))))
+        self._rngs, self._rng = rng.spawn(len(self._groups)), rng
+        self.mass, self.moments = Mass.identity(target.size, dense, v.dtype), Moments(target.size, dense)
+        self.step_size, self.turn, self.caution, self.steps = 0.5, _TURN, 0, 0
+        self.state = self._states_at(v)
+
+    def transition(self, tuning: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """Move every chain once, and say which (C,) moved and which diverged.
+
+        The log of the step size follows the miss in acceptance at the rate `tuning`. The chains' mean is a
+        precise signal, so dual averaging is not needed.
+        """
+        size = self.step_size / 2**self.caution
+        # The mean number of steps is not a whole number, so that the turn does not depend on their size.
+        steps = int(np.clip(self.turn / size + self._rng.random(), 1, _MOST_STEPS))
+        size = min(size, 1.2 * self.turn / steps)
+        results = side_by_side(lambda k: self._move(k, size, steps), range(len(self._groups)), self._target)
+        log_ratio, moved = map(np.concatenate, zip(*results, strict=True))
+        miss = np.exp(np.minimum(log_ratio, 0)).mean() - _ACCEPTANCE
+        if not self.caution or miss < 0:
+            self.step_size = min(_TURN, self.step_size * math.exp(miss * tuning))
+        self.steps += steps
+        self.moments.add(self.state.u, self.state.force - self.state.u)
+        return moved, log_ratio < -_DIVERGENCE
+
+    def adapt(self, mass: Mass | None = None) -> None:
+        """Take the mass that the moments so far give, or this one, in the present coordinates."""
+        mass, thetas = mass or self.moments.mass(), self.state.theta
+        self.mass, self.moments = self.mass.then(mass), Moments(len(mass.centre), len(mass.root))
+        self.state = self._states_at(mass.whiten(self.state.u).astype(thetas.dtype))
+
+    def move_to(self, thetas: np.ndarray) -> None:
+        """Put the chains at these latents (C, D), as another kernel has left them."""
+        if (moved := (thetas != self.state.theta).any(axis=1)).any():
+            u = self.mass.whiten(self._coordinates.whiten(thetas)).astype(thetas.dtype)
+            for old, new in zip(self.state, self._states_at(u)._replace(theta=thetas), strict=True):
+                old[moved] = new[moved]
+
+    def _move(self, group: int, size: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        rng, rows, dtype = self._rngs[group], self._groups[group], self.state.u.dtype
+        first = State(*(array[rows] for array in self.state))
+        # Steps of many sizes keep paths from repeating, and the shortest pass through narrow places.
+        sizes = size * np.exp(
+            rng.uniform(-0.4 - 0.5 * self.caution, 0.15 + 0.2 * self.caution, (len(rows), 1))
+        )
+        momentum = rng.standard_normal(first.u.shape, dtype)
+        proposal, log_ratio = trajectory(self._state_at, first, momentum, sizes.astype(dtype), steps)
+        moved = (log_ratio > -rng.standard_exponential(len(rows))) & (abs(log_ratio) <= self._largest_gain)
+        for old, new in zip(self.state, proposal, strict=True):
+            old[rows[moved]] = new[moved]
+        return log_ratio, moved
+
+    def _states_at(self, u: np.ndarray) -> State:
+        self.steps += 1
+        states = side_by_side(lambda rows: self._state_at(u[rows]), self._groups, self._target)
+        return State(*map(np.concatenate, zip(*states, strict=True)))
+
+    def _state_at(self, u: np.ndarray) -> State:
+        theta, log_det, pull_back = self._coordinates.linearised(self.mass.transform(u))
+        log_p, slopes = values_and_gradients(self._target.density, self._target.params, theta)
+        excess = log_p + log_det + np.square(u).sum(1, dtype=float) / 2
+        return State(u, theta, excess, self.mass.pull_back(pull_back(slopes)) + u)

@@ -1,0 +1,77 @@
+"""A density's values and gradients at many points. The start and the chains share this one program."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sivi_numpyro.machine import side_by_side
+from sivi_numpyro.target.compilation import compiled
+from sivi_numpyro.target.tracing import Staged, under_trace
+from sivi_numpyro.validation import float_dtype
+
+# Points in one call of the program: usually, and where a call costs more than the points in it.
+BATCH, WIDE_BATCH = 16, 128
+# Work, in array elements, under which batches are wide, and over which slower compiling pays for itself.
+_LIGHT_WORK, _HEAVY_WORK = 2e4, 3e6
+_PLANS: WeakKeyDictionary[Any, tuple[int, Any]] = WeakKeyDictionary()
+
+
+def values_and_gradients(density: Staged, params: Any, thetas: Any) -> tuple[Any, Any]:
+    """Shapes (S,) and (S, D) at `thetas` (S, D). Unless traced they are NumPy's, with values in float64."""
+    width, program = _plan(density)
+    if under_trace((density.operands, params, thetas)):
+        at_point = jax.value_and_grad(lambda theta: density(theta, params))
+        return map_in_batches(at_point, jnp.asarray(thetas, float_dtype()), density.batch_size())
+    count, size = np.shape(thetas)
+    if not count:
+        return np.zeros(0), np.zeros((0, size), float_dtype())
+    batches = list(np.resize(np.asarray(thetas, float_dtype()), (-(-count // width), width, size)))
+    results = side_by_side(
+        lambda batch: list(map(np.asarray, program(density, params, batch))), batches, density
+    )
+    values, gradients = (np.concatenate(parts)[:count] for parts in zip(*results, strict=True))
+    return values.astype(float), gradients
+
+
+def batch_width(density: Staged) -> int:
+    """How many points cost no more than one, since they go into one call."""
+    return _plan(density)[0]
+
+
+def map_in_batches(function: Any, points: Any, limit: int) -> Any:
+    """`vmap`, in equal batches of at most `limit` points, so that one loop body is compiled."""
+    count = len(jax.tree.leaves(points)[0])
+    if count <= limit:
+        return jax.vmap(function)(points)
+    batches = -(-count // limit)
+    padded = jax.tree.map(lambda x: jnp.resize(x, (batches, -(-count // batches), *x.shape[1:])), points)
+    mapped = jax.lax.map(jax.vmap(function), padded)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], mapped)
+
+
+def quickest_width(function: Staged) -> int:
+    """As many points, up to `BATCH`, as stay in cache, or as memory allows if they share a large matrix."""
+    shares = max(map(np.size, function.operands), default=0) >= 4 * function.widest()
+    width = min(BATCH, function.batch_size() if shares else function.batch_size(2**19))
+    return 1 if width < 4 else 2 ** (width.bit_length() - 1)
+
+
+def _plan(density: Staged) -> tuple[int, Any]:
+    if density.program not in _PLANS:
+        work = density.work()
+        is_light = work < _LIGHT_WORK and not density.has_effects
+        _PLANS[density.program] = (
+            WIDE_BATCH if is_light else quickest_width(density),
+            compiled(_values_and_gradients, quick=work < _HEAVY_WORK),
+        )
+    return _PLANS[density.program]
+
+
+def _values_and_gradients(density: Staged, params: Any, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
+    at_point = jax.value_and_grad(lambda theta: density(theta, params))
+    if len(thetas) == 1:  # Gathers are slower under `vmap`, even over one point.
+        return jax.tree.map(lambda x: x[None], at_point(thetas[0]))
+    return jax.vmap(at_point)(thetas)
