@@ -73,7 +73,9 @@ class Block:
         gradients = gradients[:, self.structure.order].reshape(points.shape)
         elbo = values.reshape(points.shape[:2]).mean(1) + log_scale.sum(1)
         finite = np.isfinite(elbo) & np.isfinite(gradients).all((1, 2))
-        return Fitted(*map(np.array, (globals_, mean, log_scale)), np.where(finite, elbo, -np.inf), gradients)
+        return Fitted(
+            globals_.copy(), mean.copy(), log_scale.copy(), np.where(finite, elbo, -np.inf), gradients
+        )
 
     def best_of(self, globals_: np.ndarray, guesses: Sequence[Sequence[np.ndarray]]) -> Fitted:
         """For each value of the globals, the best of some guesses at the means and log scales."""

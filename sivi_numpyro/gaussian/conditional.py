@@ -86,7 +86,7 @@ class Conditional(NamedTuple):
         return xp.concatenate([self.loc + matmul(t, self.root.T), block], axis=-1)[..., self.position]
 
     def linearised(self, t: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable]:
-        """`place` (S, D) and `growth` (S,) on the host, and a function that pulls a gradient back through them.
+        """`place` (S, D) and `growth` (S,) on the host, and a function that pulls a gradient back.
 
         It takes a log-density's gradient in the latents to that of its sum with `growth`, in t and `offsets`.
         """

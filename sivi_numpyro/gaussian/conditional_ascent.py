@@ -24,6 +24,8 @@ from sivi_numpyro.target.sparsity import Structure
 from sivi_numpyro.validation import float_dtype
 
 _DRAWS, _MOST_ROUNDS = 32, 50
+# How far the globals may end from the top, in sds of the profile. Those are narrower than the posterior's.
+TOLERANCE = 0.8
 # Array elements that one measurement of the precision may compute, before it averages over fewer draws.
 _HESSIAN_WORK = 5e8
 # The most that one step moves the logarithm of a scale, or any other latent that acts nonlinearly.
@@ -45,7 +47,9 @@ class ConditionalAscent:
         self._hessian_pairs = int(min(_HESSIAN_WORK / (2 * products * target.density.work()), _DRAWS // 2))
         self._last_step: tuple[np.ndarray, np.ndarray] | None = None
 
-    def run(self, point: np.ndarray, note: Callable[[str], Any]) -> tuple[Conditional, bool]:
+    def run(
+        self, point: np.ndarray, note: Callable[[str], Any], tolerance: float
+    ) -> tuple[Conditional, bool]:
         """The fit from `point` (D,), and whether it settled where the block is log-concave."""
         self._find_mode(point)
         self.root = np.diag(self._first_sds())
@@ -67,14 +71,14 @@ class ConditionalAscent:
             # Where the profile is flat or curves upwards, the axis grows by a bounded factor.
             values = np.where(values > 0, np.maximum(values, 1e-2), np.maximum(-values, 0.25))
             whitening = np.linalg.cholesky(vectors / values @ vectors.T)
-            distance = np.linalg.norm(local.gradient @ whitening)
+            distance = float(np.linalg.norm(local.gradient @ whitening))
             note(f"round {round_}, {distance:.1f} sds from the top")
             # Wider axes than this would measure the curvature of a scale somewhere else.
             narrowed = whitening / abs((self.root @ whitening)[self.structure.constrained]).max(
                 0, initial=1.0
             )
-            rescaled = abs(np.log(np.linalg.svdvals(narrowed))).max()
-            settled = gained < 1 + len(point) / 1000 and distance < 0.8 and rescaled < 0.7
+            rescaled = float(abs(np.log(np.linalg.svdvals(narrowed))).max())
+            settled = gained < 1 + len(point) / 1000 and distance < tolerance and rescaled < 0.7
             if not settled and round_ < _MOST_ROUNDS:
                 self._move(profile, local, whitening, distance)
             self.root, slopes = self.root @ narrowed, narrowed.T @ local.slopes
@@ -122,7 +126,7 @@ class ConditionalAscent:
         self.fitted, remaining = fitted, self.block.settle(fitted, 10, 0.05)[0]
         return np.inf if halvings else remaining + fitted.elbo[0] - before
 
-    def _gradients_along(self, index: int, moves: np.ndarray) -> np.ndarray:
+    def _gradients_along(self, index: Any, moves: np.ndarray) -> np.ndarray:
         """The gradients (moves, D) at one draw, with the global at `index` moved by each amount."""
         points = np.repeat(self.block.points(*self.fitted[:3])[0, :1], len(moves), axis=0)
         points[:, self.structure.globals[index]] += moves
@@ -139,7 +143,7 @@ class ConditionalAscent:
         return np.fmin(sds, np.where(self.structure.constrained, 0.3, np.inf))
 
     def _reach(self, wanted: np.ndarray) -> np.ndarray:
-        """How far (G,) each global may go in one step: as far as `wanted` if the gradient is linear on the way."""
+        """How far (G,) each global may go in a step: as far as `wanted`, if the gradient is linear."""
         reach = np.full(len(wanted), _LONGEST_STEP)
         for index in np.flatnonzero(~self.structure.constrained & (abs(wanted) > 2 * _LONGEST_STEP)):
             moves = 2 * wanted[index] / 2.0 ** np.arange(np.log2(4 * abs(wanted[index]) / _LONGEST_STEP))

@@ -7,9 +7,9 @@ import numpy as np
 
 from sivi_numpyro.gaussian.cholesky import Elimination
 from sivi_numpyro.gaussian.conditional import KNOTS, Conditional
-from sivi_numpyro.gaussian.conditional_ascent import ConditionalAscent
+from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE, ConditionalAscent
 from sivi_numpyro.gaussian.profile import NotFinite
-from sivi_numpyro.gaussian.warm_start import MAX_DENSE, initial_point
+from sivi_numpyro.gaussian.warm_start import initial_point
 from sivi_numpyro.machine import light_blas, memory_limit, side_by_side
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
@@ -26,8 +26,11 @@ def conditional_start(
     target: Target,
     init_loc_fn: Callable[..., Any] | None = None,
     note: Callable[[str], Any] = lambda text: None,
-) -> Conditional | None:
-    """Fit a `Conditional` to `target`, or give None if the model is better served by one Gaussian.
+    tolerance: float = TOLERANCE,
+) -> tuple[Conditional, bool] | None:
+    """Fit a `Conditional` to `target`, and say if it settled. None if one Gaussian serves the model better.
+
+    The globals end within `tolerance` sds of their best values.
 
     Raises:
         MemoryError: If the model is sparse, but its factor would not fit in memory.
@@ -51,11 +54,9 @@ def conditional_start(
         elimination = Elimination(structure.pattern)
         _require_memory(structure, elimination)
         try:
-            conditional, sound = ConditionalAscent(target, hessian, structure, elimination).run(point, note)
+            return ConditionalAscent(target, hessian, structure, elimination).run(point, note, tolerance)
         except NotFinite:  # The other start tries more points, and names the site if none is finite.
             return None
-    # The dense start looks for rival modes and flat directions. Past its reach, the chains are the judge.
-    return conditional if sound or target.size > MAX_DENSE else None
 
 
 def _finite_point(target: Target, point: np.ndarray) -> np.ndarray | None:

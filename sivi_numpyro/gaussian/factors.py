@@ -11,9 +11,6 @@ import numpy as np
 
 from sivi_numpyro.target.tracing import array_module
 
-# Past this many latents a dense product costs more than most models do.
-_MAX_DENSE_METRIC = 400
-
 
 class Factor(Protocol):
     """An invertible matrix S (D, D), which gives S z the covariance S S'. Arrays are (..., D)."""
@@ -86,9 +83,6 @@ class Diagonal(NamedTuple):
     def triangular(self, errors: Any) -> tuple["Diagonal", "Diagonal"]:
         return self, self._identity()
 
-    def matched_to(self, z: np.ndarray) -> Factor:
-        return Diagonal(self.array * z.std(0))
-
     def _identity(self) -> "Diagonal":
         return Diagonal(np.ones(self.array.shape, self.array.dtype))
 
@@ -143,47 +137,6 @@ class Dense(NamedTuple):
         order = xp.argsort(-(self.stretch(errors) ** 2).mean(0) / (self.array**2).sum(1))
         turn = xp.linalg.qr(self.array[order].T)[0][:, xp.argsort(order)]
         return Dense(matmul(self.array, turn), self.log_det), Dense(turn, 0.0)
-
-    def matched_to(self, z: np.ndarray) -> Factor:
-        """A factor for the covariance of S z, from draws z (S, D), that is cheap to apply."""
-        (count, size), array = z.shape, self.array * z.std(0)
-        if size <= _MAX_DENSE_METRIC:
-            trust = count / (count + 10 * size)
-            correlation = trust * np.atleast_2d(np.corrcoef(z.T)) + (1 - trust) * np.eye(size)
-            return factor_of((array @ np.linalg.cholesky(correlation)).astype(z.dtype))
-        sd = np.linalg.norm(array, axis=1)
-        unit = array / sd[:, None]
-        values, vectors = np.linalg.eigh(unit @ unit.T)
-        strong = (values < 0.5) | (values > 2)
-        if strong.sum() > size / 8 or values[0] < 1e-4:
-            return Dense(array, self.log_det + np.log(z.std(0)).sum())
-        # A round number of directions lets other data sets reuse the compiled program.
-        kept = np.argsort(-abs(np.log(values)))[: 16 * (strong.sum() // 16 + 1)]
-        return LowRank(sd, vectors[:, kept], np.sqrt(values[kept]))
-
-
-class LowRank(NamedTuple):
-    """S = diag(sd) C, where C widens the orthonormal `vectors` (D, r) by `widths` (r,) and nothing else."""
-
-    sd: Any
-    vectors: Any
-    widths: Any
-
-    def stretch(self, z: Any) -> Any:
-        return self.sd * self._widen(z, self.widths)
-
-    def pull_back(self, gradient: Any) -> Any:
-        return self._widen(self.sd * gradient, self.widths)
-
-    def whiten(self, offset: Any) -> Any:
-        return self._widen(offset / self.sd, 1 / self.widths)
-
-    @property
-    def log_det(self) -> Any:
-        return Diagonal(self.sd).log_det + Diagonal(self.widths).log_det
-
-    def _widen(self, z: Any, widths: Any) -> Any:
-        return z + matmul(matmul(z, self.vectors) * (widths - 1), self.vectors.T)
 
 
 def factor_of(array: Any, log_det: Any = None) -> Diagonal | Dense:

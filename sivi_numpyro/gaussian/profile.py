@@ -1,4 +1,4 @@
-"""The profile of the ELBO over the globals: the block is refitted at each value, with its factor held fixed."""
+"""The profile of the ELBO over the globals: the block is refitted at each value, with a fixed factor."""
 
 from dataclasses import replace
 from typing import NamedTuple

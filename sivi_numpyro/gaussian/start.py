@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
 from sivi_numpyro.gaussian.conditional_start import conditional_start
-from sivi_numpyro.gaussian.warm_start import Start, warm_start
+from sivi_numpyro.gaussian.warm_start import MAX_DENSE, Start, warm_start
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.tracing import under_trace
 
@@ -17,13 +18,20 @@ def choose_start(
     init_loc_fn: Callable[..., Any] | None = None,
     *,
     fixed: bool = False,
+    tolerance: float = TOLERANCE,
     note: Callable[[str], Any] = lambda text: None,
 ) -> Start:
-    """A Gaussian that moves with the model's globals where that pays, and otherwise, or if `fixed`, one that does not.
+    """A Gaussian that moves with the model's globals where that pays, and otherwise one that does not.
 
-    `note` hears how far the work has come.
+    Args:
+        target, init_loc_fn: The density, and NumPyro's strategy for the first point.
+        fixed: Whether the Gaussian must not move.
+        tolerance: How many sds from their best values the globals may end. Chains forgive more than a guide.
+        note: Hears how far the work has come.
     """
     may_move = not fixed and target.size >= FEWEST_LATENTS and not under_trace(target)
-    if may_move and (conditional := conditional_start(target, init_loc_fn, note)):
-        return Start(conditional)
+    found = conditional_start(target, init_loc_fn, note, tolerance) if may_move else None
+    # The dense start looks for rival modes and flat directions. Past its reach, the chains are the judge.
+    if found and (found[1] or target.size > MAX_DENSE):
+        return Start(found[0])
     return warm_start(target, init_loc_fn)

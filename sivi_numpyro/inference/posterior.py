@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import pandas as pd
 
 from sivi_numpyro.diagnostics.draws import draws_table, summarise
 from sivi_numpyro.diagnostics.inference_data import to_arviz
-from sivi_numpyro.inference import replay
+from sivi_numpyro.inference import replay, storage
 from sivi_numpyro.inference.replay import ModelCall
 
 
@@ -118,6 +119,13 @@ class Posterior:
             log_likelihood=self.log_likelihood(*self.args, **self.kwargs) if log_likelihood else None,
             attrs={"method": self.method, "problems": "\n".join(self.problems), **self.diagnostics},
         )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the draws, checks and params to a netCDF file, which `sivi_numpyro.load` reads.
+
+        The model is code and is not saved, so a loaded posterior cannot predict.
+        """
+        storage.write(path, self)
 
     def __repr__(self) -> str:
         size = len(next(iter(self.draws.values()), ()))

@@ -3,7 +3,7 @@
     gaussian ──► network ──► rejection or chains        each after the first is skipped where it is not needed
 
 Work is counted in array elements computed, at an `effort` of one, so that a seed gives the same fit on any
-machine. A core does about 1e10 of them a second. Efficiency is that of importance weights: 1 for an exact guide.
+machine. A core does about 1e10 a second. Efficiency is that of importance weights: 1 for an exact guide.
 """
 
 from typing import Literal, NamedTuple
@@ -34,8 +34,8 @@ CHAINS_BUDGET = 1e12  # A minute or two.
 FEWEST_GRADIENTS = 60_000  # The work of a short run, in evaluations of the density.
 CHEAP, COSTLY = 2e9, 2e10  # Work that goes unnoticed beside compiling, and work that is felt.
 NOMINAL_DRAWS = 4000  # Plans are made for at most this many draws, so that more do not change the route.
-MOST_TRANSITIONS = 6000  # Chains that have not mixed by now will not.
-MOST_DIVERGENT = 0.002  # A larger share of divergent transitions can hide a tail.
+MOST_STEPS = 30_000  # Chains that have not mixed by now will not.
+MOST_TROUBLED = 0.002  # A larger share of stuck or divergent transitions can hide a tail.
 
 Correction = Literal["none", "rejection", "chains"]
 

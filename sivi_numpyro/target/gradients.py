@@ -21,11 +21,10 @@ _PLANS: WeakKeyDictionary[Any, tuple[int, Any]] = WeakKeyDictionary()
 
 def values_and_gradients(density: Staged, params: Any, thetas: Any) -> tuple[Any, Any]:
     """Shapes (S,) and (S, D) at `thetas` (S, D). Unless traced they are NumPy's, with values in float64."""
-    width, program = _plan(density)
     if under_trace((density.operands, params, thetas)):
         at_point = jax.value_and_grad(lambda theta: density(theta, params))
         return map_in_batches(at_point, jnp.asarray(thetas, float_dtype()), density.batch_size())
-    count, size = np.shape(thetas)
+    (width, program), (count, size) = _plan(density), np.shape(thetas)
     if not count:
         return np.zeros(0), np.zeros((0, size), float_dtype())
     batches = list(np.resize(np.asarray(thetas, float_dtype()), (-(-count // width), width, size)))

@@ -59,7 +59,7 @@ class Structure:
         return np.argsort(self.order)
 
     def joined(self, globals_: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-        """Points (..., D) from values of the globals (..., G), which are broadcast, and of the block (..., N)."""
+        """Points (..., D) from the globals (..., G), which are broadcast, and the block (..., N)."""
         globals_ = np.broadcast_to(globals_, (*blocks.shape[:-1], len(self.globals)))
         return np.concatenate([globals_, blocks], axis=-1)[..., self.position]
 

@@ -100,13 +100,6 @@ class Staged:
         """How many points it can be mapped over at once, with no array of more than `elements`."""
         return 1 if self.has_effects else max(1, elements // self.widest())
 
-    def quickest_batch(self, count: int) -> int | None:
-        """All `count` points if they stay in cache, four if they share a large matrix, or None for one."""
-        if count <= self.batch_size(2**19):
-            return count
-        shares = max(map(np.size, self.operands), default=0) >= 8 * self.widest()
-        return 4 if shares and count % 4 == 0 and self.batch_size() >= 4 else None
-
     def work(self) -> float:
         """A rough cost of one call, in array elements, which unlike a timing is the same on every run."""
         return jaxprs.work(self.program.jaxpr)

@@ -1,21 +1,14 @@
 import jax
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sivi_numpyro.gaussian.factors import Diagonal, LowRank, factor_of
+from sivi_numpyro.gaussian.factors import Diagonal, factor_of
 
 
 def factors_with_matrices(rng, size):
     sd, matrix = rng.uniform(0.5, 2, size), rng.normal(size=(size, size)) + 4 * np.eye(size)
-    vectors, widths = np.linalg.qr(rng.normal(size=(size, 2)))[0], rng.uniform(0.2, 3, 2)
-    low_rank = np.diag(sd) @ (np.eye(size) + vectors @ np.diag(widths - 1) @ vectors.T)
-    return [
-        (Diagonal(sd), np.diag(sd)),
-        (factor_of(matrix), matrix),
-        (LowRank(sd, vectors, widths), low_rank),
-    ]
+    return [(Diagonal(sd), np.diag(sd)), (factor_of(matrix), matrix)]
 
 
 def operations(factor, x):
@@ -42,13 +35,3 @@ def test_factors_are_arguments_of_compiled_code():
     for factor, matrix in factors_with_matrices(rng, 4):
         for got, expected in zip(jax.jit(operations)(factor, x), by_matrix(matrix, x), strict=True):
             np.testing.assert_allclose(got, expected, atol=1e-4)
-
-
-@pytest.mark.parametrize("size", [5, 410])
-def test_a_matched_factor_has_the_covariance_of_the_draws(size):
-    rng = np.random.default_rng(0)
-    scale = factor_of(np.linalg.cholesky(np.eye(size) + 0.5))
-    matched = scale.matched_to(3 * rng.normal(size=(20_000, size)))
-    assert isinstance(matched, LowRank) == (size > 400)
-    spread = np.linalg.svd(matched.whiten(3 * scale.array.T), compute_uv=False)
-    assert spread.min() > 0.7 and spread.max() < 1.3

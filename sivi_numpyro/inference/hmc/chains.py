@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.conditional_start import conditional_start
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.inference import route
 from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
 from sivi_numpyro.inference.hmc.coordinates import NonCentred, Whitened, misses_a_neck
-from sivi_numpyro.inference.hmc.kernel import Kernel
+from sivi_numpyro.inference.hmc.kernel import Coordinates, Kernel
 from sivi_numpyro.inference.progress import Progress
 from sivi_numpyro.inference.verdict import Mixing, mixing
 from sivi_numpyro.machine import light_blas
@@ -23,7 +24,7 @@ _WINDOW = 8
 # The fewest draws that a chain keeps, from which its mixing can be judged.
 _SHORTEST = 48
 # So many rejections in a row do not happen by chance: the chain is in a place too narrow for its steps.
-_STUCK = 14
+_STUCK = 10
 # How often the step size may be halved for chains that stick or diverge.
 _MOST_CAUTION = 3
 # Latents that are judged in full, and the most that get a dense mass matrix.
@@ -68,8 +69,8 @@ def run_chains(
         chains.warm_up(trained)
         begin, end = chains.clock, chains.clock + length
         chains.extend(kept, times, begin, end)
-        if chains.interweave_if_needed(kept):
-            begin, end = chains.clock + length // 2, chains.clock + 2 * length
+        if chains.interweave_if_needed(kept, begin):
+            begin, end = chains.clock, chains.clock + length
             chains.extend(kept, times, begin, end)
         while True:
             mixed = _mixing(kept, np.argsort(times), chains.watched)
@@ -77,9 +78,9 @@ def run_chains(
             aim, troubled = route.effective_size_wanted(count, spent), chains.trouble(begin)
             if size > aim and mixed.agree and not troubled:
                 break
-            if spent > route.CHAINS_BUDGET or end > effort * route.MOST_TRANSITIONS:
+            if spent > route.CHAINS_BUDGET or chains.steps > effort * route.MOST_STEPS:
                 break
-            if troubled and chains.take_care():
+            if troubled and (chains.interweave_if_needed(kept, begin) or chains.take_care()):
                 # What was drawn so far may have missed the narrow place.
                 begin, end = chains.clock, chains.clock + max(length, (end - begin) // 2)
             elif troubled and size > aim:
@@ -127,13 +128,16 @@ class _Chains:
         else:
             dense, self.watched = target.size * (target.size <= _WATCHED), np.zeros(0, int)
         self.kernels = [Kernel(target, Whitened(gaussian), first, dense, rng)]
-        self._rejections, self._stuck_at = np.zeros(len(first), int), -1
-        self._divergences: list[float] = []
+        self._rejections = np.zeros(len(first), int)
+        # Each way to a second kernel is tried once: by a probe for a neck, and on trouble.
+        self._untried, self._is_fixed = {False, True}, isinstance(gaussian, Gaussian)
+        # The share of the chains, at each transition, that were stuck or diverged.
+        self._troubled: list[float] = []
         self.report: tuple[str, float] = "warming up", math.inf
 
     @property
     def clock(self) -> int:
-        return len(self._divergences)
+        return len(self._troubled)
 
     @property
     def steps(self) -> int:
@@ -176,11 +180,10 @@ class _Chains:
             kept[slot], times[slot] = self.kernels[-1].state.theta, self.clock
 
     def trouble(self, since: int) -> list[str]:
-        """Signs, after the transition `since`, of a part of the posterior that is too narrow for the steps."""
-        if self._stuck_at > since:
-            return ["they stuck where the posterior is narrow"]
-        share = np.mean(self._divergences[since:])
-        return [f"{share:.1%} of their transitions diverged"] if share > route.MOST_DIVERGENT else []
+        """A sign, after the transition `since`, of a part of the posterior too narrow for the steps."""
+        share = np.mean(self._troubled[since:])
+        complaint = f"{share:.1%} of their transitions diverged or stuck where the posterior is narrow"
+        return [complaint] if share > route.MOST_TROUBLED else []
 
     def take_care(self) -> bool:
         """Halve the last kernel's step size, if that has not been tried too often."""
@@ -189,16 +192,28 @@ class _Chains:
             kernel.caution, self._rejections[:] = kernel.caution + 1, 0
         return possible
 
-    def interweave_if_needed(self, kept: np.ndarray) -> bool:
-        """Add a kernel in non-centred coordinates, if the draws (T, chains, D) miss the neck of a funnel."""
-        target, thetas = self._target, kept.reshape(-1, kept.shape[-1])
-        coordinates = NonCentred.of(target, thetas)
-        if coordinates is None or not (
-            self.trouble(self.clock - len(kept)) or misses_a_neck(target, coordinates, thetas, self._rng)
-        ):
+    def interweave_if_needed(self, kept: np.ndarray, since: int) -> bool:
+        """Add a kernel in which a funnel's neck is wide, if the draws (T, chains, D) miss one.
+
+        Its coordinates are non-centred if the model shows its hierarchy. Otherwise they are those of a
+        Gaussian that moves with the globals, which finds a funnel however it is written.
+        """
+        if (troubled := bool(self.trouble(since))) not in self._untried or len(self.kernels) > 1:
             return False
-        latest, dense = self.kernels[0].state.theta, target.size * (target.size <= _WATCHED)
-        points = coordinates.whiten(latest)
+        self._untried.remove(troubled)
+        target, thetas = self._target, kept.reshape(-1, kept.shape[-1])
+        coordinates: Coordinates | None = NonCentred.of(target, thetas)
+        dense = target.size * (target.size <= _WATCHED)
+        if not troubled:
+            if not (
+                isinstance(coordinates, NonCentred) and misses_a_neck(target, coordinates, thetas, self._rng)
+            ):
+                return False
+        elif coordinates is None and self._is_fixed and (found := conditional_start(target)):
+            coordinates, dense = Whitened(found[0]), len(found[0].loc)
+        if coordinates is None:
+            return False
+        points = coordinates.whiten(self.kernels[0].state.theta).astype(thetas.dtype)
         kernel = Kernel(target, coordinates, points, dense, self._rng, largest_gain=10)
         kernel.adapt(Mass.of(coordinates.whiten(thetas[:: -(-len(thetas) // 512)]), dense))
         self.kernels.append(kernel)
@@ -209,7 +224,7 @@ class _Chains:
 
     def _tune(self, transitions: int, rate: float, replace: bool = False) -> None:
         """Tune step sizes. With `replace`, a chain that began somewhere hopeless joins a livelier one."""
-        end, stuck_at = self.clock + 10 * transitions, self._stuck_at
+        end = self.clock + 10 * transitions
         while transitions > 0 and self.clock < end:
             # A transition whose steps were far too long does not count.
             transitions -= self._transition(rate) > 0.5
@@ -219,19 +234,16 @@ class _Chains:
                 others = self._rng.choice(np.flatnonzero(~lost), lost.sum())
                 for array in (*state, rejections):
                     array[lost] = array[others]
-        self._stuck_at = stuck_at
 
     def _transition(self, tuning: float = 0.0) -> float:
         """Move every chain by each kernel, and give the share that the last one moved."""
-        moves, divergences = [], []
+        moves = []
         for k, kernel in enumerate(self.kernels):
             kernel.move_to(self.kernels[k - 1].state.theta)
             moved, diverged = kernel.transition(tuning * (kernel is self.kernels[-1]))
             moves.append(moved)
-            divergences.append(diverged)
-        self._divergences.append(float(np.all(divergences, axis=0).mean()))
         self._rejections = np.where(np.any(moves, axis=0), 0, self._rejections + 1)
-        if self._rejections.max() >= _STUCK:
-            self._stuck_at = self.clock
+        # Only the last kernel need pass through a neck.
+        self._troubled.append(float(np.mean(diverged | (self._rejections >= _STUCK))))
         self._progress.note(self.report[0], self.clock / self.report[1])
         return float(moves[-1].mean())

@@ -68,7 +68,7 @@ def _evidence(trainer: Trainer, pilot: Weighted) -> route.Evidence:
 
 
 def _choose(trainer: Trainer, pilot: Weighted, seen: route.Evidence) -> route.Correction:
-    """The route's choice. The search for a funnel's neck is costly, so it runs only if it could change that."""
+    """The route's choice. The search for a funnel's neck is costly, so it runs only if it matters."""
     target, choice = trainer.estimator.target, route.correction(seen)
     if seen.efficiency > route.NEARLY_EXACT or choice == route.correction(seen, misses_a_neck=True):
         return choice
