@@ -21,6 +21,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from sivi_numpyro.target import jaxprs
 
+with jax.core.eval_context():
+    _OUTSIDE_ANY_TRACE = core.get_opaque_trace_state()
+
 
 @lru_cache(maxsize=256)
 def _token(identity: Hashable) -> object:
@@ -133,4 +136,5 @@ def array_module(tree: Any) -> Any:
 
 def under_trace(tree: Any) -> bool:
     """Whether `tree` is traced, or an enclosing `jit` would trace whatever is computed from it."""
-    return is_traced((tree, jax.device_put(np.float32(0))))
+    outside = core.get_opaque_trace_state() == _OUTSIDE_ANY_TRACE
+    return not outside and is_traced((tree, jax.device_put(np.float32(0))))

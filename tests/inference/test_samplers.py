@@ -41,7 +41,8 @@ def test_defaults_recover_a_conjugate_posterior(name):
     assert np.std(posterior.sample_stats["lp"] - exact.logpdf(beta)) < 0.01
     summary = posterior.summary()
     assert (np.abs(summary["mean"] - exact.mean) < 4 * summary["mcse"]).all()
-    assert summary["ess"].min() == pytest.approx(posterior.diagnostics["min_ess"])
+    # The least effective size also counts that of the spreads.
+    assert 0.7 < posterior.diagnostics["min_ess"] / summary["ess"].min() < 1.001
 
 
 def test_preconditioning_shortens_trajectories():
