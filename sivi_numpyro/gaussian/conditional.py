@@ -61,7 +61,11 @@ class Conditional(NamedTuple):
     def transform(self, u: Any) -> Any:
         """The latents (..., D) at `u` (..., D)."""
         t, z = u[..., : len(self.loc)], u[..., len(self.loc) :]
-        return self.place(t, _stretch(self.factor, z) if isinstance(z, jax.Array) else self.factor.stretch(z))
+        return self.place(t, self.stretch(z))
+
+    def stretch(self, z: Any) -> Any:
+        """The block's offsets (..., N) for standard normal `z` (..., N)."""
+        return _stretch(self.factor, z) if isinstance(z, jax.Array) else self.factor.stretch(z)
 
     def whiten(self, thetas: np.ndarray) -> np.ndarray:
         """The inverse of `transform`, for `thetas` (S, D) on the host."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier
 from scipy import sparse
 
 from sivi_numpyro.gaussian.factors import matmul
@@ -57,6 +58,41 @@ class Sparse(NamedTuple):
         hubs = xp.linalg.solve(self.hub_root, hubs[..., None])[..., 0]
         return self._boosted(xp.concatenate([own, hubs], axis=-1), 1 / (1 + self.boost) - 1)
 
+    def on_principal_axes(self) -> tuple["Sparse", tuple[np.ndarray, ...]]:
+        """A factor of the same covariance, in which each z moves its front along one principal axis.
+
+        Also gives the inverse transposes of its square blocks: one array for each stack, and then the hubs'.
+        """
+        count, stacks, directions = self.hub_effect.shape[1], [], self.directions.copy()
+        for nodes, weights in self.stacks:
+            weights = weights.copy()
+            for front, block in zip(nodes[:, : weights.shape[1]], weights, strict=True):
+                own = front[front < count]
+                turn = _principal_axes(root := block[: len(own), : len(own)])
+                root[:], directions[:, own] = root @ turn, directions[:, own] @ turn
+            stacks.append(Stack(nodes, weights))
+        turn = _principal_axes(self.hub_root)
+        directions[:, count:] = directions[:, count:] @ turn
+        hub_root = (self.hub_root @ turn).astype(self.hub_root.dtype)
+        roots = [*(weights[..., : weights.shape[1]] for _, weights in stacks), hub_root]
+        inverses = tuple(np.linalg.inv(root.mT.astype(float)).astype(root.dtype) for root in roots)
+        return self._replace(stacks=tuple(stacks), hub_root=hub_root, directions=directions), inverses
+
+    def push_forward(self, inverses: tuple[Any, ...], gradient: Any) -> Any:
+        """The inverse of `pull_back` (S, L + H), by the `inverses` of `on_principal_axes`."""
+        xp, own, hubs = self._split(self._boosted(gradient, 1 / (1 + self.boost) - 1))
+        own, places, values = xp.pad(own.T, ((0, 1), (0, 0))), [], []
+        for (nodes, weights), inverse in zip(self.stacks, inverses, strict=False):
+            count = weights.shape[1]
+            solved = matmul(inverse, _take(own, nodes[:, :count]))
+            passed = xp.concatenate([solved, -_transposed_product(weights, solved)[:, count:]], axis=1)
+            places.append(nodes.ravel())
+            values.append(passed.reshape(-1, len(gradient)))
+        if places:
+            own = _add_at(xp.zeros_like(own), xp.concatenate(places), xp.concatenate(values))
+        own = own[:-1].T
+        return xp.hstack([own, matmul(hubs, inverses[-1].T) - matmul(own, self.hub_effect.T)])
+
     def _split(self, x: Any) -> tuple[Any, Any, Any]:
         xp = np if all(isinstance(a, np.ndarray) for a in (x, self.hub_root)) else jnp
         x, count = xp.asarray(x, self.hub_root.dtype), self.hub_effect.shape[1]
@@ -64,6 +100,25 @@ class Sparse(NamedTuple):
 
     def _boosted(self, z: Any, boost: Any) -> Any:
         return z + matmul(matmul(z, self.directions.T) * boost, self.directions) if len(boost) else z
+
+
+def _principal_axes(root: np.ndarray) -> np.ndarray:
+    """The rotation of the columns of `root` (n, n) onto the principal axes of its correlations.
+
+    A column that moves a single latent stays, since the likelihood may be skewed along exactly that one.
+    """
+    unit, turn = root / np.linalg.norm(root.astype(float), axis=1, keepdims=True), np.eye(len(root))
+    shared = np.count_nonzero(abs(unit) > 1e-4, axis=0) > 1
+    turn[np.ix_(shared, shared)] = np.linalg.eigh(unit[:, shared].T @ unit[:, shared])[1]
+    return turn
+
+
+def _transposed_product(weights: Any, x: Any) -> Any:
+    """weights' @ x, for `weights` (B, n, m) and `x` (B, n, S)."""
+    if isinstance(x, np.ndarray):
+        return matmul(weights.mT, x)
+    # The barriers keep XLA from folding the transposes into the product, where they double its time.
+    return optimization_barrier(matmul(optimization_barrier(x.mT), weights)).mT
 
 
 def _sweep(stacks: tuple[Stack, ...], x: Any, transposed: bool) -> Any:
@@ -75,7 +130,7 @@ def _sweep(stacks: tuple[Stack, ...], x: Any, transposed: bool) -> Any:
     for nodes, weights in stacks if transposed else stacks[::-1]:
         count = weights.shape[1]
         own, later = nodes[:, :count], nodes[:, count:]
-        new = matmul(weights.mT, _take(x, own)) if transposed else matmul(weights, _take(x, nodes))
+        new = _transposed_product(weights, _take(x, own)) if transposed else matmul(weights, _take(x, nodes))
         if on_host:
             x[own] = new[:, :count]
         else:

@@ -21,10 +21,12 @@ class Whitening(NamedTuple):
 
     `directions` is (D, D) and orthogonal for small D, and holds only the first few rows otherwise. Under a
     `Conditional` its columns span only the globals, which are all that the network then draws.
+    `block` is then a `guide.block.Block` if that module shapes the other latents.
     """
 
     gaussian: Gaussian | Conditional
     directions: Any
+    block: Any = None
 
 
 def no_whitening(target: Target, init_loc_fn: Callable[..., Any] | None) -> Whitening:

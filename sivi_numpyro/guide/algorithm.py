@@ -23,6 +23,7 @@ from jax.lax import stop_gradient
 
 from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.gaussian.whitening import Whitening
+from sivi_numpyro.guide import block
 from sivi_numpyro.guide.family import LOG_SD_LIMIT, Family, Weights
 
 # A group ignores its hopeless draws, so nothing would stop a few from running off to infinity. This much
@@ -97,10 +98,10 @@ def log_mixture(z: jax.Array, own: Conditional, shared: Conditional, active: Any
 
 
 @partial(jax.jit, static_argnums=0)
-def draw(
+def draw_points(
     plan: Plan, flat: jax.Array, whitening: Whitening, normals: jax.Array, active: Any = None
 ) -> tuple[jax.Array, jax.Array]:
-    """Steps 1 to 4 at the weights `flat`: whitened draws u (J, D), and log q_K(theta) (J,).
+    """Steps 1 to 4 at the weights `flat`: draws (J, D) for `block.to_latents`, and log q_K(theta) (J,).
 
     `active` limits K without changing shapes. With whitening, gradients reach the weights only through the
     draws. The dropped score term has mean zero, because own and shared noise are exchangeable.
@@ -115,13 +116,24 @@ def draw(
     own, shared = stop_gradient((own, shared))
     log_q, pull_back = jax.vjp(lambda z: log_mixture(z, own, shared, active), stop_gradient(z))
     (score,) = pull_back(jnp.ones_like(log_q))
-    if family.mixed < family.size:
-        # The large block of a sparse model. The whitening moves its mean and precision with the globals in z.
-        block = conditional_noise[:, family.mixed :]
-        z, score = jnp.hstack([z, weights["mean"] + block]), jnp.hstack([score, -block])
-        log_q -= jnp.sum(block**2, axis=1) / 2
-    u, log_q = family.shape(weights, whitening, z, log_q - constant, score)
-    return u, log_q - whitening.gaussian.growth(u)
+    rest = conditional_noise[:, family.mixed :]
+    if "mean" in weights:
+        z, score = jnp.hstack([z, weights["mean"] + rest]), jnp.hstack([score, -rest])
+        log_q -= jnp.sum(rest**2, axis=1) / 2
+    points, log_q = family.shape(weights, whitening, z, log_q - constant, score)
+    if "block" in weights:
+        offsets, log_q = block.draw(weights["block"], whitening, points, rest, log_q)
+        points = jnp.hstack([points, offsets])
+    return points, log_q - whitening.gaussian.growth(points)
+
+
+@partial(jax.jit, static_argnums=0)
+def draw(
+    plan: Plan, flat: jax.Array, whitening: Whitening, normals: jax.Array, active: Any = None
+) -> tuple[jax.Array, jax.Array]:
+    """The same draws wholly whitened, as u (J, D) for `whitening.gaussian.transform`, and log q_K(theta)."""
+    points, log_q = draw_points(plan, flat, whitening, normals, active)
+    return block.to_whitened(whitening, points), log_q
 
 
 # 5. Form the bound

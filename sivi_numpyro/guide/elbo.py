@@ -10,6 +10,7 @@ from numpyro import handlers
 from numpyro.infer import ELBO, Trace_ELBO
 
 from sivi_numpyro.guide.algorithm import lower_bound
+from sivi_numpyro.guide.block import to_latents
 from sivi_numpyro.guide.options import group_size_for
 from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
 from sivi_numpyro.target import sites
@@ -35,9 +36,10 @@ class SurrogateELBO(ELBO):
 
     Args:
         num_particles: J, the draws per step.
-        group_size: Particles per group; it must divide J. By default it is 4 where that divides J, but 1
-            without whitening, and 1 where the likelihood is subsampled, rescaled or expanded, since noise
-            in it would bias a group. A size above 1 turns the expansion off.
+        group_size: Particles per group; it must divide J. By default it is 4 where that divides J, and J
+            for a sparse model with globals. It is 1 without whitening, and where the likelihood is
+            subsampled, rescaled or expanded, since noise in it would bias a group. A size above 1 turns the
+            expansion off.
     """
 
     can_infer_discrete = True
@@ -85,7 +87,7 @@ class SurrogateELBO(ELBO):
             return sum(sites.prior_and_likelihood(trace, outline.layout.split(theta))[part]), _mutable(trace)
 
         def measure(part: slice, u: jax.Array) -> tuple[jax.Array, jax.Array, dict[str, Any]]:
-            thetas, pull_back = jax.vjp(whitening.gaussian.transform, u)
+            thetas, pull_back = jax.vjp(partial(to_latents, whitening), u)
             (values, state), slopes = jax.vmap(
                 jax.value_and_grad(partial(log_density, part=part), has_aux=True)
             )(thetas)
@@ -101,7 +103,7 @@ class SurrogateELBO(ELBO):
             log_p += rise + (seen - rise[:1])
             slopes = (slopes + rise_slopes).at[:1].add(len(u) * (seen_slopes - rise_slopes[:1]))
         exact = family.whitened and not outline.scales_data and expansion is None
-        group_size = group_size_for(self.num_particles, self.group_size, exact)
+        group_size = group_size_for(self.num_particles, self.group_size, exact, whitening)
         state = jax.tree.map(lambda x: x[0], state) | _mutable(guide_trace)
         loss = -lower_bound(u, log_p, slopes, log_q, group_size, path_only=family.whitened)
         return {"loss": loss, "mutable_state": state or None}

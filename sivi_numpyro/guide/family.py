@@ -20,6 +20,7 @@ from jax.scipy.linalg import solve_triangular
 
 from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.gaussian.whitening import Whitening
+from sivi_numpyro.guide import block
 from sivi_numpyro.guide.network import MixingNetwork
 from sivi_numpyro.target.tracing import array_module
 from sivi_numpyro.validation import float_dtype
@@ -36,7 +37,8 @@ LOG_SD_LIMIT = 4.0
 class Family:
     """Everything about the guide that fixes the shape of its computation.
 
-    The network draws the first `mixed` of the `size` coordinates. Any others have a learned mean alone.
+    The network draws the first `mixed` of the `size` coordinates. The others are left to `block` if the
+    whitening is ready for that, and otherwise have a learned mean and the same warp.
     """
 
     size: int
@@ -82,10 +84,12 @@ class Family:
         if not self.whitened:
             return weights
         dtype, size = float_dtype(), self.size
+        if whitening.block is not None:
+            weights["block"], size = block.initial_weights(rng, self.mixed, size - self.mixed), self.mixed
         weights |= {name: np.zeros(size, dtype) for name in ("log_diagonal", "skew", "tail")}
         if self.mixed < size:
             weights["mean"] = np.zeros(size - self.mixed, dtype)
-        if self._rotates(whitening):
+        if self._rotates(whitening) or "block" in weights:
             weights["triangle"] = np.zeros((size, size), dtype)
         if self.fixed_scales is None:
             xp = array_module(whitening)
@@ -108,13 +112,15 @@ class Family:
         x = z * jnp.exp(weights["log_diagonal"])
         log_diagonal = stop_gradient(weights["log_diagonal"])
         score *= jnp.exp(-log_diagonal)
-        if self._rotates(whitening):
-            triangle = jnp.eye(self.size) + jnp.tril(weights["triangle"], -1) / math.sqrt(self.size)
-            x = matmul(matmul(x, triangle.T), whitening.directions)
+        if "triangle" in weights:
+            size = len(weights["triangle"])
+            triangle = jnp.eye(size) + jnp.tril(weights["triangle"], -1) / math.sqrt(size)
+            x = matmul(x, triangle.T)
             score = solve_triangular(
                 stop_gradient(triangle), score.T, trans=1, lower=True, unit_diagonal=True
-            )
-            score = matmul(score.T, whitening.directions)
+            ).T
+        if self._rotates(whitening):
+            x, score = matmul(x, whitening.directions), matmul(score, whitening.directions)
         u, *slopes = _warp(weights, x)
         log_slope, bend = stop_gradient(slopes)
         log_q -= log_diagonal.sum() + log_slope.sum(-1)

@@ -103,9 +103,14 @@ class Options:
         return tuple(float(by_site[name]) for name, shape in layout.shapes for _ in range(math.prod(shape)))
 
 
-def group_size_for(particles: int, requested: int | None, exact: bool) -> int:
+def group_size_for(
+    particles: int, requested: int | None, exact: bool, whitening: Whitening | None = None
+) -> int:
     """The draws per group of the bound, where `exact` says that the log-density carries no sampling noise."""
     if requested is None:
+        # Slight misfits of many latents add up, and bias the globals. One large group forgives more of them.
+        if exact and whitening is not None and whitening.block is not None:
+            return particles
         return 4 if exact and particles % 4 == 0 else 1
     require_count("group_size", requested)
     if particles % requested:

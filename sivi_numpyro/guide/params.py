@@ -16,6 +16,7 @@ from sivi_numpyro.gaussian.expectations import Expansion
 from sivi_numpyro.gaussian.factors import Gaussian, factor_of
 from sivi_numpyro.gaussian.sparse import Sparse, Stack
 from sivi_numpyro.gaussian.whitening import Whitening
+from sivi_numpyro.guide.block import Block
 from sivi_numpyro.target.sites import Layout
 from sivi_numpyro.target.tracing import is_traced
 
@@ -25,7 +26,9 @@ class ParamNames:
     """Plain arrays under one prefix: `<name>_weights` are trained, and `<name>_start_*` get no gradient.
 
     The start's location is kept site by site, so `params` alone say which sites are latent. A `Conditional`
-    is kept as numbered arrays, and its `start_scale` is an empty array of shape (0, 0, their number).
+    is kept under the names of its fields, such as `start_log_scales` and `start_stack_0_weights`. Its
+    `start_scale` is then empty, and the shape says which arrays to ask for: (0, 0, stacks, 1 if a `Block`
+    comes with it, else 0). An earlier format numbered the arrays, and has the shape (0, 0, their number).
     The likelihood's expansion is there only if `SurrogateELBO` can use it; `start_log_det` then has an axis.
     """
 
@@ -44,21 +47,31 @@ class ParamNames:
     def _loc_key(self, site: str) -> str:
         return f"{self.name}_start_loc_{site}"
 
-    def _numbered_keys(self, scale: Any) -> list[str]:
-        count = scale.shape[2] if np.ndim(scale) == 3 else 0
-        return [f"{self.name}_start_conditional_{k}" for k in range(count)]
+    def _conditional_keys(self, scale: Any) -> dict[str, str]:
+        """{field: key} for the arrays of a `Conditional`, in either format."""
+        if np.ndim(scale) < 3:
+            return {}
+        if np.ndim(scale) == 3:
+            fields = _fields((scale.shape[2] - len(_fields(0))) // 2)
+            return {field: f"{self.name}_start_conditional_{k}" for k, field in enumerate(fields)}
+        fields = _fields(scale.shape[2]) + _block_fields(scale.shape[2]) * scale.shape[3]
+        return {field: f"{self.name}_start_{field}" for field in fields}
 
     def pack(self, weights: Any, whitening: Whitening, layout: Layout) -> dict[str, Any]:
-        gaussian, arrays = whitening.gaussian, []
+        gaussian, arrays = whitening.gaussian, {}
         if isinstance(gaussian, Conditional):
-            arrays = _as_floats(gaussian)
+            arrays = _by_field(gaussian)
+            if whitening.block is not None:
+                arrays |= zip(
+                    _block_fields(len(gaussian.factor.stacks)), jax.tree.leaves(whitening.block), strict=True
+                )
             loc = np.append(gaussian.loc, gaussian.mean)[gaussian.position]
-            scale = np.zeros((0, 0, len(arrays)), loc.dtype)
+            scale = np.zeros((0, 0, len(gaussian.factor.stacks), int(whitening.block is not None)), loc.dtype)
         else:
             loc, scale = gaussian.loc, gaussian.scale.array
         locs = {self._loc_key(site): value for site, value in layout.split(loc).items()}
-        values = (weights, scale, gaussian.log_det, whitening.directions, *arrays)
-        return dict(zip([*self._keys, *self._numbered_keys(scale)], values, strict=True)) | locs
+        values = dict(zip(self._keys, (weights, scale, gaussian.log_det, whitening.directions), strict=True))
+        return values | locs | {key: arrays[field] for field, key in self._conditional_keys(scale).items()}
 
     def with_expansion(self, params: dict[str, Any], expansion: Expansion) -> dict[str, Any]:
         marked = {self._keys[2]: params[self._keys[2]].reshape(1)}
@@ -69,8 +82,8 @@ class ParamNames:
         return None if any(part is None for part in parts) else Expansion(*jax.lax.stop_gradient(parts))
 
     def unpack(self, params: dict[str, Any]) -> tuple[Any, Whitening, Layout]:
-        numbered = self._numbered_keys(params.get(self._keys[1]))
-        if any(params.get(key) is None for key in (*self._keys, *numbered)):
+        conditional = self._conditional_keys(params.get(self._keys[1]))
+        if any(params.get(key) is None for key in (*self._keys, *conditional.values())):
             raise ValueError(
                 f"The guide is untrained: `params` lacks '{self._keys[0]}' or its warm start. Pass the "
                 "`params` of an SVI run, as in `Predictive(model, guide=guide, params=result.params, ...)`."
@@ -82,9 +95,13 @@ class ParamNames:
         layout = Layout.of({site: jnp.shape(value) for site, value in locs.items()})
         weights, *start = (params[key] for key in self._keys)
         loc, scale, log_det, directions = jax.lax.stop_gradient((layout.join(locs), *start))
-        arrays = jax.lax.stop_gradient([params[key] for key in numbered])
-        gaussian = _from_floats(arrays) if arrays else Gaussian(loc, factor_of(scale, log_det.reshape(())))
-        return weights, Whitening(gaussian, directions), layout
+        arrays = jax.lax.stop_gradient({field: params[key] for field, key in conditional.items()})
+        gaussian = _from_fields(arrays) if arrays else Gaussian(loc, factor_of(scale, log_det.reshape(())))
+        block = None
+        if "block_sds" in arrays:
+            sds, gains, *inverses = (arrays[field] for field in _block_fields(scale.shape[2]))
+            block = Block(sds, gains, tuple(inverses))
+        return weights, Whitening(gaussian, directions, block), layout
 
     def declare(
         self, sites: Iterable[str], initialise: Callable[[jax.Array], dict[str, Any]]
@@ -106,7 +123,7 @@ class ParamNames:
 
         entries = {key: entry(key) for key in (*self._keys, *map(self._loc_key, sites))}
         expanded = np.ndim(entries[self._keys[2]]) == 1
-        others = self._numbered_keys(entries[self._keys[1]]) + self._expansion_keys * expanded
+        others = [*self._conditional_keys(entries[self._keys[1]]).values(), *self._expansion_keys * expanded]
         return entries | {key: entry(key) for key in others}
 
 
@@ -115,34 +132,59 @@ class ParamNames:
 _DIGITS = 16 ** np.arange(7, dtype=np.int32)
 
 
-def _as_floats(conditional: Conditional) -> list[np.ndarray]:
-    leaves, dtype = jax.tree.leaves(conditional), conditional.loc.dtype
-    return [x if x.dtype == dtype else (x[..., None] // _DIGITS % 16).astype(dtype) for x in leaves]
+# The stored names of the arrays of a `Conditional` and of its factor, and the fields that they fill.
+_OF_CONDITIONAL = {
+    "position": "position",
+    "globals_loc": "loc",
+    "globals_root": "root",
+    "block_mean": "mean",
+    "shifts": "shifts",
+    "log_scales": "log_scales",
+    "inside": "inside",
+}
+_OF_FACTOR = {
+    "hub_root": "hub_root",
+    "hub_effect": "hub_effect",
+    "boost_directions": "directions",
+    "boost": "boost",
+    "factor_log_det": "log_det",
+}
 
 
-def _from_floats(arrays: list[Any]) -> Conditional:
+def _fields(stacks: int) -> list[str]:
+    """The stored names, in the order in which the earlier format numbered them."""
+    of_stacks = [f"stack_{k}_{part}" for k in range(stacks) for part in ("nodes", "weights")]
+    return [*_OF_CONDITIONAL, *of_stacks, *_OF_FACTOR, "log_det"]
+
+
+def _block_fields(stacks: int) -> list[str]:
+    return ["block_sds", "block_gains", *(f"stack_{k}_inverse" for k in range(stacks)), "hub_inverse"]
+
+
+def _by_field(conditional: Conditional) -> dict[str, np.ndarray]:
+    arrays = {name: getattr(conditional, field) for name, field in _OF_CONDITIONAL.items()}
+    arrays |= {name: getattr(conditional.factor, field) for name, field in _OF_FACTOR.items()}
+    for k, stack in enumerate(conditional.factor.stacks):
+        arrays |= {f"stack_{k}_nodes": stack.nodes, f"stack_{k}_weights": stack.weights}
+    arrays["log_det"], dtype = conditional.log_det, conditional.loc.dtype
+    return {
+        name: (x[..., None] // _DIGITS % 16).astype(dtype) if x.dtype.kind == "i" else x
+        for name, x in arrays.items()
+    }
+
+
+def _from_fields(arrays: dict[str, Any]) -> Conditional:
     def positions(digits: Any) -> Any:
         return (digits.round().astype(np.int32) * _DIGITS).sum(-1, dtype=np.int32)
 
-    (
-        position,
-        loc,
-        root,
-        mean,
-        shifts,
-        log_scales,
-        inside,
-        *stacked,
-        hub_root,
-        effect,
-        directions,
-        boost,
-        own,
-        log_det,
-    ) = arrays
-    stacks = tuple(map(Stack, map(positions, stacked[::2]), stacked[1::2]))
-    factor = Sparse(stacks, hub_root, effect, directions, boost, own)
-    return Conditional(positions(position), loc, root, mean, shifts, log_scales, inside, factor, log_det)
+    count = sum(name.endswith("_nodes") for name in arrays)
+    stacks = (
+        Stack(positions(arrays[f"stack_{k}_nodes"]), arrays[f"stack_{k}_weights"]) for k in range(count)
+    )
+    factor = Sparse(tuple(stacks), **{field: arrays[name] for name, field in _OF_FACTOR.items()})
+    fields = {field: arrays[name] for name, field in _OF_CONDITIONAL.items()}
+    fields["position"] = positions(fields["position"])
+    return Conditional(**fields, factor=factor, log_det=arrays["log_det"])
 
 
 def _look_up(name: str) -> Any:

@@ -17,7 +17,8 @@ from numpyro.primitives import mutable
 from sivi_numpyro.gaussian.expectations import missed_slope, to_working_precision
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
-from sivi_numpyro.guide.algorithm import Plan, draw
+from sivi_numpyro.guide.algorithm import Plan, draw_points
+from sivi_numpyro.guide.block import START_TOLERANCE, on_principal_axes, to_latents
 from sivi_numpyro.guide.family import Family
 from sivi_numpyro.guide.options import Options
 from sivi_numpyro.guide.params import ParamNames, host_rng
@@ -102,7 +103,7 @@ class SemiImplicitGuide(AutoGuide):
         family, weights, whitening, outline = self._declare(args, kwargs)
         active = None if numpyro.get_mask() is False else self._count_mixing_draws()
         u, log_q = self._draw(numpyro.prng_key(), family, 1, weights, whitening, active)
-        values, log_jacobian = sites.constrain(bound, outline, whitening.gaussian.transform(u[0]))
+        values, log_jacobian = sites.constrain(bound, outline, to_latents(whitening, u[0]))
         numpyro.factor(f"_{self._names(bound).name}_log_density", log_q[0] - log_jacobian)
         return {
             name: numpyro.sample(name, dist.Delta(value, event_dim=outline.sites[name].event_dim))
@@ -132,7 +133,7 @@ class SemiImplicitGuide(AutoGuide):
         @jax.jit
         def sample(key: jax.Array, weights: Any, whitening: Whitening) -> dict[str, jax.Array]:
             u, _ = self._draw(key, family, math.prod(sample_shape), weights, whitening)
-            draws = map_in_batches(outputs, whitening.gaussian.transform(u), 1024)
+            draws = map_in_batches(outputs, to_latents(whitening, u), 1024)
             return {name: x.reshape(*sample_shape, *x.shape[1:]) for name, x in draws.items()}
 
         draws = sample(rng_key, weights, whitening)
@@ -224,6 +225,7 @@ class SemiImplicitGuide(AutoGuide):
                 missed = missed_slope(target.likelihood(), {}, whitening.gaussian, expansion)
                 if missed < _MOST_MISSED:
                     expanded = to_working_precision(expansion)
+        whitening = on_principal_axes(whitening)
         self._training_data, family = None, options.family(outline.layout, whitening)
         weights = family.initial_weights(host_rng(key), whitening)
         params = names.pack(weights, whitening, target.layout)
@@ -261,7 +263,7 @@ class SemiImplicitGuide(AutoGuide):
         active: Any = None,
     ) -> tuple[jax.Array, jax.Array]:
         plan = Plan(family, count, self.options.most_mixing)
-        return draw(plan, weights, whitening, jax.random.normal(key, (plan.noise_size,)), active)
+        return draw_points(plan, weights, whitening, jax.random.normal(key, (plan.noise_size,)), active)
 
     def _count_mixing_draws(self) -> Any:
         """K at this step of a schedule, which is counted in SVI's mutable state; None for a constant K."""
