@@ -25,6 +25,10 @@ from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide.network import MixingNetwork
 from sivi_numpyro.validation import float_dtype
 
+# The family is best near the globals at which the factor was measured, so the start must come within this
+# many of their sds.
+START_TOLERANCE = 0.3
+
 _FEATURES = MixingNetwork(hidden=(32,), outputs=6, activation=jnp.tanh, skip=True, gain=0.5)
 # Adam jitters every weight alike. Jitter that grew with t would narrow the globals, so features count less.
 _FEATURE_GAIN = 0.2

@@ -218,7 +218,9 @@ class SemiImplicitGuide(AutoGuide):
         if not options.whiten:
             whitening = no_whitening(target, self.init_loc_fn)
         else:
-            start = choose_start(target, self.init_loc_fn, fixed=not options.adapts)
+            start = choose_start(
+                target, self.init_loc_fn, fixed=not options.adapts, tolerance=START_TOLERANCE
+            )
             whitening, expansion = whitening_from(start, leading)
             # Parameters would move away from the expansion, and a minibatch is cheap as it is.
             if expansion is not None and not (outline.has_params or outline.scales_data):

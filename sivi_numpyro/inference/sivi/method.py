@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.gaussian.warm_start import Start
 from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
+from sivi_numpyro.guide import block
 from sivi_numpyro.guide.algorithm import Plan
 from sivi_numpyro.guide.options import Options, group_size_for
 from sivi_numpyro.guide.params import host_rng
@@ -93,9 +95,8 @@ class SIVI:
             estimator, whitening, start = self._prepare(guide, target, progress)
             problems = list(start.problems) if start else []
             target, family = estimator.target, guide.options.family(target.layout, whitening)
-            group_size = group_size_for(
-                self.num_particles, None, family.whitened and estimator.kind == "exact"
-            )
+            exact = family.whitened and estimator.kind == "exact"
+            group_size = group_size_for(self.num_particles, None, exact, whitening)
             plan = Plan(family, self.num_particles, guide.options.most_mixing, group_size)
             trainer = Trainer(plan, guide.options, estimator, whitening, rng, progress, self.effort)
             pilot, converged = self._train(trainer, start)
@@ -129,13 +130,15 @@ class SIVI:
             guide=guide,
         )
 
+    @property
+    def _asks_for_network(self) -> bool:
+        """Whether the network is trained even after a start that moves with the globals."""
+        return self.max_steps is not None or not self.correct
+
     def _train(self, trainer: Trainer, start: Start | None) -> tuple[Weighted | None, bool]:
         """Train the network if the route says so. Gives the last pilot, and whether training converged."""
         conditional = isinstance(trainer.whitening.gaussian, Conditional)
-        if conditional:
-            asked = self.max_steps is not None or not self.correct
-        else:
-            asked = replace(self, effort=1.0) != type(self)()
+        asked = self._asks_for_network if conditional else replace(self, effort=1.0) != type(self)()
         trains = partial(
             route.trains_network, asked=asked, conditional=conditional, size=trainer.plan.family.size
         )
@@ -184,8 +187,14 @@ class SIVI:
             target, start, settled = estimate_params(target, guide.init_loc_fn)
         else:
             fixed = not guide.options.adapts or self.batch_size is not None
-            start, settled = choose_start(target, guide.init_loc_fn, fixed=fixed, note=progress.note), True
+            tolerance = block.START_TOLERANCE if self._asks_for_network else TOLERANCE
+            start = choose_start(
+                target, guide.init_loc_fn, fixed=fixed, tolerance=tolerance, note=progress.note
+            )
+            settled = True
         whitening, expansion = whitening_from(start, family.noise_dim)
+        if self._asks_for_network:
+            whitening = block.on_principal_axes(whitening)
         if (estimator := cheapest_estimator(target, whitening.gaussian, expansion)) is None:
             return replace(self, batch_size=None)._prepare(
                 guide, replace(target, prior=None, rows=None), progress
