@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sivi_numpyro import distributions as distributions
     from sivi_numpyro import gis as gis
     from sivi_numpyro.diagnostics import plots as plots
     from sivi_numpyro.diagnostics import scores as scores
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from sivi_numpyro.inference.mcmc.random_walk import RandomWalkMetropolis as RandomWalkMetropolis
     from sivi_numpyro.inference.posterior import Posterior as Posterior
     from sivi_numpyro.inference.sivi.method import SIVI as SIVI
+    from sivi_numpyro.regression.linear_predictor import LinearPredictor as LinearPredictor
     from sivi_numpyro.regression.loading import load as load
     from sivi_numpyro.regression.spec import SpatialGLMM as SpatialGLMM
     from sivi_numpyro.spatial.bases.bisquare import bisquare_basis as bisquare_basis
@@ -49,9 +51,15 @@ _HOMES = {
     "bisquare_basis": "spatial.bases.bisquare",
     "simulate": "spatial.simulation",
     "SpatialGLMM": "regression.spec",
+    "LinearPredictor": "regression.linear_predictor",
     "load": "regression.loading",
 }
-_MODULES = {"gis": "gis", "plots": "diagnostics.plots", "scores": "diagnostics.scores"}
+_MODULES = {
+    "distributions": "distributions",
+    "gis": "gis",
+    "plots": "diagnostics.plots",
+    "scores": "diagnostics.scores",
+}
 
 __all__ = [*_HOMES, *_MODULES]
 

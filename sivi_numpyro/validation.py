@@ -1,6 +1,8 @@
 """Checks of arguments, the working precision, and the warning that every layer raises."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -30,3 +32,12 @@ def require_positive(name: str, value: Any, *, allow_infinite: bool = False) -> 
 def float_dtype() -> np.dtype:
     """float32, or float64 where the user has switched it on in JAX."""
     return jax.dtypes.canonicalize_dtype(float)
+
+
+@contextmanager
+def blaming(culprit: str) -> Iterator[None]:
+    """Start the message of any ValueError with `culprit`."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{culprit}: {error}") from None

@@ -23,6 +23,7 @@ MAY_IMPORT = {
     "formula": set(),
     "spatial": {"families", "formula"},
     "terms": {"families", "formula", "spatial"},
+    "distributions": {"families", "spatial", "terms"},
     "regression": {*ENGINE, "diagnostics", "families", "formula", "spatial", "terms"},
     "cli": {*ENGINE, "diagnostics", "families", "formula", "spatial", "terms", "regression"},
 }

@@ -1,6 +1,7 @@
 """The command line's arguments."""
 
 import argparse
+import csv
 import math
 from collections.abc import Callable
 from importlib.metadata import version
@@ -11,7 +12,7 @@ PROGRAM = "sivi-numpyro"
 FAMILIES = (
     "gaussian, student_t, bernoulli, binomial, betabinomial, poisson, negbinomial, negbinomial1, gamma, "
     "lognormal, beta, tweedie, zero_inflated_poisson, zero_inflated_negbinomial, truncated_negbinomial, "
-    "delta_gamma, delta_lognormal, hurdle_negbinomial"
+    "delta_gamma, delta_lognormal, hurdle_negbinomial, delta_poisson_link_gamma, occupancy"
 )
 
 
@@ -54,6 +55,15 @@ def _limit(text: str) -> float | None:
     return None if text == "auto" else _FINITE(text)
 
 
+def _family(text: str) -> str | list[tuple[str, str]]:
+    if "=" not in text:
+        return text
+    pairs = [item.rpartition("=")[::2] for item in next(csv.reader([text], skipinitialspace=True))]
+    if not all(map(all, pairs)) or len(dict(pairs)) < len(pairs):
+        raise argparse.ArgumentTypeError(f"expected VALUE=NAME once for each source, not {text!r}")
+    return [(value.strip(), name.strip()) for value, name in pairs]
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser of every command. A model option that is left out stays None, for the library's default."""
     parser = _Parser(prog=PROGRAM, description="Fit spatial GLMMs and predict from them, with uncertainty.")
@@ -87,7 +97,23 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("model").add_argument
     add("--coords", nargs=2, metavar=("X", "Y"), help="columns of x and y, or lon and lat, for a field")
-    add("--family", metavar="NAME", help=f"one of {FAMILIES} (default: gaussian)")
+    add(
+        "--family",
+        type=_family,
+        metavar="NAME",
+        help=f"one of {FAMILIES} (default: gaussian); with --source, VALUE=NAME,VALUE=NAME",
+    )
+    add("--link", help="cloglog or probit, in place of the logit")
+    add(
+        "--formula",
+        dest="formulas",
+        nargs=2,
+        action="append",
+        metavar=("PART", "FORMULA"),
+        help='for a part or a parameter of the family, such as detection "~ day"',
+    )
+    add("--site", metavar="COLUMN", help="the site of each visit, for the occupancy family")
+    add("--source", metavar="COLUMN", help="says which of several families a row follows")
     add("--coord-kind", choices=("auto", "lonlat", "projected"), help="default: auto, by names and values")
     add("--offset", metavar="EXPR", help='added on the link scale: a column, or "log(effort)"')
     add("--trials", metavar="COLUMN", help="number of trials, for the binomial family")
@@ -136,6 +162,7 @@ def _effect(parser: argparse.ArgumentParser) -> None:
     add("fit", help="a file saved by fit --out")
     add("term", help='as in the formula, such as "s(depth)", "(1 | site)" or "field"')
     add("table", nargs="?", help="where to map it, as for predict; a field needs one")
+    add("--part", metavar="NAME", help="the formula that has the term, where several do")
     add("--out", metavar="FILE", help="save the effect, as predict would")
     add("--plot", metavar="PNG", help="plot the effect with its interval")
     add("--outline", metavar="FILE", help="a GIS file of borders or coasts to draw on maps")
@@ -160,6 +187,7 @@ def _prediction_options(parser: argparse.ArgumentParser) -> None:
         default="response",
         help="the expected response (default), the linear predictor, or a new observation",
     )
+    add("--part", metavar="NAME", help="one formula of several, such as presence or detection")
     add("--no-field", action="store_true", help="leave out the fields and the areas")
     add("--no-groups", action="store_true", help="leave out the random intercepts and slopes")
     add("--no-offset", action="store_true", help="leave out the offset, for a rate or a relative risk")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,13 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from sivi_numpyro.families.arrays import JaxGenerator, identity
+from sivi_numpyro.families.arrays import JaxGenerator, exp, expit, identity, log, logit
 from sivi_numpyro.families.links import LINKS
 from sivi_numpyro.families.values import Values
 
 Sites = Mapping[str, Any]
+# Stands for the right side of the main formula.
+SAME_FORMULA = "."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +33,10 @@ class Parameter:
         typical: The value that `simulate` gives it.
         bounds: The open interval of the site's values.
         unit_power: Given all sites, how far it moves when the log of the response moves by one.
+        unit_needs: The other sites that `unit_power` reads.
+        name: Its row in the summary, where that is not its label.
+        formula: The right side that it has if the user gives it none. Its site is then its linear predictor.
+        takes_offset: Whether the main formula's offset goes to it, and not to the main predictor.
     """
 
     label: str
@@ -41,6 +47,37 @@ class Parameter:
     typical: float
     bounds: tuple[float, float] = (-np.inf, np.inf)
     unit_power: Callable[[Sites], Any] = lambda sites: 0
+    unit_needs: tuple[str, ...] = ()
+    name: str = ""
+    formula: str | None = None
+    takes_offset: bool = False
+
+    @property
+    def row(self) -> str:
+        return self.name or self.label
+
+    def from_link(self, eta: Any) -> Any:
+        """The site's value where its formula gives `eta`, the log of the label or its bounded logit."""
+        if self._is_link:
+            return eta
+        low, high = self._limits
+        return self.from_label(exp(eta) if high == np.inf else low + (high - low) * expit(eta))
+
+    def to_link(self, site: Any) -> Any:
+        """The inverse of `from_link`."""
+        if self._is_link:
+            return site
+        (low, high), label = self._limits, self.to_label(site)
+        return log(label) if high == np.inf else logit((label - low) / (high - low))
+
+    @property
+    def _is_link(self) -> bool:
+        return self.formula is not None or self.to_label in (exp, expit)
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        is_uniform = isinstance(self.prior, dist.Uniform)
+        return (float(self.prior.low), float(self.prior.high)) if is_uniform else (0, np.inf)  # type: ignore[attr-defined]
 
     @property
     def formula_prior(self) -> dist.Distribution:
@@ -51,6 +88,26 @@ class Parameter:
 def normal(loc: float, scale: float) -> dist.Distribution:
     """A prior that can be made on import: checking its arguments would start JAX's devices."""
     return dist.Normal(loc, scale, validate_args=False)
+
+
+class StandIn(NamedTuple):
+    """A plain regression that is roughly what the data say of one linear predictor.
+
+    It sets that predictor's units and coordinates, and is no part of the model.
+
+    Attributes:
+        y, weights: For its own rows.
+        rows, of_row: Which of the family's rows those are, and which of them each of the family's takes.
+            None if they are the same.
+        is_exact: Whether it is a true margin of the model, so that its residuals can be checked.
+    """
+
+    family: "Family"
+    y: np.ndarray
+    rows: np.ndarray | None = None
+    of_row: np.ndarray | None = None
+    weights: Any = 1.0
+    is_exact: bool = False
 
 
 class Family:
@@ -69,6 +126,11 @@ class Family:
         parameters: Its sample sites, by name.
         has_dispersion: Whether it can widen to take up variation that the linear predictor misses.
         overdispersion_advice: What to try if the data vary more than it allows; empty if that is not checked.
+        main: The name of the linear predictor `eta`, if the family always has others.
+        predicts_main: Whether users mean `main_mean`, and not the expected response, when they predict.
+        key: The option that names a column of labels, whose codes it reads from `sites["key"]`.
+        couples_rows: Whether rows with the same key depend on each other. It then has `given_earlier`.
+        integrates: Whether noise in `eta` can be integrated out of each row.
     """
 
     name: str
@@ -77,7 +139,10 @@ class Family:
     parameters: Mapping[str, Parameter] = {}
     has_trials = False
     has_dispersion = True
-    overdispersion_advice = ""
+    overdispersion_advice = main = key = ""
+    predicts_main = couples_rows = False
+    integrates = True
+    given_earlier: Callable[..., np.ndarray]
     log_density: Callable[..., Array]
     cumulative: Callable[..., Any]
     sampler: Callable[..., Any]
@@ -89,6 +154,23 @@ class Family:
     def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
         """The expected response, counting trials and extra zeros, in NumPy or JAX as `eta` is."""
         return self.inverse_link(eta) * trials if self.has_trials else self.inverse_link(eta)
+
+    def main_mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+        """What the main linear predictor stands for, where users ask for that part alone."""
+        return self.mean(eta, sites, trials)
+
+    def main_needs(self) -> list[str]:
+        """The sites that `main_mean` may read."""
+        return [] if self.mean_follows_link else list(self.parameters)
+
+    def response_sd(self, eta: Any, sites: Sites, trials: Any, noise: Any) -> Any:
+        """Roughly the sd of the response over its trials, where `eta` has `noise` of this variance."""
+        mean = eta if self.link == "identity" else self.inner_mean(np.clip(eta, -25, 25))
+        return self.slope(mean) * np.sqrt(self.link_noise(mean, sites, trials) + noise)
+
+    def stand_in(self, site: str | None, y: np.ndarray, key: Any) -> StandIn | None:
+        """For the linear predictor of `site`, or the main one; None if `y` gives no rough reading of it."""
+        return StandIn(self, y, is_exact=True) if site is None else None
 
     def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array | None:
         """The log-density when `eta` has Gaussian noise of sd `spread`, or None to leave it to quadrature."""
@@ -138,6 +220,11 @@ class Family:
         return type(self).mean is Family.mean or not self.parameters
 
     @property
+    def has_units(self) -> bool:
+        """Whether the response may be divided by a number, which only moves the family's parameters."""
+        return not self.values.constraint.is_discrete
+
+    @property
     def can_be_zero(self) -> bool:
         """Whether a response can sit where the link function is infinite."""
         return self.link != "identity" and bool(self.values.allows(np.zeros(())))
@@ -149,23 +236,23 @@ class Family:
 
     def labelled(self, sites: Sites) -> dict[str, Any]:
         """The parameters under the names, and on the scales, of summaries and saved fits."""
-        return {p.label: p.to_label(sites[site]) for site, p in self.parameters.items()}
-
-    def from_labelled(self, labelled: Mapping[str, Any]) -> dict[str, Any]:
-        """The inverse of `labelled`."""
-        return {site: p.from_label(labelled[p.label]) for site, p in self.parameters.items()}
+        return {p.label: p.to_label(sites[site]) for site, p in self.parameters.items() if site in sites}
 
     def draw(self, random: Any, eta: Any, sites: Sites, trials: Any = 1) -> Any:
         """One response for each element of `eta`, from a `numpy.random.Generator`."""
         return self.sampler(random, eta, *self.extra(sites, trials))
 
-    def distribution(self, eta: Any, sites: Sites, trials: Any = 1, weights: Any = None) -> "Response":
+    def distribution(self, eta: Any, sites: Sites, trials: Any = 1, weights: Any = None) -> Any:
         """The response's distribution. `weights` multiply its log-density and change nothing else."""
         return Response(self, eta, self.extra(sites, trials), weights)
 
     def extra(self, sites: Sites, trials: Any) -> tuple[Any, ...]:
         """The arguments that follow `eta` in this family's functions."""
         return tuple(sites[name] for name in self.parameters) + (trials,) * self.has_trials
+
+    def sites_of(self, extra: tuple[Any, ...]) -> dict[str, Any]:
+        """The inverse of `extra`, but for the trials."""
+        return dict(zip(self.parameters, extra, strict=False))
 
     # Copies of a family are equal, so that they share compiled code.
     def __eq__(self, other: object) -> bool:
@@ -192,13 +279,13 @@ class Response(dist.Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        if self.family.has_trials:
+        if self.family.has_trials and self.family.values.constraint.is_discrete:
             return constraints.integer_interval(0, self.extra[-1])
         return self.family.values.constraint
 
     @property
     def mean(self) -> Array:
-        sites = dict(zip(self.family.parameters, self.extra, strict=False))
+        sites = self.family.sites_of(self.extra)
         trials = self.extra[-1] if self.family.has_trials else 1
         return jnp.broadcast_to(self.family.mean(jnp.asarray(self.eta), sites, trials), self.batch_shape)
 

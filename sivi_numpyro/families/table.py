@@ -1,13 +1,26 @@
 """The families by name."""
 
 import difflib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
-from sivi_numpyro.families import beta, binomial, counts, positive, real, tweedie, zeros
+from sivi_numpyro.families import (
+    beta,
+    binomial,
+    counts,
+    occupancy,
+    poisson_link,
+    positive,
+    real,
+    sources,
+    tweedie,
+    zeros,
+)
 from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.likelihood import Likelihood
 from sivi_numpyro.families.links import LINKS
 from sivi_numpyro.families.relinked import Relinked
-from sivi_numpyro.families.values import COUNTS, NONNEGATIVE, Values
+from sivi_numpyro.families.values import COUNTS, NONNEGATIVE
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -31,25 +44,17 @@ FAMILIES: dict[str, Family] = {
 }
 
 
-@dataclass(frozen=True)
-class TwoPartFamily:
-    """`presence` models `y > 0` in every row, and `positive` models `y` where it is.
-
-    Each part has a linear predictor of its own, and the expected response is the product of their means.
-    """
-
-    name: str
-    values: Values
-    positive: Family
-    presence: Family = FAMILIES["bernoulli"]
-
-
-TWO_PART_FAMILIES = {
-    family.name: family
-    for family in (
-        TwoPartFamily("delta_gamma", NONNEGATIVE, FAMILIES["gamma"]),
-        TwoPartFamily("delta_lognormal", NONNEGATIVE, FAMILIES["lognormal"]),
-        TwoPartFamily("hurdle_negbinomial", COUNTS, FAMILIES["truncated_negbinomial"]),
+# These have several linear predictors, and so need formulas.
+LIKELIHOODS = {
+    likelihood.name: likelihood
+    for likelihood in (
+        Likelihood.hurdle("delta_gamma", NONNEGATIVE, FAMILIES["bernoulli"], FAMILIES["gamma"]),
+        Likelihood.hurdle("delta_lognormal", NONNEGATIVE, FAMILIES["bernoulli"], FAMILIES["lognormal"]),
+        Likelihood.hurdle(
+            "hurdle_negbinomial", COUNTS, FAMILIES["bernoulli"], FAMILIES["truncated_negbinomial"]
+        ),
+        Likelihood.of(poisson_link.PoissonLinkGamma()),
+        Likelihood.of(occupancy.Occupancy()),
     )
 }
 
@@ -75,12 +80,30 @@ def get_family(name: str, link: str | None = None) -> Family:
     """A family of one part, under `link` or its usual one. A ValueError lists the choices."""
     if isinstance(name, str) and name in FAMILIES:
         return _under(FAMILIES[name], link)
-    if isinstance(name, str) and name in TWO_PART_FAMILIES:
+    if isinstance(name, str) and name in LIKELIHOODS:
+        parts = " and ".join(one.family.name for one in LIKELIHOODS[name].components)
         raise ValueError(
-            f"The {name} family has two linear predictors, so it needs a formula. Here, take bernoulli for "
-            f"y > 0 and {TWO_PART_FAMILIES[name].positive.name} for the positive rows."
+            f"The {name} family has two linear predictors, so it needs a formula."
+            + f" Here, take its parts apart: {parts}." * (parts != name)
         )
-    names = [*FAMILIES, *TWO_PART_FAMILIES]
+    names = [*FAMILIES, *LIKELIHOODS]
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(f"Unknown family {name!r}.{hint} The families are: {', '.join(names)}.")
+
+
+def get_likelihood(family: str | Sequence[tuple[str, str]], link: str | None = None) -> Likelihood:
+    """That of a family's name, or of pairs of a source and such a name. `link` is for probabilities."""
+    if isinstance(family, tuple | list):
+        if not family:
+            raise ValueError("family must give a family for each value of source")
+        found = {label: get_family(name) for label, name in family}
+        link = link or ("cloglog" if any(one.link == "log" for one in found.values()) else None)
+        linked = {label: _under(one, link if one.is_probability else None) for label, one in found.items()}
+        return Likelihood.of(sources.Sources(linked))
+    if not (isinstance(family, str) and family in LIKELIHOODS):
+        return Likelihood.of(get_family(family, link))  # type: ignore[arg-type]
+    first, *others = (likelihood := LIKELIHOODS[family]).components
+    if link is not None and not others:
+        raise ValueError(f"link={link!r} does not suit the {family} family, whose links are fixed.")
+    return replace(likelihood, components=(replace(first, family=_under(first.family, link)), *others))

@@ -30,6 +30,7 @@ class Tweedie(Family):
             prior=normal(0.0, 2.0),
             typical=0.5,
             unit_power=lambda sites: 2 - sites["power"],
+            unit_needs=("power",),
         ),
         "power": Parameter(
             label="power", prior=dist.Uniform(1.05, 1.95, validate_args=False), typical=1.5, bounds=(1, 2)

@@ -35,8 +35,7 @@ class Units:
             return cls(spread, level, spread)
         if family.link == "log":
             level = np.log(weights @ y) - logsumexp(offset, b=weights)
-            has_units = not family.values.constraint.is_discrete
-            return cls(np.average(y, weights=weights) if has_units else 1.0, level * has_constant, 1.0)
+            return cls(np.average(y, weights=weights) if family.has_units else 1.0, level * has_constant, 1.0)
         level = family.apply_link((weights @ y) / (weights @ trials)) - np.average(offset, weights=weights)
         return cls(1.0, level * has_constant, 1.0)
 
@@ -50,7 +49,11 @@ class Units:
     def restore(self, family: Family, sites: Sites) -> dict[str, Any]:
         """The family's parameters by site name, from standard units to the user's, in NumPy or JAX."""
         shift = float(np.log(self.response))
-        return {site: sites[site] + p.unit_power(sites) * shift for site, p in family.parameters.items()}
+        return {
+            site: sites[site] + p.unit_power(sites) * shift
+            for site, p in family.parameters.items()
+            if site in sites
+        }
 
     def log_jacobian(self, family: Family, y: np.ndarray) -> np.ndarray:
         """What to add to each row's log-density in standard units for that in the user's, shape (n,)."""

@@ -72,6 +72,18 @@ def split(formula: str) -> tuple[str, str]:
     return left[0][0], sides[1]
 
 
+def one_sided(formula: str) -> str:
+    """The right side of a formula that has no response. Its tilde may be left out."""
+    if not isinstance(formula, str):
+        raise ValueError(f"must be text such as '~ forest', not {type(formula).__name__}")
+    if len(formula) > MAX_LENGTH:
+        raise ValueError(f"longer than the limit of {MAX_LENGTH} characters")
+    *left, right = (side.strip() for side in _split_outside_brackets(formula, "~"))
+    if left not in ([], [""]) or not right:
+        raise ValueError(f"write {formula!r} with no response, as '~ covariates' or as '~ 1'")
+    return right
+
+
 def parse_side(text: str, functions: Container[str] = ()) -> Side:
     """Expand `a * b` and the like, setting calls of `functions` aside. Nothing is evaluated.
 

@@ -57,10 +57,8 @@ def pearson_residuals(
 
     `noise` is the variance of any noise that is added to the linear predictor.
     """
-    mean = eta if family.link == "identity" else family.inner_mean(np.clip(eta, -25, 25))
     counted = np.maximum(trials, 1)
-    sd = family.slope(mean) * np.sqrt(family.link_noise(mean, sites, counted) + noise)
-    return (y - family.mean(eta, sites, trials)) / counted / sd
+    return (y - family.mean(eta, sites, trials)) / counted / family.response_sd(eta, sites, counted, noise)
 
 
 def overdispersion(family: Family, residuals: np.ndarray) -> list[str]:

@@ -13,10 +13,11 @@ from sivi_numpyro.regression import fitting, prediction
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.new_rows import NewRows
 from sivi_numpyro.regression.observations import Observations
-from sivi_numpyro.regression.options import Options, blaming
+from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.preparation import prepare
 from sivi_numpyro.spatial.sites import Sites
-from sivi_numpyro.validation import require_count
+from sivi_numpyro.validation import blaming, require_count
 
 _BLOCKS_PER_FOLD = 4
 
@@ -34,29 +35,34 @@ def cross_validate(
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
     require_count("seed", options["seed"], least=0)
     seen = Observations.of(spec, frame)
+    # Rows that depend on each other are held out together.
+    together: Any = seen.key if spec.likelihood.couples_rows else np.arange(len(seen.y))
+    _, first, unit = np.unique(together, return_index=True, return_inverse=True)
     if isinstance(folds, str):
         fold_of_row = _given_folds(frame.iloc[seen.positions], folds, blocked)
+        if (split := fold_of_row != fold_of_row[first][unit]).any():
+            where = columns.first_row(seen.table.index, split)
+            raise ValueError(f"folds: {folds!r} changes between the visits to one {spec.site}, in {where}")
     else:
         if blocked and spec.coords is None:
             raise ValueError("blocked=True needs coords; give folds as a column instead")
         points = (
             Coordinates.learn(spec.coords, spec.coord_kind, seen.table)(seen.table) if spec.coords else seen.y
         )
-        fold_of_row = assign_folds(points, folds, blocked, options["seed"])
+        fold_of_row = assign_folds(points[first], folds, blocked, options["seed"])[unit]
 
     parts = []
     for fold in pd.unique(fold_of_row):
         held_out = seen.take(fold_of_row == fold)
         fitted = _fit_fold(spec, seen.take(fold_of_row != fold), seen.table, fold, options)
         # New levels and distant sites are the point of holding rows out, so they get no warning.
-        new = NewRows(
-            fitted.predictors, held_out.table, seed=options["seed"], trials=spec.trials, for_observations=True
-        )
-        part = prediction.summarise(new, "observation", level, None)
+        new = NewRows(Outcome(spec, fitted.predictors, "observation"), held_out.table, seed=options["seed"])
+        part = prediction.summarise(new, level, None)
+        median = part.pop("median")
         part.insert(0, "observed", held_out.y)
         part.insert(0, "fold", fold)
         part["log_score"] = log_scores(fitted, held_out.table, held_out.y)
-        parts.append(part.set_axis(held_out.positions))
+        parts.append(part.assign(median=median).set_axis(held_out.positions))
     return pd.concat(parts).reindex(range(len(frame))).set_axis(frame.index)
 
 
@@ -82,7 +88,7 @@ def assign_folds(points: np.ndarray, folds: int, blocked: bool, seed: int) -> np
 
 def log_scores(fitted: FittedGLMM, table: pd.DataFrame, y: np.ndarray) -> np.ndarray:
     """The negative log predictive density of `y`, shape (n,), at the complete rows of `table`."""
-    return prediction.log_scores(fitted.predictors, table, y, fitted.spec.trials)
+    return prediction.log_scores(fitted.spec, fitted.predictors, table, y)
 
 
 def _given_folds(frame: pd.DataFrame, name: str, blocked: bool) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One term of a fit on its own: finding it by name, and summarising its effect."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,7 @@ import pandas as pd
 
 from sivi_numpyro.formula import columns
 from sivi_numpyro.regression.prediction import even_normals
-from sivi_numpyro.regression.predictor import Linear, Predictor
-from sivi_numpyro.regression.preparation import in_part
+from sivi_numpyro.regression.predictor import Linear, Predictor, in_part
 from sivi_numpyro.spatial.summaries import COLUMNS, in_threads, summarise_draws
 from sivi_numpyro.terms.base import warn
 from sivi_numpyro.terms.effect import Effect
@@ -50,7 +49,8 @@ def summarise(
 
     def work(at: np.ndarray, size: int) -> np.ndarray:
         part = effect.part(
-            {key: values[usable[at]] for key, values in rows.items()}, (seed, predictors.index(predictor))
+            {key: values[usable[at]] for key, values in rows.items()},
+            predictor.seed(seed, predictors.index(predictor)),
         )
         deviations = np.zeros((len(at), len(normals))) if part.deviations is None else part.deviations
         linear = Linear(
@@ -69,14 +69,17 @@ def find(terms: dict[str, tuple[Predictor, Effect]], wanted: str) -> tuple[Predi
     def plain(text: str) -> str:
         return re.sub(r"[\s`'\"]", "", text)
 
-    text = plain(str(wanted))
-    found = [name for name in terms if plain(name) in (text, f"{text}()")] or [
-        name
-        for name, (predictor, effect) in terms.items()
-        if plain(name).startswith(text.removesuffix(")") + ",")
-        or plain(name).startswith(text.removesuffix("()") + "(")
-        or text in [plain(in_part(predictor.part, column)) for column in effect.columns]
-    ]
+    def matches(text: str, part: Callable[[Predictor], str]) -> list[str]:
+        names = {name: plain(in_part(part(p), effect.name)) for name, (p, effect) in terms.items()}
+        return [name for name in terms if names[name] in (text, f"{text}()")] or [
+            name
+            for name, (predictor, effect) in terms.items()
+            if names[name].startswith((text.removesuffix(")") + ",", text.removesuffix("()") + "("))
+            or text in [plain(in_part(part(predictor), column)) for column in effect.columns]
+        ]
+
+    # A term that only one part has needs no part's name.
+    found = matches(plain(str(wanted)), lambda p: p.part) or matches(plain(str(wanted)), lambda p: "")
     if len(found) != 1:
         fault = "fits more than one term" if found else "is not a term"
         raise ValueError(f"{wanted!r} {fault}; choose from: {', '.join(found or terms) or 'none'}")

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
 from sivi_numpyro.diagnostics import inference_data
 from sivi_numpyro.diagnostics.draws import summarise
@@ -21,17 +20,15 @@ from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.regression import effects, fragile_means, prediction, storage
+from sivi_numpyro.regression import effects, fragile_means, prediction, storage, totals
 from sivi_numpyro.regression.new_rows import NewRows
 from sivi_numpyro.regression.options import Options
-from sivi_numpyro.regression.predictor import Predictor
-from sivi_numpyro.regression.preparation import in_part
+from sivi_numpyro.regression.outcome import Outcome
+from sivi_numpyro.regression.predictor import Predictor, in_part
+from sivi_numpyro.regression.totals import MAX_DRAW_CELLS
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
-from sivi_numpyro.spatial.summaries import SCALES
 from sivi_numpyro.terms.effect import find_all
 from sivi_numpyro.validation import FitWarning
-
-MAX_DRAW_CELLS = 2**28
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -92,19 +89,30 @@ class FittedGLMM:
 
     @property
     def factor_columns(self) -> list[str]:
-        """Those of `columns` that hold categories or dates, and never numbers."""
+        """The columns that any prediction reads as categories or dates, and never as numbers."""
         pieces = list(find_all(self.predictors, Expression))
         numeric = {name for one in pieces for name in one.columns if name not in one.label_columns}
-        return [name for name in self.columns if name not in {*numeric, *(self.coords or ())}]
+        others = {*numeric, *(self.coords or ()), self.spec.trials}
+        return [name for name in self.columns_for(scale="observation") if name not in others]
 
-    def columns_for(self, *, field: bool = True, groups: bool = True, term: str | None = None) -> list[str]:
+    def columns_for(
+        self,
+        *,
+        field: bool = True,
+        groups: bool = True,
+        term: str | None = None,
+        scale: str = "response",
+        part: str | None = None,
+    ) -> list[str]:
         """The columns that `predict` reads with these options, or that `effect` reads for `term`."""
         if term is not None:
-            return effects.find(effects.by_name(self.predictors), term)[1].display_columns
-        kept = [
-            one for p in self.predictors for one in p.effects if one.switch not in _left_out(field, groups)
-        ]
-        return list(dict.fromkeys(name for effect in kept for name in effect.columns))
+            return effects.find(effects.by_name(self.predictors), in_part(part or "", term))[
+                1
+            ].display_columns
+        outcome, left_out = Outcome(self.spec, self.predictors, scale, part), _left_out(field, groups)
+        kept = [one for p in self.predictors if p.part in outcome.names for one in p.effects]
+        names = [name for effect in kept if effect.switch not in left_out for name in effect.columns]
+        return list(dict.fromkeys([*names, *filter(None, (outcome.trials, outcome.key))]))
 
     def check(self) -> list[str]:
         """Reasons not to trust the fit, in plain words. The list is empty if every check passed."""
@@ -136,6 +144,7 @@ class FittedGLMM:
         groups: bool = True,
         exceed: float | None = None,
         seed: int = 0,
+        part: str | None = None,
     ) -> Any:
         """Predict each row of a pandas, polars or geopandas frame, or each cell of an xarray raster.
 
@@ -149,7 +158,9 @@ class FittedGLMM:
             groups: Whether to include random intercepts and slopes. A new level is drawn from their
                 distribution.
             exceed: Adds the column `exceedance`, the probability of a value above this one on `scale`.
-            seed: For the parts that are drawn afresh.
+            seed: For whatever is drawn afresh.
+            part: The name of one of several formulas, such as "presence", "detection" or "residual_sd", to
+                predict that alone. An occupancy model predicts "occupancy" unless the scale is "observation".
 
         Returns:
             `mean`, `sd`, `lower`, `upper` and `median` on the index of `frame`, missing where an input is
@@ -159,19 +170,26 @@ class FittedGLMM:
         if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(float(exceed))):
             raise ValueError(f"exceed must be a finite number, not {exceed!r}")
         if is_raster(frame):
-            options: dict[str, Any] = {"scale": scale, "level": level, "exceed": exceed, "seed": seed}
-            compute = partial(self.predict, field=field, groups=groups, **options)
-            return self._siting.on_raster(frame, compute, self._inputs(scale, field, groups))
-        new = self._new_rows(frame, scale, field, groups, seed)
-        table = prediction.summarise(new, scale, level, exceed)
+            options: dict[str, Any] = {"scale": scale, "field": field, "groups": groups, "part": part}
+            compute = partial(self.predict, level=level, exceed=exceed, seed=seed, **options)
+            return self._siting.on_raster(frame, compute, self.columns_for(**options))
+        new = self._new_rows(frame, scale, field, groups, seed, part)
+        table = prediction.summarise(new, level, exceed)
         new.warn(stacklevel=2)
-        if scale == "response" and self._is_unbounded:
+        if scale == "response" and new.outcome.is_unbounded:
             for message in fragile_means.of_rows(table):
                 warnings.warn(message, FitWarning, stacklevel=2)
         return self._siting.with_geometry(frame, table)
 
     def predict_draws(
-        self, frame: Any, *, scale: str = "response", field: bool = True, groups: bool = True, seed: int = 0
+        self,
+        frame: Any,
+        *,
+        scale: str = "response",
+        field: bool = True,
+        groups: bool = True,
+        seed: int = 0,
+        part: str | None = None,
     ) -> np.ndarray:
         """Joint draws, shape (draws, rows), for contrasts. The options are those of `predict`.
 
@@ -179,7 +197,7 @@ class FittedGLMM:
         """
         if is_raster(frame):
             raise ValueError("predict_draws takes a table; predict and total also take a raster")
-        new = self._new_rows(frame, scale, field, groups, seed)
+        new = self._new_rows(frame, scale, field, groups, seed, part)
         shape = (new.num_draws, len(new.table))
         if shape[0] * shape[1] > MAX_DRAW_CELLS:
             raise ValueError(
@@ -187,7 +205,7 @@ class FittedGLMM:
                 f"most {MAX_DRAW_CELLS // shape[0]} rows at a time"
             )
         draws = np.full(shape, np.nan)
-        for positions, values in prediction.joint_draws(new, scale):
+        for positions, values in prediction.joint_draws(new):
             draws[:, positions] = values.T
         new.warn(stacklevel=2)
         return draws
@@ -203,6 +221,7 @@ class FittedGLMM:
         field: bool = True,
         groups: bool = True,
         seed: int = 0,
+        part: str | None = None,
     ) -> pd.DataFrame:
         """Weighted totals of the predictions, from joint draws, such as an index of abundance by year.
 
@@ -211,40 +230,24 @@ class FittedGLMM:
                 that are nodata in every band are left out.
             weight: A number or a column, such as each cell's area, which a raster offers as "cell_area".
             by: One or more columns, each of whose values gets a total.
-            scale, level, field, groups, seed: As in `predict`.
+            scale, level, field, groups, seed, part: As in `predict`.
 
         Returns:
             `mean`, `sd`, `lower`, `upper`, `median` and `log_sd` for each value of `by`, or in one row called
             "total". The last is the sd of the log, and is missing unless every draw is positive.
         """
-        extra = [name for name in (weight, *np.ravel(by or ()).tolist()) if isinstance(name, str)]
-        frame = columns.as_pandas(self._siting.table(frame, [*self._inputs(scale, field, groups), *extra]))
-        new = self._new_rows(frame, scale, field, groups, seed)
-        weights, owner, index = _weights_and_owners(frame, weight, by, new.table)
-        if len(index) * new.num_draws > MAX_DRAW_CELLS:
-            raise ValueError(
-                f"by: {len(index)} totals are more than the limit of {MAX_DRAW_CELLS // new.num_draws}"
-            )
-        totals, by_row = np.zeros((len(index), new.num_draws)), np.full((len(frame), 2), np.nan)
-        for positions, values in prediction.joint_draws(new, scale):
-            owners, which = np.unique(owner[positions], return_inverse=True)
-            totals[owners] += csr_array((weights[positions], (which, np.arange(len(which))))) @ values
-            by_row[positions] = np.column_stack([values.mean(axis=1), values.max(axis=1)])
-        new.warn(stacklevel=2)
-        if not (counted := ~np.isnan(by_row[:, 0])).all():
-            raise ValueError(
-                f"{columns.first_row(frame.index, ~counted)} has no prediction to add to the total"
-            )
-        draws = pd.DataFrame(totals.T, columns=index)
-        if scale != "link" and self._is_unbounded:
-            rows = pd.DataFrame(by_row, frame.index, ["mean", "most"])
-            for message in fragile_means.of_totals(draws, owner, weights, rows):
-                warnings.warn(message, FitWarning, stacklevel=2)
-        logs = np.log(np.where(totals > 0, totals, np.nan))
-        table = summarise(pd.DataFrame(totals.T), level=level).set_axis(index)
-        return table.assign(median=np.median(totals, axis=1), log_sd=logs.std(axis=1))
+        options: dict[str, Any] = {
+            "scale": scale,
+            "field": field,
+            "groups": groups,
+            "seed": seed,
+            "part": part,
+        }
+        return totals.summary(self._totals(frame, weight, by, **options).draws()[0], level)
 
-    def effect(self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0) -> Any:
+    def effect(
+        self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0, part: str | None = None
+    ) -> Any:
         """One term's effect on the link scale: a curve, a map, or the effects of levels or areas.
 
         Args:
@@ -253,11 +256,12 @@ class FittedGLMM:
             frame: The rows at which to evaluate it. Fields need one. Otherwise the default is each level,
                 or 100 points along a curve.
             level, seed: As in `predict`.
+            part: The formula that has the term, where several do.
 
         Returns:
             `mean`, `sd`, `lower` and `upper` on the index of `frame`, or indexed by the levels or points.
         """
-        needed = self.columns_for(term=term)
+        needed = self.columns_for(term=(term := in_part(part or "", term)))
         if is_raster(frame):
             return self._siting.on_raster(frame, partial(self.effect, term, level=level, seed=seed), needed)
         table = None if frame is None else self._siting.table(frame, needed)
@@ -287,61 +291,40 @@ class FittedGLMM:
 
     def __repr__(self) -> str:
         field = f"rank {self.rank}, {self.coord_kind} coordinates, " if self.rank else ""
-        heading = f"{self.spec.formula} ({self.spec.family}, {self.num_rows} rows, {field}by {self.method})"
+        family = self.spec.likelihood.name
+        heading = f"{self.spec.formula} ({family}, {self.num_rows} rows, {field}by {self.method})"
+        heading += "".join(f"\n  {name}: {text}" for name, text in self.spec.formulas)
         heading += f"\n  Ran: {self.route}" * bool(self.route)
         problems = [f"  Problem: {problem}" for problem in self.problems]
         return "\n".join([heading, *problems, *(f"  Note: {note}" for note in self.notes)])
 
     @property
-    def _is_unbounded(self) -> bool:
-        """Whether the expected response is positive with no upper bound, so that its tail can be heavy."""
-        return any(predictor.family.link == "log" for predictor in self.predictors)
-
-    @property
     def _siting(self) -> Siting:
         return Siting(self.coords, self.crs)
 
-    def _inputs(self, scale: str, field: bool, groups: bool) -> list[str]:
-        trials = [self.spec.trials] if self.spec.trials and scale == "observation" else []
-        return self.columns_for(field=field, groups=groups) + trials
-
-    def _new_rows(self, frame: Any, scale: str, field: bool, groups: bool, seed: int) -> NewRows:
-        if scale not in SCALES:
-            raise ValueError(f"scale must be one of {', '.join(SCALES)}, not {scale!r}")
-        return NewRows(
-            self.predictors,
-            columns.as_pandas(self._siting.table(frame, self._inputs(scale, field, groups))),
-            seed=seed,
-            left_out=_left_out(field, groups),
-            trials=self.spec.trials if scale == "observation" else None,
-            for_observations=scale == "observation",
+    def _new_rows(
+        self,
+        frame: Any,
+        scale: str = "response",
+        field: bool = True,
+        groups: bool = True,
+        seed: int = 0,
+        part: str | None = None,
+    ) -> NewRows:
+        table = self._siting.table(
+            frame, self.columns_for(field=field, groups=groups, scale=scale, part=part)
         )
+        outcome = Outcome(self.spec, self.predictors, scale, part)
+        return NewRows(outcome, columns.as_pandas(table), seed=seed, left_out=_left_out(field, groups))
+
+    def _totals(
+        self, frame: Any, weight: Any, by: Any, *more: str, seed: int = 0, **options: Any
+    ) -> totals.Totals:
+        """The rows of a table or a raster, with the columns `more` as well, ready to be added up."""
+        extra = [name for name in (weight, *np.ravel(by or ()).tolist(), *more) if isinstance(name, str)]
+        frame = columns.as_pandas(self._siting.table(frame, [*self.columns_for(**options), *extra]))
+        return totals.Totals.of(self._new_rows(frame, seed=seed, **options), frame, weight, by)
 
 
 def _left_out(field: bool, groups: bool) -> list[str]:
     return ["field"] * (not field) + ["groups"] * (not groups)
-
-
-def _weights_and_owners(
-    frame: pd.DataFrame, weight: Any, by: Any, inputs: pd.DataFrame
-) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-    """Each row's weight and the position of its total, both of shape (n,), and the labels of the totals."""
-    names = [] if by is None else [by] if isinstance(by, str) else list(by)
-    if not isinstance(weight, str) and not (isinstance(weight, Real) and np.isfinite(float(weight))):
-        raise ValueError(f"weight must be a finite number or the name of a column, not {weight!r:.40}")
-    if len(frame) == 0:
-        raise ValueError("the table has no rows")
-    table = columns.select(frame, [("by", names), ("weight", [weight] if isinstance(weight, str) else [])])
-    for name, missing in (*table.isna().items(), *inputs.isna().items()):
-        if missing.any():
-            where = columns.first_row(frame.index, missing.to_numpy())
-            raise ValueError(
-                f"{name} is missing in {where}, so the total would be too small; fill or drop it"
-            )
-    weights = (
-        columns.numbers(table[weight]) if isinstance(weight, str) else np.full(len(frame), float(weight))
-    )
-    if not names:
-        return weights, np.zeros(len(frame), int), pd.Index(["total"])
-    groups = table.reset_index(drop=True).groupby(names, observed=True)
-    return weights, groups.ngroup().to_numpy(), groups.size().index

@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -16,55 +17,56 @@ from sivi_numpyro.regression import checks, row_noise
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.padding import padded
-from sivi_numpyro.regression.predictor import Predictor
-from sivi_numpyro.regression.preparation import Prepared, in_part, model_call, warnings_from
+from sivi_numpyro.regression.predictor import Predictor, in_part
+from sivi_numpyro.regression.preparation import Prepared, model_call, warnings_from
+from sivi_numpyro.regression.term_sum import TermSum, own_draws
 from sivi_numpyro.terms.base import Block
 from sivi_numpyro.terms.effect import Draws
 from sivi_numpyro.terms.matrices import Noise, as_operator
 from sivi_numpyro.validation import FitWarning, require_count
 
-# A site of this many coefficients is most of a fit's memory, and is not copied to double precision.
-_FEWEST_IN_SINGLE = 4096
+# By the name of a linear predictor, and then of a site.
+_Draws = dict[str, dict[str, np.ndarray]]
 
 
 def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) -> FittedGLMM:
     """Draw from the posterior with the `options` of `sivi_numpyro.fit`, and check the result."""
     key = jax.random.key(require_count("seed", seed, least=0))
-    posteriors, predictors, problems, notes = [], [], [], []
+    posteriors, problems, notes, routes = [], [], [], []
+    predictors: dict[str, Predictor] = {}
     for k, prepared in enumerate(parts):
-        with warnings_from(prepared.part):
+        part = prepared.component.name * (len(parts) > 1)
+        with warnings_from(part):
             posterior = _posterior(jax.random.fold_in(key, k) if k else key, prepared, options)
-        draws = {
-            site: np.asarray(values, np.float64 if values[0].size < _FEWEST_IN_SINGLE else None)
-            for site, values in posterior.draws.items()
-            if not site.endswith("_latent")
-        }
+        draws = _by_predictor(prepared, posterior)
         # A region without a single count is ordinary survey data, and leaves the rest of the fit sound.
-        is_binary = prepared.training.family.is_probability and not prepared.part
-        found = prepared.separation * is_binary + _residual_problems(prepared, draws)
+        is_binary = prepared.component.family.is_probability and not part
+        found = [in_part(part, problem) for problem in prepared.separation * is_binary]
+        found += _residual_problems(prepared, draws)
         for problem in found:
-            warnings.warn(in_part(prepared.part, problem), FitWarning, stacklevel=3)
-        problems += [in_part(prepared.part, problem) for problem in (*posterior.problems, *found)]
-        notes += [in_part(prepared.part, note) for note in prepared.separation if not is_binary]
-        notes += [in_part(prepared.part, note) for term in prepared.model.terms for note in term.notes]
+            warnings.warn(problem, FitWarning, stacklevel=3)
+        problems += [in_part(part, problem) for problem in posterior.problems] + found
+        notes += [in_part(part, note) for note in prepared.separation if not is_binary]
+        notes += [
+            in_part(name, note) for name, (_, one, _) in prepared.predictors.items() for note in one.notes
+        ]
+        routes += [in_part(part, describe_stages(posterior.stages, posterior.diagnostics))] * bool(
+            posterior.stages
+        )
         posteriors.append(posterior)
-        draws |= _row_noise(prepared, draws, seed)
-        predictors.append(_predictor(prepared, draws))
+        draws[prepared.component.name] |= _row_noise(prepared, draws, seed)
+        predictors |= {name: _predictor(prepared, name, own) for name, own in draws.items()}
     posterior = posteriors[0] if len(parts) == 1 else _joined(parts, posteriors)
     return FittedGLMM(
         spec=spec,
-        predictors=predictors,
+        predictors=[predictors[name] for name in spec.sides],
         num_rows=len(parts[0].observations.y),
         num_chains=posterior.num_chains,
         method=posterior.method,
         problems=tuple(problems),
         notes=tuple(notes),
         stages=posterior.stages,
-        route="; ".join(
-            in_part(prepared.part, describe_stages(one.stages, one.diagnostics))
-            for prepared, one in zip(parts, posteriors, strict=True)
-            if one.stages
-        ),
+        route="; ".join(routes),
         posterior=posterior,
         _pointwise=partial(_pointwise, parts, posteriors),
     )
@@ -72,10 +74,26 @@ def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) 
 
 def _posterior(key: jax.Array, prepared: Prepared, options: dict[str, Any]) -> Posterior:
     # A fold is padded like the whole table, so that all folds share its compiled code.
-    like = 0 if prepared.part == "positive" else len(prepared.training.reference)
-    args, kwargs = padded(prepared.args, prepared.kwargs, like)
+    sees_all = bool(prepared.component.observed(np.zeros(1))[0].all())
+    args, kwargs = padded(
+        prepared.args, prepared.kwargs, len(prepared.model.main.training.reference) * sees_all
+    )
     posterior = fit_model(key, prepared.model, *args, **options, **kwargs)
     return replace(posterior, args=prepared.args, kwargs=prepared.kwargs)
+
+
+def _by_predictor(prepared: Prepared, posterior: Posterior) -> _Draws:
+    """Each linear predictor's draws under its own names. The main one's have the family's as well."""
+    prefixes = {
+        name: f"{role.parameter.label}_" for name, (role, *_) in prepared.predictors.items() if role.parameter
+    }
+    main = {
+        site: values
+        for site, values in posterior.draws.items()
+        if not site.startswith(tuple(prefixes.values()))
+    }
+    others = {name: own_draws(posterior.draws, prefix) for name, prefix in prefixes.items()}
+    return {prepared.component.name: own_draws(main, "")} | others
 
 
 def _joined(parts: Sequence[Prepared], posteriors: Sequence[Posterior]) -> Posterior:
@@ -84,7 +102,9 @@ def _joined(parts: Sequence[Prepared], posteriors: Sequence[Posterior]) -> Poste
     def side_by_side(attribute: str) -> dict[str, Any]:
         pairs = zip(parts, posteriors, strict=True)
         return {
-            f"{p.part}_{name}": value for p, one in pairs for name, value in getattr(one, attribute).items()
+            f"{p.component.name}_{name}": value
+            for p, one in pairs
+            for name, value in getattr(one, attribute).items()
         }
 
     model, args, kwargs = model_call(parts)
@@ -111,10 +131,9 @@ def _worst(diagnostics: Sequence[Mapping[str, float]]) -> dict[str, float]:
     return {name: rules[name](values) for name, values in found.items() if values}
 
 
-def _eta(prepared: Prepared, blocks: Sequence[Block], draws: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The offset plus the parts of `blocks` that are not noise, shape (S, n)."""
-    eta = prepared.training.offset
-    for site, design, shape in blocks:
+def _eta(eta: np.ndarray, blocks: Sequence[Block], draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """`eta` (n,) plus the parts of `blocks` that are not noise, shape (S, n)."""
+    for site, design, shape, *_ in blocks:
         if not isinstance(design, Noise):
             operator, values = (
                 as_operator(design, math.prod(shape)),
@@ -124,31 +143,56 @@ def _eta(prepared: Prepared, blocks: Sequence[Block], draws: Mapping[str, np.nda
     return eta
 
 
-def _row_noise(prepared: Prepared, draws: dict[str, np.ndarray], seed: int) -> dict[str, np.ndarray]:
-    blocks, family = prepared.model.blocks, prepared.training.family
+def _sites(prepared: Prepared, draws: _Draws, pick: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
+    """The family's parameters in standard units, (s, 1) or (s, n), in the draws that `pick` makes."""
+    main, links = draws[prepared.component.name], {}
+    sites = {site: pick(main[site])[:, None] for site in prepared.component.family.parameters if site in main}
+    for name, (role, one, _) in prepared.predictors.items():
+        if role.site is not None:
+            own = {block.site: pick(draws[name][block.site]) for block in one.blocks}
+            links[role.site] = _eta(one.offset + one.units.level, one.blocks, own)
+    return prepared.model.with_formulas(sites, links)
+
+
+def _row_noise(prepared: Prepared, draws: _Draws, seed: int) -> dict[str, np.ndarray]:
+    blocks, main = prepared.model.blocks, draws[prepared.component.name]
     batches = (
         (
             some,
-            _eta(prepared, blocks, {block.site: draws[block.site][some] for block in blocks}),
-            {site: draws[site][some, None] for site in family.parameters},
+            _eta(prepared.kwargs["offset"], blocks, {block.site: main[block.site][some] for block in blocks}),
+            _sites(prepared, draws, itemgetter(some)),
         )
-        for some in row_noise.in_batches(len(draws["beta"]))
+        for some in row_noise.in_batches(len(main[blocks[0].site]))
     )
-    return row_noise.recover(blocks, draws, family, prepared.kwargs, batches, seed)
+    return row_noise.recover(blocks, main, prepared.component.family, prepared.kwargs, batches, seed)
 
 
-def _residual_problems(prepared: Prepared, draws: dict[str, np.ndarray]) -> list[str]:
-    rows, terms, blocks = prepared.training, prepared.model.terms, prepared.model.blocks
+def _residual_problems(prepared: Prepared, draws: _Draws) -> list[str]:
+    """The checks of each linear predictor that has a response of its own."""
+    problems = []
+    for name, (_, one, stand_in) in prepared.predictors.items():
+        if stand_in is not None and stand_in.is_exact:
+            sites = {}
+            if stand_in.family is prepared.component.family:
+                typical = _sites(prepared, draws, lambda values: values.mean(axis=0, keepdims=True))
+                sites = {site: values[0] for site, values in typical.items()} | {
+                    "key": prepared.observations.key
+                }
+            problems += [in_part(name, problem) for problem in _check(one, draws[name], sites)]
+    return problems
+
+
+def _check(predictor: TermSum, draws: dict[str, np.ndarray], sites: dict[str, Any]) -> list[str]:
+    rows, terms, blocks = predictor.training, predictor.terms, predictor.blocks
     means = {block.site: draws[block.site].mean(axis=0, dtype=float) for block in blocks}
-    sites = {site: np.median(draws[site]) for site in rows.family.parameters}
     # What the terms leave unresolved at single sites stays in these residuals, whose pattern is judged.
-    eta = _eta(prepared, [term.blocks[0] for term in terms], means)[0]
+    eta = _eta(rows.offset, [term.blocks[0] for term in terms], means)[0]
     residuals = checks.pearson_residuals(rows.family, rows.y, eta, rows.trials, sites)
-    eta = _eta(prepared, blocks, means)[0]
+    eta = _eta(rows.offset, blocks, means)[0]
     expected = rows.family.mean(np.minimum(eta, 300), sites, rows.trials)
-    problems = checks.absurd_means(rows.family, rows.y, expected, rows.weights, bool(prepared.offsets))
-    noise = sum(design.variance(means[site]) for site, design, _ in blocks if isinstance(design, Noise))
-    if not rows.options["nugget"]:
+    problems = checks.absurd_means(rows.family, rows.y, expected, rows.weights, bool(predictor.offsets))
+    noise = sum(one.design.variance(means[one.site]) for one in blocks if isinstance(one.design, Noise))
+    if not any(term.is_site_noise for term in terms):
         whole = checks.pearson_residuals(rows.family, rows.y, eta, rows.trials, sites, noise)
         problems += checks.overdispersion(rows.family, whole)
     if rows.coordinates is not None and not any(term.is_free for term in terms):
@@ -156,28 +200,30 @@ def _residual_problems(prepared: Prepared, draws: dict[str, np.ndarray]) -> list
     return problems + [problem for term in terms for problem in term.problems(residuals)]
 
 
-def _predictor(prepared: Prepared, draws: dict[str, np.ndarray]) -> Predictor:
-    family = prepared.training.family
-    labelled = family.labelled(prepared.units.restore(family, draws))
-    return Predictor(
-        prepared.part,
-        family.name,
-        [*(term.effect(draws) for term in prepared.model.terms), *prepared.offsets],
-        [Draws(label, values, rows=[label]) for label, values in labelled.items()],
-    )
+def _predictor(prepared: Prepared, name: str, draws: dict[str, np.ndarray]) -> Predictor:
+    (role, one, _), family = prepared.predictors[name], prepared.component.family
+    sites = {} if role.site else one.units.restore(family, draws)
+    parameters = [
+        Draws(parameter.label, parameter.to_label(sites[site]), rows=[parameter.row])
+        for site, parameter in family.parameters.items()
+        if site in sites
+    ]
+    return Predictor(name, one.effects(draws), parameters)
 
 
 def _pointwise(parts: Sequence[Prepared], posteriors: Sequence[Posterior]) -> tuple[np.ndarray, np.ndarray]:
-    """The response, shape (n,), and its log-likelihood in the user's units, shape (S, n)."""
-    total, y = None, parts[0].observations.y.copy()
+    """The response, shape (n,), and its log-likelihood in the user's units, shape (S, n).
+
+    Where a family couples rows, both are summed over each site.
+    """
+    first = parts[0].observations
+    total, y = np.zeros((len(next(iter(posteriors[0].draws.values()))), len(first.y))), np.ones(len(first.y))
     for prepared, posterior in zip(parts, posteriors, strict=True):
-        seen = prepared.observations
-        values = posterior.log_likelihood(*posterior.args, **posterior.kwargs)["y"].astype(float)
-        values += seen.weights * prepared.units.log_jacobian(prepared.training.family, seen.y)
-        if total is None:
-            total = values
-        else:
-            total[:, y > 0] += values
-            y[y > 0] = seen.y
-    assert total is not None
+        seen, family = prepared.observations, prepared.component.family
+        rows = np.searchsorted(first.positions, seen.positions)
+        total[:, rows] += posterior.log_likelihood(*posterior.args, **posterior.kwargs)["y"]
+        total[:, rows] += seen.weights * prepared.model.main.units.log_jacobian(family, seen.y)
+        y[rows] *= seen.y
+    if first.key is not None and parts[0].component.family.couples_rows:
+        return np.bincount(first.key, y), total[:, : first.key.max() + 1]
     return y, total

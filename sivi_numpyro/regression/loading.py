@@ -71,7 +71,10 @@ def _read(file: Any) -> FittedGLMM | Posterior:
         raise ValueError("it is damaged: its variables have different numbers of draws")
     about = description["fit"] | {name: tuple(description["fit"][name]) for name in ("problems", "notes")}
     about["stages"] = tuple(about.get("stages", ()))
-    return FittedGLMM(spec=SpatialGLMM(**description["spec"]), predictors=predictors, **about)
+    spec = SpatialGLMM(**description["spec"])
+    if [predictor.part for predictor in predictors] != list(spec.sides):
+        raise ValueError("it is damaged: its linear predictors are not those of its family")
+    return FittedGLMM(spec=spec, predictors=predictors, **about)
 
 
 def _array(file: Any, name: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The NumPyro model under `SpatialGLMM`, on data in standard units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,69 +9,92 @@ import jax
 import numpy as np
 import numpyro
 
+from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.link_noise import NoisyResponse
-from sivi_numpyro.families.units import Units
 from sivi_numpyro.regression.row_noise import MOST_ROWS
-from sivi_numpyro.terms.base import Term, Training
-from sivi_numpyro.terms.centring import Centring
-from sivi_numpyro.terms.matrices import Blocks, Matrix, Noise, Tiles, multiply
+from sivi_numpyro.regression.term_sum import TermSum, add_up
+from sivi_numpyro.terms.matrices import Blocks, Matrix, Tiles
 from sivi_numpyro.terms.priors import require_within
 
 
 class RegressionModel:
-    """y ~ family(offset + the sum over terms of design times coefficients).
+    """y ~ family(eta, parameters), where eta is the `main` linear predictor.
 
-    Each term's coefficients are a deterministic site; `Centring` chooses the latents behind them.
+    Args:
+        formulas: The linear predictor of each parameter that has one, by the parameter's site. The names
+            of its own sites start with the parameter's label.
+        weights, key: Of the training rows, shape (n,).
     """
 
-    def __init__(self, terms: Sequence[Term], training: Training, units: Units) -> None:
-        self.family, self.terms = training.family, terms
-        self.blocks = [block for term in terms for block in term.blocks]
-        self.centring = Centring(self.blocks, training)
-        self.is_weighted = bool((training.weights != 1).any())
+    def __init__(
+        self, family: Family, main: TermSum, formulas: Mapping[str, TermSum], weights: np.ndarray, key: Any
+    ) -> None:
+        self.family, self.main, self.formulas = family, main, formulas
+        self.terms, self.blocks = main.terms, main.blocks
+        self.is_weighted = bool((weights != 1).any())
+        self.some_keys = {} if key is None else {"key": key[np.linspace(0, len(key) - 1, 32).astype(int)]}
         # What a basis leaves out is slight beside a nugget, and needs fewer nodes.
-        self.nodes = 11 if training.options["nugget"] else 5 if len(training.y) <= MOST_ROWS else 3
-        self.typical_mean = self.family.inner_mean(training.offset).mean(keepdims=True)
-        self.typical_trials = training.trials.mean(keepdims=True)
-        self.log_unit, self.given = np.log([units.response]), {}
-        for site, parameter in self.family.parameters.items():
-            if (prior := training.claim(parameter.label)) is not None:
-                require_within(parameter.label, prior, *parameter.to_label(np.array(parameter.bounds, float)))
+        has_nugget = any(term.is_site_noise for term in main.terms)
+        self.nodes = 11 if has_nugget else 5 if len(weights) <= MOST_ROWS else 3
+        self.log_unit, self.given = np.log([main.units.response]), {}
+        for site, parameter in family.parameters.items():
+            if site not in formulas and (prior := main.training.claim(parameter.row)) is not None:
+                require_within(parameter.row, prior, *parameter.to_label(np.array(parameter.bounds, float)))
                 self.given[site] = prior
 
-    def __call__(self, *designs: Matrix, offset: Any, trials: Any, weights: Any, y: Any = None) -> None:
-        """Run the model on the design of each term that has one. The other arguments have shape (n,)."""
-        sites = self._family_sites()
-        priors: list[Any] = []
-        for term in self.terms:
-            priors += prior if isinstance(prior := term.prior(), list) else [prior]
-        noise = self.family.link_noise(self.typical_mean, sites, self.typical_trials)
-        for block, prior in zip(self.blocks, priors, strict=True):
-            if isinstance(block.design, Noise):
-                some = np.linspace(0, len(block.design.size) - 1, 32).astype(int)
-                noise += Noise(*(array[some] for array in block.design)).variance(prior).mean()
-        coefficients = self.centring.sample(priors, noise)
+    def __call__(
+        self,
+        *designs: Matrix,
+        offset: Any,
+        trials: Any,
+        weights: Any,
+        y: Any = None,
+        key: Any = None,
+        formulas: Any = None,
+    ) -> None:
+        """Run the model on the design of each block of the main predictor.
 
-        with numpyro.plate("rows", len(offset)):
-            designs, eta, trials, weights, y = jax.tree.map(_subsample, (designs, offset, trials, weights, y))
-            variances = []
-            for k, design in enumerate(designs):
-                if isinstance(design, Noise):
-                    variances.append(design.variance(coefficients[k]))
-                    continue
-                if isinstance(design, Tiles) and len(eta) < len(offset):
-                    design = Blocks(*design)
-                eta = eta + multiply(design, coefficients[k])
-            response: Any = self.family.distribution(eta, sites, trials, weights)
+        The other arguments have shape (n,), but `formulas`, which has designs and an offset for each site.
+        """
+        sites = self._numbers()
+        is_own = self.main.training.family is self.family
+        coefficients = self.main.sample(sites | self.some_keys if is_own else None)
+        others = {}
+        for site, predictor in self.formulas.items():
+            with numpyro.handlers.scope(prefix=self.family.parameters[site].label, divider="_"):
+                others[site] = predictor.sample()
+
+        with nullcontext() if self.family.couples_rows else numpyro.plate("rows", len(offset)):
+            data = designs, offset, trials, weights, y, key, formulas
+            if not self.family.couples_rows:
+                data = jax.tree.map(lambda array: numpyro.subsample(array, event_dim=array.ndim - 1), data)
+            designs, eta, trials, weights, y, key, formulas = data
+            if len(eta) < len(offset):
+                designs = tuple(Blocks(*one) if isinstance(one, Tiles) else one for one in designs)
+            eta, variances = add_up(designs, coefficients, eta)
+            links = {
+                site: add_up(formulas[site][0], own, formulas[site][1])[0] for site, own in others.items()
+            }
+            sites = self.with_formulas(sites, links) | ({} if key is None else {"key": key})
             if variances:
                 counts = {"weights" if self.is_weighted else "counted": weights}
                 spread = (sum(variances) + 1e-12) ** 0.5
                 response = NoisyResponse(self.family, eta, spread, sites, trials, nodes=self.nodes, **counts)
+            else:
+                response = self.family.distribution(eta, sites, trials, weights)
             numpyro.sample("y", response, obs=y)
 
-    def _family_sites(self) -> dict[str, Any]:
-        """The family's parameters in standard units. A user's prior is on the value in the summary."""
+    def with_formulas(self, sites: dict[str, Any], links: Mapping[str, Any]) -> dict[str, Any]:
+        """Add, in standard units, the parameters whose linear predictors are `links` in the user's."""
         parameters = self.family.parameters
+        sites = sites | {site: parameters[site].from_link(link) for site, link in links.items()}
+        return sites | {
+            site: sites[site] - parameters[site].unit_power(sites) * self.log_unit for site in links
+        }
+
+    def _numbers(self) -> dict[str, Any]:
+        """The parameters without formulas, in standard units. A user's prior is on the summary's value."""
+        parameters = {site: one for site, one in self.family.parameters.items() if site not in self.formulas}
         sites = {
             site: parameter.from_label(numpyro.sample(f"given_{parameter.label}", self.given[site]))
             if site in self.given
@@ -84,8 +108,8 @@ class RegressionModel:
 
 
 @dataclass(frozen=True, eq=False)
-class TwoPartModel:
-    """The models of a two-part family side by side. Each site's name starts with that of its part."""
+class SideBySide:
+    """The models of several components. Each site's name starts with that of its component."""
 
     models: Mapping[str, RegressionModel]
 
@@ -93,7 +117,3 @@ class TwoPartModel:
         for part, (designs, data) in arguments.items():
             with numpyro.handlers.scope(prefix=part, divider="_"):
                 self.models[part](*designs, **data)
-
-
-def _subsample(array: Any) -> Any:
-    return numpyro.subsample(array, event_dim=array.ndim - 1)

@@ -1,10 +1,8 @@
 """Going through the rows of a new table: which can be predicted, which deserve a warning, a few at a time."""
 
-import hashlib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -12,9 +10,9 @@ import pandas as pd
 
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.coordinates import Coordinates
-from sivi_numpyro.regression.observations import read_trials
-from sivi_numpyro.regression.predictor import Linear, Predictor
-from sivi_numpyro.regression.preparation import in_part
+from sivi_numpyro.regression.observations import read_key, read_trials
+from sivi_numpyro.regression.outcome import Outcome
+from sivi_numpyro.regression.predictor import Chunk, in_part
 from sivi_numpyro.spatial.summaries import in_threads
 from sivi_numpyro.terms.effect import Rows, find_all
 from sivi_numpyro.validation import FitWarning, require_count
@@ -23,57 +21,25 @@ _BLOCK_CELLS = 2**22
 _Result = TypeVar("_Result")
 
 
-@dataclass(frozen=True, eq=False)
-class Chunk:
-    """`CHUNK_ROWS` rows, of which the first `size` are real.
-
-    Attributes:
-        positions, trials: Of each row, in the user's table.
-        inputs: All that the terms read from the rows, each of shape (rows, ...).
-        linears: The linear predictor of each part of the family.
-    """
-
-    size: int
-    positions: np.ndarray
-    trials: np.ndarray
-    inputs: list[np.ndarray]
-    linears: list[Linear]
-
-    def keys(self) -> list[bytes]:
-        """What tells each real row from others in any call, rounded so that its last digits do not count."""
-        arrays = [a.astype(np.float32) + 0 if a.dtype.kind == "f" else a for a in (self.trials, *self.inputs)]
-        rows = (b"".join(array[row].tobytes() for array in arrays) for row in range(self.size))
-        return [hashlib.blake2b(row, digest_size=8).digest() for row in rows]
-
-
 class NewRows:
-    """The rows of `frame` as some predictors see them.
+    """The rows of `frame` as the predictors behind an `outcome` see them.
 
     Args:
         left_out: The values of `Effect.switch` whose terms are left out.
-        trials: The column of binomial trials, if they are needed.
-        for_observations: Whether new observations will be drawn about the linear predictor.
     """
 
     def __init__(
-        self,
-        predictors: Sequence[Predictor],
-        frame: pd.DataFrame,
-        *,
-        seed: int,
-        left_out: Sequence[str] = (),
-        trials: str | None = None,
-        for_observations: bool = False,
+        self, outcome: Outcome, frame: pd.DataFrame, *, seed: int, left_out: Sequence[str] = ()
     ) -> None:
-        self.predictors, self.trials, self.for_observations = predictors, trials, for_observations
-        self.seed, self.num_draws = require_count("seed", seed, least=0), predictors[0].num_draws
-        self.effects = [[one for one in p.effects if one.switch not in left_out] for p in predictors]
+        self.outcome, self.seed = outcome, require_count("seed", seed, least=0)
+        self.predictors = [one for one in outcome.predictors if one.part in outcome.names]
+        self.num_draws = self.predictors[0].num_draws
+        self.effects = [[one for one in p.effects if one.switch not in left_out] for p in self.predictors]
         effects = [effect for some in self.effects for effect in some]
         roles = [("coords", one.columns) for one in find_all(effects, Coordinates)]
-        roles += [(effect.name, effect.columns) for effect in effects] + [
-            ("trials", [trials] if trials else [])
-        ]
-        self.table = columns.select(frame, roles)
+        roles += [(effect.name, effect.columns) for effect in effects]
+        options = {"trials": outcome.trials, outcome.spec.likelihood.key: outcome.key}
+        self.table = columns.select(frame, roles + [(role, [name]) for role, name in options.items() if name])
         self._doubts: dict[tuple[str, bool], dict[str, np.ndarray]] = {}
 
     def map(self, work: Callable[[Chunk], _Result]) -> Iterator[tuple[np.ndarray, _Result]]:
@@ -90,7 +56,7 @@ class NewRows:
         for (reason, fatal), by_part in self._doubts.items():
             first, *others = by_part.values()
             if len(by_part) == len(self.predictors) and all((first == other).all() for other in others):
-                by_part = {"": first}
+                by_part = {"" if others else next(iter(by_part)): first}
             for part, rows in by_part.items():
                 where = columns.first_row(self.table.index, rows)
                 message = f"No prediction where {reason} in {where}." if fatal else f"In {where}, {reason}."
@@ -110,14 +76,20 @@ class NewRows:
                     flagged = by_part.setdefault(predictor.part, np.zeros(len(self.table), bool))
                     flagged[positions[doubt.rows]] = True
                     defined &= ~(doubt.rows & doubt.fatal)
-        everything, usable = (positions, read_trials(table, self.trials), inputs), np.flatnonzero(defined)
+        key = read_key(self.outcome.spec, table) if self.outcome.key else np.zeros(len(table), int)
+        everything = positions, read_trials(table, self.outcome.trials), key, inputs
+        usable = np.flatnonzero(defined)
 
         def run(rows: np.ndarray, size: int) -> tuple[np.ndarray, _Result]:
-            positions, trials, inputs = jax.tree.map(lambda array: array[usable[rows]], everything)
-            linears = [self._linear(k, some) for k, some in enumerate(inputs)]
-            return positions[:size], work(Chunk(size, positions, trials, jax.tree.leaves(inputs), linears))
+            positions, trials, key, inputs = jax.tree.map(lambda array: array[usable[rows]], everything)
+            linears = {}
+            for predictor, effects, some in zip(self.predictors, self.effects, inputs, strict=True):
+                seed = predictor.seed(self.seed, self.outcome.predictors.index(predictor))
+                linears[predictor.part] = predictor.add_up(
+                    effects, some, seed, self.outcome.scale == "observation"
+                )
+            return positions[:size], work(
+                Chunk(size, positions, trials, key, jax.tree.leaves(inputs), linears)
+            )
 
         return in_threads(run, len(usable))
-
-    def _linear(self, k: int, inputs: list[Any]) -> Linear:
-        return self.predictors[k].add_up(self.effects[k], inputs, (self.seed, k), self.for_observations)

@@ -3,15 +3,18 @@
 import ast
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.families.table import TWO_PART_FAMILIES, get_family
+from sivi_numpyro.families.likelihood import Component
+from sivi_numpyro.families.sources import Sources
+from sivi_numpyro.families.values import BINARY
 from sivi_numpyro.formula import columns, syntax
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.regression.options import Options
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import FitWarning, blaming
 
 _NO = ("no", "n", "false", "f", "absent", "absence", "failure", "negative", "0")
 _YES = ("yes", "y", "true", "t", "present", "presence", "success", "positive", "1")
@@ -24,6 +27,7 @@ class Observations:
     Attributes:
         positions: Where the rows are in the user's table.
         name: That of the response.
+        key: Numbers each row's site or source, if the family reads one.
     """
 
     table: pd.DataFrame
@@ -32,30 +36,43 @@ class Observations:
     y: np.ndarray
     trials: np.ndarray
     weights: np.ndarray
+    key: np.ndarray | None = None
 
     @classmethod
     def of(cls, spec: Options, frame: pd.DataFrame) -> "Observations":
         """Drop incomplete rows, with a warning, and refuse a response that the family cannot have."""
         table = columns.select(frame, spec.roles(list(frame.columns)))
-        positions = np.flatnonzero(_usable(table, spec.weights))
+        positions = np.arange(len(table))
+        if (
+            spec.likelihood.couples_rows
+            and (made := table[syntax.columns_in(spec.response)].notna().all(axis=1)).any()
+        ):
+            # A visit that was never made is no fault in the table.
+            positions = positions[made]
+        positions = positions[_usable(table.iloc[positions], spec.weights)]
         table = table.iloc[positions]
         weights = columns.numbers(table[spec.weights]) if spec.weights else np.ones(len(table))
-        trials = read_trials(table, spec.trials)
-        return cls(table, positions, *_response(spec, table, trials), trials, weights)
+        trials, key = read_trials(table, spec.trials), read_key(spec, table) if spec.key_column else None
+        if spec.likelihood.couples_rows:
+            _require_visits(spec, table, key := pd.factorize(key)[0])
+        return cls(table, positions, *_response(spec, table, trials, key), trials, weights, key)
 
     def take(self, rows: np.ndarray) -> "Observations":
+        """Some rows, given by a mask or by their positions."""
         arrays = {name: getattr(self, name)[rows] for name in ("positions", "y", "trials", "weights")}
-        return replace(self, table=self.table[rows], **arrays)
+        return replace(
+            self, table=self.table.iloc[rows], key=None if self.key is None else self.key[rows], **arrays
+        )
 
-    def of_part(self, part: str) -> "Observations":
-        """What one part of a two-part family sees; all of it, if `part` is empty."""
-        if part == "presence":
-            if self.y.all():
-                raise ValueError(
-                    f"the response {self.name} is never zero, so it needs no family of two parts"
-                )
-            return replace(self, y=(self.y > 0) * 1.0, name=f"{self.name} > 0")
-        return self.take(self.y > 0) if part else self
+    def of_component(self, component: Component) -> "Observations":
+        """The rows and the response that one component of the likelihood sees."""
+        rows, y = component.observed(self.y)
+        if y is not self.y and self.y.all():
+            raise ValueError(f"the response {self.name} is never zero, so it needs no family of two parts")
+        own = self if y is self.y else replace(self, y=y, name=f"{self.name} > 0")
+        if component.family.couples_rows:
+            own = replace(own, key=pd.factorize(own.key)[0])
+        return own if rows.all() else own.take(rows)
 
     def require_variation(self, has_trials: bool) -> None:
         if not self.y.any():
@@ -74,6 +91,50 @@ def read_trials(table: pd.DataFrame, name: str | None) -> np.ndarray:
             + columns.first_row(table.index, bad)
         )
     return counts
+
+
+def read_key(spec: Options, table: pd.DataFrame) -> np.ndarray:
+    """The number of each complete row's source, or a number that stands for its site; shape (n,)."""
+    column, family = table[spec.key_column], spec.likelihood.components[0].family
+    if not isinstance(family, Sources):
+        which, labels = pd.factorize(columns.labels(column))
+        return pd.util.hash_array(np.array(list(map(columns.meaning, labels)), object))[which].view(
+            np.int64
+        ) & (2**62 - 1)
+    codes = columns.find_levels(column, family.labels)
+    if (unknown := codes < 0).any():
+        raise ValueError(
+            f"source: {spec.source} is {columns.label(column[unknown].iloc[0])!r} in "
+            f"{columns.first_row(table.index, unknown)}, which has no family; the sources are "
+            + columns.listed(map(repr, family.labels))
+        )
+    return codes
+
+
+def _require_visits(spec: Options, table: pd.DataFrame, site: np.ndarray) -> None:
+    """Refuse a table from which a site's state and its detection cannot be told apart."""
+    if site.max() + 1 == len(site):
+        raise ValueError(
+            f"site: every {spec.site} has one visit, so a missed detection cannot be told from an absence; "
+            "give a row for each visit, or take the bernoulli family"
+        )
+    first, main = np.unique(site, return_index=True)[1][site], spec.likelihood.components[0].name
+    for name in dict.fromkeys(
+        name for _, names in spec.predictor_roles(main, list(table.columns)) for name in names
+    ):
+        values = table[name].to_numpy()
+        is_same = (
+            np.isclose(values, values[first], 1e-9, 0)
+            if values.dtype.kind == "f"
+            else values == values[first]
+        )
+        if not is_same.all():
+            label = columns.label(table[spec.site].iloc[int(is_same.argmin())])
+            raise ValueError(
+                f"{name} changes between the visits to {spec.site} {label!r}, in "
+                f"{columns.first_row(table.index, ~is_same)}, but a site has one state; move it to the "
+                "formula for detection, or give each season its own site"
+            )
 
 
 def _usable(table: pd.DataFrame, weight: str | None) -> np.ndarray:
@@ -99,11 +160,21 @@ def _usable(table: pd.DataFrame, weight: str | None) -> np.ndarray:
     return usable
 
 
-def _response(spec: Options, table: pd.DataFrame, trials: np.ndarray) -> tuple[str, np.ndarray]:
-    family = TWO_PART_FAMILIES.get(spec.family) or get_family(spec.family)
-    has_trials, name = getattr(family, "has_trials", False), Expression(spec.response).name
-    is_column = isinstance(syntax.parse(spec.response), ast.Name)
-    if is_column and (has_trials or family.name == "bernoulli") and columns.is_factor(table[name]):
+def _response(spec: Options, table: pd.DataFrame, trials: np.ndarray, key: Any) -> tuple[str, np.ndarray]:
+    family, name = spec.likelihood.components[0].family, Expression(spec.response).name
+    if not isinstance(family, Sources):
+        return name, _values(spec, spec.likelihood, name, table, trials)
+    y = np.zeros(len(table))
+    for k in np.unique(key):
+        with blaming(f"source {family.labels[k]!r}"):
+            y[key == k] = _values(spec, family.families[k], name, table[key == k], trials[key == k])
+    return name, y
+
+
+def _values(spec: Options, family: Any, name: str, table: pd.DataFrame, trials: np.ndarray) -> np.ndarray:
+    """The response (n,), as a `Family` or a `Likelihood` allows it."""
+    is_column, has_trials = isinstance(syntax.parse(spec.response), ast.Name), family.has_trials
+    if is_column and (has_trials or family.values is BINARY) and columns.is_factor(table[name]):
         y = _successes(table[name])
     else:
         y = Expression.learn(spec.response, table).finite_numbers(table)
@@ -120,7 +191,7 @@ def _response(spec: Options, table: pd.DataFrame, trials: np.ndarray) -> tuple[s
     if has_trials and (bad := y > trials).any():
         limit = f"its trials {spec.trials!r}" if spec.trials else "1, and no trials column is named"
         raise ValueError(f"the response {name} exceeds {limit} in {columns.first_row(table.index, bad)}")
-    return name, y
+    return y
 
 
 def _successes(column: pd.Series) -> np.ndarray:

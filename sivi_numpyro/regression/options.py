@@ -1,30 +1,37 @@
 """The description of a regression, checked and taken apart into its terms before any table is seen."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
-from sivi_numpyro.families.base import Family
-from sivi_numpyro.families.table import TWO_PART_FAMILIES, get_family
-from sivi_numpyro.formula import syntax
-from sivi_numpyro.formula.parsing import Call, Side, parse_side, split
+import pandas as pd
+
+from sivi_numpyro.families.base import SAME_FORMULA
+from sivi_numpyro.families.likelihood import Likelihood, Role
+from sivi_numpyro.families.table import get_likelihood
+from sivi_numpyro.formula import columns, syntax
+from sivi_numpyro.formula.parsing import Call, one_sided, split
+from sivi_numpyro.gis import crs as systems
+from sivi_numpyro.gis import domains, polygons
+from sivi_numpyro.gis.geometries import with_wkt
+from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.spatial.graphs import edge_labels
 from sivi_numpyro.terms.priors import prior_as_text
+from sivi_numpyro.terms.right_side import RightSide, graph_keys
 from sivi_numpyro.terms.surface import check_settings
-from sivi_numpyro.terms.table import functions, term_for
+from sivi_numpyro.terms.table import term_for
+from sivi_numpyro.validation import blaming
 
 _COORD_KINDS = ("auto", "lonlat", "projected")
-_DEFAULT_FIELD = Call("field")
 
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `SpatialGLMM`, which documents them. All are plain values that JSON can hold."""
+    """The arguments of `SpatialGLMM`, which documents them. All become plain values that JSON can hold."""
 
     formula: str
-    family: str = "gaussian"
+    family: Any = "gaussian"
     _: KW_ONLY
     coords: tuple[str, str] | None = None
     coord_kind: str = "auto"
@@ -39,69 +46,110 @@ class Options:
     smoothness: float = 0.5
     neighbours: Any = field(default=None, repr=False)
     priors: Any = ()
+    formulas: Any = ()
+    link: str | None = None
+    site: str | None = None
+    source: str | None = None
+    domain: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if not any(family.has_trials for family in self.families.values()) and self.trials is not None:
-            raise ValueError(f"trials apply to the binomial family only, not to {self.family}")
-        plain: dict[str, Any] = {"groups": _names("groups", self.groups), "priors": _prior_texts(self.priors)}
-        if self.coords is not None:
-            plain["coords"] = _names("coords", self.coords)
-            if len(plain["coords"]) != 2:
-                raise ValueError(f"coords must name two columns, such as ('lon', 'lat'), not {self.coords!r}")
-        if self.neighbours is not None:
-            plain["neighbours"] = edge_labels(self.neighbours)
-        for name, value in plain.items():
+        def settle(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
-        if self.coord_kind not in _COORD_KINDS:
-            raise ValueError(f"coord_kind must be one of {', '.join(_COORD_KINDS)}, not {self.coord_kind!r}")
-        for option in ("offset", "trials", "weights"):
-            if (value := getattr(self, option)) is not None and not (isinstance(value, str) and value):
-                raise ValueError(f"{option} must be the name of a column, not {value!r:.40}")
-        if self.nugget not in (True, False):
-            raise ValueError(f"nugget must be True or False, not {self.nugget!r}")
-        check_settings(self.rank, self.range, self.smoothness or 0)
-        self._check_terms()
 
-    @property
-    def families(self) -> dict[str, Family]:
-        """The family of each linear predictor, by the name of its part. A lone one has no name."""
-        if isinstance(self.family, str) and (parts := TWO_PART_FAMILIES.get(self.family)):
-            return {"presence": parts.presence, "positive": parts.positive}
-        return {"": get_family(self.family)}
+        if not isinstance(self.family, str | None):
+            settle("family", _pairs("family", self.family, "the values of source to families"))
+        settle("formulas", _pairs("formulas", self.formulas, "parts or parameters to formulas"))
+        priors = _pairs("priors", self.priors, "rows of the summary to distributions")
+        settle("priors", tuple((name, prior_as_text(name, prior)) for name, prior in priors))
+        settle("groups", _names("groups", self.groups))
+        if self.coords is not None:
+            if len(names := _names("coords", self.coords)) != 2:
+                raise ValueError(f"coords must name two columns, such as ('lon', 'lat'), not {self.coords!r}")
+            settle("coords", names)
+        if not isinstance(self.crs, str | None):
+            settle("crs", systems.as_text(self.crs))
+        if self.domain is not None:
+            with blaming("domain"):
+                settle("domain", domains.as_plain(self.domain))
+        self._check_options()
+        if any([self.response] in side.products for side in self.sides.values()):
+            raise ValueError(f"formula: the response {self.response} is also among the covariates")
+        if self.neighbours is not None:
+            settle("neighbours", edge_labels(self._graph()))
+            if "neighbours" not in self.needs:
+                raise ValueError(
+                    "neighbours is given, but the formula has no term such as areas(id) to use it"
+                )
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return get_likelihood(self.family, self.link)
 
     @cached_property
     def response(self) -> str:
         """The left side of the formula."""
-        with blaming("formula"):
-            return split(self.formula)[0]
+        return self._halves[0]
 
     @cached_property
-    def side(self) -> Side:
-        """The right side of the formula, with the field that `coords` brings."""
-        with blaming("formula"):
-            return parse_side(
-                f"{_DEFAULT_FIELD} + " * bool(self.coords) + split(self.formula)[1], functions()
-            )
+    def sides(self) -> dict[str, RightSide]:
+        """What each linear predictor is made of, by its name among the likelihood's `roles`."""
+        roles, given = self.likelihood.roles, {}
+        for name, text in self.formulas:
+            # A parameter of one of two parts may be named as the summary does.
+            found = [key for key, role in roles.items() if name in (key, f"{role.component.name}: {key}")]
+            if not name or not found:
+                choices = columns.listed(key for key in roles if key) or "none"
+                raise ValueError(
+                    f"formulas: the {self.likelihood.name} family has no part or parameter {name!r}; it has: "
+                    + choices
+                )
+            with blaming(f"formulas: {name}"):
+                given[found[0]] = one_sided(text)
+        for name, role in roles.items():
+            # A scale whose unit depends on another parameter has no one value once that varies.
+            if role.parameter and any(other in given for other in self._unit_setters(role)):
+                given.setdefault(name, "1")
+        sides = {}
+        for name, role in roles.items():
+            if (text := given.get(name, role.formula)) is not None:
+                is_main = role.formula == SAME_FORMULA
+                implied = (bool(self.coords), self.groups, bool(self.nugget)) if is_main else ()
+                label = f"formulas: {name}" if name in given else "formula"
+                sides[name] = RightSide.parse(
+                    self._halves[1] if text == SAME_FORMULA else text, label, *implied
+                )
+        return sides
 
-    @cached_property
+    @property
     def calls(self) -> list[Call]:
-        """Every term but the fixed effects and offsets, whether the formula or an option asks for it."""
-        calls = [call for call in self.side.calls if call.function != "offset"]
-        is_static = lambda call: call.function == "field" and not {"by", "time"} & set(call.options)  # noqa: E731
-        static = [call for call in calls if is_static(call)]
-        static = [call for call in static if call.options or call.arguments] or static
-        calls = static + [call for call in calls if not is_static(call)]
-        groups = [Call("|", ("1", syntax.quoted(name))) for name in self.groups]
-        return calls + [call for call in groups if call not in calls] + [Call("nugget")] * bool(self.nugget)
+        """Every term but the fixed effects and offsets, whether a formula or an option asks for it."""
+        return list({str(call): call for side in self.sides.values() for call in side.calls}.values())
 
     @property
     def needs(self) -> dict[str, Call]:
         """The options that must be given by the time of the fit, and a term that needs each."""
         return {name: call for call in self.calls[::-1] for name in term_for(call).needs}
 
-    def offsets(self, available: Iterable[str]) -> list[str]:
-        """The expression of each offset. `available` settles whether an odd one is a column."""
-        texts = [call.arguments[0] for call in self.side.calls if call.function == "offset"]
+    @property
+    def key_column(self) -> str | None:
+        """The column of labels that the family reads: that of the sites or of the sources."""
+        return getattr(self, self.likelihood.key) if self.likelihood.key else None
+
+    @property
+    def area_column(self) -> str:
+        """The column that names the areas of `areas(id)`, by which polygons are matched to rows."""
+        keys = graph_keys(self.calls)
+        if len(keys) != 1 or len(names := syntax.columns_in(keys[0])) != 1:
+            raise ValueError("polygons need one term such as areas(id) in the formula, to name their column")
+        return names[0]
+
+    def offsets(self, name: str, available: Iterable[str]) -> list[str]:
+        """The expression of each offset of one predictor. `available` settles if an odd one is a column."""
+        main = RightSide.parse(self._halves[1], "formula").offsets
+        texts = self.sides[name].offsets if name in dict(self.formulas) or name not in self._mains else []
+        if not self.likelihood.roles[name].takes_offset:
+            return texts
+        texts = [*main, *(text for text in texts if text not in main)]
         if self.offset:
             is_column = self.offset in available or not any(
                 mark in self.offset for mark in (*"`()+*/", " - ")
@@ -109,44 +157,80 @@ class Options:
             texts.append(syntax.quoted(self.offset) if is_column else self.offset)
         return texts
 
-    def roles(self, available: Iterable[str]) -> list[tuple[str, list[str]]]:
-        """Each part of the description, and the columns that it names."""
+    def predictor_roles(self, name: str, available: Sequence[str]) -> list[tuple[str, list[str]]]:
+        """Each piece of one linear predictor, and the columns that it names."""
         with blaming("offset"):
-            offsets = [name for text in self.offsets(available) for name in syntax.columns_in(text)]
+            offsets = [column for text in self.offsets(name, available) for column in syntax.columns_in(text)]
+        side = self.sides[name]
+        is_spatial = name in self._mains or any("coords" in term_for(call).needs for call in side.calls)
         return [
-            ("response", syntax.columns_in(self.response)),
-            ("formula", self.side.columns),
-            ("coords", list(self.coords or ())),
+            (f"formulas: {name}" if name in dict(self.formulas) else "formula", side.columns),
+            ("coords", list(self.coords or ()) * is_spatial),
             ("offset", offsets),
-            ("trials", [self.trials] if self.trials else []),
-            ("weights", [self.weights] if self.weights else []),
-            ("groups", list(self.groups)),
-            *((str(call), term_for(call).check(call)) for call in self.calls),
+            ("groups", list(self.groups) * (name in self._mains)),
+            *((str(call), term_for(call).check(call)) for call in side.calls),
         ]
 
-    def _check_terms(self) -> None:
-        for call in self.side.calls:
-            if call.function == "offset" and (len(call.arguments) != 1 or call.options):
-                raise ValueError(f"{call}: an offset takes one column or expression")
-            if call.function == "offset":
-                with blaming(str(call)):
-                    syntax.columns_in(call.arguments[0])
-        for call in self.calls:
-            with blaming(str(call)):
-                term_for(call).check(call)
-        if self.neighbours is not None and "neighbours" not in self.needs:
-            raise ValueError("neighbours is given, but the formula has no term such as areas(id) to use it")
-        if [self.response] in self.side.products:
-            raise ValueError(f"formula: the response {self.response} is also among the covariates")
+    def roles(self, available: Iterable[str]) -> list[tuple[str, list[str]]]:
+        """Each part of the description, and the columns that it names."""
+        available = list(available)
+        pieces = {
+            (role, *names): names
+            for one in self.sides
+            for role, names in self.predictor_roles(one, available)
+        }
+        options = ("trials", "weights", "site", "source")
+        return [
+            ("response", syntax.columns_in(self.response) if self.response else []),
+            *((key[0], names) for key, names in pieces.items()),
+            *((option, [name]) for option in options if (name := getattr(self, option))),
+        ]
 
+    @property
+    def _halves(self) -> tuple[str, str]:
+        with blaming("formula"):
+            return split(self.formula)
 
-@contextmanager
-def blaming(culprit: str) -> Iterator[None]:
-    """Start the message of any ValueError with `culprit`."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{culprit}: {error}") from None
+    @property
+    def _mains(self) -> list[str]:
+        return [name for name, role in self.likelihood.roles.items() if role.formula == SAME_FORMULA]
+
+    def _unit_setters(self, role: Role) -> list[str]:
+        assert role.parameter is not None
+        return [
+            one.row
+            for site, one in role.component.family.parameters.items()
+            if site in role.parameter.unit_needs
+        ]
+
+    def _graph(self) -> Any:
+        if has_geometry(shapes := with_wkt(self.neighbours)):
+            with blaming("neighbours"):
+                return polygons.neighbours(shapes, self.area_column)
+        if not isinstance(self.neighbours, pd.DataFrame) and hasattr(self.neighbours, "neighbors"):
+            return dict(self.neighbours.neighbors)
+        return self.neighbours
+
+    def _check_options(self) -> None:
+        likelihood = self.likelihood
+        if not likelihood.has_trials and self.trials is not None:
+            raise ValueError(f"trials apply to the binomial family only, not to {likelihood.name}")
+        if self.coord_kind not in _COORD_KINDS:
+            raise ValueError(f"coord_kind must be one of {', '.join(_COORD_KINDS)}, not {self.coord_kind!r}")
+        for option in ("offset", "trials", "weights", "site", "source"):
+            if (value := getattr(self, option)) is not None and not (isinstance(value, str) and value):
+                raise ValueError(f"{option} must be the name of a column, not {value!r:.40}")
+        uses = {"site": "the occupancy family", "source": "a family given as {value of source: family}"}
+        for option, use in uses.items():
+            if getattr(self, option) is None and likelihood.key == option:
+                raise ValueError(
+                    f"{use} needs the option {option}, the column that names each row's {option}"
+                )
+            if getattr(self, option) is not None and likelihood.key != option:
+                raise ValueError(f"{option} applies only to {use}, not to {likelihood.name}")
+        if self.nugget not in (True, False):
+            raise ValueError(f"nugget must be True or False, not {self.nugget!r}")
+        check_settings(self.rank, self.range, self.smoothness or 0)
 
 
 def _names(option: str, value: Any) -> tuple[str, ...]:
@@ -156,11 +240,9 @@ def _names(option: str, value: Any) -> tuple[str, ...]:
     return names
 
 
-def _prior_texts(priors: Any) -> tuple[tuple[str, str], ...]:
+def _pairs(option: str, value: Any, meaning: str) -> tuple[tuple[str, Any], ...]:
     try:
-        by_name = dict(priors or ())
+        by_name: Mapping[Any, Any] = dict(value or ())
     except (TypeError, ValueError):
-        raise ValueError(
-            f"priors must map rows of the summary to distributions, not {priors!r:.60}"
-        ) from None
-    return tuple((str(name), prior_as_text(name, prior)) for name, prior in by_name.items())
+        raise ValueError(f"{option} must map {meaning}, not {value!r:.60}") from None
+    return tuple((columns.label(name), item) for name, item in by_name.items())

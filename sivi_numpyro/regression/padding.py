@@ -29,7 +29,7 @@ def padded(
     count = len(data["weights"])
     rows, wanted = np.arange(count), like if count < like <= _MAX_PADDED_ROWS else count
     wide = [one.level for one in designs if _is_wide(one)]
-    if tiled := bool(wide) and 2 * TILE_ROWS * (levels := wide[0].max() + 1) <= wanted:
+    if is_tiled := bool(wide) and 2 * TILE_ROWS * (levels := wide[0].max() + 1) <= wanted:
         rows = _in_tiles(wide[0])
         # Room for the most that tiles can add, so that the size does not depend on the rows of each level.
         wanted = (wanted // TILE_ROWS + levels) * TILE_ROWS
@@ -38,7 +38,15 @@ def padded(
     rows = np.resize(rows, padded_rows(int(wanted)))
     designs, data = jax.tree.map(lambda array: array[rows], (designs, data))
     data["weights"] *= np.isin(np.arange(len(rows)), np.unique(rows, return_index=True)[1])
-    return [Tiles(*one) if tiled and _is_tiled(one) else one for one in designs], data
+    return [Tiles(*one) if is_tiled and _is_tiled(one) else one for one in designs], data
+
+
+def tiled(design: Any) -> tuple[Matrix, Any]:
+    """A design that is quicker to multiply, and the rows of its product that are those of `design`."""
+    if not _is_wide(design) or 2 * TILE_ROWS * (design.level.max() + 1) > len(design.level):
+        return design, slice(None)
+    rows = _in_tiles(design.level)
+    return Tiles(*(array[rows] for array in design)), np.unique(rows, return_index=True)[1]
 
 
 def _is_wide(design: Matrix) -> bool:

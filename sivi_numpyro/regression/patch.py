@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.table import get_family
 from sivi_numpyro.terms.effect import Effect, Part, Rows
 
 # The logistic function averaged over noise of variance v is about itself with eta over sqrt(1 + this * v).
@@ -42,12 +42,12 @@ class Taker:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
+    family: str
     fields: list[LeftOut]
     takers: list[Taker]
 
     def apply(
         self,
-        family: Family,
         effects: Sequence[Effect],
         inputs: Sequence[Rows],
         parts: Sequence[Part],
@@ -55,7 +55,7 @@ class Patch:
     ) -> list[Part]:
         """The `parts` of `effects` at rows with these `inputs`, with that variance counted once."""
         parts, position = list(parts), {effect.name: k for k, effect in enumerate(effects)}
-        in_mean = []
+        family, in_mean = get_family(self.family), []
         for field in (one for one in self.fields if one.name in position):
             takers = [t for t in self.takers if t.name in position and t.absorbs in ("row", field.varies_by)]
             if not (takers or for_observations and family.has_dispersion):

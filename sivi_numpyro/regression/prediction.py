@@ -1,53 +1,54 @@
-"""From linear predictors at new rows to summaries of each row, joint draws, totals and log scores."""
+"""From linear predictors at new rows to summaries of each row, joint draws and log scores."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri
 
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.link_noise import NoisyResponse
-from sivi_numpyro.regression.new_rows import Chunk, NewRows
-from sivi_numpyro.regression.predictor import Linear, Predictor
+from sivi_numpyro.regression.new_rows import NewRows
+from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.outcome import Outcome
+from sivi_numpyro.regression.predictor import Chunk, Predictor
 from sivi_numpyro.spatial.summaries import COLUMNS, summarise_draws
 
 _SCORE_DRAWS = 500
-# Between these values of the linear predictor, float32 holds the mean and its variance.
-_SINGLE = {"log": (-30, 30), "logit": (-30, 12), "cloglog": (-30, 2.5), "probit": (-7, 4.4)}
 
 
-def summarise(new: NewRows, scale: str, level: float, exceed: float | None) -> pd.DataFrame:
-    """The mean, sd and interval of each row, and its probability of a value above `exceed`.
+def summarise(new: NewRows, level: float, exceed: float | None) -> pd.DataFrame:
+    """The mean, sd, interval and median of each row, and its probability of a value above `exceed`.
 
     Every row gets the same random numbers, so its summary does not depend on the rest of the table and maps
     carry no speckle. Means are free of the noise of drawing observations.
     """
-    random = np.random.default_rng(new.seed)
-    normals = [even_normals(random, new.num_draws) for _ in new.predictors]
+    outcome, random = new.outcome, np.random.default_rng(new.seed)
+    normals = {one.part: even_normals(random, new.num_draws) for one in outcome.predictors}
     start = random.bit_generator.state
 
+    def restarted() -> Iterator[np.random.Generator]:
+        random = np.random.default_rng()
+        while True:
+            random.bit_generator.state = start
+            yield random
+
     def work(chunk: Chunk) -> np.ndarray:
-        linears = list(map(Linear.with_common_noise, chunk.linears, normals))
-        origin, values = _expected(new.predictors, linears, chunk.trials, scale)
-        values, origin, means = values[: chunk.size], origin[: chunk.size], None
-        if scale == "observation":
-            means, random = values.mean(axis=1, dtype=float), np.random.default_rng()
-            if new.predictors[0].family.link == "identity":
-                random.bit_generator.state = start
-                values = values + new.predictors[0].family.draw(
-                    random, np.zeros(new.num_draws), new.predictors[0].sites
-                )
+        chunk = _with_common_noise(chunk, normals)
+        (origin, values), means = outcome.expected(chunk), None
+        values, origin = values[: chunk.size], origin[: chunk.size]
+        if outcome.scale == "observation":
+            means, first = values.mean(axis=1, dtype=float), outcome.components[0]
+            sites = outcome.sites(first, chunk)
+            if first.family.link == "identity" and all(one.ndim == 1 for one in sites.values()):
+                values = values + first.family.draw(next(restarted()), np.zeros(new.num_draws), sites)
             else:
-                values = values.astype(float)
-                for row in range(chunk.size):
-                    random.bit_generator.state = start
-                    values[row] = _observations(new.predictors, linears, chunk, row, random)
+                values = outcome.observations(chunk, restarted(), new.seed)
         table = summarise_draws(values, level, median=True)
         table[:, 0] = table[:, 0] if means is None else means
         table[:, [0, 2, 3, 4]] += origin[:, None]
@@ -68,96 +69,111 @@ def even_normals(random: np.random.Generator, count: int) -> np.ndarray:
     return random.permutation(normals / (normals.std() or 1)).astype(np.float32)
 
 
-def joint_draws(new: NewRows, scale: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def joint_draws(new: NewRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The positions of each chunk of rows and their draws, shape (rows, S), joint over all calls."""
+    if new.outcome.scale != "observation":
 
-    def work(chunk: Chunk) -> tuple[Chunk, np.ndarray]:
-        linears = [linear.with_joint_noise() for linear in chunk.linears]
-        origin, values = _expected(new.predictors, linears, chunk.trials, scale)
-        return replace(chunk, linears=linears), (values + origin[:, None])[: chunk.size]
+        def work(chunk: Chunk) -> np.ndarray:
+            origin, values = new.outcome.expected(with_joint_noise(chunk))
+            return (values + origin[:, None])[: chunk.size]
 
+        yield from new.map(work)
+        return
     # Identical rows are separate observations, so they are counted off.
     repeats: Counter[bytes] = Counter()
-    for positions, (chunk, values) in new.map(work):
-        for row, key in enumerate(chunk.keys() if scale == "observation" else ()):
-            repeats[key] += 1
-            random = np.random.default_rng([new.seed, repeats[key], int.from_bytes(key, "little")])
-            values[row] = _observations(new.predictors, chunk.linears, chunk, row, random)
-        yield positions, values
+
+    def random_for(key: bytes) -> np.random.Generator:
+        repeats[key] += 1
+        return np.random.default_rng([new.seed, repeats[key], int.from_bytes(key, "little")])
+
+    for positions, chunk in new.map(with_joint_noise):
+        yield positions, new.outcome.observations(chunk, map(random_for, chunk.keys()), new.seed)
+
+
+def with_joint_noise(chunk: Chunk) -> Chunk:
+    return replace(chunk, linears={name: one.with_joint_noise() for name, one in chunk.linears.items()})
 
 
 def log_scores(
-    predictors: Sequence[Predictor], table: pd.DataFrame, y: np.ndarray, trials: str | None
+    spec: Options, predictors: Sequence[Predictor], table: pd.DataFrame, y: np.ndarray
 ) -> np.ndarray:
-    """The negative log predictive density of `y`, shape (n,), at the complete rows of `table`."""
-    scores = np.zeros(len(y))
-    for predictor in predictors:
-        rows = np.flatnonzero(y > 0) if predictor.part == "positive" else np.arange(len(y))
-        observed = (y > 0) * 1.0 if predictor.part == "presence" else y[rows]
-        new = NewRows([predictor], table.iloc[rows], seed=0, trials=trials, for_observations=True)
-        thinned = slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
-        sites, found = (
-            {site: values[thinned] for site, values in predictor.sites.items()},
-            np.full(len(rows), np.nan),
-        )
-        for positions, chunk in new.map(lambda chunk: chunk):
-            linear, values = chunk.linears[0], observed[chunk.positions, None]
-            eta = linear.mean[:, None] + linear.deviations[:, thinned]
-            if predictor.family.link == "identity":
-                # Subtracting in float64 keeps the digits of a response far from zero.
-                eta, values = eta - values, np.zeros_like(values)
-            spread = np.broadcast_to(linear.spread, linear.deviations.shape)[:, thinned]
-            densities = _log_scores(predictor.family, values, eta, spread, sites, chunk.trials[:, None])
-            found[positions] = np.asarray(densities)[: chunk.size]
-        scores[rows] += found
+    """The negative log predictive density of `y`, shape (n,), at the complete rows of `table`.
+
+    Where a family couples rows, each is scored given the earlier ones of its site, so that the scores add up.
+    """
+    scores, components = np.zeros(len(y)), spec.likelihood.components
+    for component in components:
+        is_own, observed = component.observed(y)
+        outcome = Outcome(spec, predictors, "observation", component.name if len(components) > 1 else None)
+        new = NewRows(outcome, table[is_own], seed=0)
+        score = _coupled_scores if component.family.couples_rows else _separate_scores
+        scores[is_own] += score(new, observed[is_own])
     return scores
 
 
+def _with_common_noise(chunk: Chunk, normals: dict[str, np.ndarray]) -> Chunk:
+    """Draw the noise of the predictors that have `normals`."""
+    drawn = {
+        name: one.with_common_noise(normals[name]) for name, one in chunk.linears.items() if name in normals
+    }
+    return replace(chunk, linears={**chunk.linears, **drawn})
+
+
+def _separate_scores(new: NewRows, y: np.ndarray) -> np.ndarray:
+    (component,), random = new.outcome.components, np.random.default_rng(0)
+    family, found = component.family, np.full(len(y), np.nan)
+    thinned = slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
+    # The main predictor's noise is integrated out where the family can, and any other is drawn.
+    drawn = [name for name in new.outcome.names if name != component.name or not family.integrates]
+    normals = {name: even_normals(random, new.num_draws) for name in drawn}
+    for positions, chunk in new.map(partial(_with_common_noise, normals=normals)):
+        linear, values = chunk.linears[component.name], y[chunk.positions, None]
+        eta, shape = linear.values[:, thinned], linear.deviations.shape
+        if family.link == "identity":
+            # Subtracting in float64 keeps the digits of a response far from zero.
+            eta, values = eta - values, np.zeros_like(values)
+        sites = new.outcome.sites(component, chunk) | ({"spread": linear.spread} if linear.noises else {})
+        sites = {site: np.broadcast_to(one, shape)[:, thinned] for site, one in sites.items()}
+        found[positions] = np.asarray(_log_scores(family, values, eta, sites, chunk.trials[:, None]))[
+            : chunk.size
+        ]
+    return found
+
+
+def _coupled_scores(new: NewRows, y: np.ndarray) -> np.ndarray:
+    (component,), thinned = new.outcome.components, slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
+    eta, sites = in_full(new, thinned)[0]
+    chance = component.family.given_earlier(y, eta, sites)
+    logs = pd.DataFrame(np.log(np.where(y[:, None] > 0, chance, 1 - chance) + 1e-300))
+    so_far = logs.groupby(sites["key"]).cumsum().to_numpy()
+    return logsumexp(so_far - logs.to_numpy(), axis=1) - logsumexp(so_far, axis=1)
+
+
+def in_full(new: NewRows, draws: slice) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
+    """For each component, its link and its parameters (n, s) in a few joint `draws`, and its `key` (n,).
+
+    Rows that cannot be predicted are NaN.
+    """
+    shape = (len(new.table), len(range(new.num_draws)[draws]))
+    found: list[dict[str, np.ndarray]] = [{} for _ in new.outcome.components]
+    for positions, chunk in new.map(with_joint_noise):
+        for component, arrays in zip(new.outcome.components, found, strict=True):
+            eta, sites = chunk.linears[component.name].values, new.outcome.sites(component, chunk)
+            if sites.pop("key", None) is not None:
+                arrays.setdefault("key", np.zeros(shape[0], np.int64))[positions] = chunk.key[: chunk.size]
+            for name, values in (sites | {"": eta}).items():
+                own = np.broadcast_to(values, eta.shape)[: chunk.size, draws]
+                arrays.setdefault(name, np.full(shape, np.nan))[positions] = own
+    return [(arrays.pop("", np.full(shape, np.nan)), arrays) for arrays in found]
+
+
 @partial(jax.jit, static_argnums=0)
-def _log_scores(
-    family: Family, y: Any, eta: Any, spread: Any, sites: dict[str, Any], trials: Any
-) -> jax.Array:
+def _log_scores(family: Family, y: Any, eta: Any, sites: dict[str, Any], trials: Any) -> jax.Array:
     def one(row: tuple[Any, ...]) -> jax.Array:
-        y, eta, spread, trials = row
-        return np.log(len(eta)) - jax.nn.logsumexp(
-            NoisyResponse(family, eta, spread, sites, trials).log_prob(y)
-        )
+        y, eta, sites, trials = row
+        law: Any = family.distribution(eta, sites, trials)
+        if "spread" in sites:
+            law = NoisyResponse(family, eta, sites["spread"], sites, trials)
+        return np.log(len(eta)) - jax.nn.logsumexp(law.log_prob(y))
 
-    return jax.lax.map(one, (y, eta, spread, trials), batch_size=16)
-
-
-def _expected(
-    predictors: Sequence[Predictor], linears: Sequence[Linear], trials: np.ndarray, scale: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """The link or the expected response, as an origin (rows,) and draws (rows, S) to add to it."""
-    if len(predictors) == 1 and (scale == "link" or predictors[0].family.link == "identity"):
-        return linears[0].mean, linears[0].deviations
-    means = []
-    for predictor, linear in zip(predictors, linears, strict=True):
-        family, eta = predictor.family, linear.deviations + linear.mean[:, None].astype(np.float32)
-        if eta.min() < _SINGLE[family.link][0] or eta.max() > _SINGLE[family.link][1]:
-            eta = linear.deviations + linear.mean[:, None]
-        sites = {site: values.astype(eta.dtype) for site, values in predictor.sites.items()}
-        means.append(family.mean(eta, sites, trials[:, None].astype(eta.dtype)))
-    values = reduce(np.multiply, means)
-    return np.zeros(len(trials)), np.log(values) if scale == "link" else values
-
-
-def _observations(
-    predictors: Sequence[Predictor],
-    linears: Sequence[Linear],
-    chunk: Chunk,
-    row: int,
-    random: np.random.Generator,
-) -> np.ndarray:
-    """New observations at one row, shape (S,)."""
-    draws = [
-        predictor.family.draw(
-            random,
-            linear.deviations[row].astype(float) + linear.mean[row],
-            predictor.sites,
-            chunk.trials[row],
-        )
-        for predictor, linear in zip(predictors, linears, strict=True)
-    ]
-    return reduce(np.multiply, draws)
+    return jax.lax.map(one, (y, eta, sites, trials), batch_size=16)

@@ -1,14 +1,13 @@
 """A fitted linear predictor: the one place where the parts of its terms are added up."""
 
+import hashlib
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sivi_numpyro.families.base import Family
-from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression.patch import Patch
 from sivi_numpyro.terms.effect import Draws, Effect, Rows, Seed, Unresolved, find_all
 
@@ -20,6 +19,11 @@ class Linear:
     mean: np.ndarray
     deviations: np.ndarray
     noises: list[Unresolved]
+
+    @property
+    def values(self) -> np.ndarray:
+        """Shape (rows, S), in float64, without the noises."""
+        return self.mean[:, None] + self.deviations
 
     @property
     def spread(self) -> np.ndarray | float:
@@ -46,29 +50,24 @@ class Predictor:
     """All that prediction needs of one linear predictor, and so all that a saved fit holds of it.
 
     Attributes:
-        part: Its name in a two-part family, or else empty.
-        parameters: Those of the family.
+        part: Its name among the likelihood's roles.
+        parameters: Those of its family that are one number each, if it is that family's main predictor.
         patch: Only in fits that were made before format version 3.
+        stream: Gives it random numbers of its own, where it is not told from others by its position.
     """
 
     part: str
-    family_name: str
     effects: list[Effect]
     parameters: list[Draws]
     patch: Patch | None = None
-
-    @property
-    def family(self) -> Family:
-        return get_family(self.family_name)
+    stream: str = ""
 
     @property
     def num_draws(self) -> int:
         return len(next(self.quantities()).values)
 
-    @cached_property
-    def sites(self) -> dict[str, np.ndarray]:
-        """Draws of the family's parameters under their site names, each of shape (S,)."""
-        return self.family.from_labelled({one.variable: one.values for one in self.parameters})
+    def seed(self, seed: int, position: int) -> Seed:
+        return seed, zlib.crc32(self.stream.encode()) if self.stream else position
 
     def quantities(self) -> Iterator[Draws]:
         """Everything that has draws, in the order of the summary."""
@@ -82,10 +81,42 @@ class Predictor:
         """The sum of some of its `effects`, at rows that gave these `inputs`."""
         parts = [effect.part(rows, seed) for effect, rows in zip(effects, inputs, strict=True)]
         if self.patch is not None:
-            parts = self.patch.apply(self.family, effects, inputs, parts, for_observations)
+            parts = self.patch.apply(effects, inputs, parts, for_observations)
         first, *others = [part.deviations for part in parts if part.deviations is not None]
         deviations = first + others[0] if others else first.copy()
         for other in others[1:]:
             deviations += other
         noises = [part.unresolved for part in parts if part.unresolved]
         return Linear(np.sum([part.mean for part in parts], axis=0), deviations, noises)
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """`CHUNK_ROWS` rows, of which the first `size` are real.
+
+    Attributes:
+        positions, trials, key: Of each row, in the user's table. The key numbers its site or source.
+        inputs: All that the terms read from the rows, each of shape (rows, ...).
+        linears: The linear predictors, by name.
+    """
+
+    size: int
+    positions: np.ndarray
+    trials: np.ndarray
+    key: np.ndarray
+    inputs: list[np.ndarray]
+    linears: dict[str, Linear]
+
+    def keys(self) -> list[bytes]:
+        """What tells each real row from others in any call, rounded so that its last digits do not count."""
+        arrays = [
+            a.astype(np.float32) + 0 if a.dtype.kind == "f" else a
+            for a in (self.trials, *[self.key] * bool(self.key.any()), *self.inputs)
+        ]
+        rows = (b"".join(array[row].tobytes() for array in arrays) for row in range(self.size))
+        return [hashlib.blake2b(row, digest_size=8).digest() for row in rows]
+
+
+def in_part(part: str, name: str) -> str:
+    """A row of the summary, or a message, that belongs to one linear predictor."""
+    return f"{part}: {name}" if part else name

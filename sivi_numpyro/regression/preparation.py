@@ -10,33 +10,40 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sivi_numpyro.families.base import StandIn
+from sivi_numpyro.families.likelihood import Component, Role
+from sivi_numpyro.families.real import Gaussian
 from sivi_numpyro.families.units import Units
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.design import Design
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.regression import checks
-from sivi_numpyro.regression.model import RegressionModel, TwoPartModel
+from sivi_numpyro.regression.model import RegressionModel, SideBySide
 from sivi_numpyro.regression.observations import Observations
-from sivi_numpyro.regression.options import Options, blaming
+from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.predictor import in_part
+from sivi_numpyro.regression.term_sum import TermSum
 from sivi_numpyro.terms.base import Term, Training
 from sivi_numpyro.terms.fixed import Fixed, Offset
 from sivi_numpyro.terms.priors import prior_from_text
 from sivi_numpyro.terms.table import term_for
-from sivi_numpyro.validation import FitWarning, float_dtype
+from sivi_numpyro.validation import FitWarning, blaming
 
 ModelCall = tuple[Callable[..., None], tuple[Any, ...], dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """One linear predictor, ready to be fitted. `part` names it in a two-part family, and is else empty."""
+    """One component of the likelihood, ready to be fitted.
 
-    part: str
+    Attributes:
+        predictors: Its linear predictors, and what stood in for each one's response, by their roles.
+    """
+
+    component: Component
     observations: Observations
-    training: Training
-    units: Units
-    offsets: list[Offset]
+    predictors: dict[str, tuple[Role, TermSum, StandIn | None]]
     separation: list[str]
     model: RegressionModel
     args: tuple[Any, ...]
@@ -47,26 +54,27 @@ def prepare(
     spec: Options, observations: Observations, reference: pd.DataFrame, *, padded: bool
 ) -> list[Prepared]:
     """Learn the terms of each linear predictor. `reference` and `padded` are as in `Training`."""
-    parts = []
-    for part in spec.families:
-        with warnings_from(part):
-            parts.append(_prepare_part(spec, part, observations.of_part(part), reference, padded))
-    names = [in_part(one.part, name) for one in parts for name in one.training.names]
+    parts = [
+        _prepare(spec, one, observations.of_component(one), reference, padded)
+        for one in spec.likelihood.components
+    ]
+    require_known_priors(spec, {name: one[1] for part in parts for name, one in part.predictors.items()})
+    return parts
+
+
+def require_known_priors(spec: Options, predictors: dict[str, TermSum]) -> None:
+    names = [in_part(part, name) for part, one in predictors.items() for name in one.training.names]
     if unknown := [name for name, _ in spec.priors if name not in names]:
         raise ValueError(f"priors: {unknown[0]!r} is not a parameter; they are {columns.listed(names, 40)}")
-    return parts
 
 
 def model_call(parts: Sequence[Prepared]) -> ModelCall:
     """The NumPyro model of all parts together, with its arguments."""
     if len(parts) == 1:
         return parts[0].model, parts[0].args, parts[0].kwargs
-    return TwoPartModel({p.part: p.model for p in parts}), (), {p.part: (p.args, p.kwargs) for p in parts}
-
-
-def in_part(part: str, name: str) -> str:
-    """A row of the summary, or a message, that belongs to one part."""
-    return f"{part}: {name}" if part else name
+    by_name = {part.component.name: part for part in parts}
+    arguments = {name: (part.args, part.kwargs) for name, part in by_name.items()}
+    return SideBySide({name: part.model for name, part in by_name.items()}), (), arguments
 
 
 @contextmanager
@@ -83,34 +91,53 @@ def warnings_from(part: str) -> Iterator[None]:
         warnings.warn(message, one.category, stacklevel=5)
 
 
-def _prepare_part(
-    spec: Options, part: str, seen: Observations, reference: pd.DataFrame, padded: bool
-) -> Prepared:
-    family, table = spec.families[part], seen.table
-    seen.require_variation(family.has_trials)
-    with blaming("formula"):
-        fixed = Fixed(Design.learn(spec.side.products, reference), table)
-    # An offset scales the amount that is found, and not the chance of finding any.
-    texts = [] if part == "presence" else spec.offsets(list(reference.columns))
-    with blaming("offset"):
-        offsets = [Offset(name="offset", values=Expression.learn(text, reference)) for text in texts]
-        offset = sum((one.values.finite_numbers(table) for one in offsets), start=np.zeros(len(table)))
-    checks.require_plausible_offset(family, offset)
-    units = Units.of(family, seen.y, offset, seen.trials, seen.weights, fixed.whitening.constant is not None)
-    y, offset = units.standardise(family, seen.y, offset)
+def learn(
+    spec: Options,
+    name: str,
+    table: pd.DataFrame,
+    reference: pd.DataFrame,
+    response: StandIn | Units,
+    *,
+    trials: Any = 1.0,
+    weights: Any = 1.0,
+    padded: bool = False,
+    integrates: bool = False,
+) -> TermSum:
+    """Learn the terms of the linear predictor `name` from the complete rows of `table`.
 
-    prefix = in_part(part, "")
+    Args:
+        response: Sets the predictor's units and guides its coordinates. Without one, the units are given.
+    """
+    side, zeros = spec.sides[name], np.zeros(len(table))
+    with blaming(in_part(name, "formula")):
+        fixed = Fixed(Design.learn(side.products, reference), table)
+    with blaming(in_part(name, "offset")):
+        texts = spec.offsets(name, list(reference.columns))
+        offsets = [Offset(name="offset", values=Expression.learn(text, reference)) for text in texts]
+        offset = sum((one.values.finite_numbers(table) for one in offsets), start=zeros)
+    trials, weights, has_constant = trials + zeros, weights + zeros, fixed.whitening.constant is not None
+    if isinstance(response, Units):
+        family: Any = Gaussian()
+        units, y, standard = Units(1.0, response.level * has_constant, response.link), zeros, zeros
+    else:
+        family, weights = response.family, weights * response.weights
+        checks.require_plausible_offset(family, offset)
+        units = Units.of(family, response.y, offset, trials, weights, has_constant)
+        y, standard = units.standardise(family, response.y, offset)
+
+    prefix = in_part(name, "")
     priors = {
-        name.removeprefix(prefix): prior_from_text(text)
-        for name, text in spec.priors
-        if name.startswith(prefix)
+        row.removeprefix(prefix): prior_from_text(text) for row, text in spec.priors if row.startswith(prefix)
     }
     fixed.settle(units, priors)
-    data: dict[str, Any] = {"y": y, "offset": offset, "trials": seen.trials, "weights": seen.weights}
     training = Training(
         table=table,
         reference=reference,
         family=family,
+        y=y,
+        offset=standard,
+        trials=trials,
+        weights=weights,
         X=fixed.design,
         unit=units.link,
         coordinates=Coordinates.learn(spec.coords, spec.coord_kind, reference) if spec.coords else None,
@@ -118,25 +145,71 @@ def _prepare_part(
         priors=priors,
         names=list(fixed.names),
         padded=padded,
-        calls=spec.calls,
-        **data,
+        calls=side.calls,
+        integrates=integrates,
     )
     terms: list[Term] = [fixed]
     written = ["formula"]
-    for call in spec.calls:
-        with blaming(in_part(part, str(call))):
+    for call in side.calls:
+        with blaming(in_part(name, str(call))):
             terms += term_for(call).learn(call, training)
         written += [str(call)] * (len(terms) - len(written))
-    for k, name in enumerate(written):
-        with blaming(in_part(part, name)):
+    for k, text in enumerate(written):
+        with blaming(in_part(name, text)):
             terms[k] = terms[k].revised(terms, training)
-    separation = checks.separation(
-        family, fixed.design, seen.y, seen.trials, fixed.term_sizes, fixed.formula.names
-    )
-    designs = jax.tree.map(_for_device, tuple(block.design for term in terms for block in term.blocks))
-    model = RegressionModel(terms, training, units)
-    return Prepared(part, seen, training, units, offsets, separation, model, designs, data)
+    return TermSum(terms, training, units, offsets, offset)
 
 
-def _for_device(array: np.ndarray) -> np.ndarray:
-    return array.astype(float_dtype() if array.dtype.kind == "f" else np.int32, copy=False)
+def _prepare(
+    spec: Options, component: Component, seen: Observations, reference: pd.DataFrame, padded: bool
+) -> Prepared:
+    family, roles = component.family, spec.likelihood.roles
+    seen.require_variation(family.has_trials)
+    predictors: dict[str, tuple[Role, TermSum, StandIn | None]] = {}
+    arguments = {}
+    # The main predictor comes first, since it sets the response's unit.
+    for role in sorted((roles[name] for name in spec.sides), key=lambda role: role.site is not None):
+        if role.component is not component:
+            continue
+        stand_in = family.stand_in(role.site, seen.y, seen.key)
+        own = seen if stand_in is None or stand_in.rows is None else seen.take(stand_in.rows)
+        response = stand_in or _parameter_units(role, predictors[component.name][1].units)
+        options: dict[str, Any] = {"padded": padded, "integrates": family.integrates and role.site is None}
+        with warnings_from(role.name):
+            one = learn(
+                spec,
+                role.name,
+                own.table,
+                reference,
+                response,
+                trials=own.trials,
+                weights=own.weights,
+                **options,
+            )
+        predictors[role.name] = role, one, stand_in
+        arguments[role.site] = one.designs, one.offset + (one.units.level if role.site else 0)
+        if stand_in is not None and stand_in.of_row is not None:
+            arguments[role.site] = jax.tree.map(
+                lambda array, at=stand_in.of_row: array[at], arguments[role.site]
+            )
+
+    main, (designs, offset) = predictors[component.name][1], arguments.pop(None)
+    y, offset = main.units.standardise(family, seen.y, offset)
+    data: dict[str, Any] = {"y": y, "offset": offset, "trials": seen.trials, "weights": seen.weights}
+    data |= ({} if seen.key is None else {"key": seen.key}) | ({"formulas": arguments} if arguments else {})
+    formulas = {role.site: one for role, one, _ in predictors.values() if role.site}
+    model = RegressionModel(family, main, formulas, seen.weights, seen.key)
+    separation, fixed = [], main.terms[0]
+    if main.training.family is family and isinstance(fixed, Fixed):
+        separation = checks.separation(
+            family, fixed.design, seen.y, seen.trials, fixed.term_sizes, fixed.formula.names
+        )
+    return Prepared(component, seen, predictors, separation, model, designs, data)
+
+
+def _parameter_units(role: Role, main: Units) -> Units:
+    """A parameter's linear predictor is centred on its typical value for a response of this size."""
+    family = role.component.family
+    typical = main.restore(family, {site: one.typical for site, one in family.parameters.items()})
+    assert role.parameter is not None and role.site is not None
+    return Units(1.0, float(role.parameter.to_link(typical[role.site])), 1.0)

@@ -32,7 +32,7 @@ def recover(
     """For each block of `Noise`, draws (n, S) under the name of its site with "_rows" added; or none.
 
     Args:
-        data: `y`, `trials` and `weights`, each of shape (n,).
+        data: `y`, `trials` and `weights`, each of shape (n,), and `key` if the family reads one.
         batches: Some of the draws at a time, with their linear predictor (s, n) less the noise, and the
             family's parameters, (s, 1) or (s, n).
     """
@@ -43,12 +43,13 @@ def recover(
     random, rows = np.random.default_rng(seed), np.resize(np.arange(size), padded_rows(size))
     found = {site: np.empty((size, len(draws[site])), np.float32) for site in noises}
     observed = [data[name][rows] for name in ("y", "trials", "weights")]
+    key = {"key": data["key"][rows]} if "key" in data else {}
     for some, eta, sites in batches:
         variances = [noise.variance(draws[site][some]).astype(np.float32) for site, noise in noises.items()]
         total = np.sum(variances, axis=0) + np.float32(1e-12)
         normals = random.standard_normal((len(noises) + 1, *total.shape), np.float32)
         arrays = jax.tree.map(lambda array: _padded(array, rows), (eta, total**0.5, normals[0], sites))
-        z, sd = (np.asarray(one)[: len(eta), :size] for one in _conditional(family, *arrays, *observed))
+        z, sd = (np.asarray(one)[: len(eta), :size] for one in _conditional(family, *arrays, *observed, key))
         if not some.start and size > _ALWAYS_ROWS and 1 - np.mean(sd**2) < _LEAST_EXPLAINED:
             return {}
         # Draws of each part from its prior are moved in proportion until they have the right sum.
@@ -71,10 +72,20 @@ def _padded(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=0)
 def _conditional(
-    family: Family, eta: Any, spread: Any, normals: Any, sites: Any, y: Any, trials: Any, weights: Any
+    family: Family,
+    eta: Any,
+    spread: Any,
+    normals: Any,
+    sites: Any,
+    y: Any,
+    trials: Any,
+    weights: Any,
+    key: Any,
 ) -> tuple[jax.Array, jax.Array]:
     def one(draw: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
         eta, spread, normals, sites = draw
-        return NoisyResponse(family, eta, spread, sites, trials, weights, nodes=7).noise_given(y, normals)
+        return NoisyResponse(family, eta, spread, sites | key, trials, weights, nodes=7).noise_given(
+            y, normals
+        )
 
     return jax.lax.map(one, (eta, spread, normals, sites))

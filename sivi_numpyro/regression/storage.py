@@ -7,6 +7,7 @@ setting that prediction depends on is written out, so no default of a later rele
 """
 
 import json
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
 from types import UnionType
@@ -28,7 +29,7 @@ def layout(predictors: Sequence[Predictor]) -> tuple[dict[str, np.ndarray], dict
     draws, dims = {}, {}
     coords: dict[str, Any] = {}
     for predictor in predictors:
-        prefix = f"{predictor.part}_" if predictor.part else ""
+        prefix = re.sub(r"\W+", "_", f"{predictor.part}_") if predictor.part else ""
         for one in predictor.quantities():
             if prefix + one.variable in draws:
                 raise ValueError(f"two terms call their draws {one.variable!r}")

@@ -69,7 +69,7 @@ def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarr
         sd = scalar("nugget_sd")
         effects.append(NuggetEffect(name="nugget()", coordinates=coordinates, extent=field["extent"], sd=sd))
     parameters = [scalar(one.label) for one in get_family(family).parameters.values()]
-    return [patched(Predictor("", family, effects, parameters), [Taker("nugget()", "row")], {})]
+    return [patched(Predictor("", effects, parameters), family, [Taker("nugget()", "row")], {})]
 
 
 def _design(stored: dict[str, Any]) -> Design:

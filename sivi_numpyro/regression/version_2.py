@@ -33,11 +33,13 @@ def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarr
             for effect in plain["effects"]
             if effect.get("absorbs")
         ]
-        predictors.append(patched(predictor, takers, some))
+        predictors.append(patched(predictor, plain["family_name"], takers, some))
     return predictors
 
 
-def patched(predictor: Predictor, takers: list[Taker], mean_squares: Mapping[str, float]) -> Predictor:
+def patched(
+    predictor: Predictor, family: str, takers: list[Taker], mean_squares: Mapping[str, float]
+) -> Predictor:
     """Move what each field without a lattice left out in training to a `Patch`.
 
     `mean_squares` has, for the fields that were multiplied by something, its mean square in training.
@@ -50,7 +52,7 @@ def patched(predictor: Predictor, takers: list[Taker], mean_squares: Mapping[str
             fields.append(LeftOut(effect.name, variance, "site" if size is None else "row"))
             effect = replace(effect, surface=replace(surface, training_share=0.0))
         effects.append(effect)
-    return replace(predictor, effects=effects, patch=Patch(fields, takers) if fields else None)
+    return replace(predictor, effects=effects, patch=Patch(family, fields, takers) if fields else None)
 
 
 def _process(effect: dict[str, Any]) -> dict[str, Any]:

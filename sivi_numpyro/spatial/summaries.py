@@ -1,20 +1,19 @@
 """Summaries of predictive draws, a few rows at a time, so that sites by draws is never held whole."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
-from sivi_numpyro.machine import cores, light_blas
+from sivi_numpyro.machine import light_blas, side_by_side
 
 SCALES = ("link", "response", "observation")
 COLUMNS = ["mean", "sd", "lower", "upper"]
 # Every chunk is filled up to this length, since BLAS rounds a row the same way only in products of one shape.
 CHUNK_ROWS = 192
 
-_MAX_THREADS = 8
+_CHUNKS_AT_ONCE = 32
 _FEWEST_TO_JUDGE = 2000
 _NODES, _WEIGHTS = roots_hermitenorm(48)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -29,11 +28,12 @@ def in_threads(work: Callable[[np.ndarray, int], _Result], count: int) -> Iterat
 
     # Once glibc has freed a block this large, it keeps the memory of one chunk for the next.
     np.empty(30 * 2**20, np.uint8)
-    with light_blas(CHUNK_ROWS), ThreadPoolExecutor(min(cores(), _MAX_THREADS)) as pool:
-        # A few chunks at a time, so that results do not pile up and an interrupt is soon heard.
-        starts = range(0, count, CHUNK_ROWS)
-        for first in range(0, len(starts), 4 * _MAX_THREADS):
-            yield from pool.map(run, starts[first : first + 4 * _MAX_THREADS])
+    # A few chunks at a time, so that results do not pile up and an interrupt is soon heard.
+    starts = range(0, count, CHUNK_ROWS)
+    for first in range(0, len(starts), _CHUNKS_AT_ONCE):
+        with light_blas(CHUNK_ROWS):
+            results = side_by_side(run, starts[first : first + _CHUNKS_AT_ONCE])
+        yield from results
 
 
 def look_normal(draws: np.ndarray) -> bool:

@@ -22,39 +22,22 @@ _SOFTNESS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class AreaGraph:
+class Autoregression:
     """Within each component the autoregression sums to zero and has a typical variance of 1.
 
     On an island it is standard normal.
 
     Attributes:
-        area: The factor, with every area of the graph among its levels.
-        edges: Shape (m, 2), positions among those levels.
+        edges: Shape (m, 2), the positions of neighbours.
         component, scales: From `components_and_scales`.
     """
 
-    area: Expression
     edges: np.ndarray
     component: np.ndarray
     scales: np.ndarray
 
-    @classmethod
-    def learn(cls, text: str, training: Training) -> "AreaGraph":
-        surveyed = Expression.learn(text, training.reference, factor=True)
-        area, edges = _matched(surveyed, training.options["neighbours"])
-        return cls(area, edges, *components_and_scales(edges, len(area.levels or [])))
-
     def __len__(self) -> int:
         return len(self.component)
-
-    def note(self, term: str) -> str:
-        sizes = np.bincount(self.component)
-        islands = [(self.area.levels or [])[k] for k in np.flatnonzero(sizes[self.component] == 1)]
-        return (
-            f"{term} has {len(self):,} areas and {_counted(len(self.edges), 'pair')} of neighbours, in "
-            f"{_counted(len(sizes), 'connected component')} with {_counted(len(islands), 'island')}"
-            + (f" ({columns.listed(islands, 6)})." if islands else ".")
-        )
 
     def whiten(self, u: Array) -> tuple[Array, float]:
         """For u of shape (areas, ...). The determinant is left out, since it is constant."""
@@ -65,10 +48,20 @@ class AreaGraph:
 
     def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Draws (areas, count) from the distribution that `whiten` describes."""
-        differences, membership, solve = self._matrices
-        u = solve(differences.T @ random.standard_normal((len(self.edges), count)))
+        differences, membership, factor = self._matrices
+        u = factor.solve(differences.T @ random.standard_normal((len(self.edges), count)))
         sums = random.standard_normal((len(self.scales), count)) / self._sum_weights[:, None]
         return u + ((sums - membership @ u) / np.bincount(self.component)[:, None])[self.component]
+
+    def log_determinant(self) -> float:
+        """That of `whiten`. By Kirchhoff's theorem, it follows from the precision with one area tied down."""
+        of_tied = np.log(abs(self._matrices[2].U.diagonal())).sum() / 2
+        return float(of_tied + np.log(np.bincount(self.component) * self._sum_weights).sum())
+
+    def dense_precision(self) -> np.ndarray:
+        differences, membership, _ = self._matrices
+        sums = diags_array(self._sum_weights) @ membership
+        return (differences.T @ differences + sums.T @ sums).toarray()
 
     @cached_property
     def _edge_weights(self) -> np.ndarray:
@@ -81,7 +74,7 @@ class AreaGraph:
 
     @property
     def _matrices(self) -> tuple[csr_array, csr_array, Any]:
-        """The weighted differences, the sums of the components, and a solver with the precision."""
+        """The weighted differences, the sums of the components, and a factorisation of the precision."""
         weights, rows = np.outer(self._edge_weights, [1, -1]), np.arange(len(self.edges)).repeat(2)
         differences = csr_array((weights.ravel(), (rows, self.edges.ravel())), (len(self.edges), len(self)))
         membership = csr_array((np.ones(len(self)), (self.component, np.arange(len(self)))))
@@ -90,7 +83,29 @@ class AreaGraph:
         return (
             differences,
             membership,
-            splu((differences.T @ differences + diags_array(1.0 * tied)).tocsc()).solve,
+            splu((differences.T @ differences + diags_array(1.0 * tied)).tocsc()),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class AreaGraph(Autoregression):
+    """The autoregression on the levels of `area`, a factor that has every area of the graph among them."""
+
+    area: Expression
+
+    @classmethod
+    def learn(cls, text: str, training: Training) -> "AreaGraph":
+        surveyed = Expression.learn(text, training.reference, factor=True)
+        area, edges = _matched(surveyed, training.options["neighbours"])
+        return cls(edges, *components_and_scales(edges, len(area.levels or [])), area)
+
+    def note(self, term: str) -> str:
+        sizes = np.bincount(self.component)
+        islands = [(self.area.levels or [])[k] for k in np.flatnonzero(sizes[self.component] == 1)]
+        return (
+            f"{term} has {len(self):,} areas and {_counted(len(self.edges), 'pair')} of neighbours, in "
+            f"{_counted(len(sizes), 'connected component')} with {_counted(len(islands), 'island')}"
+            + (f" ({columns.listed(islands, 6)})." if islands else ".")
         )
 
 

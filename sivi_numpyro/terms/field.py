@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +49,7 @@ class Field(Term):
     """
 
     function, arguments, needs, column_options = "field", 0, ("coords",), ("time", "by")
-    options: tuple[str, ...] = ("time", "dynamics", "by", *OPTIONS, "resolution")  # type: ignore[misc]
+    options: ClassVar[tuple[str, ...]] = ("time", "dynamics", "by", *OPTIONS, "resolution")
 
     def __init__(self, call: Call, training: Training) -> None:
         self.name, self.call, table, self.training = str(call), call, training.table, training
@@ -81,7 +81,7 @@ class Field(Term):
             self.label,
             sd_labels=self._sd_labels(names, levels),
             per=(self.by.size if self.by else 1.0) * self.walk,
-            max_rank=min(max(_BUDGET // math.prod(self.copies), _MIN_RANK), MAX_RANK),
+            max_rank=self._most_rank(),
             multiplier=self.multiplier,
             batch=self.copy,
         )
@@ -197,6 +197,9 @@ class Field(Term):
         """The resolution check, on the residuals (n,) as this field would see them."""
         sites = fine_choice.apart(self.surface.sites, self.copy)
         return fine_choice.too_coarse(residuals * self.multiplier, sites, cause, advice)
+
+    def _most_rank(self) -> int:
+        return min(max(_BUDGET // math.prod(self.copies), _MIN_RANK), MAX_RANK)
 
     def _sd_labels(self, names: list[str], levels: list[str]) -> list[str] | None:
         if not 1 < len(levels) <= _MAX_SDS:

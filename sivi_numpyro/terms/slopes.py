@@ -23,6 +23,18 @@ MAX_COEFFICIENTS = 6
 ATANH_CORRELATION_PRIOR = (0.0, 0.75)
 
 
+def correlation_root(size: int, partials: list[Any], xp: Any) -> list[list[Any]]:
+    """The rows of the Cholesky factor of the correlation matrix with these partial correlations."""
+    by_pair = dict(zip(combinations(range(size), 2), partials, strict=True))
+    rows: list[list[Any]] = [[0.0] * size for _ in range(size)]
+    for j, row in enumerate(rows):
+        left: Any = 1.0
+        for i in range(j):
+            row[i], left = left * by_pair[i, j], left * xp.sqrt(xp.maximum(1 - by_pair[i, j] ** 2, 1e-7))
+        row[j] = left
+    return rows
+
+
 class Slopes(Term):
     """Each level's coefficients are multivariate normal, with a covariance that is inferred.
 
@@ -77,7 +89,7 @@ class Slopes(Term):
         sds = jnp.stack([sd.sample() for sd in self.sds])
         if not self.pairs:
             return Prior(sds)
-        root = self._root([partial.sample() for partial in self.partials], jnp)
+        root = correlation_root(len(self.sds), [partial.sample() for partial in self.partials], jnp)
 
         def whiten(x: Array) -> tuple[Array, Any]:
             white: list[Array] = []
@@ -89,7 +101,7 @@ class Slopes(Term):
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> "SlopeEffect":
         count = len(draws[self.site])
-        rows = self._root([partial.values(draws) for partial in self.partials], np)
+        rows = correlation_root(len(self.sds), [partial.values(draws) for partial in self.partials], np)
         root = np.array(jax.tree.map(lambda entry: np.broadcast_to(entry, count), rows)).transpose(2, 0, 1)
         sds = np.column_stack([sd.values(draws) / sd.unit for sd in self.sds])
         root = self.unit * self.matrix @ (sds[:, :, None] * root)
@@ -113,17 +125,6 @@ class Slopes(Term):
             root=root,
             effects=Draws(f"group_effect_{self.number}", values, axes),
         )
-
-    def _root(self, partials: list[Any], xp: Any) -> list[list[Any]]:
-        """The rows of the Cholesky factor of the correlation matrix with these partial correlations."""
-        size, by_pair = len(self.sds), dict(zip(self.pairs, partials, strict=True))
-        rows: list[list[Any]] = [[0.0] * size for _ in range(size)]
-        for j, row in enumerate(rows):
-            left: Any = 1.0
-            for i in range(j):
-                row[i], left = left * by_pair[i, j], left * xp.sqrt(xp.maximum(1 - by_pair[i, j] ** 2, 1e-7))
-            row[j] = left
-        return rows
 
     def _refuse_what_cannot_be_learnt(self, Z: np.ndarray, level: np.ndarray, whitening: Whitening) -> None:
         names, group = self.formula.names, self.grouping.name

@@ -11,7 +11,7 @@ import pytest
 
 import sivi_numpyro as sn
 from sivi_numpyro.cli import arguments, outputs
-from sivi_numpyro.families.table import FAMILIES, TWO_PART_FAMILIES
+from sivi_numpyro.families.table import FAMILIES, LIKELIHOODS
 from tests.cli.running import run
 
 FIT = ["count ~ `tree cover` + soil", "--family", "poisson", "--coords", "x", "y"]
@@ -161,7 +161,7 @@ def test_help_loads_nothing_heavy_and_the_process_gets_a_cache(tmp_path):
 
 
 def test_the_help_and_the_manual_are_complete():
-    assert set(arguments.FAMILIES.split(", ")) == {*FAMILIES, *TWO_PART_FAMILIES}
+    assert set(arguments.FAMILIES.split(", ")) == {*FAMILIES, *LIKELIHOODS}
     manual = (Path(__file__).parents[2] / "docs/cli.md").read_text(encoding="utf-8")
     helps = "".join(run(command, "--help")[1] for command in ("demo", "fit", "predict", "total", "effect"))
     assert set(re.findall(r"--[a-z][a-z-]*[a-z]\b(?!-)", helps)) == set(re.findall(r"--[a-z][a-z-]+", manual))

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from sivi_numpyro.families.link_noise import NoisyResponse
-from sivi_numpyro.families.table import FAMILIES, TWO_PART_FAMILIES, get_family
+from sivi_numpyro.families.table import FAMILIES, LIKELIHOODS, get_family
 from sivi_numpyro.families.units import Units
 
 ETA, TRIALS = 0.8, 9
@@ -160,11 +160,12 @@ def test_truncation_matches_scipy(eta, kappa, float64):
     np.testing.assert_allclose((draws[:, None] <= y[:60]).mean(axis=0), ours.cdf(y[:60]), atol=0.008)
 
 
-@pytest.mark.parametrize("name", TWO_PART_FAMILIES)
+@pytest.mark.parametrize("name", ["delta_gamma", "delta_lognormal", "hurdle_negbinomial"])
 def test_two_parts_cover_their_values_and_need_a_formula(name):
-    family, y = TWO_PART_FAMILIES[name], np.array([-1, 0, 0.5, 1, 7])
-    np.testing.assert_array_equal(family.values.allows(y), (y == 0) | family.positive.values.allows(y))
-    with pytest.raises(ValueError, match=f"needs a formula.* {family.positive.name} for the positive"):
+    family, y = LIKELIHOODS[name], np.array([-1, 0, 0.5, 1, 7])
+    positive = family.components[1].family
+    np.testing.assert_array_equal(family.values.allows(y), (y == 0) | positive.values.allows(y))
+    with pytest.raises(ValueError, match=f"needs a formula.* bernoulli and {positive.name}"):
         get_family(name)
 
 
@@ -176,7 +177,8 @@ def test_standard_units_change_no_density(name, float64):
     units = Units.of(family, y, offset, trials, np.ones(30), has_constant=True)
     seen, seen_offset = units.standardise(family, y, offset)
     standard = family.distribution(seen_offset + own, SITES, TRIALS).log_prob(seen)
-    sites = family.from_labelled(family.labelled(units.restore(family, SITES)))
+    labelled = family.labelled(units.restore(family, SITES))
+    sites = {site: one.from_label(labelled[one.label]) for site, one in family.parameters.items()}
     users = family.distribution(offset + units.level + units.link * own, sites, TRIALS).log_prob(y)
     np.testing.assert_allclose(standard + units.log_jacobian(family, y), users, atol=1e-8)
 

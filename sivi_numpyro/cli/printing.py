@@ -1,0 +1,48 @@
+"""What commands print."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from sivi_numpyro.cli import outputs
+from sivi_numpyro.cli.tables import write_table
+
+_MAX_PRINTED_ROWS = 40
+
+
+def describe(fitted: Any, level: float = 0.95) -> None:
+    spec, rank = fitted.spec, f"rank {fitted.rank}, " if fitted.rank else ""
+    print(f"{spec.formula}  ({spec.likelihood.name}, {fitted.num_rows:,} rows, {rank}{fitted.method})")
+    for name, text in spec.formulas:
+        print(f"{name}: {text}")
+    if fitted.route:
+        print(f"Ran: {fitted.route}")
+    if fitted.coords:
+        distances = "longitude and latitude (range in km)" if fitted.coord_kind == "lonlat" else "projected"
+        print(f"Coordinates {', '.join(fitted.coords)}: {distances}{f', {spec.crs:.60}' if spec.crs else ''}")
+    print(f"\n{fitted.summary(level=level).to_string(float_format=number)}")
+    for note in fitted.notes:
+        print(f"\nNote: {note}")
+    count = len(fitted.check())
+    print(f"\nChecks: {f'{count} failed; see the warnings.' if count else 'all passed.'}")
+
+
+def table(values: pd.DataFrame, path: str | None, first: Sequence[str] = ()) -> None:
+    """Save a table as it is, and print it with the columns `first` in front."""
+    if path is not None:
+        write_table(values.reset_index(drop=values.index.names == [None], allow_duplicates=True), path)
+    order = sorted(values.columns, key=lambda name: first.index(name) if name in first else len(first))
+    print(values[order].to_string(float_format=number, max_rows=_MAX_PRINTED_ROWS))
+    if path is not None:
+        print(f"Saved {len(values):,} rows to {path}")
+
+
+def plot(figure: Any, path: str) -> None:
+    """Save a figure, and say so."""
+    outputs.save_figure(figure, path)
+    print(f"Saved the plot to {path}")
+
+
+def number(value: float) -> str:
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:#.4g}".rstrip(".")

@@ -1,0 +1,70 @@
+"""The Poisson-link model of catches (Thorson, 2018), in which effort raises both parts."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sivi_numpyro.families.arrays import exp, libraries
+from sivi_numpyro.families.base import SAME_FORMULA, Family, Parameter, Sites, StandIn, normal
+from sivi_numpyro.families.binomial import Bernoulli
+from sivi_numpyro.families.links import LINKS
+from sivi_numpyro.families.positive import Gamma
+from sivi_numpyro.families.relinked import Relinked
+from sivi_numpyro.families.values import NONNEGATIVE
+
+_PRESENCE, _CLOGLOG = Relinked(Bernoulli(), "cloglog"), LINKS["cloglog"]
+
+
+class PoissonLinkGamma(Family):
+    """A Poisson number of groups is met, with mean exp(log_groups), and each weighs exp(eta) on average.
+
+    The catch is positive if any is met, and is then gamma. Its mean is the product of the two.
+    """
+
+    name, link, values, main, integrates = "delta_poisson_link_gamma", "log", NONNEGATIVE, "positive", False
+    parameters = {
+        "log_groups": Parameter(
+            label="presence",
+            to_label=_CLOGLOG.inverse,
+            from_label=_CLOGLOG.apply,
+            prior=normal(0.0, 2.5),
+            typical=0.0,
+            formula=SAME_FORMULA,
+            takes_offset=True,
+        ),
+        **Gamma.parameters,
+    }
+
+    def log_density(self, y: Array, eta: Array, log_groups: Array, log_alpha: Array) -> Array:
+        size = Gamma().log_density(
+            jnp.where(y > 0, y, 1), jnp.where(y > 0, _positive(eta, log_groups), 0), log_alpha
+        )
+        return _PRESENCE.log_density(1.0 * (y > 0), log_groups) + jnp.where(y > 0, size, 0)
+
+    def cumulative(self, y: Any, eta: Any, log_groups: Any, log_alpha: Any) -> Any:
+        above = 1 - Gamma().cumulative(y, _positive(eta, log_groups), log_alpha)
+        return (1 - _CLOGLOG.inverse(log_groups) * above) * (y >= 0)
+
+    def sampler(self, random: Any, eta: Any, log_groups: Any, log_alpha: Any) -> Any:
+        is_met = random.random(eta.shape) < _CLOGLOG.inverse(log_groups)
+        return is_met * Gamma().sampler(random, _positive(eta, log_groups), log_alpha)
+
+    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+        return exp(eta + sites["log_groups"])
+
+    def main_mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+        return exp(_positive(eta, sites["log_groups"]))
+
+    def stand_in(self, site: str | None, y: np.ndarray, key: Any) -> StandIn | None:
+        if site is None:
+            rows = np.flatnonzero(y > 0)
+            return StandIn(Gamma(), y[rows], rows, np.maximum(np.cumsum(y > 0) - 1, 0))
+        return StandIn(_PRESENCE, (y > 0) * 1.0, is_exact=True) if site == "log_groups" else None
+
+
+def _positive(eta: Any, log_groups: Any) -> Any:
+    """The log of the mean catch where there is any."""
+    assert _CLOGLOG.log_odds is not None
+    return eta + log_groups + libraries(eta, log_groups)[0].logaddexp(0, -_CLOGLOG.log_odds(log_groups))

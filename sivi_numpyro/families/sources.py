@@ -1,0 +1,99 @@
+"""Several kinds of survey on one linear predictor, with a family for each."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from sivi_numpyro.families.arrays import libraries
+from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.values import NONNEGATIVE, REAL
+
+
+class Sources(Family):
+    """Row i follows the family numbered `sites["key"][i]`.
+
+    Beside families with a log link, those of probabilities must have the cloglog link: then a presence is a
+    Poisson count that is not zero, and all of them see one density.
+    """
+
+    name, key = "sources", "source"
+
+    def __init__(self, families: Mapping[str, Family]) -> None:
+        self.labels, self.families = tuple(families), tuple(families.values())
+        links = {family.link for family in self.families}
+        self.link = "log" if links == {"log", "cloglog"} else self.families[0].link
+        if len(links) > 1 and links != {"log", "cloglog"}:
+            found = ", ".join(f"{label!r} has {family.link}" for label, family in families.items())
+            raise ValueError(f"family: the sources must share one link, but {found}")
+        self.values = REAL if self.link == "identity" else NONNEGATIVE
+        self.has_trials = any(family.has_trials for family in self.families)
+        self.parameters = {
+            f"{site}_{k}": replace(
+                parameter,
+                label=f"{parameter.label}_{k}",
+                name=f"{self.labels[k]}: {parameter.label}",
+                unit_power=parameter.unit_power if self.link == "identity" else lambda sites: 0,
+            )
+            for k, family in enumerate(self.families)
+            for site, parameter in family.parameters.items()
+        }
+
+    @property
+    def has_units(self) -> bool:
+        return False
+
+    @property
+    def mean_follows_link(self) -> bool:
+        return all(family.mean_follows_link for family in self.families)
+
+    def extra(self, sites: Sites, trials: Any) -> tuple[Any, ...]:
+        return *(sites[site] for site in self.parameters), sites["key"], trials
+
+    def sites_of(self, extra: tuple[Any, ...]) -> dict[str, Any]:
+        return dict(zip([*self.parameters, "key"], extra, strict=False))
+
+    def log_density(self, y: Array, eta: Array, *extra: Array) -> Array:
+        def one(family: Family, is_own: Any, sites: Sites) -> Array:
+            # Other sources' rows get harmless values, or their gradients would not be finite.
+            xp, usual = libraries(eta)[0], 1.0 if family.values.allows(np.ones(())) else 0.5
+            trials = xp.where(is_own, extra[-1], 1)
+            return family.log_density(xp.where(is_own, y, usual), is_own * eta, *family.extra(sites, trials))
+
+        return self._each(one, self.sites_of(extra))
+
+    def cumulative(self, y: Any, eta: Any, *extra: Any) -> Any:
+        return self._each(lambda f, _, s: f.cumulative(y, eta, *f.extra(s, extra[-1])), self.sites_of(extra))
+
+    def sampler(self, random: Any, eta: Any, *extra: Any) -> Any:
+        return self._each(lambda f, own, s: f.draw(random, own * eta, s, extra[-1]), self.sites_of(extra))
+
+    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+        return self._each(lambda f, _, s: f.mean(eta, s, trials), sites)
+
+    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+        def one(family: Family, _: Any, sites: Sites) -> Any:
+            own = mean if family.link == self.link else -libraries(mean)[0].expm1(-mean.clip(max=5))
+            return family.link_noise(own, sites, trials)
+
+        return self._each(one, sites)
+
+    def response_sd(self, eta: Any, sites: Sites, trials: Any, noise: Any) -> Any:
+        return self._each(lambda f, _, s: f.response_sd(eta, s, trials, noise), sites)
+
+    def _each(self, compute: Callable[[Family, Any, Sites], Any], sites: Sites) -> Any:
+        """`compute(family, its rows, its parameters)`, from the right family in each row."""
+        result: Any = 0
+        for k, family in enumerate(self.families):
+            own = {site: sites[name] for site in family.parameters if (name := f"{site}_{k}") in sites}
+            value = compute(family, is_own := sites["key"] == k, own)
+            result = libraries(value, is_own, result)[0].where(is_own, value, result)
+        return result
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sources) and (other.labels, other.families) == (self.labels, self.families)
+
+    def __hash__(self) -> int:
+        return hash(self.families)
