@@ -134,7 +134,7 @@ def _worst(diagnostics: Sequence[Mapping[str, float]]) -> dict[str, float]:
 def _eta(eta: np.ndarray, blocks: Sequence[Block], draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """`eta` (n,) plus the parts of `blocks` that are not noise, shape (S, n)."""
     for site, design, shape, *_ in blocks:
-        if not isinstance(design, Noise):
+        if math.prod(shape) and not isinstance(design, Noise):
             operator, values = (
                 as_operator(design, math.prod(shape)),
                 draws[site].reshape(-1, math.prod(shape)),

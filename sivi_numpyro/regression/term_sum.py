@@ -57,7 +57,7 @@ class TermSum:
 
     @property
     def notes(self) -> list[str]:
-        return [note for term in self.terms for note in term.notes]
+        return list(dict.fromkeys(note for term in self.terms for note in term.notes))
 
     def sample(self, sites: dict[str, Any] | None = None) -> list[Array]:
         """Sample the coefficients of each block.

@@ -63,12 +63,18 @@ class LatticeField:
 
     def __init__(self, lattice: Lattice, typical_range: float | None = None) -> None:
         self.lattice, self._typical_range, size = lattice, typical_range, len(lattice)
-        around = np.array([lattice.neighbours(*step) for step in ((1, 0), (-1, 0), (0, 1), (0, -1))])
-        self._missing = (around < 0).sum(axis=0) * 1.0
-        self._linked_across = (around[0, :-1] >= 0) * 1.0
-        self._above, self._below = np.where(around[2:] < 0, np.arange(size), around[2:]).astype(np.int32)
-        rows = np.broadcast_to(np.arange(size), around.shape)[around >= 0]
-        links = sparse.csc_array((np.ones(len(rows)), (rows, around[around >= 0])), (size, size))
+        first, second = lattice.links().T
+        links = sparse.csc_array((np.ones(len(first)), (first, second)), (size, size))
+        links += links.T
+        self._missing = np.maximum(4 - links.sum(axis=0), 0)
+        # Links to the next node are a plain difference, and those to one node above are one look-up.
+        # Only a cut lattice has any others, at the tip of a spit for example.
+        self._linked_across = links.diagonal(1)
+        first, second = first[second != first + 1], second[second != first + 1]
+        upwards = np.intersect1d(*(np.unique(ends, return_index=True)[1] for ends in (first, second)))
+        self._above, self._below = np.tile(np.arange(size, dtype=np.int32), (2, 1))
+        self._above[first[upwards]], self._below[second[upwards]] = second[upwards], first[upwards]
+        self._others = np.delete([first, second], upwards, axis=1)
         self._laplacian = sparse.diags_array(links.sum(axis=0)) - links
         self._pieces = connected_components(links)[0]
         self._series: dict[int, np.ndarray] = {}
@@ -97,10 +103,13 @@ class LatticeField:
     ) -> tuple[jax.Array, jax.Array]:
         across, up = jnp.diff(x) * self._linked_across, x[self._above] - x
         diagonal = rate + decay * self._missing
+        first, second = self._others
+        others = [x[second] - x[first]] if len(first) else []
         if order == 1:
-            white = jnp.concatenate([jnp.sqrt(diagonal) * x, across, up])
+            white = jnp.concatenate([jnp.sqrt(diagonal) * x, across, up, *others])
         else:
             white = diagonal * x - jnp.diff(jnp.pad(across, 1)) - up + (x - x[self._below])
+            white = white.at[first].add(-others[0]).at[second].add(others[0]) if others else white
         return jnp.sqrt(variance) * white, (log_det + len(x) * jnp.log(variance)) / 2
 
     def _decay(self, order: int, rates: np.ndarray) -> np.ndarray:

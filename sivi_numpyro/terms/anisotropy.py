@@ -46,7 +46,11 @@ class Anisotropy:
         batch: np.ndarray,
     ) -> None:
         assert training.coordinates is not None
-        self.compass, self.tag = training.coordinates.compass(training.sites.centre), tag
+        self.sites, self.tag = training.field_sites[0], tag
+        self.compass = training.coordinates.compass(self.sites.centre)
+        if self.sites.coast:
+            # The first two unfolded coordinates are as near to the map's as the land lets them be.
+            self.compass = np.eye(self.sites.points.shape[1], 2)
         self.names = [f"anisotropy_{what}{suffix}" for what in ("ratio", "angle")]
         self.given = [training.claim(name) for name in self.names]
         for name, prior, bounds in zip(self.names, self.given, [(1, np.inf), (-180, 180)], strict=True):
@@ -117,13 +121,13 @@ class Anisotropy:
         self, training: Training, smoothness: float, multiplier: np.ndarray, batch: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """The most probable vector and range, for a Gaussian process through a sample of the residuals."""
-        rows = pd.DataFrame({"site": training.sites.of_row, "batch": batch, "weight": training.weights})
+        rows = pd.DataFrame({"site": self.sites.of_row, "batch": batch, "weight": training.weights})
         rows["product"] = training.weights * multiplier * training.unexplained(training.working_response)
         rows["weight"] *= multiplier**2
         sums = rows[rows["weight"] > 0].groupby(["batch", "site"]).sum().reset_index()
         # Whole batches say more about neighbours than a thin sample of all.
         sums = sums.sample(frac=1, random_state=0).sort_values("batch", kind="stable").iloc[:_PILOT_SITES]
-        points, values = training.sites.points[sums["site"]], (sums["product"] / sums["weight"]).to_numpy()
+        points, values = self.sites.points[sums["site"]], (sums["product"] / sums["weight"]).to_numpy()
         noise = np.diag(sums["weight"].median() / sums["weight"])
         together = np.equal.outer(*[sums["batch"].to_numpy()] * 2)
 

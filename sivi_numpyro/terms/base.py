@@ -23,6 +23,7 @@ from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.terms.chain import Chain, Whiten
+from sivi_numpyro.terms.domain import sites_within
 from sivi_numpyro.terms.effect import Effect
 from sivi_numpyro.terms.matrices import Matrix
 from sivi_numpyro.terms.priors import LOG_SD_PRIOR, Hyperparameter
@@ -41,7 +42,7 @@ class Training:
         y, offset, trials, weights: Shape (n,). The offset holds the overall level.
         X: The fixed effects' design, shape (n, p).
         unit: The user's value of one standard unit on the link scale.
-        options: `rank`, `range`, `smoothness` and `neighbours`, as given to `SpatialGLMM`.
+        options: `rank`, `range`, `smoothness`, `neighbours`, `domain` and `crs`, as given to `SpatialGLMM`.
         priors: The user's, by name in the summary.
         names: The rows of the summary so far, the first `X.shape[1]` being the coefficients.
         padded: Whether to round sizes up, so that similar tables share compiled code.
@@ -71,6 +72,14 @@ class Training:
     def sites(self) -> Sites:
         assert self.coordinates is not None
         return Sites.of(self.coordinates(self.table))
+
+    @cached_property
+    def field_sites(self) -> tuple[Sites, list[str]]:
+        """The sites as a field sees them, which is unfolded if there is a domain; and any note on that."""
+        if (domain := self.options.get("domain")) is None:
+            return self.sites, []
+        assert self.coordinates is not None
+        return sites_within(domain, self.options["crs"], self.coordinates, self.table, self.reference)
 
     @cached_property
     def reference_sites(self) -> int:

@@ -1,14 +1,14 @@
 """The fine-scale part of a fitted field: its draws in little space, and its value at any site."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from sivi_numpyro.spatial.lattice import Lattice, bilinear
+from sivi_numpyro.spatial.lattice import Interpolation, Lattice
 from sivi_numpyro.terms.effect import Draws, Seed, Unresolved, pooled_normals
 from sivi_numpyro.terms.matrices import Sparse, as_operator
 from sivi_numpyro.terms.process import Process
@@ -58,10 +58,22 @@ class Detail:
         return cls(mean=mean, drivers=drivers, response=response, rest=rest, holds_basis=True, **fields)
 
     def part(
-        self, points: np.ndarray, level: np.ndarray, positions: np.ndarray, process: Process, seed: Seed
+        self,
+        points: np.ndarray,
+        located: tuple[Interpolation, np.ndarray],
+        level: np.ndarray,
+        positions: np.ndarray,
+        process: Process,
+        seed: Seed,
+        unfold: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> tuple[np.ndarray | None, Unresolved]:
-        """The nodes' share at `points` (n, 2), as in `Process.given`. Far from them it gives way to noise."""
-        (indices, weights), beyond = self.lattice.interpolation(points)
+        """The nodes' share at `points` (n, 2), as in `Process.given`. Far from them it gives way to noise.
+
+        Args:
+            located: What `Lattice.interpolation` gives for the points.
+            unfold: With a domain, it takes points to where straight lines are as long as routes by water.
+        """
+        (indices, weights), beyond = located
         count, neighbours = self.drivers.shape[1], process.around(positions)
         first = (level * len(process.positions) + neighbours) * len(self.lattice)
         is_known = (beyond == 0) & np.isin(positions, process.positions)
@@ -76,7 +88,9 @@ class Detail:
             normals = np.zeros((len(rows), count), np.float32)
             for position in np.unique(at[~is_known[rows]]):
                 some = (at == position) & ~is_known[rows]
-                noise = partial(self._smooth_normals, points[rows[some]], level[rows[some]], seed)
+                noise = partial(
+                    self._smooth_normals, points[rows[some]], level[rows[some]], seed, unfold=unfold
+                )
                 normals[some] = process.state(position, noise)
             return normals
 
@@ -90,7 +104,7 @@ class Detail:
         return float(np.median(self.range.values))
 
     def _smooth_normals(
-        self, points: np.ndarray, level: np.ndarray, seed: Seed, position: float
+        self, points: np.ndarray, level: np.ndarray, seed: Seed, position: float, unfold: Any = None
     ) -> np.ndarray:
         """Standard normals (n, S) for one `position` in time, whose correlation has the field's integral.
 
@@ -102,9 +116,16 @@ class Detail:
         side = math.sqrt(self.area) / 1.5
         scales = 3.0 ** -np.arange(1 + self.rough * max(0, round(math.log(side, 3))))
         for layer, step in enumerate(self.lattice.spacing * side * scales / np.sqrt(np.mean(scales**2))):
-            keys, weights = bilinear((points - self.lattice.origin) / step)
+            grid, (nodes, weights) = Lattice.under(points - self.lattice.origin, step)
+            stream = np.tile(level[:, None], 4)
+            if unfold:
+                # A point that land parts from a corner takes another normal there.
+                routes = unfold(grid.points + self.lattice.origin)[nodes] - unfold(points)[:, None]
+                stream = np.where(np.linalg.norm(routes, axis=2) > 3 * step, ~stream, stream)
             name = f"{self.sd.variable} at {position}, layer {layer}"
-            corners = pooled_normals(seed, name, np.column_stack([keys.ravel(), level.repeat(4)]), count)
+            corners = pooled_normals(
+                seed, name, np.column_stack([grid.keys[nodes].ravel(), stream.ravel()]), count
+            )
             weights = weights / np.linalg.norm(weights, axis=1)[:, None] / math.sqrt(len(scales))
             normals += np.einsum("nk,nks->ns", weights.astype(np.float32), corners.reshape(-1, 4, count))
         return normals

@@ -89,7 +89,7 @@ class Factors(Field):
         return super().check(call)
 
     def revised(self, terms: Sequence[Term], training: Training) -> Term:
-        sites, times = training.sites, self.copies[1]
+        sites, times = self.surface.sites, self.copies[1]
         units, unit = np.unique(sites.of_row * times + self.index, return_inverse=True)
         others = fine_choice.dense_coefficients([term for term in terms if term is not self])
         dense = others + self.count * self.information.size

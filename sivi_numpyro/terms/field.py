@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.formula.coordinates import flattened
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.bases.eigenbasis import MAX_RANK, left_out_share
 from sivi_numpyro.spatial.lattice_field import MAX_NODES
@@ -85,7 +84,7 @@ class Field(Term):
             multiplier=self.multiplier,
             batch=self.copy,
         )
-        self.site = f"delta{self.surface.tag}"
+        self.site, self.notes = f"delta{self.surface.tag}", [*self.surface.notes, *self.notes]
         if clock:
             variable = f"correlation{self.surface.tag}"
             self.dynamics = Dynamics(kind, clock, training, f"correlation({self.label})", variable)
@@ -109,7 +108,7 @@ class Field(Term):
             return fine
         # A nugget is the static field's remainder with a free variance. The data could not tell two apart.
         has_nugget = not self.label and any(term.is_site_noise for term in terms)
-        if self.surface.basis.rank < len(training.sites) and not has_nugget:
+        if self.surface.basis.rank < len(self.surface.sites) and not has_nugget:
             self._add_remainder(fine_choice.dense_coefficients(terms))
         return self
 
@@ -230,7 +229,7 @@ class Field(Term):
 
     def _with_lattice(self, terms: Sequence[Term], training: Training) -> Term | None:
         """A `FineField`, if asked for, or if the basis would prove too coarse and one is affordable."""
-        surface, sites, count = self.surface, training.sites, math.prod(self.copies)
+        surface, sites, count = self.surface, self.surface.sites, math.prod(self.copies)
         resolution = self.call.setting("resolution")
         is_default_rank = self.call.setting("rank", training.options["rank"]) is None
         rank = min(_RANK_BESIDE_LATTICE, max(len(sites) // 8, 1), max(_BUDGET_BESIDE_LATTICE // count, 10))
@@ -250,11 +249,12 @@ class Field(Term):
         if is_default_rank and not surface.anisotropy:
             surface.coarsen(rank, max(smoothness, _SMOOTHNESS_BESIDE_LATTICE))
             self._take_design()
-        points = flattened(sites.centre + sites.extent * sites.points, sites.centre)
         half = fine_choice.half_distance(residuals(), seen) if training.y.any() else 2.5 * resolution
         limit = (MAX_NODES if resolution else min(fine_choice.MOST_NODES, _MOST_LINKS // dense)) // count
-        if (lattice := fine_choice.choose_lattice(points, half, resolution, max(limit, 100))) is None:
+        if (lattice := fine_choice.choose_lattice(sites.flat, half, resolution, max(limit, 100))) is None:
             raise ValueError(
                 f"a resolution of {resolution:g} would take more than the limit of {MAX_NODES:,} nodes"
             )
-        return FineField(self, lattice, points, 4 * max(half, lattice.spacing), smoothness < 1, training)
+        if sites.coast:
+            lattice = lattice.within(sites.coast.water.shape, sites.extent)
+        return FineField(self, lattice, 4 * max(half, lattice.spacing), smoothness < 1, training)

@@ -6,9 +6,10 @@ from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
-from sivi_numpyro.formula.coordinates import flattened, unflattened
 from sivi_numpyro.spatial.bases.eigenbasis import left_out_share
+from sivi_numpyro.spatial.lattice import Interpolation
 from sivi_numpyro.spatial.sites import site_keys
 from sivi_numpyro.terms.at_sites import AtSites
 from sivi_numpyro.terms.detail import Detail
@@ -52,7 +53,7 @@ class FieldEffect(Effect):
 
     def read(self, table: pd.DataFrame) -> Rows:
         return {
-            "points": self.surface.points(table),
+            **self.surface.read(table),
             "position": self.process.read(table),
             "level": self.by.codes(table) if self.by else np.zeros(len(table), int),
             "by": self.by.numbers(table) if self.by else np.ones(len(table)),
@@ -61,10 +62,10 @@ class FieldEffect(Effect):
     def part(self, rows: Rows, seed: Seed) -> Part:
         surface, points, level, positions = self.surface, rows["points"], rows["level"], rows["position"]
         features = basis = surface.features(points)
-        flat = flattened(surface.centre + surface.extent * points, surface.centre) if self.detail else points
-        if self.detail is not None and self.detail.holds_basis:
-            corners, outside = self.detail.lattice.interpolation(flat)
-            basis = np.where(outside[:, None] > 0, features, corners @ self._at_nodes)
+        if self.detail is not None:
+            corners, outside = located = self._on_lattice(flat := surface.flat(rows), points)
+            if self.detail.holds_basis:
+                basis = np.where(outside[:, None] > 0, features, corners @ self._at_nodes)
         mean = np.empty(len(points))
         deviations = np.empty((len(points), len(self.weights.values)), np.float32)
         for copy, at in _copies(level, positions):
@@ -74,7 +75,8 @@ class FieldEffect(Effect):
         if known is not None:
             deviations += known
         if self.detail is not None:
-            known, beyond = self.detail.part(flat, level, positions, self.process, seed)
+            unfold = (lambda flat: surface.extent * surface.from_map(flat)) if surface.coast else None
+            known, beyond = self.detail.part(flat, located, level, positions, self.process, seed, unfold)
             deviations += 0 if known is None else known
             unresolved += beyond.times(np.array([self._walk], np.float32))
         if (rows["by"] == 1).all():
@@ -85,7 +87,7 @@ class FieldEffect(Effect):
     def doubts(self, rows: Rows) -> list[Doubt]:
         return [
             *super().doubts(rows),
-            self.surface.doubt(rows["points"]),
+            *self.surface.doubts(rows),
             *self.process.doubts(rows["position"]),
         ]
 
@@ -155,12 +157,26 @@ class FieldEffect(Effect):
 
         return process.given(positions, neighbours, closeness, fitted, variance, prior)
 
+    def _on_lattice(self, flat: np.ndarray, points: np.ndarray) -> tuple[Interpolation, np.ndarray]:
+        """As `Lattice.interpolation`. With a domain, the nearest nodes are those nearest by water."""
+        assert self.detail is not None
+
+        def by_water(outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            distances, nodes = self._nodes.query(points[outside], k=4)
+            return self.surface.extent * distances, nodes
+
+        return self.detail.lattice.interpolation(flat, by_water if self.surface.coast else None)
+
+    @cached_property
+    def _nodes(self) -> KDTree:
+        """The points of the lattice's nodes."""
+        assert self.detail is not None
+        return KDTree(self.surface.from_map(self.detail.lattice.points))
+
     @cached_property
     def _at_nodes(self) -> np.ndarray:
         """The basis at the lattice's nodes, shape (nodes, rank)."""
-        assert self.detail is not None
-        centre, extent = self.surface.centre, self.surface.extent
-        return self.surface.features((unflattened(self.detail.lattice.points, centre) - centre) / extent)
+        return self.surface.features(self._nodes.data)
 
     @cached_property
     def _weights_at(self) -> Callable[[int, float, Seed], tuple[np.ndarray, np.ndarray]]:

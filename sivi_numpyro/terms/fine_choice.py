@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from sivi_numpyro.spatial.lattice import Lattice
 from sivi_numpyro.spatial.sites import Sites
+from sivi_numpyro.spatial.unfolding import APART
 from sivi_numpyro.terms.base import Term, Training
 from sivi_numpyro.terms.matrices import Noise, Sparse, as_operator
 
@@ -21,8 +22,6 @@ _MAX_NEIGHBOUR_CORRELATION = 0.2
 MOST_NODES, _NODES_PER_SITE = 30_000, 3
 # Each dense coefficient adds a full column to the lattice's factor.
 MOST_DENSE = 800
-# No two sites are this many of the survey's extents apart.
-_FAR = 1e3
 # These are in units of the distance at which the residuals' correlation has halved.
 _SPACING, _LEAST_REACH, _MOST_REACH = 0.4, 2.5, 10.0
 
@@ -91,7 +90,7 @@ def apart(sites: Sites, copy: np.ndarray) -> Sites:
     The copies lie along a further axis.
     """
     keys, of_row = np.unique(copy * len(sites) + sites.of_row, return_inverse=True)
-    points = np.column_stack([sites.points[keys % len(sites)], _FAR * (keys // len(sites))])
+    points = np.column_stack([sites.points[keys % len(sites)], APART * (keys // len(sites))])
     return replace(sites, points=points, of_row=of_row)
 
 
@@ -118,7 +117,7 @@ def half_distance(residuals: np.ndarray, sites: Sites) -> float:
         pairs.append(np.column_stack([distances[:, 1:].ravel(), products.ravel()]))
         order = order[: len(order) // 5]
     found = np.concatenate(pairs)
-    if len(found := found[found[:, 0] < _FAR / 2]) < 3:
+    if len(found := found[found[:, 0] < APART / 2]) < 3:
         raise ValueError("a fine-scale part needs several sites at one time")
     bins = np.array_split(found[np.argsort(found[:, 0])], int(np.clip(len(found) // 600, 3, 30)))
     distance, correlation = np.array([one.mean(axis=0) for one in bins]).T

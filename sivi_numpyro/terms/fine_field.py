@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 from jax import Array
 
-from sivi_numpyro.formula.coordinates import unflattened
+from sivi_numpyro.spatial.coast import from_map
 from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.spatial.lattice import Lattice
 from sivi_numpyro.spatial.lattice_field import LatticeField
@@ -30,7 +30,6 @@ class FineField(Term):
 
     Args:
         smooth: The `Field` that this stands in for.
-        points: Where each site lies in the plane of the lattice, shape (sites, 2).
         typical_range: The median of the short range's prior.
         rough: Whether the sparse field is of the first order, or else has a smoothness of 1.
     """
@@ -39,18 +38,17 @@ class FineField(Term):
         self,
         smooth: Any,
         lattice: Lattice,
-        points: np.ndarray,
         typical_range: float,
         rough: bool,
         training: Training,
     ) -> None:
-        self.smooth, self.lattice, self.rough, sites = smooth, lattice, rough, training.sites
+        self.smooth, self.lattice, self.rough, sites = smooth, lattice, rough, smooth.surface.sites
         surface, self.count = smooth.surface, math.prod(smooth.copies)
         self.site, self.shape = f"field_nodes{surface.tag}", (self.count * len(lattice),)
         self.fine = LatticeField(lattice, typical_range)
-        indices, weights = (array[sites.of_row] for array in lattice.interpolation(points)[0])
+        indices, weights = (array[sites.of_row] for array in lattice.interpolation(sites.flat)[0])
         self.design = Sparse(indices + len(lattice) * smooth.copy[:, None], weights * surface.multiplier)
-        self.nodes = (unflattened(lattice.points, sites.centre) - sites.centre) / sites.extent
+        self.nodes = from_map(lattice.points, sites.centre, sites.extent, sites.coast)
         self.basis = surface.at(self.nodes)
         self.levels, self.estimate = np.zeros(self.basis.shape[1]), None
         if not smooth.label:

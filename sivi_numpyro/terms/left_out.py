@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from sivi_numpyro.spatial.bases.construction import spread_out
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging, left_out_share
 from sivi_numpyro.spatial.bases.matern import correlations
+from sivi_numpyro.spatial.coast import Coast
+from sivi_numpyro.spatial.spreading import spread_out
 
 _ANCHORS, DIRECTIONS = 400, 128
 
@@ -54,3 +55,13 @@ def around(landmarks: np.ndarray) -> np.ndarray:
     random = np.random.default_rng(0)
     first, second = landmarks[random.integers(len(landmarks), size=(2, 10 * _ANCHORS))]
     return first + random.uniform(-0.15, 1.15, (len(first), 1)) * (second - first)
+
+
+def around_by_water(landmarks: np.ndarray, coast: Coast) -> np.ndarray:
+    """The same for unfolded `landmarks`, and then points that fill the waters that have none."""
+    nodes = coast(coast.lattice.points)
+    points = np.vstack([coast(around(coast.folded(landmarks))), nodes[coast.is_apart(nodes, landmarks)]])
+    # Every separate water takes an anchor, and there may be hundreds of ponds.
+    water = coast.waters(points)
+    largest = np.argsort(-np.bincount(water), kind="stable")[: _ANCHORS // 10]
+    return points[np.resize(kept := np.flatnonzero(np.isin(water, largest)), max(len(kept), _ANCHORS))]

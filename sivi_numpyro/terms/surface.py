@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 from numpy.polynomial.chebyshev import chebfit, chebpts1, chebval, chebvander
 
-from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coordinates
+from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coordinates, flattened
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.bases.eigenbasis import (
     LOG_RANGE_BOUNDS,
@@ -22,12 +22,14 @@ from sivi_numpyro.spatial.bases.eigenbasis import (
     default_rank,
 )
 from sivi_numpyro.spatial.chebyshev import chebyshev
+from sivi_numpyro.spatial.coast import Coast, from_map
 from sivi_numpyro.spatial.correlation import matern_correlation
 from sivi_numpyro.terms.anisotropy import Anisotropy
 from sivi_numpyro.terms.base import Training
 from sivi_numpyro.terms.chain import Whiten
-from sivi_numpyro.terms.effect import Doubt, Draws
-from sivi_numpyro.terms.left_out import SharedLeftOut, around
+from sivi_numpyro.terms.domain import afloat
+from sivi_numpyro.terms.effect import Doubt, Draws, Rows
+from sivi_numpyro.terms.left_out import SharedLeftOut, around, around_by_water
 from sivi_numpyro.terms.matrices import dot
 from sivi_numpyro.validation import float_dtype, require_count, require_positive
 
@@ -95,7 +97,8 @@ class Surface:
         multiplier: Any = 1.0,
         batch: Any = 0,
     ) -> None:
-        self.sites, self.coordinates, self.unit = training.sites, training.coordinates, training.unit / per
+        self.sites, self.notes = training.field_sites
+        self.coordinates, self.unit = training.coordinates, training.unit / per
         self.tag, suffix = (f"_{training.number('field') + 1}", f"({label})") if label else ("", "")
         rank = call.setting("rank", training.options["rank"])
         smoothness = call.setting("smoothness", training.options["smoothness"])
@@ -195,13 +198,22 @@ class Surface:
             ranges = Draws(
                 f"range{self.tag}", np.full(len(sd.values), float(self.fixed_range)), rows=[self.range_name]
             )
-        stretch = np.eye(len(sites.centre))
+        stretch = np.eye(sites.points.shape[1])
         shape: list[Draws] = []
         if self.anisotropy:
             basis, stretch, shape = self.anisotropy.fitted(basis, draws)
         kriging, to_weights = basis.kriging(float(np.median(ranges.values)) / sites.extent)
         kriged = Kriged(
-            self.coordinates, sites.centre, sites.extent, stretch, kriging, 0.0, ranges, sd, shape
+            self.coordinates,
+            sites.centre,
+            sites.extent,
+            stretch,
+            kriging,
+            0.0,
+            ranges,
+            sd,
+            shape,
+            sites.coast,
         )
         return kriged, values[..., : basis.rank] @ (self.unit * to_weights).astype(values.dtype)
 
@@ -221,6 +233,7 @@ class Kriged:
             is zero unless the model lacks the part that the basis leaves out.
         sd: Shape (S,), or (S, levels).
         shape: The ratio and angle of its anisotropy, if it has any.
+        coast: With a domain, it unfolds a site's point before the stretch.
     """
 
     coordinates: Coordinates
@@ -232,10 +245,27 @@ class Kriged:
     range: Draws
     sd: Draws
     shape: list[Draws]
+    coast: Coast | None = None
 
-    def points(self, table: pd.DataFrame) -> np.ndarray:
-        """The sites of complete rows, shape (n, d), about the centre and in units of the extent."""
-        return (self.coordinates(table) - self.centre) / self.extent
+    def read(self, table: pd.DataFrame) -> Rows:
+        """The `points` (n, d) of complete rows, about the centre and in units of the extent.
+
+        With a domain, also where they lie on the map (n, 2) once in the water, and how far (n,) they moved.
+        """
+        if self.coast is None:
+            return {"points": (self.coordinates(table) - self.centre) / self.extent}
+        wet, moved = afloat(self.coast.water, self.coordinates, self.centre, self.extent, table)
+        return {"points": self.coast(wet), "on_map": wet, "moved": moved}
+
+    def flat(self, rows: Rows) -> np.ndarray:
+        """Where `rows` lie on the plane about the centre, in the user's units; shape (n, 2)."""
+        if self.coast:
+            return self.extent * rows["on_map"]
+        return flattened(self.centre + self.extent * rows["points"], self.centre)
+
+    def from_map(self, flat: np.ndarray) -> np.ndarray:
+        """The points (n, d) of places (n, 2) on that plane."""
+        return from_map(flat, self.centre, self.extent, self.coast)
 
     def features(self, points: np.ndarray) -> np.ndarray:
         """What the weights multiply, shape (n, rank); in float32 where that saves time."""
@@ -268,18 +298,22 @@ class Kriged:
         """Shape (levels, S), or (1, S) if the levels share one."""
         return np.ascontiguousarray(self.sd.values.reshape(len(self.sd.values), -1).T, np.float32)
 
-    def doubt(self, points: np.ndarray) -> Doubt:
-        """Sites so far from the survey that the coordinates may be in other units, or swapped."""
-        landmarks = self.kriging.landmarks @ np.linalg.inv(self.stretch)
+    def doubts(self, rows: Rows) -> list[Doubt]:
+        """Sites that were moved, or are so far off that the coordinates may be in other units or swapped."""
+        points, landmarks = rows["points"], self.kriging.landmarks @ np.linalg.inv(self.stretch)
+        site = f"({', '.join(self.coordinates.columns)})"
+        if self.coast:
+            reason = f"{site} lies just outside the domain, and was moved to its nearest point"
+            return [Doubt(rows["moved"] > 0, reason)]
         outside = points - np.clip(points, landmarks.min(axis=0), landmarks.max(axis=0))
-        names = ", ".join(self.coordinates.columns)
-        reason = f"({names}) lies far outside the survey; check the units and order of the coordinates"
-        return Doubt(np.linalg.norm(outside, axis=1) > 0.5, reason)
+        reason = f"{site} lies far outside the survey; check the units and order of the coordinates"
+        return [Doubt(np.linalg.norm(outside, axis=1) > 0.5, reason)]
 
     @cached_property
     def shared(self) -> SharedLeftOut:
-        points = around(self.kriging.landmarks @ np.linalg.inv(self.stretch))
-        if self.coordinates.kind == "lonlat":
+        landmarks = self.kriging.landmarks @ np.linalg.inv(self.stretch)
+        points = around_by_water(landmarks, self.coast) if self.coast else around(landmarks)
+        if self.coordinates.kind == "lonlat" and not self.coast:
             chords = self.centre + self.extent * points
             points = (
                 EARTH_RADIUS_KM * chords / np.linalg.norm(chords, axis=1)[:, None] - self.centre

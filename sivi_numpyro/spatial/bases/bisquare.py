@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from sivi_numpyro.spatial.bases.base import Basis, Frame, as_coords, row_chunks
-from sivi_numpyro.spatial.bases.construction import distinct_sites, spread_out
+from sivi_numpyro.spatial.bases.construction import distinct_sites
+from sivi_numpyro.spatial.spreading import spread_out
 from sivi_numpyro.validation import require_count
 
 _MAX_RANK = 10_000

@@ -29,17 +29,6 @@ def distinct_sites(coords: np.ndarray, frame: Frame, rank: int, limit: int) -> t
         limit *= 16
 
 
-def spread_out(points: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """Pick up to `count` points, each the farthest from those before it; also give their least distance."""
-    columns = np.ascontiguousarray(points.T)
-    chosen, nearest, gap = [0], np.full(len(points), np.inf), 1.0
-    for _ in range(min(count, len(points)) - 1):
-        np.minimum(nearest, sum((column - column[chosen[-1]]) ** 2 for column in columns), out=nearest)
-        chosen.append(int(nearest.argmax()))
-        gap = nearest[chosen[-1]]
-    return points[chosen], float(np.sqrt(gap))
-
-
 def leading_eigenpairs(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """The `rank` largest eigenvalues of a symmetric matrix, with vectors of reproducible sign."""
     size = len(matrix)

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial import KDTree
 
 from sivi_numpyro.spatial.bases.matern import correlations, project, weighted_eigenpairs
 from sivi_numpyro.spatial.sites import Sites
@@ -74,7 +73,7 @@ class Eigenbasis:
     def build(cls, sites: Sites, rank: int, smoothness: float, range_: float | None = None) -> "Eigenbasis":
         """Keep up to `rank` eigenvectors; those that only tell nearly repeated sites apart are dropped."""
         landmarks, shares = sites.landmarks(max(800, min(4 * rank, 2 * MAX_RANK)))
-        shortest = 3 * float(np.sqrt(np.mean(KDTree(landmarks).query(sites.points)[0] ** 2)))
+        shortest = 3 * sites.gap_to(landmarks)
         reference = max(range_ or _REFERENCE_RANGE, shortest)
         values, loadings = weighted_eigenpairs(landmarks, shares, rank, reference / 2, smoothness)
         kept = values > 1e-8 * values[0]

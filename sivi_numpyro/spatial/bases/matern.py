@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from sivi_numpyro.spatial.bases.base import Basis, Frame, as_coords, row_chunks
-from sivi_numpyro.spatial.bases.construction import distinct_sites, leading_eigenpairs, spread_out
-from sivi_numpyro.spatial.bases.interpolation import fill_from_lattice
+from sivi_numpyro.spatial.bases.construction import distinct_sites, leading_eigenpairs
 from sivi_numpyro.spatial.correlation import matern_correlation
+from sivi_numpyro.spatial.lattice import Interpolation, Lattice
+from sivi_numpyro.spatial.spreading import spread_out
 from sivi_numpyro.validation import require_count, require_positive
 
 _MAX_RANK = 10_000
@@ -36,8 +37,12 @@ class MaternBasis(Basis):
     def _fill(self, points: np.ndarray, out: np.ndarray) -> None:
         if self.spacing is None:
             self._fill_directly(points, out)
-        else:
-            fill_from_lattice(self._fill_directly, self.spacing, points, out)
+            return
+        # Only the corners of occupied cells are evaluated, so the cost follows the area and not the rows.
+        lattice, (nodes, weights) = Lattice.under(points, self.spacing)
+        self._fill_directly(lattice.points, table := np.empty((len(lattice), self.rank), out.dtype))
+        for rows in row_chunks(*out.shape, 1 << 19):
+            out[rows] = Interpolation(nodes[rows], weights[rows].astype(out.dtype)) @ table
 
     def _fill_directly(self, points: np.ndarray, out: np.ndarray) -> None:
         length = self.length_scale / self.frame.extent

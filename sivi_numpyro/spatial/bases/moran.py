@@ -7,7 +7,7 @@ import numpy as np
 
 from sivi_numpyro.spatial.bases.base import Basis, Frame, as_coords, row_chunks
 from sivi_numpyro.spatial.bases.construction import distinct_sites, leading_eigenpairs
-from sivi_numpyro.spatial.bases.interpolation import blend
+from sivi_numpyro.spatial.lattice import Interpolation
 from sivi_numpyro.validation import require_count
 
 _MAX_NODES = 10_000
@@ -42,7 +42,9 @@ class MoranBasis(Basis):
             far = u + v > 1
             corners = [self.node_at[i + far, j + far], self.node_at[i + 1, j], self.node_at[i, j + 1]]
             weights = [np.abs(1 - u - v), np.where(far, 1 - v, u), np.where(far, 1 - u, v)]
-            out[rows] = blend(table, np.column_stack(corners), np.column_stack(weights))
+            out[rows] = (
+                Interpolation(np.column_stack(corners), np.column_stack(weights).astype(out.dtype)) @ table
+            )
 
 
 def moran_basis(coords: Any, rank: int = 50, *, mesh_nodes: int | None = None) -> MoranBasis:
