@@ -123,6 +123,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=_COUNT, metavar="N", help="number of basis functions (default: follows the data)")
     add("--range", type=_POSITIVE, help="fix the field's range, in km for lonlat (default: inferred)")
     add("--smoothness", type=_POSITIVE, metavar="NU", help="Matern smoothness of the field (default: 0.5)")
+    add("--domain", metavar="FILE", help="polygons that fields stay within, such as the sea")
     add("--neighbours", metavar="FILE", help="for areas(id): a table of pairs, a graph file, or polygons")
     add("--snap", type=_POSITIVE, metavar="DISTANCE", help="polygons this close are neighbours")
     add("--prior", dest="priors", nargs=2, action="append", metavar=("NAME", "LAW"), help="as in the summary")

@@ -28,7 +28,7 @@ MAX_ROWS = 20_000_000
 
 def paths(options: Namespace) -> list[str]:
     """Every file that the command reads."""
-    names = ("fit", "table", "neighbours", "polygons", "outline")
+    names = ("fit", "table", "neighbours", "domain", "polygons", "outline")
     given = [*(getattr(options, name, None) for name in names), *getattr(options, "rasters", ())]
     return [shapes.path_and_layer(_band_and_path(path)[1])[0] for path in given if path is not None]
 

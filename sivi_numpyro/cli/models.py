@@ -34,7 +34,8 @@ def described(options: Namespace, formula: str) -> Any:
     from sivi_numpyro.regression.spec import SpatialGLMM
 
     given = {name: getattr(options, name) for name in _MODEL_OPTIONS if getattr(options, name) is not None}
-    return SpatialGLMM(formula, crs=options.crs if options.coords else None, **given)
+    crs = options.crs if options.coords else None
+    return SpatialGLMM(formula, crs=crs, domain=shapes.domain(options), **given)
 
 
 def load(path: str) -> Any:

@@ -1,4 +1,4 @@
-"""The further GIS files of a command: outlines, the polygons of areas, and their neighbours."""
+"""The further GIS files of a command: outlines, domains, the polygons of areas, and their neighbours."""
 
 import warnings
 from argparse import Namespace
@@ -28,6 +28,10 @@ def path_and_layer(text: str) -> tuple[str, str | None]:
 
 def outline(options: Namespace) -> Any:
     return options.outline and _shapes(options.outline, options)
+
+
+def domain(options: Namespace) -> Any:
+    return options.domain and _shapes(options.domain, options)
 
 
 def polygons(text: str, options: Namespace, areas: pd.Series) -> Any:

@@ -126,7 +126,7 @@ class Lattice:
         return np.column_stack([np.nonzero(ends >= 0)[1], ends[ends >= 0]])
 
     def interpolation(
-        self, points: np.ndarray, nearest: Callable[[np.ndarray], Any] | None = None
+        self, points: np.ndarray, nearest: Callable[[Any], Any] | None = None
     ) -> tuple[Interpolation, np.ndarray]:
         """Bilinear weights for `points` (n, 2), and how far (n,) each lies outside the lattice.
 

@@ -71,7 +71,7 @@ class LatticeField:
         # Only a cut lattice has any others, at the tip of a spit for example.
         self._linked_across = links.diagonal(1)
         first, second = first[second != first + 1], second[second != first + 1]
-        upwards = np.intersect1d(*(np.unique(ends, return_index=True)[1] for ends in (first, second)))
+        upwards = np.intersect1d(np.unique_all(first).indices, np.unique_all(second).indices)
         self._above, self._below = np.tile(np.arange(size, dtype=np.int32), (2, 1))
         self._above[first[upwards]], self._below[second[upwards]] = second[upwards], first[upwards]
         self._others = np.delete([first, second], upwards, axis=1)

@@ -1,12 +1,13 @@
 """Choosing a few points that are spread out among many."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 
 def farthest_first(
-    distances: Callable[[int], np.ndarray], count: int, pick: Callable[[np.ndarray], np.intp] = np.argmax
+    distances: Callable[[int], Any], count: int, pick: Callable[[np.ndarray], np.intp] = np.argmax
 ) -> tuple[list[int], float]:
     """The indices of `count` points, starting from the first, and the last one's gap to those before it.
 

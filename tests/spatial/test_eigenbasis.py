@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from sivi_numpyro.spatial.bases.eigenbasis import LOG_RANGE_BOUNDS, Eigenbasis, left_out_share
 from sivi_numpyro.spatial.bases.matern import correlations
 from sivi_numpyro.spatial.sites import Sites
-from sivi_numpyro.terms.field import low_rank
+from sivi_numpyro.terms.fine_choice import too_coarse
 
 
 def scattered(count, seed=0):
@@ -76,6 +76,6 @@ def test_repeated_and_nearly_repeated_sites_give_a_sound_basis(smoothness, jitte
 def test_the_rank_check_fires_on_patterned_residuals_only():
     sites = scattered(400)
     noise = np.random.default_rng(1).normal(size=(50, 400))
-    assert not any(low_rank(residuals, sites, 10) for residuals in noise)
+    assert not any(too_coarse(residuals, sites, "", "") for residuals in noise)
     pattern = np.sin(25 * sites.points[sites.of_row, 0])
-    assert "rank, 10, is too low" in low_rank(0.7 * noise[0] + pattern, sites, 10)[0]
+    assert too_coarse(0.7 * noise[0] + pattern, sites, "Too low", "")[0].startswith("Too low for the finest")

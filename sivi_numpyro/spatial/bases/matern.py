@@ -41,7 +41,7 @@ class MaternBasis(Basis):
         # Only the corners of occupied cells are evaluated, so the cost follows the area and not the rows.
         lattice, (nodes, weights) = Lattice.under(points, self.spacing)
         self._fill_directly(lattice.points, table := np.empty((len(lattice), self.rank), out.dtype))
-        for rows in row_chunks(*out.shape, 1 << 19):
+        for rows in row_chunks(len(out), self.rank, 1 << 19):
             out[rows] = Interpolation(nodes[rows], weights[rows].astype(out.dtype)) @ table
 
     def _fill_directly(self, points: np.ndarray, out: np.ndarray) -> None:
