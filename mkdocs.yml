@@ -10,6 +10,7 @@ nav:
       - A mixed model: mixed-model.md
       - Formulas, terms and priors: terms.md
       - Fine detail and gaps: fine-scale.md
+      - Coastlines: coastlines.md
       - GeoDataFrames and rasters: gis.md
       - The command line: cli.md
       - Coming from sdmTMB, mgcv or INLA: coming-from.md

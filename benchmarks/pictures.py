@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 from benchmarks import records
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ("yearly-index", "disease-map", "mixed-model", "smooths-and-series")
+PAGES = ("yearly-index", "disease-map", "mixed-model", "smooths-and-series", "coastlines")
 
 
 def main() -> None:
