@@ -98,10 +98,10 @@ class SurrogateELBO(ELBO):
         if expansion is None:
             log_p, slopes, state = measure(_JOINT, points)
         else:
-            (log_p, slopes, _), (rise, rise_slopes) = measure(_PRIOR, points), expansion.rise(points)
+            (log_p, slopes, _), (rise, rise_slopes) = measure(_PRIOR, points), expansion.rise(points[:1])
             seen, seen_slopes, state = measure(_LIKELIHOOD, points[:1])
-            log_p += rise + (seen - rise[:1])
-            slopes = (slopes + rise_slopes).at[:1].add(len(u) * (seen_slopes - rise_slopes[:1]))
+            rise, rise_slopes = expansion.as_control_variate(points, seen - rise, seen_slopes - rise_slopes)
+            log_p, slopes = log_p + rise, slopes + rise_slopes
         exact = family.whitened and not outline.scales_data and expansion is None
         group_size = group_size_for(self.num_particles, self.group_size, exact, whitening)
         state = jax.tree.map(lambda x: x[0], state) | _mutable(guide_trace)

@@ -3,7 +3,7 @@
     u = warp(R T z),    theta = loc + S u
 
 R, `loc` and S are the frozen whitening. T is a learned triangular matrix and `warp` a learned skew of each
-axis; both start as the identity.
+axis; both start as the identity. In a sparse model this map serves the globals, and `block` the rest.
 """
 
 import math
