@@ -172,6 +172,15 @@ class Family:
         """For the linear predictor of `site`, or the main one; None if `y` gives no rough reading of it."""
         return StandIn(self, y, is_exact=True) if site is None else None
 
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        """`log_density` at `eta + step` less that at `eta`. A closed form makes quadrature much cheaper."""
+        return _log_density(self, y, eta + step, *extra) - _log_density(self, y, eta, *extra)
+
+    def __init_subclass__(cls) -> None:
+        # An inherited closed form would belong to another density.
+        if "log_density" in vars(cls) and "log_density_change" not in vars(cls):
+            cls.log_density_change = Family.log_density_change  # type: ignore[method-assign]
+
     def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array | None:
         """The log-density when `eta` has Gaussian noise of sd `spread`, or None to leave it to quadrature."""
         return None

@@ -11,7 +11,14 @@ from sivi_numpyro.families.arrays import exp, expit, libraries
 from sivi_numpyro.families.base import Family, Sites
 from sivi_numpyro.families.beta import Beta
 from sivi_numpyro.families.counts import NegativeBinomial
-from sivi_numpyro.families.special import LINEAR_BEYOND, Arrays, factorial_remainder, log_ratio, logistic_pair
+from sivi_numpyro.families.special import (
+    LINEAR_BEYOND,
+    Arrays,
+    factorial_remainder,
+    log_ratio,
+    logistic_change,
+    logistic_pair,
+)
 from sivi_numpyro.families.values import BINARY, COUNTS
 
 
@@ -21,6 +28,10 @@ class Binomial(Family):
 
     def log_density(self, y: Array, eta: Array, trials: Array) -> Array:
         return _binomial(y, eta, trials)
+
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        (trials,) = extra
+        return logistic_change(y, trials - y, eta, step)
 
     def cumulative(self, y: Any, eta: Any, trials: Any = 1) -> Any:
         xp, special = libraries(eta)
@@ -44,6 +55,9 @@ class Bernoulli(Binomial):
 
     def log_density(self, y: Array, eta: Array, trials: Any = 1) -> Array:
         return _bernoulli(y, eta)
+
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        return logistic_change(y, 1 - y, eta, step)
 
     def sampler(self, random: Any, eta: Any, trials: Any = 1) -> Any:
         return (random.random(eta.shape) < expit(eta)).astype(int)

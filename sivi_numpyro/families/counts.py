@@ -18,6 +18,7 @@ from sivi_numpyro.families.special import (
     factorial_remainder,
     gamma_remainder,
     log_ratio,
+    logistic_change,
     trigamma_remainder,
 )
 from sivi_numpyro.families.values import COUNTS
@@ -29,6 +30,9 @@ class Poisson(Family):
 
     def log_density(self, y: Array, eta: Array) -> Array:
         return _poisson(y, eta)
+
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        return y * step - jnp.exp(eta) * jnp.expm1(step)
 
     def cumulative(self, y: Any, eta: Any) -> Any:
         xp, special = libraries(eta)
@@ -57,6 +61,10 @@ class NegativeBinomial(Family):
 
     def log_density(self, y: Array, eta: Array, kappa: Array) -> Array:
         return _negbinomial(y, eta, kappa)
+
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        (kappa,) = extra
+        return logistic_change(y, kappa, eta - jnp.log(kappa), step)
 
     def cumulative(self, y: Any, eta: Any, kappa: Any) -> Any:
         xp, special = libraries(eta)

@@ -1,6 +1,7 @@
 """A response whose linear predictor carries Gaussian noise of its own, integrated out by quadrature."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,14 +55,17 @@ class NoisyResponse(dist.Distribution):
         known = None
         if self.weights is None:
             known = self.family.noisy_log_density(value, self.eta, self.spread, self.sites)
-        return self.counted * (jax.nn.logsumexp(self._terms(value)[1], axis=0) if known is None else known)
+        if known is None:
+            centre, _, terms = self._terms(value)
+            known = self._given(centre).log_prob(value) + jax.nn.logsumexp(terms, axis=0)
+        return self.counted * known
 
     def noise_given(self, value: Any, normals: Array) -> tuple[Array, Array]:
         """Draws of z given `value`, made from standard `normals`, and their sd.
 
         They have the right mean, variance and, to first order, skewness.
         """
-        z, terms = self._terms(value)
+        _, z, terms = self._terms(value)
         shares = jax.nn.softmax(terms, axis=0)
         mean = (shares * z).sum(axis=0)
         variance, third = ((shares * (z - mean) ** power).sum(axis=0) for power in (2, 3))
@@ -69,18 +73,29 @@ class NoisyResponse(dist.Distribution):
         skewed = (normals + bend * (normals**2 - 1)) * jax.lax.rsqrt(1 + 2 * bend**2)
         return mean + jnp.sqrt(variance) * skewed, jnp.sqrt(variance)
 
-    def _terms(self, value: Any) -> tuple[Array, Array]:
-        """The nodes z, and the log of each one's term in the integral; both (nodes, ...)."""
+    def _terms(self, value: Any) -> tuple[Array, Array, Array]:
+        """The integrand's mode, the nodes z (nodes, ...), and the log of each one's term in the integral.
+
+        The terms leave out the log-density given the mode.
+        """
         # The integral does not depend on where the nodes lie, so they need no derivatives.
         centre, width = jax.lax.stop_gradient(self)._peak(value)
         along = (-1,) + (1,) * centre.ndim
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
-        z = centre + width * nodes.reshape(along)
-        log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
-        return z, self._given(z).log_prob(value) - z**2 / 2 + log_weights.reshape(along) + jnp.log(width)
+        steps, log_weights = width * nodes.reshape(along), np.log(weights / weights.sum()) + nodes**2 / 2
+        z = centre + steps
+        terms = self._change(value, centre, steps) - z**2 / 2 + log_weights.reshape(along)
+        return centre, z, terms + jnp.log(width)
 
     def _given(self, z: Any) -> dist.Distribution:
         return self.family.distribution(self.eta + self.spread * z, self.sites, self.trials, self.weights)
+
+    def _change(self, value: Any, z: Any, step: Any) -> Array:
+        """The log-density given `z + step`, less that given `z`."""
+        extra = self.family.extra(self.sites, self.trials)
+        arrays = value, self.eta + self.spread * z, self.spread * step, *extra
+        change = self.family.log_density_change(*(jnp.asarray(x, jnp.result_type(float)) for x in arrays))
+        return change if self.weights is None else self.weights * change
 
     def _peak(self, value: Any) -> tuple[Array, Array]:
         """The mode and width of z given `value`. Fixed nodes would miss the narrow peak of a large count."""
@@ -90,16 +105,21 @@ class NoisyResponse(dist.Distribution):
         mean = (value + pad) / trials
         noise = family.link_noise(mean, self.sites, trials) / (1 if self.weights is None else self.weights)
         z = (family.apply_link(mean) - self.eta) * self.spread / (self.spread**2 + noise)
+        zeros, ones = jnp.zeros_like(z), jnp.ones_like(z)
 
-        def slope(z: Array) -> Array:
-            return jax.jvp(lambda z: self._given(z).log_prob(value), (z,), (jnp.ones_like(z),))[1]
+        def slope(z: Array, step: Array) -> Array:
+            return jax.jvp(partial(self._change, value, z), (step,), (ones,))[1]
 
         def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             z = state[0]
-            gradient, curvature = jax.jvp(slope, (z,), (jnp.ones_like(z),))
+            gradient, curvature = jax.jvp(partial(slope, z), (zeros,), (ones,))
             precision = 1 + jnp.maximum(-curvature, 0)
             limit = 1.5 / (self.spread + 1e-6)
             return z + jnp.clip((gradient - z) / precision, -limit, limit), precision
 
-        z, precision = jax.lax.fori_loop(0, min((self.nodes + 1) // 2, 5), newton, (z, jnp.ones_like(z)))
+        # The mode of a log-concave density lies between zero and the slope there. Without this bound, the
+        # pad would pull a zero that is all but certain further up than Newton's steps can bring it back.
+        bound = slope(zeros, zeros)
+        z = jnp.where(jnp.isnan(bound), z, jnp.clip(z, jnp.minimum(bound, 0), jnp.maximum(bound, 0)))
+        z, precision = jax.lax.fori_loop(0, min((self.nodes + 1) // 2, 5), newton, (z, ones))
         return z, jax.lax.rsqrt(precision)

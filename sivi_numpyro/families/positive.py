@@ -37,6 +37,10 @@ class Gamma(Family):
         alpha, log_y = jnp.exp(log_alpha), jnp.log(y)
         return -alpha * exp_excess(log_y - eta) - gamma_remainder(alpha) - log_y
 
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        (log_alpha,) = extra
+        return -jnp.exp(log_alpha) * (step + jnp.exp(jnp.log(y) - eta) * jnp.expm1(-step))
+
     def cumulative(self, y: Any, eta: Any, log_alpha: Any) -> Any:
         xp, special = libraries(eta)
         return special.gammainc(exp(log_alpha), xp.maximum(y, 0) * exp(log_alpha - eta))

@@ -112,3 +112,12 @@ def _logistic_pair_jvp(
     p, q = logistic_pair(*primals)
     change = p * q * tangents[0]
     return (p, q), (change, -change)
+
+
+def logistic_change(successes: Array, failures: Array, log_odds: Array, step: Array) -> Array:
+    """How much successes log(p) + failures log(1 - p) gains when the `log_odds` of p move by `step`."""
+    # Written for the rarer outcome, whose chance keeps its digits.
+    sign = jnp.where(log_odds > 0, -1, 1)
+    odds, step = jnp.exp(sign * log_odds), sign * step
+    rare = jnp.where(log_odds > 0, failures, successes)
+    return rare * step - (successes + failures) * jnp.log1p(odds / (1 + odds) * jnp.expm1(step))

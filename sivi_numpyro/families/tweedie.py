@@ -46,6 +46,12 @@ class Tweedie(Family):
         positive = log_peak(log_rate, shape) - log_y - jnp.exp(log_rate) * misfit
         return jnp.where(y > 0, positive, -jnp.exp((2 - power) * eta + log_unit))
 
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        log_phi, power = extra
+        rate = jnp.exp((2 - power) * eta - log_phi) / (2 - power)
+        amount = y * jnp.exp((1 - power) * jnp.where(y > 0, eta, 0) - log_phi) / (power - 1)
+        return -rate * jnp.expm1((2 - power) * step) - amount * jnp.expm1((1 - power) * step)
+
     def cumulative(self, y: Any, eta: Any, log_phi: Any, power: Any) -> Any:
         """Average the gamma distribution function over 128 counts that span the Poisson's mass."""
         xp, special = libraries(eta)

@@ -30,7 +30,7 @@ class Expansion(NamedTuple):
 
     def as_control_variate(self, z: Any, missed: Any, missed_slopes: Any) -> tuple[Any, Any]:
         """An unbiased `rise` of the likelihood itself, from what this misses at the first few of z."""
-        (values, slopes), few = self.rise(z), len(missed)
+        (values, slopes), few = self.rise(jnp.asarray(z)), len(missed)
         return values.at[:few].add(len(z) / few * missed), slopes.at[:few].add(len(z) / few * missed_slopes)
 
 

@@ -119,7 +119,7 @@ def test_a_guide_with_a_sparse_conditional_is_checked_and_corrected():
 
     y = np.arange(150) % 4
     guide, params = untrained(rates, y)
-    assert "auto_start_conditional_0" in params
+    assert "auto_start_block_mean" in params
     with pytest.warns(sn.FitWarning, match="does not match"):
         sn.from_svi(KEY, guide, params, y)
     posterior = sn.from_svi(KEY, guide, params, y, correct=True)
