@@ -115,7 +115,7 @@ def compare(name: str, data: Path, cache: Path) -> dict:
     table = pd.read_csv(data / case.file)
     table = table[case.spec.columns(table.columns)].dropna()
     points, width = sites(case.spec, table), len(Design.learn(case.spec.side.products, table).names)
-    fold_of_row = assign_folds(points, FOLDS, blocked=False, seed=0)
+    fold_of_row = assign_folds(points, FOLDS, blocked=False, seed=0)[0]
     own, peer = [], []
     for fold in range(case.scored_folds):
         held_out = fold_of_row == fold

@@ -53,7 +53,7 @@ def compare(name: str, data: Path) -> pd.DataFrame:
     spec = replace(static.spec, formula=f"{static.spec.formula} + {term}")
     table = pd.read_csv(data / static.file)
     table = table[spec.columns(table.columns)].dropna().assign(period=lambda t: "y" + t.year.astype(str))
-    held_out = assign_folds(sites(spec, table), FOLDS, blocked=False, seed=0) == 0
+    held_out = assign_folds(sites(spec, table), FOLDS, blocked=False, seed=0)[0] == 0
     yearly = replace(static, mgcv_formula=f"{static.mgcv_formula} + {_YEARLY}")
     fits = {
         "space-time": partial(ours, spec, table, held_out),

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from sivi_numpyro.regression.linear_predictor import LinearPredictor as LinearPredictor
     from sivi_numpyro.regression.loading import load as load
     from sivi_numpyro.regression.spec import SpatialGLMM as SpatialGLMM
+    from sivi_numpyro.regression.spec import cross_validate as cross_validate
     from sivi_numpyro.spatial.bases.bisquare import bisquare_basis as bisquare_basis
     from sivi_numpyro.spatial.bases.matern import matern_basis as matern_basis
     from sivi_numpyro.spatial.bases.moran import moran_basis as moran_basis
@@ -51,6 +52,7 @@ _HOMES = {
     "bisquare_basis": "spatial.bases.bisquare",
     "simulate": "spatial.simulation",
     "SpatialGLMM": "regression.spec",
+    "cross_validate": "regression.spec",
     "LinearPredictor": "regression.linear_predictor",
     "load": "regression.loading",
 }

@@ -55,6 +55,10 @@ def _limit(text: str) -> float | None:
     return None if text == "auto" else _FINITE(text)
 
 
+def _folds(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 def _family(text: str) -> str | list[tuple[str, str]]:
     if "=" not in text:
         return text
@@ -75,8 +79,17 @@ def build_parser() -> argparse.ArgumentParser:
         ("predict", "predict the rows of a table or the cells of a raster from a saved fit", _predict),
         ("total", "add up predictions, such as a grid's cells for each year", _total),
         ("effect", "show one term of a saved fit: a curve, a map or its levels", _effect),
+        ("summary", "print the model, estimates and checks of a saved fit", _summary),
+        ("residuals", "test and plot the quantile residuals of a saved fit", _residuals),
+        ("marginal", "average the predictions of a saved fit over a table, along one column", _marginal),
+        ("cross-validate", "rank formulas or saved fits by their held-out log score", _cross_validate),
+        (
+            "report",
+            "write one HTML file of a saved fit: estimates, checks, effects, residuals, maps",
+            _report,
+        ),
     ):
-        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         add_arguments(command)
         command.add_argument("--seed", type=_SEED, default=0, metavar="N", help="random seed (default: 0)")
         command.add_argument("--debug", action="store_true", help="show the traceback of an error")
@@ -94,7 +107,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("formula", help='in quotes, such as "count ~ forest + altitude"')
     parser.add_argument("--out", metavar="FILE", help="save the fit here, as NetCDF, for predict")
     _map_options(parser, "map the fitted mean and sd, without any offset")
+    _model_options(parser)("--draws", type=_COUNT, metavar="N", help="number of posterior draws to keep")
+    _table_options(parser)
 
+
+def _model_options(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    """Returns what adds one more option of inference."""
     add = parser.add_argument_group("model").add_argument
     add("--coords", nargs=2, metavar=("X", "Y"), help="columns of x and y, or lon and lat, for a field")
     add(
@@ -131,8 +149,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("inference").add_argument
     add("--method", choices=("sivi", "nuts", "mh"), default="sivi", help="default: sivi")
-    add("--draws", type=_COUNT, metavar="N", help="number of posterior draws to keep")
-    _table_options(parser)
+    return add
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
@@ -170,6 +187,62 @@ def _effect(parser: argparse.ArgumentParser) -> None:
     _new_row_options(parser)
 
 
+def _summary(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", help="a file saved by fit --out")
+    parser.add_argument("--out", metavar="FILE", help="save the estimates as a table")
+    _level_option(parser)
+
+
+def _residuals(parser: argparse.ArgumentParser) -> None:
+    add = _fit_and_its_table(parser)
+    add("--out", metavar="FILE", help="save the table with its residuals")
+    add("--plot", metavar="PNG", help="plot them against quantiles, expected values, covariates and the map")
+    add("--outline", metavar="FILE", help="a GIS file of borders or coasts to draw on the map")
+
+
+def _marginal(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", help="a file saved by fit --out")
+    add("table", help="the rows to average over, such as those that were fitted")
+    add("column", help="any that the formula reads")
+    add("--at", nargs="+", action="extend", metavar="VALUE", help="default: its levels, or over its range")
+    add("--out", metavar="FILE", help="save the curve as a table")
+    add("--plot", metavar="PNG", help="plot the curve with its interval")
+    _prediction_options(parser)
+    _new_row_options(parser)
+
+
+def _cross_validate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("table", help="as for fit")
+    add("models", nargs="+", metavar="model", help="a formula, with the model options below, or a saved fit")
+    add("--folds", type=_folds, default=5, help="their number (default: 5), or a column that assigns them")
+    add("--blocked", action="store_true", help="hold out spatial blocks instead of random rows")
+    add("--out", metavar="FILE", help="save the ranking as a table")
+    _level_option(parser)
+    _model_options(parser)
+    _table_options(parser)
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    add = _fit_and_its_table(parser)
+    add("--out", required=True, metavar="HTML", help="the file to write")
+    add("--outline", metavar="FILE", help="a GIS file of borders or coasts to draw on maps")
+    _level_option(parser)
+
+
+def _fit_and_its_table(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    parser.add_argument("fit", help="a file saved by fit --out")
+    parser.add_argument("table", help="the table that was fitted")
+    parser.add_argument("--count-points", action="store_true", help="as in fit")
+    _table_options(parser)
+    return parser.add_argument
+
+
+def _level_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--level", type=_LEVEL, default=0.95, help="of the interval (default: 0.95)")
+
+
 def _map_options(parser: argparse.ArgumentParser, meaning: str) -> None:
     add = parser.add_argument_group("map").add_argument
     add("--map", metavar="PNG", help=meaning)
@@ -195,7 +268,7 @@ def _prediction_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _new_row_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--level", type=_LEVEL, default=0.95, help="of the interval (default: 0.95)")
+    _level_option(parser)
     add = parser.add_argument_group("the rows").add_argument
     add("--coords", nargs=2, metavar=("X", "Y"), help="the columns of the sites, if not those of the fit")
     add("--grid", type=_POSITIVE, metavar="SIZE", help="use cells of this size over the sites or polygons")

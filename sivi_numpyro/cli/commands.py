@@ -62,10 +62,10 @@ def predict(options: Namespace) -> None:
     outputs.check(options.out, PLACED, inputs.paths(options))
     _check_map(options)
     whole, outline = models.load(options.fit), shapes.outline(options)
-    fitted, switches = _switched(options, whole)
+    fitted, switches = models.switched(options, whole)
     by = [options.by] if options.by else []
     sites = list(fitted.coords or ()) if options.map else []
-    rows = inputs.to_predict(options, fitted, [*_columns(options, fitted), *by, *sites], either=by)
+    rows = inputs.to_predict(options, fitted, [*models.columns_for(options, fitted), *by, *sites], either=by)
     values = fitted.predict(rows, exceed=options.exceed, **switches)
     results = Results.of(rows, values, _siting(fitted), _kept_apart(options, fitted, by))
     if len(empty := results.table.index[results.table["mean"].isna()]):
@@ -84,10 +84,10 @@ def predict(options: Namespace) -> None:
 def total(options: Namespace) -> None:
     outputs.check(options.out, TABLE_SUFFIXES, inputs.paths(options))
     outputs.check(options.plot, PICTURE, inputs.paths(options))
-    fitted, switches = _switched(options, models.load(options.fit))
+    fitted, switches = models.switched(options, models.load(options.fit))
     by = _kept_apart(options, fitted, options.by or [])
     weight = [options.weight] if isinstance(options.weight, str) else []
-    rows = inputs.to_predict(options, fitted, [*_columns(options, fitted), *by, *weight], either=by)
+    rows = inputs.to_predict(options, fitted, [*models.columns_for(options, fitted), *by, *weight], either=by)
     inputs.warn_of_repeats(rows, fitted, by)
     totals = fitted.total(rows, weight=options.weight, by=by or None, **switches)
     printing.table(totals, options.out, first=["median", "lower", "upper"])
@@ -120,19 +120,6 @@ def effect(options: Namespace) -> None:
         with outputs.drawing():
             axes = plots.effect(fitted, term, rows, level=options.level, outline=outline)
             printing.plot(axes[0].figure, options.plot)
-
-
-def _switched(options: Namespace, fitted: Any) -> tuple[Any, dict[str, Any]]:
-    """The fit, and the options that `predict` and `total` share."""
-    switches = {name: getattr(options, name) for name in ("scale", "level", "seed", "part")}
-    switches |= {"field": not options.no_field, "groups": not options.no_groups}
-    return models.without_offsets(fitted) if options.no_offset else fitted, switches
-
-
-def _columns(options: Namespace, fitted: Any) -> list[str]:
-    return fitted.columns_for(
-        field=not options.no_field, groups=not options.no_groups, scale=options.scale, part=options.part
-    )
 
 
 def _siting(fitted: Any) -> Siting:

@@ -29,7 +29,8 @@ MAX_ROWS = 20_000_000
 def paths(options: Namespace) -> list[str]:
     """Every file that the command reads."""
     names = ("fit", "table", "neighbours", "domain", "polygons", "outline")
-    given = [*(getattr(options, name, None) for name in names), *getattr(options, "rasters", ())]
+    given = [getattr(options, name, None) for name in names]
+    given += [*getattr(options, "rasters", ()), *getattr(options, "models", ())]
     return [shapes.path_and_layer(_band_and_path(path)[1])[0] for path in given if path is not None]
 
 
@@ -137,6 +138,14 @@ def listed_apart(options: Namespace, fitted: Any) -> list[str]:
     ]
 
 
+def as_values(texts: list[str], are_labels: bool) -> list[Any]:
+    """The distinct values among some typed ones."""
+    numbers = pd.to_numeric(pd.Series(texts), errors="coerce")
+    # As numbers, years sort and plot in order; but the labels 1.1 and 1.10 are not the same.
+    is_same = numbers.notna().all() and (not are_labels or list(map(label, numbers)) == texts)
+    return list(dict.fromkeys(numbers.tolist() if is_same else texts))
+
+
 def warn_of_repeats(rows: Any, fitted: Any, by: Sequence[str]) -> None:
     """Before a total, warn if the table holds the same sites for each value of a column, such as the year."""
     if not isinstance(rows, pd.DataFrame) or (sites := _coordinates(rows, fitted.coords or ())) is None:
@@ -198,13 +207,7 @@ def _constants(texts: Sequence[str], labels: Collection[str]) -> dict[str, list[
         if not parts or "" in parts:
             raise ValueError(f"--set {text}: write NAME=VALUE, or NAME=VALUE,VALUE for several")
         written.setdefault(name, []).extend(parts)
-    constants = {}
-    for name, parts in written.items():
-        numbers = pd.to_numeric(pd.Series(parts), errors="coerce")
-        # As numbers, years sort and plot in order; but the labels 1.1 and 1.10 are not the same.
-        is_same = numbers.notna().all() and (name not in labels or list(map(label, numbers)) == parts)
-        constants[name] = list(dict.fromkeys(numbers.tolist() if is_same else parts))
-    return constants
+    return {name: as_values(parts, name in labels) for name, parts in written.items()}
 
 
 def _repeated(frame: pd.DataFrame, constants: dict[str, list[Any]]) -> pd.DataFrame:

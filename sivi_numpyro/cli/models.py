@@ -33,9 +33,12 @@ def described(options: Namespace, formula: str) -> Any:
     """The `SpatialGLMM` of a formula and the model options."""
     from sivi_numpyro.regression.spec import SpatialGLMM
 
-    given = {name: getattr(options, name) for name in _MODEL_OPTIONS if getattr(options, name) is not None}
-    crs = options.crs if options.coords else None
-    return SpatialGLMM(formula, crs=crs, domain=shapes.domain(options), **given)
+    return SpatialGLMM(formula, crs=options.crs if options.coords else None, **given_options(options))
+
+
+def given_options(options: Namespace) -> dict[str, Any]:
+    values = {name: getattr(options, name) for name in _MODEL_OPTIONS} | {"domain": shapes.domain(options)}
+    return {name: value for name, value in values.items() if value is not None and value is not False}
 
 
 def load(path: str) -> Any:
@@ -49,6 +52,19 @@ def load(path: str) -> Any:
     return fitted
 
 
+def switched(options: Namespace, fitted: Any) -> tuple[Any, dict[str, Any]]:
+    """The fit, and the options that its predictions share."""
+    switches = {name: getattr(options, name) for name in ("scale", "level", "seed", "part")}
+    switches |= {"field": not options.no_field, "groups": not options.no_groups}
+    return without_offsets(fitted) if options.no_offset else fitted, switches
+
+
+def columns_for(options: Namespace, fitted: Any) -> list[str]:
+    return fitted.columns_for(
+        field=not options.no_field, groups=not options.no_groups, scale=options.scale, part=options.part
+    )
+
+
 def without_offsets(fitted: Any) -> Any:
     """The fit of a rate or a relative risk; the very same object if it has no offset."""
     kept = [[one for one in p.effects if not isinstance(one, Offset)] for p in fitted.predictors]
@@ -59,15 +75,17 @@ def without_offsets(fitted: Any) -> Any:
     )
 
 
-def to_fit(options: Namespace, specs: Sequence[Any], labels: str | None) -> pd.DataFrame:
+def to_fit(
+    options: Namespace, specs: Sequence[Any], labels: str | None = None, whole: bool = False
+) -> pd.DataFrame:
     """The table, with the rasters' bands at its sites, or the rasters' cells with its points counted.
 
-    It has the columns of all of `specs`, and one more of `labels`.
+    It has the columns of all of `specs`, one more of `labels`, and with `whole` all the others too.
     """
     if is_tiff(options.table):
         raise ValueError(f"{options.table} is a GeoTIFF; fit a table of sites, and add it with --rasters")
     spec = next((one for one in specs if one.coords), specs[0])
-    columns = [name for one in specs for name in named_columns(one)] + ([labels] if labels else [])
+    columns = [name for one in specs for name in _named_columns(one)] + ([labels] if labels else [])
     columns = list(dict.fromkeys(columns))
     sources = inputs.covariates(options.rasters, columns, options.crs)
     bands = {band for source in sources for band in source.data_vars}
@@ -77,12 +95,14 @@ def to_fit(options: Namespace, specs: Sequence[Any], labels: str | None) -> pd.D
             raise ValueError("--count-points needs --rasters to count in, and one name as the response")
         wanted = list(spec.coords or ())
     # A column of WKT is the table's geometry only if something needs one, since points bring a field.
-    needs_polygons = not options.neighbours and any(
+    needs_polygons = not getattr(options, "neighbours", None) and any(
         "neighbours" in one.needs and not one.neighbours for one in specs
     )
-    needs_sites = not spec.coords and ("coords" in spec.needs or options.map or options.crs or sources)
+    needs_sites = not spec.coords and (
+        "coords" in spec.needs or getattr(options, "map", None) or options.crs or sources
+    )
     wkt = bool(needs_polygons or needs_sites or spec.coords == FROM_GEOMETRY) and not options.polygons
-    frame = inputs.table(options, wanted, wkt=wkt, **_kinds(specs, columns, labels))
+    frame = inputs.table(options, wanted, wkt=wkt, keep_others=whole, **_kinds(specs, columns, labels))
     siting = Siting(None, None)
     if spec.coords not in (None, FROM_GEOMETRY) and sources:
         axes = Coordinates.learn(spec.coords, spec.coord_kind, frame)
@@ -119,7 +139,7 @@ def with_areas(options: Namespace, spec: Any, frame: pd.DataFrame) -> tuple[Any,
     return spec, frame
 
 
-def named_columns(spec: Any) -> list[str]:
+def _named_columns(spec: Any) -> list[str]:
     """The columns that a model reads from a file. Sites that came from geometries are not among them."""
     try:
         columns = spec.columns([])

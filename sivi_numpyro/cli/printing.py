@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+from scipy import stats
 
 from sivi_numpyro.cli import outputs
 from sivi_numpyro.cli.tables import write_table
@@ -12,6 +13,7 @@ _MAX_PRINTED_ROWS = 40
 
 
 def describe(fitted: Any, level: float = 0.95) -> None:
+    """The model, what ran, the estimates, and how many checks failed."""
     spec, rank = fitted.spec, f"rank {fitted.rank}, " if fitted.rank else ""
     print(f"{spec.formula}  ({spec.likelihood.name}, {fitted.num_rows:,} rows, {rank}{fitted.method})")
     for name, text in spec.formulas:
@@ -36,6 +38,14 @@ def table(values: pd.DataFrame, path: str | None, first: Sequence[str] = ()) -> 
     print(values[order].to_string(float_format=number, max_rows=_MAX_PRINTED_ROWS))
     if path is not None:
         print(f"Saved {len(values):,} rows to {path}")
+
+
+def residual_test(residuals: pd.Series) -> str:
+    values = residuals.dropna()
+    return (
+        f"{len(values):,} residuals have mean {values.mean():.3f} and sd {values.std():.3f}. "
+        f"Kolmogorov-Smirnov test against the standard normal: p = {stats.kstest(values, 'norm').pvalue:.3g}."
+    )
 
 
 def plot(figure: Any, path: str) -> None:

@@ -6,19 +6,30 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import stats
 
 from sivi_numpyro.diagnostics.contours import contours, is_surface
 from sivi_numpyro.diagnostics.draws import aligned_tables
 from sivi_numpyro.diagnostics.maps import band_maps, combined, facets, maps, surface
+from sivi_numpyro.diagnostics.residual_plots import residual_qq, residuals
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["densities", "effect", "facets", "index", "loss", "maps", "residual_qq", "surface"]
+__all__ = [
+    "densities",
+    "effect",
+    "facets",
+    "index",
+    "loss",
+    "maps",
+    "marginal",
+    "residual_qq",
+    "residuals",
+    "surface",
+]
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -27,6 +38,7 @@ _DEFAULT_PANELS = 9
 _MAX_PANELS = 60
 _MAX_NAMED_LEVELS = 60
 _MAX_BANDS = 12
+_MAX_RUG = 2000
 
 
 def densities(fits: Mapping[str, Any], *, parameters: Sequence[str] | None = None) -> np.ndarray:
@@ -145,19 +157,42 @@ def effect(
     return band_maps(places, effects[known], by, f"Effect of {term}", outline, crs)
 
 
-def residual_qq(residuals: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot `scores.quantile_residuals` (n,) against normal quantiles, with a pointwise 95% band."""
-    values = np.asarray(residuals, dtype=float)
-    if values.ndim != 1 or values.size == 0 or not np.isfinite(values).all():
-        raise ValueError("residuals must be a one-dimensional array of finite numbers.")
-    ranks = np.arange(1, len(values) + 1)
-    lower, expected, upper = stats.norm.ppf(stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, ranks[::-1]))
-    ax = ax or _new_axes()
-    ax.fill_between(expected, lower, upper, color="0.87", label="Pointwise 95% band")
-    ax.plot(expected, expected, color="0.3", linewidth=1)
-    ax.plot(expected, np.sort(values), ".", color=_COLOURS[0], markersize=4, label="Residuals")
-    ax.set(xlabel="Normal quantile", ylabel="Quantile residual")
-    ax.legend(loc="upper left")
+def marginal(
+    fitted: Any, frame: Any, column: str, *, ax: "Axes | None" = None, curve: Any = None, **options: Any
+) -> "Axes":
+    """Plot `fitted.marginal` on the column's own axis, with its interval and a rug of the frame's values.
+
+    Args:
+        curve: Its result, if that is at hand.
+        **options: Those of `FittedGLMM.marginal`.
+    """
+    curve, ax = fitted.marginal(frame, column, **options) if curve is None else curve, ax or _new_axes()
+    x = curve.index.to_timestamp() if isinstance(curve.index, pd.PeriodIndex) else curve.index
+    is_ordered = x.dtype.kind in "iufM"
+    if x.dtype.kind == "M" or is_ordered and column not in fitted.factor_columns and len(x) > 2:
+        x, curve = x.sort_values(), curve.iloc[x.argsort()]
+        ax.fill_between(x, curve["lower"], curve["upper"], color=_COLOURS[0], alpha=0.2, linewidth=0)
+        ax.plot(x, curve["median"], color=_COLOURS[0])
+        if (
+            column in getattr(frame, "columns", ())
+            and (own := np.asarray(frame[column])).dtype.kind in "iufM"
+        ):
+            rug = np.random.default_rng(0).permutation(np.unique(own))[:_MAX_RUG]
+            ax.plot(
+                rug, np.full(len(rug), 0.015), "|", color="0.2", alpha=0.3, transform=ax.get_xaxis_transform()
+            )
+    else:
+        places = x if is_ordered else np.arange(len(x))
+        ax.vlines(places, curve["lower"], curve["upper"], color=_COLOURS[0], alpha=0.6)
+        ax.plot(places, curve["median"], "o", color=_COLOURS[0])
+        if len(x) <= _MAX_NAMED_LEVELS // 2:
+            labels = [f"{value!s:.20}" for value in x]
+            ax.set_xticks(places, labels, parse_math=False, rotation=60 * (sum(map(len, labels)) > 50))
+    subject = options.get("part") or fitted.spec.likelihood.predicted or fitted.spec.response
+    ax.set_xlabel(column, parse_math=False)
+    ax.set_ylabel(
+        f"Mean of {subject}" + ", on the link scale" * (options.get("scale") == "link"), parse_math=False
+    )
     return ax
 
 

@@ -98,3 +98,8 @@ class Likelihood:
     @property
     def couples_rows(self) -> bool:
         return self.components[0].family.couples_rows
+
+    @property
+    def predicted(self) -> str:
+        """The linear predictor that users mean when they predict; empty for the expected response."""
+        return self.components[0].name * self.components[0].family.predicts_main

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -20,15 +20,15 @@ from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.regression import effects, fragile_means, prediction, storage, totals
+from sivi_numpyro.regression import effects, fragile_means, marginals, prediction, residuals, storage, totals
 from sivi_numpyro.regression.new_rows import NewRows
+from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.predictor import Predictor, in_part
-from sivi_numpyro.regression.totals import MAX_DRAW_CELLS
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
 from sivi_numpyro.terms.effect import find_all
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import FitWarning, require_count
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -55,6 +55,7 @@ class FittedGLMM:
     stages: tuple[str, ...] = ()
     route: str = ""
     posterior: Posterior | None = None
+    _seen: Observations | None = None
     _pointwise: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
     @property
@@ -198,15 +199,7 @@ class FittedGLMM:
         if is_raster(frame):
             raise ValueError("predict_draws takes a table; predict and total also take a raster")
         new = self._new_rows(frame, scale, field, groups, seed, part)
-        shape = (new.num_draws, len(new.table))
-        if shape[0] * shape[1] > MAX_DRAW_CELLS:
-            raise ValueError(
-                f"{shape[0]} draws of {shape[1]} rows would take over 2 GB; use predict or total, or pass at "
-                f"most {MAX_DRAW_CELLS // shape[0]} rows at a time"
-            )
-        draws = np.full(shape, np.nan)
-        for positions, values in prediction.joint_draws(new):
-            draws[:, positions] = values.T
+        draws = prediction.all_draws(new)
         new.warn(stacklevel=2)
         return draws
 
@@ -236,14 +229,113 @@ class FittedGLMM:
             `mean`, `sd`, `lower`, `upper`, `median` and `log_sd` for each value of `by`, or in one row called
             "total". The last is the sd of the log, and is missing unless every draw is positive.
         """
-        options: dict[str, Any] = {
-            "scale": scale,
-            "field": field,
-            "groups": groups,
-            "seed": seed,
-            "part": part,
-        }
-        return totals.summary(self._totals(frame, weight, by, **options).draws()[0], level)
+        rows = self._totals(frame, weight, by, scale=scale, field=field, groups=groups, seed=seed, part=part)
+        return totals.summary(rows.draws()[0], level)
+
+    def total_draws(
+        self, frame: Any, *, weight: float | str = 1.0, by: str | Sequence[str] | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """The draws behind `total`: a row for each draw and a column for each total, for ratios and trends.
+
+        `options` are the `scale`, `field`, `groups`, `seed` and `part` of `total`.
+        """
+        return self._totals(frame, weight, by, **options).draws()[0]
+
+    def weighted_mean(
+        self,
+        frame: Any,
+        column: str,
+        *,
+        weight: float | str = 1.0,
+        by: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Σ weight × density × column / Σ weight × density: a centre of gravity, or a stock's mean depth.
+
+        The arguments and the result are as in `total_draws` and `total`, but there is no `log_sd`.
+        """
+        is_longitude = self.coord_kind == "lonlat" and column == (self.coords or [None])[0]
+        draws = self._totals(frame, weight, by, column, **options).weighted_mean(column, is_longitude)
+        return totals.summary(draws, level).drop(columns="log_sd")
+
+    def area_occupied(
+        self,
+        frame: Any,
+        *,
+        weight: float | str = 1.0,
+        by: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """(Σ weight × density)² / Σ weight × density²: the effective area, in the unit of `weight`.
+
+        It is the whole area if the density is even (Thorson and others, 2016). The arguments and the result
+        are as in `total_draws` and `total`.
+        """
+        return totals.summary(self._totals(frame, weight, by, **options).area_occupied(), level)
+
+    def marginal(
+        self, frame: Any, column: str, *, at: Any = None, level: float = 0.95, seed: int = 0, **options: Any
+    ) -> pd.DataFrame:
+        """The mean prediction over the complete rows of `frame`, with one column set to each value in turn.
+
+        Args:
+            column: Any that the formula reads, however it enters.
+            at: The values. By default a factor's levels, or 25 over the range of a number or a date.
+            level, seed, **options: As in `predict`, with its `scale`, `field`, `groups` and `part`.
+
+        Returns:
+            `mean`, `sd`, `lower`, `upper` and `median`, indexed by value.
+        """
+        needed = self.columns_for(**options)
+        table = columns.as_pandas(self._siting.table(frame, needed))
+        rows_of = partial(self._new_rows, seed=seed, **options)
+        factors = [one for one in find_all(self.predictors, Expression) if len(one.levels or ()) > 2]
+        is_factor = column in self.factor_columns or any(one.columns == [column] for one in factors)
+        draws = marginals.draws(rows_of, table, needed, column, at, is_factor)
+        return totals.summary(draws, level).drop(columns="log_sd")
+
+    def residuals(self, frame: Any, *, seed: int = 0, with_expected: bool = False) -> Any:
+        """Randomised quantile residuals of the fitted rows, which are standard normal if the model is right.
+
+        They are taken at one posterior draw. At the posterior mean, or over all draws, they would be too
+        small, since the fields have been fitted to the same rows.
+
+        Args:
+            frame: The table that was fitted, or some of its rows.
+            seed: Picks the draw, and breaks the ties of counts.
+            with_expected: Return a frame of `residual` and `expected`, the expected response at that draw.
+
+        Returns:
+            A Series on the index of `frame`, missing in rows that cannot be used.
+        """
+        table = columns.as_pandas(self._siting.table(frame, self.columns_for(scale="observation")))
+        seen = Observations.of(self.spec, table)
+        found = residuals.at_one_draw(self._new_rows(seen.table, "observation", seed=seed), seen)
+        found = found.set_axis(seen.positions).reindex(range(len(table))).set_axis(table.index)
+        return found if with_expected else found["residual"]
+
+    def simulate(
+        self, frame: Any, *, num_draws: int = 500, scale: str = "observation", seed: int = 0
+    ) -> np.ndarray:
+        """Responses (num_draws, rows) of new surveys, with new fields, areas, series and groups in each.
+
+        Coefficients, smooths, sds and ranges come from the posterior. `predict_draws` keeps the fitted
+        fields instead. With one seed, `scale="response"` gives the means of the same observations.
+        """
+        total, draws = self.predictors[0].num_draws, list[np.ndarray]()
+        prediction.require_room(require_count("num_draws", num_draws), len(frame))
+        for start in range(0, num_draws, total):
+            own_seed = int(
+                np.random.default_rng([require_count("seed", seed, least=0), start]).integers(2**31)
+            )
+            fresh = [one.afresh((own_seed, k, 1), vars(self.spec)) for k, one in enumerate(self.predictors)]
+            new = replace(self, predictors=fresh)._new_rows(frame, scale, seed=own_seed)
+            count = min(total, num_draws - start)
+            draws.append(prediction.all_draws(new, np.arange(count) * total // count))
+        new.warn(stacklevel=2)
+        return np.concatenate(draws)
 
     def effect(
         self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0, part: str | None = None
@@ -267,20 +359,42 @@ class FittedGLMM:
         table = None if frame is None else self._siting.table(frame, needed)
         return self._siting.with_geometry(frame, effects.summarise(self.predictors, term, table, level, seed))
 
-    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """The draws in the user's units, with terms and levels as coordinates.
 
+        Both options need the fitted rows, which a loaded fit does not have.
+
         Args:
-            log_likelihood: Add each row's log-density in the response's own units, so that `az.compare` can
-                choose between families. A loaded fit has no rows to do this with.
+            log_likelihood: Add each row's log-density in the response's own units, as "y", so that
+                `az.compare` can choose between families.
+            posterior_predictive: Add a replicate of the response for each draw, for ArviZ's predictive
+                checks. The response and its log-likelihood then go by the response's name.
         """
         draws, layout = storage.layout(self.predictors)
+        if not (log_likelihood or posterior_predictive):
+            return inference_data.to_arviz(draws, num_chains=self.num_chains, **layout)
+        if self._pointwise is None or self._seen is None:
+            option = "log_likelihood" if log_likelihood else "posterior_predictive"
+            raise ValueError(f"{option} needs the training table, which a saved fit does not hold")
+        name, observed = self._seen.name.replace("/", " over ") if posterior_predictive else "y", {}
+        name += "_observed" * (name in (*draws, "rows", "chain", "draw"))
+        if posterior_predictive:
+            replicates = prediction.all_draws(self._new_rows(self._seen.table, "observation"))
+            observed[name], layout["dims"][name] = self._seen.y, ["rows"]
+            if self.spec.likelihood.values.constraint.is_discrete:
+                # ArviZ draws integers as bars.
+                observed[name], replicates = observed[name].astype(int), replicates.astype(int)
+            layout["posterior_predictive"] = {name: replicates}
         if log_likelihood:
-            if self._pointwise is None:
-                raise ValueError("log_likelihood needs the training table, which a saved fit does not hold")
             y, values = self._pointwise()
-            layout |= {"observed_data": {"y": y}, "log_likelihood": {"y": values}}
-            layout["dims"]["y"] = ["rows"]
+            is_by_site = len(y) < self.num_rows
+            name += "_by_site" * (is_by_site and posterior_predictive)
+            observed.setdefault(name, y)
+            layout["dims"][name], layout["log_likelihood"] = (
+                ["sites" if is_by_site else "rows"],
+                {name: values},
+            )
+        layout["observed_data"] = observed
         return inference_data.to_arviz(draws, num_chains=self.num_chains, **layout)
 
     def save(self, path: PathLike) -> None:

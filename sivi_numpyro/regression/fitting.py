@@ -10,15 +10,17 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from sivi_numpyro.inference.fit import fit as fit_model
 from sivi_numpyro.inference.posterior import Posterior, describe_stages
 from sivi_numpyro.regression import checks, row_noise
 from sivi_numpyro.regression.fitted import FittedGLMM
+from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.padding import padded
 from sivi_numpyro.regression.predictor import Predictor, in_part
-from sivi_numpyro.regression.preparation import Prepared, model_call, warnings_from
+from sivi_numpyro.regression.preparation import Prepared, model_call, prepare, warnings_from
 from sivi_numpyro.regression.term_sum import TermSum, own_draws
 from sivi_numpyro.terms.base import Block
 from sivi_numpyro.terms.effect import Draws
@@ -29,9 +31,15 @@ from sivi_numpyro.validation import FitWarning, require_count
 _Draws = dict[str, dict[str, np.ndarray]]
 
 
-def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) -> FittedGLMM:
-    """Draw from the posterior with the `options` of `sivi_numpyro.fit`, and check the result."""
+def fit(
+    spec: Options, seen: Observations, reference: pd.DataFrame, *, seed: int, **options: Any
+) -> FittedGLMM:
+    """Draw from the posterior with the `options` of `sivi_numpyro.fit`, and check the result.
+
+    `reference` is as in `Training`.
+    """
     key = jax.random.key(require_count("seed", seed, least=0))
+    parts = prepare(spec, seen, reference, padded=True)
     posteriors, problems, notes, routes = [], [], [], []
     predictors: dict[str, Predictor] = {}
     for k, prepared in enumerate(parts):
@@ -68,6 +76,7 @@ def fit(spec: Options, parts: Sequence[Prepared], *, seed: int, **options: Any) 
         stages=posterior.stages,
         route="; ".join(routes),
         posterior=posterior,
+        _seen=seen,
         _pointwise=partial(_pointwise, parts, posteriors),
     )
 

@@ -17,7 +17,7 @@ from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.padding import tiled
 from sivi_numpyro.regression.predictor import Predictor
-from sivi_numpyro.regression.preparation import learn, require_known_priors
+from sivi_numpyro.regression.preparation import learn, require_parameters
 from sivi_numpyro.regression.settling import settled
 from sivi_numpyro.regression.term_sum import own_draws
 from sivi_numpyro.terms.matrices import multiply
@@ -78,7 +78,7 @@ class LinearPredictor:
                 where = columns.first_row(table.index, missing.to_numpy())
                 raise ValueError(f"{column} is missing in {where}; drop such rows here and in the response")
         self._sum = learn(self._spec, "", table, table, units)
-        require_known_priors(self._spec, {"": self._sum})
+        require_parameters("priors", dict(self._spec.priors), {"": self._sum})
         self._designs = [tiled(design) for design in self._sum.designs]
 
     def __call__(self) -> Array:

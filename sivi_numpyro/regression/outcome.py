@@ -42,9 +42,8 @@ class Outcome:
     @cached_property
     def role(self) -> Role | None:
         """The one linear predictor that is asked about, or None for the whole response."""
-        first = self.spec.likelihood.components[0]
-        if self.part is None and first.family.predicts_main and self.scale != "observation":
-            return self.spec.likelihood.roles[first.name]
+        if self.part is None and self.spec.likelihood.predicted and self.scale != "observation":
+            return self.spec.likelihood.roles[self.spec.likelihood.predicted]
         return None if self.part is None else self._role
 
     @property

@@ -19,6 +19,8 @@ from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.predictor import Chunk, Predictor
 from sivi_numpyro.spatial.summaries import COLUMNS, summarise_draws
 
+MAX_DRAW_CELLS = 2**28
+
 _SCORE_DRAWS = 500
 
 
@@ -90,6 +92,24 @@ def joint_draws(new: NewRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield positions, new.outcome.observations(chunk, map(random_for, chunk.keys()), new.seed)
 
 
+def all_draws(new: NewRows, chosen: np.ndarray | None = None) -> np.ndarray:
+    """Joint draws (S, rows), or only the `chosen` ones of them. Rows that cannot be predicted are NaN."""
+    shape = (new.num_draws if chosen is None else len(chosen), len(new.table))
+    require_room(*shape)
+    draws = np.full(shape, np.nan)
+    for positions, values in joint_draws(new):
+        draws[:, positions] = values.T if chosen is None else values.T[chosen]
+    return draws
+
+
+def require_room(num_draws: int, num_rows: int) -> None:
+    if num_draws * num_rows > MAX_DRAW_CELLS:
+        raise ValueError(
+            f"{num_draws} draws of {num_rows} rows would take over 2 GB; use predict or total, or pass at "
+            f"most {MAX_DRAW_CELLS // num_draws} rows at a time"
+        )
+
+
 def with_joint_noise(chunk: Chunk) -> Chunk:
     return replace(chunk, linears={name: one.with_joint_noise() for name, one in chunk.linears.items()})
 
@@ -152,17 +172,24 @@ def _coupled_scores(new: NewRows, y: np.ndarray) -> np.ndarray:
 def in_full(new: NewRows, draws: slice) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """For each component, its link and its parameters (n, s) in a few joint `draws`, and its `key` (n,).
 
-    Rows that cannot be predicted are NaN.
+    Where the family can integrate it out, the link's noise is not drawn, and its sd is the `spread`. Rows
+    that cannot be predicted are NaN.
     """
-    shape = (len(new.table), len(range(new.num_draws)[draws]))
-    found: list[dict[str, np.ndarray]] = [{} for _ in new.outcome.components]
-    for positions, chunk in new.map(with_joint_noise):
-        for component, arrays in zip(new.outcome.components, found, strict=True):
-            eta, sites = chunk.linears[component.name].values, new.outcome.sites(component, chunk)
+    components, shape = new.outcome.components, (len(new.table), len(range(new.num_draws)[draws]))
+    kept = [one.name for one in components if one.family.integrates]
+
+    def work(chunk: Chunk) -> Chunk:
+        drawn = {name: one.with_joint_noise() for name, one in chunk.linears.items() if name not in kept}
+        return replace(chunk, linears=chunk.linears | drawn)
+
+    found: list[dict[str, np.ndarray]] = [{} for _ in components]
+    for positions, chunk in new.map(work):
+        for component, arrays in zip(components, found, strict=True):
+            linear, sites = chunk.linears[component.name], new.outcome.sites(component, chunk)
             if sites.pop("key", None) is not None:
                 arrays.setdefault("key", np.zeros(shape[0], np.int64))[positions] = chunk.key[: chunk.size]
-            for name, values in (sites | {"": eta}).items():
-                own = np.broadcast_to(values, eta.shape)[: chunk.size, draws]
+            for name, values in (sites | {"": linear.values, "spread": linear.spread}).items():
+                own = np.broadcast_to(values, linear.deviations.shape)[: chunk.size, draws]
                 arrays.setdefault(name, np.full(shape, np.nan))[positions] = own
     return [(arrays.pop("", np.full(shape, np.nan)), arrays) for arrays in found]
 

@@ -2,8 +2,8 @@
 
 import hashlib
 import zlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,10 @@ class Predictor:
 
     def seed(self, seed: int, position: int) -> Seed:
         return seed, zlib.crc32(self.stream.encode()) if self.stream else position
+
+    def afresh(self, seed: Seed, options: Mapping[str, Any]) -> "Predictor":
+        """With new random effects; see `Effect.afresh`."""
+        return replace(self, effects=[effect.afresh(seed, options) for effect in self.effects])
 
     def quantities(self) -> Iterator[Draws]:
         """Everything that has draws, in the order of the summary."""

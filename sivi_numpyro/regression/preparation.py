@@ -1,7 +1,7 @@
 """From complete rows to terms, a model and its arguments."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpyro.distributions import Distribution
 
 from sivi_numpyro.families.base import StandIn
 from sivi_numpyro.families.likelihood import Component, Role
@@ -58,14 +59,15 @@ def prepare(
         _prepare(spec, one, observations.of_component(one), reference, padded)
         for one in spec.likelihood.components
     ]
-    require_known_priors(spec, {name: one[1] for part in parts for name, one in part.predictors.items()})
+    sums = {name: one[1] for part in parts for name, one in part.predictors.items()}
+    require_parameters("priors", dict(spec.priors), sums)
     return parts
 
 
-def require_known_priors(spec: Options, predictors: dict[str, TermSum]) -> None:
+def require_parameters(option: str, given: Iterable[str], predictors: dict[str, TermSum]) -> None:
     names = [in_part(part, name) for part, one in predictors.items() for name in one.training.names]
-    if unknown := [name for name, _ in spec.priors if name not in names]:
-        raise ValueError(f"priors: {unknown[0]!r} is not a parameter; they are {columns.listed(names, 40)}")
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"{option}: {unknown[0]!r} is not a parameter; they are {columns.listed(names, 40)}")
 
 
 def model_call(parts: Sequence[Prepared]) -> ModelCall:
@@ -102,11 +104,13 @@ def learn(
     weights: Any = 1.0,
     padded: bool = False,
     integrates: bool = False,
+    known: Mapping[str, Distribution] | None = None,
 ) -> TermSum:
     """Learn the terms of the linear predictor `name` from the complete rows of `table`.
 
     Args:
         response: Sets the predictor's units and guides its coordinates. Without one, the units are given.
+        known: Priors, by row of the summary, that replace those of `spec`.
     """
     side, zeros = spec.sides[name], np.zeros(len(table))
     with blaming(in_part(name, "formula")):
@@ -126,9 +130,8 @@ def learn(
         y, standard = units.standardise(family, response.y, offset)
 
     prefix = in_part(name, "")
-    priors = {
-        row.removeprefix(prefix): prior_from_text(text) for row, text in spec.priors if row.startswith(prefix)
-    }
+    given = {row: prior_from_text(text) for row, text in spec.priors} | dict(known or {})
+    priors = {row.removeprefix(prefix): prior for row, prior in given.items() if row.startswith(prefix)}
     fixed.settle(units, priors)
     training = Training(
         table=table,
@@ -173,7 +176,7 @@ def _prepare(
             continue
         stand_in = family.stand_in(role.site, seen.y, seen.key)
         own = seen if stand_in is None or stand_in.rows is None else seen.take(stand_in.rows)
-        response = stand_in or _parameter_units(role, predictors[component.name][1].units)
+        response = stand_in or parameter_units(role, predictors[component.name][1].units)
         options: dict[str, Any] = {"padded": padded, "integrates": family.integrates and role.site is None}
         with warnings_from(role.name):
             one = learn(
@@ -207,7 +210,7 @@ def _prepare(
     return Prepared(component, seen, predictors, separation, model, designs, data)
 
 
-def _parameter_units(role: Role, main: Units) -> Units:
+def parameter_units(role: Role, main: Units) -> Units:
     """A parameter's linear predictor is centred on its typical value for a response of this size."""
     family = role.component.family
     typical = main.restore(family, {site: one.typical for site, one in family.parameters.items()})

@@ -1,17 +1,19 @@
 """`SpatialGLMM`: a spatial regression described by a formula and column names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from sivi_numpyro.regression import cross_validation, fitting
+from sivi_numpyro.regression import cross_validation, fitting, simulation
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.preparation import ModelCall, model_call, prepare
 from sivi_numpyro.regression.settling import settled
+from sivi_numpyro.validation import blaming
 
 
 @dataclass(frozen=True)
@@ -70,10 +72,32 @@ class SpatialGLMM(Options):
         """
         spec, table = settled(self, frame)
         seen = Observations.of(spec, table)
-        parts = prepare(spec, seen, seen.table, padded=True)
-        return fitting.fit(
-            spec, parts, seed=seed, method=method, num_draws=num_draws, progress_bar=progress_bar
-        )
+        options: dict[str, Any] = {
+            "seed": seed,
+            "method": method,
+            "num_draws": num_draws,
+            "progress_bar": progress_bar,
+        }
+        return fitting.fit(spec, seen, seen.table, **options)
+
+    def simulate(
+        self,
+        frame: Any,
+        *,
+        values: Mapping[str, float] | None = None,
+        num_draws: int = 500,
+        scale: str = "observation",
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Responses (num_draws, rows) from the model before any fit, for power analyses and prior checks.
+
+        Args:
+            frame: The rows of the survey. If it has the response, the default priors take their level and
+                unit from that, as in `fit`; otherwise these are 0 and 1.
+            values: Maps rows of the summary to numbers in its units. The rest are drawn from their priors.
+            scale: As in `predict`. With one seed, "response" gives the means of the same observations.
+        """
+        return simulation.from_priors(*settled(self, frame), values or {}, num_draws, scale, seed)
 
     def cross_validate(
         self,
@@ -113,3 +137,37 @@ class SpatialGLMM(Options):
         skipped = () if response else ("response", "weights")
         roles = self.roles(list(available))
         return list(dict.fromkeys(name for role, names in roles if role not in skipped for name in names))
+
+
+def cross_validate(
+    models: Any,
+    frame: Any,
+    *,
+    folds: int | str = 5,
+    blocked: bool = False,
+    level: float = 0.95,
+    seed: int = 0,
+    method: Any = "sivi",
+    progress_bar: bool = False,
+) -> pd.DataFrame:
+    """Rank models by their held-out log score, on the same folds of the rows that all of them can use.
+
+    Args:
+        models: Maps names to a `SpatialGLMM` or a fit of one. They must have the same response.
+        frame, folds, blocked, level, seed, method, progress_bar: As in `SpatialGLMM.cross_validate`.
+
+    Returns:
+        A row for each model, the best first: the mean `log_score` of a row (lower is better) and its `se`;
+        its `difference` from the best and the `difference_se` of that, from paired rows; the `coverage` of
+        the prediction intervals; and the number of `rows`. Errors count blocks, where rows came in blocks.
+    """
+    if not (isinstance(models, Mapping) and models):
+        raise ValueError('models must map names to models, such as {"plain": spec, "spatial": other}')
+    specs = {}
+    for name, model in models.items():
+        if not isinstance(spec := getattr(model, "spec", model), Options):
+            raise ValueError(f"models: {name} must be a SpatialGLMM or its fit, not {type(model).__name__}")
+        with blaming(str(name)):
+            specs[str(name)] = settled(spec, frame)
+    options = {"seed": seed, "method": method, "num_draws": 2000, "progress_bar": progress_bar}
+    return cross_validation.compare(specs, folds, blocked, level, options)

@@ -11,11 +11,11 @@ from scipy.sparse import csr_array
 
 from sivi_numpyro.diagnostics.draws import summarise
 from sivi_numpyro.formula import columns
+from sivi_numpyro.gis.axes import in_one_piece
 from sivi_numpyro.regression import fragile_means, prediction
 from sivi_numpyro.regression.new_rows import NewRows
+from sivi_numpyro.regression.prediction import MAX_DRAW_CELLS
 from sivi_numpyro.terms.base import warn
-
-MAX_DRAW_CELLS = 2**28
 
 # From the positions of some rows and their draws (rows, S), what is to be summed: (rows, S) or (rows, 1).
 Summand = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -84,11 +84,41 @@ class Totals:
                 f"{columns.first_row(self.frame.index, lacking)} has no prediction to add to the total"
             )
         frames = [pd.DataFrame(total.T, columns=self.index).rename_axis("draw") for total in sums]
-        if self.new.outcome.is_unbounded:
+        # A ratio of sums is not made by its few largest draws.
+        if self.new.outcome.is_unbounded and not summands:
             rows = pd.DataFrame(by_row, self.frame.index, ["mean", "most"])
             for message in fragile_means.of_totals(frames[0], self.owner, self.weights, rows):
                 warn(message, stacklevel=3)
         return frames
+
+    def weighted_mean(self, column: str, is_longitude: bool) -> pd.DataFrame:
+        """Draws (S, totals) of the mean of a column, weighted by each row's share of the total."""
+        values = columns.select(self.frame, [("column", [column])])[column]
+        if (missing := values.isna().to_numpy()).any():
+            raise ValueError(f"{column} is missing in {columns.first_row(self.frame.index, missing)}")
+        x = in_one_piece(columns.numbers(values), 360) if is_longitude else columns.numbers(values)
+        origin = x.mean()
+        total, moment = self.draws(lambda at, density: self._densities(at, density) * (x[at, None] - origin))
+        return origin + moment / _positive(total)
+
+    def area_occupied(self) -> pd.DataFrame:
+        """Draws (S, totals) of the area that would hold the total at the density that a typical unit sees."""
+        total, squares = self.draws(lambda at, density: np.square(self._densities(at, density), dtype=float))
+        return total**2 / _positive(squares)
+
+    def _densities(self, positions: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        if (negative := (draws.min(axis=1) < 0) | (self.weights[positions] < 0)).any():
+            where = columns.first_row(self.frame.index[positions], negative)
+            raise ValueError(f"the prediction or the weight can be negative in {where}, so it is no density")
+        return draws
+
+
+def _positive(sums: pd.DataFrame) -> pd.DataFrame:
+    if (is_empty := (sums <= 0).any()).any():
+        raise ValueError(
+            f"the total for {sums.columns[is_empty][0]} can be zero, and then has no centre or area"
+        )
+    return sums
 
 
 def summary(draws: pd.DataFrame, level: float) -> pd.DataFrame:

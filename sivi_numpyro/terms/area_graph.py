@@ -53,6 +53,12 @@ class Autoregression:
         sums = random.standard_normal((len(self.scales), count)) / self._sum_weights[:, None]
         return u + ((sums - membership @ u) / np.bincount(self.component)[:, None])[self.component]
 
+    def draw_mixed(self, random: np.random.Generator, share: np.ndarray) -> np.ndarray:
+        """Draws (areas, S) of a BYM2 effect of unit sd, of whose variance this has the `share` (S,)."""
+        structured = self.draw(random, len(share))
+        independent = random.standard_normal(structured.shape, np.float32)
+        return (np.sqrt(share) * structured + np.sqrt(1 - share) * independent).astype(np.float32)
+
     def log_determinant(self) -> float:
         """That of `whiten`. By Kirchhoff's theorem, it follows from the precision with one area tied down."""
         of_tied = np.log(abs(self._matrices[2].U.diagonal())).sum() / 2
@@ -97,6 +103,13 @@ class AreaGraph(Autoregression):
     def learn(cls, text: str, training: Training) -> "AreaGraph":
         surveyed = Expression.learn(text, training.reference, factor=True)
         area, edges = _matched(surveyed, training.options["neighbours"])
+        return cls(edges, *components_and_scales(edges, len(area.levels or [])), area)
+
+    @classmethod
+    def of(cls, area: Expression, neighbours: tuple[tuple[str, str], ...]) -> "AreaGraph":
+        """For a factor that has every label of `neighbours` among its levels."""
+        ends = columns.find_levels(pd.Series(np.array(neighbours, object).ravel()), area.levels or [])
+        edges = distinct_edges(ends.reshape(-1, 2))
         return cls(edges, *components_and_scales(edges, len(area.levels or [])), area)
 
     def note(self, term: str) -> str:

@@ -1,7 +1,8 @@
 """`areas(id)`: the BYM2 model on a graph of neighbours (Riebler, Sørbye, Simpson and Rue, 2016)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.terms.area_graph import AreaGraph
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed
+from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed, own_random
 from sivi_numpyro.terms.grouping import is_free
 from sivi_numpyro.terms.matrices import indicators
 
@@ -75,6 +76,11 @@ class AreaEffect(Effect):
 
     def part(self, rows: Rows, seed: Seed) -> Part:
         return Part(*self.effects.times(indicators(rows["level"])))
+
+    def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
+        graph = AreaGraph.of(self.area, options["neighbours"])
+        values = self.sd.values * graph.draw_mixed(own_random(seed, self.name), self.share.values)
+        return replace(self, effects=replace(self.effects, values=values.T))
 
     def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
         if table is not None:

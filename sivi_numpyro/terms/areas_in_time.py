@@ -146,10 +146,7 @@ class AreasInTimeEffect(StatesEffect):
         random = np.random.default_rng(
             [*seed, zlib.crc32(self.name.encode()), *np.array([position]).view("u4")]
         )
-        share = self.share.values
-        structured = self.graph.draw(random, len(share))
-        independent = random.standard_normal(structured.shape, np.float32)
-        return (np.sqrt(share) * structured + np.sqrt(1 - share) * independent).astype(np.float32)
+        return self.graph.draw_mixed(random, self.share.values)
 
     def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
         if table is not None:

@@ -42,6 +42,10 @@ class AtSites:
         steps = np.rint(deviations / step[:, None]).astype(np.int16)
         return cls(points, copies, keys[order], mean[order], step[order], steps[order])
 
+    def forgotten(self) -> "AtSites":
+        """The same sites, with no draws."""
+        return AtSites(self.points, self.copies, self.keys[:0], self.mean[:0], self.step[:0], self.steps[:0])
+
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance (n,) from each of `points` (n, d) to the nearest site, and which that is."""
         distance, site = self._tree.query(points)

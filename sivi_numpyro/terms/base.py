@@ -255,6 +255,6 @@ class Term(ABC):
         return []
 
 
-def warn(message: str, stacklevel: int = 6) -> None:
+def warn(message: str, stacklevel: int = 7) -> None:
     """Raise a `FitWarning`. From a term's `learn`, the default points at the caller of `SpatialGLMM.fit`."""
     warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)

@@ -29,6 +29,7 @@ class Detail:
         mean, drivers, response, rest: Shapes (nodes,), (C, S), (nodes, C) and (nodes, K). A field with
             several levels or times has the nodes of each in turn.
         holds_basis: Whether the basis too is interpolated from the nodes, as it is in the model.
+        is_forgotten: Whether to ignore the nodes' draws, and draw from the prior everywhere.
     """
 
     lattice: Lattice
@@ -41,6 +42,7 @@ class Detail:
     response: np.ndarray
     rest: np.ndarray
     holds_basis: bool = False
+    is_forgotten: bool = False
 
     def __post_init__(self) -> None:
         if len(self.mean) % len(self.lattice) or not len(self.mean) == len(self.response) == len(self.rest):
@@ -74,6 +76,7 @@ class Detail:
             unfold: With a domain, it takes points to where straight lines are as long as routes by water.
         """
         (indices, weights), beyond = located
+        beyond = beyond + (np.inf if self.is_forgotten else 0)
         count, neighbours = self.drivers.shape[1], process.around(positions)
         first = (level * len(process.positions) + neighbours) * len(self.lattice)
         is_known = (beyond == 0) & np.isin(positions, process.positions)

@@ -2,7 +2,7 @@
 
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -143,6 +143,13 @@ class Effect(ABC):
         finite = [np.isfinite(values.reshape(len(values), -1)).all(axis=1) for values in rows.values()]
         return [Doubt(~np.all(finite, axis=0), f"{self.name} is not a finite number", fatal=True)]
 
+    def afresh(self, seed: Seed, options: Mapping[str, Any]) -> "Effect":
+        """The term in a new survey: a random effect is drawn from its prior, given each draw's parameters.
+
+        `options` are those of the fit, as in `Training`.
+        """
+        return self
+
     def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
         """The index and the rows of `FittedGLMM.effect`: those of `table`, or its own if there is none."""
         if table is None:
@@ -176,6 +183,11 @@ def find_all(value: Any, kind: type[_Item]) -> Iterator[_Item]:
     elif isinstance(value, list | tuple) and value and is_dataclass(value[0]):
         for item in value:
             yield from find_all(item, kind)
+
+
+def own_random(seed: Seed, name: str) -> np.random.Generator:
+    """Random numbers that belong to one term, and to none of its rows."""
+    return np.random.default_rng([*seed, zlib.crc32(f"all of {name}".encode())])
 
 
 def keyed_normals(seed: Seed, name: str, keys: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

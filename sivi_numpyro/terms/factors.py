@@ -168,7 +168,7 @@ class Factors(Field):
             by=self.by,
             factors=factors,
             loadings=loadings.astype(np.float32),
-            sds=Draws(f"field_sd{tag}", self.surface.unit * sds, {f"field_level{tag}": levels}, sd_rows),
+            sds=Draws(f"field_sd{tag}", self.surface.unit * sds, {f"level_of_field{tag}": levels}, sd_rows),
             correlations=Draws(
                 f"level_correlation{tag}",
                 correlations,
@@ -261,6 +261,9 @@ class FactorEffect(Effect):
             values.append(loading * (deviations + mean[:, None].astype(np.float32)))
             noises.append(noise.times(loading))
         return Part(np.zeros(len(rows["level"])), reduce(add, values), reduce(add, noises))
+
+    def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
+        return replace(self, factors=self.factors.afresh(seed, options))  # type: ignore[arg-type]
 
     def doubts(self, rows: Rows) -> list[Doubt]:
         return self.factors.doubts(rows)

@@ -35,6 +35,8 @@ _MAX_SDS = 8
 _RANK_BESIDE_LATTICE, _BUDGET_BESIDE_LATTICE, _SMOOTHNESS_BESIDE_LATTICE = 100, 400, 1.5
 # A lattice that nobody asked for has at most this many nodes for each dense coefficient's column to fill.
 _MOST_LINKS = 8 * 10**6
+# Beside a nugget, draws are kept at each site up to this many. More would outweigh the rest of a fit.
+_MOST_KEPT_SITES = 5000
 
 
 class Field(Term):
@@ -131,9 +133,13 @@ class Field(Term):
         effect = self.on_basis(draws)
         if self.surface.basis.rank == len(self.surface.sites):
             return effect
-        if self.remainder is None or not self.remainder.blocks:
-            return self.without_remainder(effect)
-        return self.with_remainder(effect, draws[self.site], *self.remainder.fitted(draws))
+        if self.remainder is not None and self.remainder.blocks:
+            return self.with_remainder(effect, draws[self.site], *self.remainder.fitted(draws))
+        # A nugget's draws at the fitted sites go with the model's own field there, and not the kriged one.
+        count = len(self.surface.sites)
+        keys = np.arange(count if self.remainder is None and count <= _MOST_KEPT_SITES else 0)
+        nothing = np.zeros((len(keys), len(draws[self.site])), np.float32)
+        return self.with_remainder(self.without_remainder(effect), draws[self.site], keys, nothing)
 
     def on_basis(self, draws: Mapping[str, np.ndarray]) -> FieldEffect:
         """The fitted field, with nothing known of what its basis leaves out."""

@@ -1,8 +1,9 @@
 """A fitted field at any site, level and time: its basis, its lattice, and what those leave out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,11 +79,32 @@ class FieldEffect(Effect):
             unfold = (lambda flat: surface.extent * surface.from_map(flat)) if surface.coast else None
             known, beyond = self.detail.part(flat, located, level, positions, self.process, seed, unfold)
             deviations += 0 if known is None else known
-            unresolved += beyond.times(np.array([self._walk], np.float32))
+            unresolved += beyond.times(np.array([self.process.walk], np.float32))
         if (rows["by"] == 1).all():
             return Part(mean, deviations, unresolved)
         by = rows["by"].astype(np.float32)[:, None]
         return Part(mean * rows["by"], deviations * by, unresolved.times(by))
+
+    def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
+        count, rank = len(self.weights.values), self.weights.values.shape[-1]
+        process, sds = self.process, self.surface.sds
+        weights = np.empty((self.weights.values[0].size // rank, rank, count), np.float32)
+        for level, path in enumerate(weights.reshape(-1, len(process.positions), rank, count)):
+
+            @cache
+            def noise(at: float, level: int = level) -> np.ndarray:
+                return keyed_normals(seed, self.name, np.array([[at + 0.0, level]]), (rank, count))[0]
+
+            for k, position in enumerate(process.positions):
+                path[k] = process.walk * sds[level % len(sds)] * process.state(position, noise)
+        values = self.surface.at_own_ranges(weights.transpose(2, 0, 1)).reshape(self.weights.values.shape)
+        return replace(
+            self,
+            weights=replace(self.weights, values=values),
+            # With no draws, the sites only say where other terms stand in for what the basis leaves out.
+            at_sites=self.at_sites.forgotten() if self.at_sites and self.surface.training_share else None,
+            detail=self.detail and replace(self.detail, is_forgotten=True),
+        )
 
     def doubts(self, rows: Rows) -> list[Doubt]:
         return [
@@ -108,11 +130,6 @@ class FieldEffect(Effect):
     def _unmultiplied(self) -> "FieldEffect":
         return self if self.by and self.by.levels else replace(self, by=None)
 
-    @property
-    def _walk(self) -> float:
-        """Takes the summary's sd, which in a random walk is for one unit of time, to one position."""
-        return self.process.clock.step**0.5 if self.process.clock and self.process.kind == "rw" else 1.0
-
     def _left_out(
         self, points: np.ndarray, features: np.ndarray, level: np.ndarray, positions: np.ndarray, seed: Seed
     ) -> tuple[np.ndarray | None, Unresolved]:
@@ -128,8 +145,8 @@ class FieldEffect(Effect):
         if surface.training_share:
             elsewhere = surface.left_out(np.full(len(points), surface.training_share), level)
             variance = np.maximum(variance - elsewhere, 0) * (1 - closeness[:, None] ** 2).astype(np.float32)
-        if self._walk != 1:
-            variance *= self._walk**2
+        if self.process.walk != 1:
+            variance *= self.process.walk**2
         neighbours = units
         if known is not None and len(known.keys):
             neighbours = np.where(units < 0, -1, known.keys[units] % times)
@@ -186,7 +203,7 @@ class FieldEffect(Effect):
 
         @lru_cache(maxsize=32)
         def weights_at(level: int, position: float, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
-            sd = self._walk * self.surface.sds[level % len(self.surface.sds)]
+            sd = self.process.walk * self.surface.sds[level % len(self.surface.sds)]
 
             def noise(at: float) -> np.ndarray:
                 key = np.array([[at + 0.0, level][: 1 + (level > 0)]])

@@ -70,6 +70,12 @@ class Fixed(Term):
         given = sum(prior.log_prob(values[k]) for k, prior in enumerate(self.given.values()))
         return given + jnp.sum(dot(directions, beta) ** 2) / (2 * BETA_SD**2)
 
+    def given_values(self, beta: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Draws `beta` (S, p) from the default prior, given `values` (S, k) for those with the user's."""
+        chosen = list(self.given)
+        shortfall = values - self.origin[chosen] - beta @ self.to_user[chosen].T
+        return beta + shortfall @ np.linalg.pinv(self.to_user[chosen], rcond=0).T
+
     def effect(self, draws: Mapping[str, np.ndarray]) -> "FixedEffect":
         beta = Draws("beta", self.origin + draws["beta"] @ self.to_user.T, {"term": self.names}, self.names)
         return FixedEffect(

@@ -2,13 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula.parsing import Call, parse_side
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed, Unresolved, keyed_normals
+from sivi_numpyro.terms.effect import (
+    Doubt,
+    Draws,
+    Effect,
+    Part,
+    Rows,
+    Seed,
+    Unresolved,
+    keyed_normals,
+    own_random,
+)
 from sivi_numpyro.terms.grouping import Grouping, is_free
 from sivi_numpyro.terms.matrices import indicators
 
@@ -71,6 +82,10 @@ class GroupEffect(Effect):
                 variance, lambda: keyed_normals(seed, self.name, rows["key"], variance.shape[1:])
             )
         return Part(*self.effects.times(indicators(rows["level"])), new)
+
+    def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
+        normals = own_random(seed, self.name).standard_normal(self.effects.values.shape)
+        return replace(self, effects=replace(self.effects, values=self.sd.values[:, None] * normals))
 
     def doubts(self, rows: Rows) -> list[Doubt]:
         return [self.grouping.doubt(rows)]

@@ -1,7 +1,8 @@
 """`nugget=True`: independent noise at each site, on the link scale."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -84,3 +85,6 @@ class NuggetEffect(Effect):
         variance = is_new[:, None] * np.square(self.sd.values, dtype=np.float32)
         noise = Unresolved(variance, lambda: pooled_normals(seed, self.name, site_keys(points), count))
         return Part(np.zeros(len(points)), known, noise)
+
+    def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
+        return replace(self, at_sites=None)

@@ -63,7 +63,9 @@ class Hyperparameter:
         Measuring its link from an `origin` that other parameters set can straighten a ridge. The prior stays.
         """
         if self.given is not None:
-            return (numpyro.sample(self.variable, self.given) / np.array([self.unit]))[0]
+            value = (numpyro.sample(self.variable, self.given) / np.array([self.unit]))[0]
+            # Coefficients are fitted in units of their sd, so a term is turned off by a tiny one.
+            return value + 1e-7 * (value == 0) if isinstance(self.given, Known) else value
         site, (mean, sd) = f"{self.link}_{self.variable}", self.normal
         if origin is None:
             return _LINKS[self.link][0](numpyro.sample(site, dist.Normal(mean, sd)))
@@ -80,6 +82,10 @@ class Hyperparameter:
         return Draws(self.variable, self.values(draws), rows=[self.name])
 
 
+class Known(dist.Delta):
+    """A value that is given for a simulation, in the place of a prior."""
+
+
 def bounds_of(prior: dist.Distribution) -> tuple[float, float]:
     support = prior.support
     return float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
@@ -87,6 +93,12 @@ def bounds_of(prior: dist.Distribution) -> tuple[float, float]:
 
 def require_within(name: str, prior: dist.Distribution, low: float, high: float) -> None:
     """Raise unless `prior` keeps to the values that the parameter `name` can take."""
+    if isinstance(prior, Known):
+        if not low <= float(prior.v) <= high:
+            raise ValueError(
+                f"values: {name} lies between {low:g} and {high:g}, and not at {float(prior.v):g}"
+            )
+        return
     lowest, highest = bounds_of(prior)
     if lowest < low or highest > high:
         raise ValueError(f"priors: {name} lies between {low:g} and {high:g}, and so must its prior")

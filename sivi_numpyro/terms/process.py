@@ -43,6 +43,11 @@ class Process:
         """Those of the fitted times, shape (T,)."""
         return self.clock.positions if self.clock else np.zeros(1)
 
+    @property
+    def walk(self) -> float:
+        """Takes the summary's sd, which in a random walk is for one unit of time, to one position."""
+        return self.clock.step**0.5 if self.clock and self.kind == "rw" else 1.0
+
     def read(self, table: pd.DataFrame) -> np.ndarray:
         """The position of each row, shape (n,)."""
         return self.clock(table) if self.clock else np.zeros(len(table))

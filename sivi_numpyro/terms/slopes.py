@@ -14,7 +14,17 @@ from jax import Array
 from sivi_numpyro.formula.design import Design
 from sivi_numpyro.formula.parsing import Call, parse_side
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed, Unresolved, keyed_normals
+from sivi_numpyro.terms.effect import (
+    Doubt,
+    Draws,
+    Effect,
+    Part,
+    Rows,
+    Seed,
+    Unresolved,
+    keyed_normals,
+    own_random,
+)
 from sivi_numpyro.terms.grouping import Grouping, is_free
 from sivi_numpyro.terms.matrices import Blocks
 from sivi_numpyro.terms.whitening import Whitening
@@ -182,6 +192,10 @@ class SlopeEffect(Effect):
             new = Unresolved(variance.astype(np.float32), normals)
         mean = values.mean(axis=1)
         return Part(mean, (values - mean[:, None]).astype(np.float32), new)
+
+    def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
+        normals = own_random(seed, self.name).standard_normal(self.effects.values.shape)
+        return replace(self, effects=replace(self.effects, values=normals @ self.root.swapaxes(1, 2)))
 
     def doubts(self, rows: Rows) -> list[Doubt]:
         return [*super().doubts(rows), self.grouping.doubt(rows)]

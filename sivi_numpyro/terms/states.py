@@ -2,9 +2,10 @@
 
 import threading
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,13 @@ class StatesEffect(Effect):
         mean = values.mean(axis=1)
         return Part(mean, (values - mean[:, None]).astype(np.float32))
 
+    def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
+        def noise(position: float) -> np.ndarray:
+            return self._step_sd * self._kept_innovations(position + 0.0, seed)
+
+        states = np.array([self.process.state(position, noise) for position in self.process.positions])
+        return replace(self, states=replace(self.states, values=states.T))
+
     def doubts(self, rows: Rows) -> list[Doubt]:
         return [*super().doubts(rows), *self.process.doubts(rows["position"])]
 
@@ -61,12 +69,14 @@ class StatesEffect(Effect):
         rows = {"member": np.arange(count).repeat(len(index)), "position": np.tile(clock.positions, count)}
         return index if members is None else pd.MultiIndex.from_product([members, index]), rows
 
+    @property
+    def _step_sd(self) -> np.ndarray:
+        return self.sd.values * self.process.walk
+
     def _state(self, members: np.ndarray, position: float, seed: Seed) -> np.ndarray:
-        process = self.process
-        sd = self.sd.values * (process.clock.step**0.5 if process.clock and process.kind == "rw" else 1)
-        return process.state(
+        return self.process.state(
             position,
-            lambda at: sd * self._kept_innovations(at + 0.0, seed)[members],
+            lambda at: self._step_sd * self._kept_innovations(at + 0.0, seed)[members],
             lambda k: self.states.values[:, members, k].T,
         )
 

@@ -37,6 +37,8 @@ OPTIONS = ("rank", "range", "smoothness", "anisotropic")
 LOG_RANGE_PRIOR = (math.log(0.2), 1.2)
 
 _RANK_STEP = 40
+# Draws whose log ranges differ by less than this share a covariance in simulation.
+_RANGE_STEP = 0.2
 
 
 def check_settings(rank: Any, range: Any, smoothness: Any, anisotropic: Any = False) -> None:
@@ -283,6 +285,15 @@ class Kriged:
         if self.sd.values.ndim > 1:
             sd *= self.sds[level]
         return np.square(sd, out=sd)
+
+    def at_own_ranges(self, white: np.ndarray) -> np.ndarray:
+        """Give independent weights (S, copies, rank) the covariance of a field with each draw's range."""
+        logs, weights = np.log(self.range.values / self.extent), np.empty_like(white)
+        bins = np.rint((logs - np.median(logs)) / _RANGE_STEP)
+        for some in (bins == one for one in np.unique(bins)):
+            values, vectors = np.linalg.eigh(self.kriging.covariance(float(np.exp(logs[some].mean()))))
+            weights[some] = white[some] @ (vectors * np.sqrt(values.clip(min=0)) @ vectors.T)
+        return weights
 
     def closeness(self, distance: np.ndarray, share: np.ndarray) -> np.ndarray:
         """The correlation (n,) of the part left out, which is `share` (n,), between sites `distance` apart.

@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 import sivi_numpyro as sn
+from sivi_numpyro.regression.settling import settled
 from tests.cli.running import run
 
 STRIPS = {("1", "2"), ("2", "3"), ("3", "4"), ("4", "5")}
@@ -38,7 +39,7 @@ def graph_of(folder, monkeypatch):
     """The pairs that the fit would have, or None, and what was said before."""
 
     def stop(spec, frame, **_):
-        seen.append({tuple(sorted(pair)) for pair in spec._settled(frame)[0].neighbours})
+        seen.append({tuple(sorted(pair)) for pair in settled(spec, frame)[0].neighbours})
         raise KeyboardInterrupt
 
     def graph_of(table, *options):

@@ -163,5 +163,7 @@ def test_help_loads_nothing_heavy_and_the_process_gets_a_cache(tmp_path):
 def test_the_help_and_the_manual_are_complete():
     assert set(arguments.FAMILIES.split(", ")) == {*FAMILIES, *LIKELIHOODS}
     manual = (Path(__file__).parents[2] / "docs/cli.md").read_text(encoding="utf-8")
-    helps = "".join(run(command, "--help")[1] for command in ("demo", "fit", "predict", "total", "effect"))
+    commands = re.search(r"\{(.*?)\}", run("--help")[1])[1].split(",")
+    helps = "".join(run(command, "--help")[1] for command in commands)
+    assert all(re.search(rf"(`|## |sivi-numpyro ){command}\b", manual) for command in commands)
     assert set(re.findall(r"--[a-z][a-z-]*[a-z]\b(?!-)", helps)) == set(re.findall(r"--[a-z][a-z-]+", manual))

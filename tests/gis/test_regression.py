@@ -5,10 +5,12 @@ import libpysal
 import numpy as np
 import pandas as pd
 import pytest
+import rioxarray  # noqa: F401
 import shapely
 import xarray as xr
 
 import sivi_numpyro as sn
+from sivi_numpyro.regression import settling
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray")
 
@@ -115,14 +117,16 @@ def test_points_are_counted_in_their_cells(raster, sites, table):
 
 def test_the_crs_says_whether_sites_are_degrees_or_is_refused(sites):
     def settled(frame, **options):
-        return sn.SpatialGLMM("z ~ elev", **options)._settled(frame)
+        return settling.settled(sn.SpatialGLMM("z ~ elev", **options), frame)
 
     assert settled(sites.to_crs(4326))[0].coord_kind == "lonlat"
     spec, moved = settled(sites.to_crs(4326), crs=sites.crs)
     np.testing.assert_allclose(moved[spec.coords[0]], sites.geometry.x)
     assert settled(pd.DataFrame(sites))[0].coords is None
     assert (
-        sn.SpatialGLMM("z ~ elev - field()")._settled(sites.set_crs(None, allow_override=True))[0].coords
+        settling.settled(sn.SpatialGLMM("z ~ elev - field()"), sites.set_crs(None, allow_override=True))[
+            0
+        ].coords
         is None
     )
     with pytest.raises(ValueError, match="are not degrees"):
@@ -136,7 +140,7 @@ def test_the_crs_says_whether_sites_are_degrees_or_is_refused(sites):
 @pytest.mark.filterwarnings("ignore:The weights matrix")
 def test_polygons_and_libpysal_give_the_same_neighbours_and_no_field(districts):
     def pairs(frame, neighbours=None):
-        spec = sn.SpatialGLMM("n ~ areas(id)", "poisson", neighbours=neighbours)._settled(frame)[0]
+        spec = settling.settled(sn.SpatialGLMM("n ~ areas(id)", "poisson", neighbours=neighbours), frame)[0]
         assert spec.coords is None
         return set(spec.neighbours)
 

@@ -201,7 +201,7 @@ def test_blocked_folds_are_balanced_and_far_from_their_training_rows():
     def gap(folds):
         return np.linalg.norm(points[folds == 0, None] - points[folds != 0], axis=2).min(axis=1).mean()
 
-    blocked, random = (assign_folds(points, 5, blocked, seed=0) for blocked in (True, False))
+    blocked, random = (assign_folds(points, 5, blocked, seed=0)[0] for blocked in (True, False))
     assert list(np.bincount(random)) == [200] * 5 and np.bincount(blocked).min() > 120
     np.testing.assert_array_equal(blocked[:500], blocked[500:])
     assert gap(blocked) > 5 * gap(random)

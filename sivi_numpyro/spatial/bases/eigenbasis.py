@@ -45,6 +45,11 @@ class Kriging:
         out: np.ndarray = np.empty((len(points), self.projection.shape[1]), dtype)
         return project(points, self.landmarks, self.projection, self.range / 2, self.smoothness, out)
 
+    def covariance(self, range_: float) -> np.ndarray:
+        """That of the weights (rank, rank), for a field of unit sd and any range."""
+        matrix = correlations(self.landmarks, self.landmarks, range_ / 2, self.smoothness)
+        return self.projection.T @ matrix @ self.projection
+
 
 def left_out_share(features: np.ndarray) -> np.ndarray:
     """The share of the field's variance that the basis misses at each site, shape (n,)."""

@@ -1,0 +1,96 @@
+"""The commands that check a fit and report it."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sivi_numpyro.cli import inputs, models, outputs, page, printing, shapes
+from sivi_numpyro.cli.outputs import PICTURE, PLACED, Results
+from sivi_numpyro.cli.tables import TABLE_SUFFIXES, write_table
+from sivi_numpyro.diagnostics import plots
+from sivi_numpyro.files import atomic_path
+from sivi_numpyro.gis.frames import Siting
+
+
+def summary(options: Namespace) -> None:
+    outputs.check(options.out, TABLE_SUFFIXES, inputs.paths(options))
+    fitted = models.load(options.fit)
+    if options.out is not None:
+        write_table(fitted.summary(level=options.level).reset_index(), options.out)
+    printing.describe(fitted, options.level)
+    if options.out is not None:
+        print(f"Saved the estimates to {options.out}")
+
+
+def residuals(options: Namespace) -> None:
+    outputs.check(options.out, PLACED, inputs.paths(options))
+    outputs.check(options.plot, PICTURE, inputs.paths(options))
+    fitted, outline = models.load(options.fit), shapes.outline(options)
+    frame = _fitted_table(options, fitted)
+    found = fitted.residuals(frame, seed=options.seed, with_expected=True)
+    if options.out is not None:
+        Results.of(frame, found, Siting(fitted.coords, fitted.crs), []).save(options.out)
+    print(printing.residual_test(found["residual"]))
+    if options.out is not None:
+        print(f"Saved {len(found):,} rows to {options.out}")
+    if options.plot is not None:
+        with outputs.drawing():
+            axes = plots.residuals(fitted, frame, seed=options.seed, outline=outline)
+            printing.plot(axes[0].figure, options.plot)
+
+
+def marginal(options: Namespace) -> None:
+    outputs.check(options.out, TABLE_SUFFIXES, inputs.paths(options))
+    outputs.check(options.plot, PICTURE, inputs.paths(options))
+    fitted, switches = models.switched(options, models.load(options.fit))
+    frame = inputs.to_predict(options, fitted, models.columns_for(options, fitted))
+    at = options.at and inputs.as_values(options.at, options.column in fitted.factor_columns)
+    curve = fitted.marginal(frame, options.column, at=at, **switches)
+    printing.table(curve, options.out, first=["median", "lower", "upper"])
+    if options.plot is not None:
+        with outputs.drawing():
+            ax = plots.marginal(fitted, frame, options.column, curve=curve, **switches)
+            printing.plot(ax.figure, options.plot)
+
+
+def cross_validate(options: Namespace) -> None:
+    outputs.check(options.out, TABLE_SUFFIXES, inputs.paths(options))
+    from sivi_numpyro.regression.spec import cross_validate
+
+    formulas = [text for text in options.models if "~" in text and not Path(text).is_file()]
+    if not formulas and (ignored := models.given_options(options)):
+        raise ValueError(f"a saved fit keeps its own options, so {next(iter(ignored))} applies to nothing")
+    specs = {
+        text: models.described(options, text) if text in formulas else models.load(text).spec
+        for text in options.models
+    }
+    frame = models.to_fit(
+        options, list(specs.values()), options.folds if isinstance(options.folds, str) else None
+    )
+    for text in formulas:
+        if "neighbours" in specs[text].needs or len(specs) == 1:
+            specs[text], frame = models.with_areas(options, specs[text], frame)
+    settings = {name: getattr(options, name) for name in ("folds", "blocked", "level", "seed", "method")}
+    printing.table(cross_validate(specs, frame, progress_bar=sys.stderr.isatty(), **settings), options.out)
+
+
+def report(options: Namespace) -> None:
+    outputs.check(options.out, (".html", ".htm"), inputs.paths(options))
+    fitted, outline = models.load(options.fit), shapes.outline(options)
+    frame = _fitted_table(options, fitted)
+    with outputs.drawing():
+        text = page.report(fitted, frame, level=options.level, seed=options.seed, outline=outline)
+    with atomic_path(options.out) as temporary:
+        temporary.write_text(text, "utf-8", "backslashreplace")
+    print(f"Saved the report to {options.out}")
+
+
+def _fitted_table(options: Namespace, fitted: Any) -> pd.DataFrame:
+    frame = models.to_fit(options, [fitted.spec], whole=True)
+    if options.polygons:
+        column = fitted.spec.area_column
+        frame = shapes.joined(frame, shapes.polygons(options.polygons, options, frame[column]), column)
+    return frame

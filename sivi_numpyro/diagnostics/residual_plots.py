@@ -1,0 +1,102 @@
+"""Quantile residuals against normal quantiles, fitted values, covariates and the map."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from sivi_numpyro.diagnostics.maps import surface
+from sivi_numpyro.gis.frames import Siting
+from sivi_numpyro.gis.optional import has_geometry
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINT, _MEAN = "#0072B2", "#D55E00"
+_BINS, _MOST_NAMED, _MOST_POINTS, _MOST_COVARIATES = 12, 20, 20_000, 21
+
+
+def residuals(fitted: Any, frame: Any, *, seed: int = 0, outline: Any = None) -> np.ndarray:
+    """Plot `fitted.residuals` against normal quantiles, expected values, the map, covariates and time.
+
+    Orange points are means of bins or levels, with 95% bars that should mostly cross zero. Returns the axes.
+    """
+    import matplotlib.pyplot as plt
+
+    needed, coords = fitted.columns_for(scale="observation"), list(fitted.coords or ())
+    table = Siting(fitted.coords, fitted.crs).table(frame, needed)
+    table = table if isinstance(table, pd.DataFrame) else table.to_pandas()
+    found = fitted.residuals(table, seed=seed, with_expected=True)
+    known = found["residual"].notna().to_numpy()
+    table, values, expected = table[known], found["residual"][known].to_numpy(), found["expected"][known]
+    names = [name for name in needed if name not in coords][:_MOST_COVARIATES]
+    has_map = bool(coords) or has_geometry(table)
+    count = 2 + has_map + len(names)
+    columns = 2 if count in (2, 4) else 3
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
+    axes = np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+    residual_qq(values, ax=axes[0])
+    _against(axes[1], expected.rename("Expected response"), values)
+    if expected.min() > 0 and expected.max() > 100 * expected.min():
+        axes[1].set_xscale("log")
+    if has_map:
+        places, crs = (table[coords], fitted.crs) if coords else (table, None)
+        # Rows at one place are pooled into one standard normal value, or the last would hide the others.
+        same = [places[name].to_numpy() for name in coords] or places.geometry.to_wkb().to_numpy()
+        place = pd.Series(values).groupby(same).ngroup().to_numpy()
+        pooled = np.bincount(place, values) / np.sqrt(np.bincount(place))
+        first = np.unique(place, return_index=True)[1]
+        style: dict[str, Any] = {"centre": 0, "limits": (-3, 3), "outline": outline, "crs": crs}
+        surface(places.iloc[first], pooled, label="Quantile residual", ax=axes[2], **style)
+    for ax, name in zip(axes[2 + has_map :], names, strict=True):
+        _against(ax, table[name], values)
+    return axes
+
+
+def residual_qq(residuals: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot quantile residuals (n,) against normal quantiles, with a pointwise 95% band."""
+    import matplotlib.pyplot as plt
+
+    values = np.asarray(residuals, dtype=float)
+    if values.ndim != 1 or values.size == 0 or not np.isfinite(values).all():
+        raise ValueError("residuals must be a one-dimensional array of finite numbers.")
+    ranks = np.arange(1, len(values) + 1)
+    lower, expected, upper = stats.norm.ppf(stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, ranks[::-1]))
+    ax = ax or plt.subplots(figsize=(6, 4.2), layout="constrained")[1]
+    ax.fill_between(expected, lower, upper, color="0.87", label="Pointwise 95% band")
+    ax.plot(expected, expected, color="0.3", linewidth=1)
+    ax.plot(expected, np.sort(values), ".", color=_POINT, markersize=4, label="Residuals")
+    ax.set(xlabel="Normal quantile", ylabel="Quantile residual")
+    ax.legend(loc="upper left")
+    return ax
+
+
+def _against(ax: "Axes", column: pd.Series, values: np.ndarray) -> None:
+    column = column.dt.to_timestamp() if isinstance(column.dtype, pd.PeriodDtype) else column
+    is_ordered = column.dtype.kind in "iufM"
+    bins, levels = pd.factorize(column if is_ordered else column.astype(str), sort=True)
+    x, label = (column if is_ordered else pd.Series(bins)).reset_index(drop=True), str(column.name)
+    if is_ordered and len(levels) > 2 * _BINS:
+        bins = ((x.rank(method="min") - 1) * _BINS // len(x)).to_numpy()
+    elif not is_ordered and len(levels) <= _MOST_NAMED:
+        ax.set_xticks(range(len(levels)), [f"{one:.20}" for one in levels], parse_math=False)
+        ax.tick_params(axis="x", rotation=60 * (sum(map(len, levels)) > 30))
+    elif not is_ordered:
+        label += f", {len(levels):,} levels"
+    shown = np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS]
+    spread = 0 if is_ordered else np.linspace(-0.25, 0.25, len(shown))
+    ax.plot(
+        x[shown] + spread if not is_ordered else x[shown], values[shown], ".", color=_POINT, ms=3, alpha=0.3
+    )
+    groups = pd.DataFrame({"x": x, "value": values}).groupby(bins)
+    if groups.ngroups <= 5 * _MOST_NAMED:
+        errors = 1.96 / np.sqrt(groups.size())
+        ax.errorbar(groups["x"].median(), groups["value"].mean(), errors, fmt="o", color=_MEAN, markersize=3)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.set_xlabel(label, parse_math=False)
+    ax.set_ylabel("Quantile residual")
+    if column.dtype.kind in "iu":
+        ax.locator_params(axis="x", integer=True, nbins=6)
