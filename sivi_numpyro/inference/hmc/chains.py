@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from sivi_numpyro.gaussian.conditional import Conditional
-from sivi_numpyro.gaussian.conditional_start import conditional_start
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.inference import route
 from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
 from sivi_numpyro.inference.hmc.coordinates import NonCentred, Whitened, misses_a_neck
-from sivi_numpyro.inference.hmc.kernel import Coordinates, Kernel
+from sivi_numpyro.inference.hmc.funnel import Funnel
+from sivi_numpyro.inference.hmc.kernel import Kernel
 from sivi_numpyro.inference.progress import Progress
 from sivi_numpyro.inference.verdict import Mixing, mixing
 from sivi_numpyro.machine import light_blas
@@ -130,7 +130,7 @@ class _Chains:
         self.kernels = [Kernel(target, Whitened(gaussian), first, dense, rng)]
         self._rejections = np.zeros(len(first), int)
         # Each way to a second kernel is tried once: by a probe for a neck, and on trouble.
-        self._untried, self._is_fixed = {False, True}, isinstance(gaussian, Gaussian)
+        self._untried = {False, True}
         # The share of the chains, at each transition, that were stuck or diverged.
         self._troubled: list[float] = []
         self.report: tuple[str, float] = "warming up", math.inf
@@ -195,24 +195,16 @@ class _Chains:
     def interweave_if_needed(self, kept: np.ndarray, since: int) -> bool:
         """Add a kernel in which a funnel's neck is wide, if the draws (T, chains, D) miss one.
 
-        Its coordinates are non-centred if the model shows its hierarchy. Otherwise they are those of a
-        Gaussian that moves with the globals, which finds a funnel however it is written.
+        Its coordinates are non-centred, by the model's own distributions or else by its curvature.
         """
         if (troubled := bool(self.trouble(since))) not in self._untried or len(self.kernels) > 1:
             return False
         self._untried.remove(troubled)
         target, thetas = self._target, kept.reshape(-1, kept.shape[-1])
-        coordinates: Coordinates | None = NonCentred.of(target, thetas)
-        dense = target.size * (target.size <= _WATCHED)
-        if not troubled:
-            if not (
-                isinstance(coordinates, NonCentred) and misses_a_neck(target, coordinates, thetas, self._rng)
-            ):
-                return False
-        elif coordinates is None and self._is_fixed and (found := conditional_start(target)):
-            coordinates, dense = Whitened(found[0]), len(found[0].loc)
-        if coordinates is None:
+        coordinates = NonCentred.of(target, thetas) or Funnel.of(target, thetas)
+        if coordinates is None or not (troubled or misses_a_neck(target, coordinates, thetas, self._rng)):
             return False
+        dense = target.size * (target.size <= _WATCHED)
         points = coordinates.whiten(self.kernels[0].state.theta).astype(thetas.dtype)
         kernel = Kernel(target, coordinates, points, dense, self._rng, largest_gain=10)
         kernel.adapt(Mass.of(coordinates.whiten(thetas[:: -(-len(thetas) // 512)]), dense))

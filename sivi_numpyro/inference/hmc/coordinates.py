@@ -7,6 +7,7 @@ import numpy as np
 
 from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.inference.hmc.funnel import Funnel
 from sivi_numpyro.inference.hmc.kernel import PullBack
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
@@ -90,6 +91,11 @@ class NonCentred(NamedTuple):
             return None
         return cls(hierarchy, max(BATCH, batch_width(target.density)))
 
+    @property
+    def scales(self) -> np.ndarray:
+        """The positions of the latents that set the spreads."""
+        return np.flatnonzero(self.hierarchy.sets_spread)
+
     def linearised(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
         thetas, log_det, _ = self._in_batches(_centred, v, v)
         return thetas, log_det, lambda gradient: self._in_batches(_centred, v, gradient)[2]
@@ -118,10 +124,10 @@ def _non_centred(hierarchy: Hierarchy, thetas: jax.Array) -> tuple[jax.Array]:
 
 
 def misses_a_neck(
-    target: Target, coordinates: NonCentred, thetas: np.ndarray, rng: np.random.Generator
+    target: Target, coordinates: NonCentred | Funnel, thetas: np.ndarray, rng: np.random.Generator
 ) -> bool:
     """Whether Metropolis moves of a hierarchy's scales take draws `thetas` (S, D) beyond their own range."""
-    scales = np.flatnonzero(coordinates.hierarchy.sets_spread)
+    scales = coordinates.scales
     everywhere = coordinates.whiten(thetas)[:, scales]
     v = coordinates.whiten(thetas[rng.choice(len(thetas), 256)])
 
