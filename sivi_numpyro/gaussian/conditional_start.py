@@ -48,6 +48,7 @@ def conditional_start(
         point = side_by_side(lambda job: job(), jobs, target)[0]
         if point is None:
             return None
+        note("finding which latents are linked")
         structure = find_structure(hessian, outline, point)
         if structure is None or not _pays(target, structure):
             return None

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from sivi_numpyro.machine import memory_limit
 from sivi_numpyro.target.hessian import Hessian, Part
 from sivi_numpyro.target.sites import Layout, Outline
 
@@ -21,6 +22,8 @@ _FEWEST_HUB_NEIGHBOURS = 48
 _SPLIT = 4
 # The diagonal of a dense block is estimated from this many vectors, instead of being read from one a column.
 _DIAGONAL_COLOURS = 32
+# The indices and values that are alive at once while the pattern is found and ordered.
+_BYTES_PER_LINK = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +92,25 @@ def find_structure(hessian: Hessian, outline: Outline, point: np.ndarray) -> Str
         is_local = ~np.isin(np.arange(layout.size), globals_)
         # Hubs add to everyone's count of neighbours, so lesser hubs show only once they are set aside.
         for _ in range(2):
-            found = _hubs(_count_neighbours(hessian, points, is_local, part, layout, rng))
+            found = _hubs(neighbours := _count_neighbours(hessian, points, is_local, part, layout, rng))
             is_local &= ~found
             if not found.any() or not is_local.any():
                 break
+        # A site that was dense only through its links to other hubs is not one.
+        is_hub = ~is_local & ~np.isin(np.arange(layout.size), globals_)
+        for site in sorted(layout.split(np.arange(layout.size)).values(), key=lambda at: -is_hub[at].sum()):
+            trial = is_local | (is_hub & np.isin(np.arange(layout.size), site))
+            if (
+                is_hub[site].sum() < _FEWEST_HUB_NEIGHBOURS
+                or _hubs(_count_neighbours(hessian, points, trial, part, layout, rng)).any()
+            ):
+                break
+            is_local = trial
         locals_ = np.flatnonzero(is_local)
         hubs = np.setdiff1d(np.flatnonzero(~is_local), globals_)
         if len(hubs) > MAX_HUBS:
             continue
+        _require_memory(np.maximum(neighbours[locals_] - found.sum(), 0).sum())
         pattern = _pattern(hessian, points, locals_, part, rng)
         apart = _colour_graph(pattern) % _DIAGONAL_COLOURS
         # Beside a far larger sparse part, a hub's scale matters little and each product costs much.
@@ -104,6 +118,15 @@ def find_structure(hessian: Hessian, outline: Outline, point: np.ndarray) -> Str
         apart = np.append(apart, apart.max(initial=-1) + 1 + rng.permutation(len(hubs)) % colours)
         return Structure(globals_, bounded, locals_, hubs, pattern, part, _colour_columns(pattern), apart)
     return None
+
+
+def _require_memory(links: float) -> None:
+    """Refuse from a rough count of the links, since to list them all would itself take minutes."""
+    if (needed := _BYTES_PER_LINK * links) > (limit := memory_limit()):
+        raise MemoryError(
+            f"This model's latents have about {links:.1e} links, which need {needed / 1e9:.1f} GB, "
+            f"and this process may use {limit / 1e9:.1f} GB. Use a lower rank, a coarser grid or fewer times."
+        )
 
 
 def local_block(hessian: Hessian, points: np.ndarray, structure: Structure) -> sparse.csr_array:

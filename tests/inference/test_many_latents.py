@@ -1,5 +1,7 @@
 """Models with a sparse block, against a posterior that is Gaussian given one scale and so is known."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +12,12 @@ import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import SVI
 from scipy import stats
+from tqdm import tqdm
 
 import sivi_numpyro as sn
 from sivi_numpyro.gaussian import conditional_start
 from sivi_numpyro.inference.hmc import kernel
+from sivi_numpyro.target import sparsity
 
 STEPS, NOISE = 200, 0.5
 RANDOM = np.random.default_rng(0)
@@ -91,6 +95,24 @@ def test_chains_that_hardly_move_are_reported(monkeypatch):
     with pytest.warns(sn.FitWarning, match="mixed poorly.*effective sample size"):
         posterior = sn.fit(0, by_distribution, Y, method=sn.SIVI(effort=0.02), progress_bar=False)
     assert not posterior.trusted and posterior.diagnostics["min_ess"] < 200
+
+
+def test_too_many_links_are_refused_before_they_are_listed(monkeypatch):
+    monkeypatch.setattr(sparsity, "memory_limit", lambda: 1e4)
+    monkeypatch.delattr(sparsity, "_pattern")
+    with pytest.raises(MemoryError, match=r"about [4-8].\de\+02 links.*fewer times"):
+        sn.fit(0, by_distribution, Y, progress_bar=False)
+
+
+def test_progress_names_the_stage_the_effective_size_and_the_time_left(monkeypatch):
+    lines = []
+    monkeypatch.setattr(tqdm, "set_description_str", lambda self, text, **_: lines.append(text))
+    monkeypatch.setattr(kernel, "_TURN", 0.8)
+    sn.fit(0, by_distribution, Y, num_draws=1600)
+    assert lines[0] == "Gaussian start" and lines[-1] == "Fitted"
+    assert any(
+        re.fullmatch(r"Chains: effective size [\d,]+ of [\d,]+, about \d+ s left", line) for line in lines
+    )
 
 
 def test_a_factor_too_large_for_memory_is_refused_with_its_size(monkeypatch):

@@ -73,3 +73,16 @@ def test_a_random_walk_is_a_chain_and_its_factor_whitens_the_whole_hessian(walk,
     root = factor.stretch(np.eye(len(truth)))
     np.testing.assert_allclose(np.linalg.eigvalsh(root @ truth @ root.T), 1, atol=0.2)
     assert definite and factor.log_det == pytest.approx(np.linalg.slogdet(root)[1], abs=0.01)
+
+
+def test_latents_that_are_linked_to_many_hubs_and_not_to_each_other_are_locals():
+    design = RNG.normal(size=(SIZE, 100))
+
+    def model():
+        shared, own = sample("b", dist.Normal().expand([100])), sample("x", dist.Normal().expand([SIZE]))
+        sample("y", dist.Normal(design @ shared + own, 1), obs=Y)
+
+    target = Target.build(model, (), {})
+    structure = find_structure(Hessian(target), sites.outline(model), RNG.normal(0, 0.1, target.size))
+    np.testing.assert_array_equal(structure.hubs, np.arange(100))
+    np.testing.assert_array_equal(structure.pattern.toarray(), np.eye(SIZE))
