@@ -72,8 +72,13 @@ def side_by_side(work: Callable[[Any], Any], items: Sequence[Any], arrays: Any =
                 stack.enter_context(setting(value))
             return work(item)
 
-    with light_blas(1), ThreadPoolExecutor(min(_MOST_THREADS, cores())) as pool:
+    with light_blas(1), ThreadPoolExecutor(_workers()) as pool:
         return list(pool.map(as_caller, items))
+
+
+@cache
+def _workers() -> int:
+    return min(_MOST_THREADS, cores())
 
 
 @contextmanager

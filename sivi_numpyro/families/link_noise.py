@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.elementwise import elementwise
 
 
 class NoisyResponse(dist.Distribution):
@@ -56,8 +57,9 @@ class NoisyResponse(dist.Distribution):
         if self.weights is None:
             known = self.family.noisy_log_density(value, self.eta, self.spread, self.sites)
         if known is None:
-            centre, _, terms = self._terms(value)
-            known = self._given(centre).log_prob(value) + jax.nn.logsumexp(terms, axis=0)
+            fields = self.eta, self.spread, self.sites, self.trials, self.weights
+            rest, mode = _beside_the_mode(self.family, self.nodes, value, *fields)
+            known = self._given(jax.lax.stop_gradient(mode)).log_prob(value) + rest
         return self.counted * known
 
     def noise_given(self, value: Any, normals: Array) -> tuple[Array, Array]:
@@ -123,3 +125,17 @@ class NoisyResponse(dist.Distribution):
         z = jnp.where(jnp.isnan(bound), z, jnp.clip(z, jnp.minimum(bound, 0), jnp.maximum(bound, 0)))
         z, precision = jax.lax.fori_loop(0, min((self.nodes + 1) // 2, 5), newton, (z, ones))
         return z, jax.lax.rsqrt(precision)
+
+
+# Under jit this is traced and differentiated once per shape, however often the model is run.
+@partial(jax.jit, static_argnums=(0, 1))
+def _beside_the_mode(family: Family, nodes: int, value: Any, *fields: Any) -> tuple[Array, Array]:
+    """The log of the integral over the density given the mode of z, and that mode."""
+    leaves, structure = jax.tree.flatten((value, fields))
+
+    def of_rows(leaves: list[Array]) -> tuple[Array, Array]:
+        value, fields = structure.unflatten(leaves)
+        centre, _, terms = NoisyResponse(family, *fields, nodes=nodes)._terms(value)
+        return jax.nn.logsumexp(terms, axis=0), centre
+
+    return elementwise(of_rows, leaves)

@@ -24,7 +24,7 @@ from sivi_numpyro.regression.preparation import Prepared, model_call, prepare, w
 from sivi_numpyro.regression.term_sum import TermSum, own_draws
 from sivi_numpyro.terms.base import Block
 from sivi_numpyro.terms.effect import Draws
-from sivi_numpyro.terms.matrices import Noise, as_operator
+from sivi_numpyro.terms.matrices import Noise, multiply_draws
 from sivi_numpyro.validation import FitWarning, require_count
 
 # By the name of a linear predictor, and then of a site.
@@ -144,11 +144,7 @@ def _eta(eta: np.ndarray, blocks: Sequence[Block], draws: Mapping[str, np.ndarra
     """`eta` (n,) plus the parts of `blocks` that are not noise, shape (S, n)."""
     for site, design, shape, *_ in blocks:
         if math.prod(shape) and not isinstance(design, Noise):
-            operator, values = (
-                as_operator(design, math.prod(shape)),
-                draws[site].reshape(-1, math.prod(shape)),
-            )
-            eta = eta + (operator @ values.T.astype(operator.dtype)).T
+            eta = eta + multiply_draws(design, draws[site].reshape(-1, math.prod(shape)))
     return eta
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sivi_numpyro.terms.matrices import TILE_ROWS, Blocks, Matrix, Tiles
+from sivi_numpyro.terms.matrices import Blocks, LongTiles, Matrix, Tiles
 
 # Past this many rows, compiling again costs less than padding.
 _MAX_PADDED_ROWS = 2**15
@@ -29,35 +29,41 @@ def padded(
     count = len(data["weights"])
     rows, wanted = np.arange(count), like if count < like <= _MAX_PADDED_ROWS else count
     wide = [one.level for one in designs if _is_wide(one)]
-    if is_tiled := bool(wide) and 2 * TILE_ROWS * (levels := wide[0].max() + 1) <= wanted:
-        rows = _in_tiles(wide[0])
+    if kind := _tiling(wide[0], wanted) if wide else None:
+        rows = _in_tiles(wide[0], kind.rows)
         # Room for the most that tiles can add, so that the size does not depend on the rows of each level.
-        wanted = (wanted // TILE_ROWS + levels) * TILE_ROWS
+        wanted = (wanted // kind.rows + wide[0].max() + 1) * kind.rows
     elif padded_rows(wanted) == count:
         return designs, data
     rows = np.resize(rows, padded_rows(int(wanted)))
     designs, data = jax.tree.map(lambda array: array[rows], (designs, data))
     data["weights"] *= np.isin(np.arange(len(rows)), np.unique(rows, return_index=True)[1])
-    return [Tiles(*one) if is_tiled and _is_tiled(one) else one for one in designs], data
+    return [kind(*one) if kind and _is_tiled(one, kind.rows) else one for one in designs], data
 
 
 def tiled(design: Any) -> tuple[Matrix, Any]:
     """A design that is quicker to multiply, and the rows of its product that are those of `design`."""
-    if not _is_wide(design) or 2 * TILE_ROWS * (design.level.max() + 1) > len(design.level):
+    if not _is_wide(design) or not (kind := _tiling(design.level, len(design.level))):
         return design, slice(None)
-    rows = _in_tiles(design.level)
-    return Tiles(*(array[rows] for array in design)), np.unique(rows, return_index=True)[1]
+    rows = _in_tiles(design.level, kind.rows)
+    return kind(*(array[rows] for array in design)), np.unique(rows, return_index=True)[1]
+
+
+def _tiling(level: np.ndarray, count: int) -> type[Tiles] | None:
+    """The tiles, if any, that pay for their padding in a table of `count` rows."""
+    each = count / (level.max() + 1)
+    return LongTiles if each >= 8 * LongTiles.rows else Tiles if each >= 2 * Tiles.rows else None
 
 
 def _is_wide(design: Matrix) -> bool:
     return isinstance(design, Blocks) and design.values.shape[1] >= _NARROWEST_TILE
 
 
-def _is_tiled(design: Any) -> bool:
-    return _is_wide(design) and not np.ptp(design.level.reshape(-1, TILE_ROWS), axis=1).any()
+def _is_tiled(design: Any, size: int) -> bool:
+    return _is_wide(design) and not np.ptp(design.level.reshape(-1, size), axis=1).any()
 
 
-def _in_tiles(level: np.ndarray) -> np.ndarray:
+def _in_tiles(level: np.ndarray, size: int) -> np.ndarray:
     """The rows of each level in turn, repeated until they fill their last tile."""
     groups = np.split(np.argsort(level, kind="stable"), np.cumsum(np.bincount(level))[:-1])
-    return np.concatenate([np.resize(rows, len(rows) + -len(rows) % TILE_ROWS) for rows in groups])
+    return np.concatenate([np.resize(rows, len(rows) + -len(rows) % size) for rows in groups])

@@ -10,6 +10,7 @@ import numpy as np
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.regression.padding import padded_rows
+from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.terms.base import Block
 from sivi_numpyro.terms.matrices import Noise
 
@@ -70,7 +71,7 @@ def _padded(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return array if len(array) == _DRAWS_AT_ONCE else array[np.arange(_DRAWS_AT_ONCE) % len(array)]
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compiled, static_argnums=0)
 def _conditional(
     family: Family,
     eta: Any,

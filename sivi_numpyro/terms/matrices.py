@@ -12,8 +12,6 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-TILE_ROWS = 32
-
 
 class Sparse(NamedTuple):
     """A row adds up `weights * coefficients[indices]`. Both have shape (n, k)."""
@@ -30,7 +28,15 @@ class Blocks(NamedTuple):
 
 
 class Tiles(Blocks):
-    """`Blocks` whose level is the same within each run of `TILE_ROWS` rows, so that a run is one product."""
+    """`Blocks` whose level is the same within each run of `rows` rows, so that a run is one product."""
+
+    rows = 32
+
+
+class LongTiles(Tiles):
+    """For levels of many rows, where fewer and larger products take half the time."""
+
+    rows = 128
 
 
 class Noise(NamedTuple):
@@ -74,14 +80,27 @@ def multiply(design: Matrix, coefficients: Array) -> Array:
         return dot(design, coefficients)
     count, width = coefficients.shape
     if isinstance(design, Tiles):
-        chosen = dot(design.level[::TILE_ROWS, None] == jnp.arange(count), coefficients)
-        tiles = design.values.reshape(-1, TILE_ROWS, width)
+        chosen = dot(design.level[:: design.rows, None] == jnp.arange(count), coefficients)
+        tiles = design.values.reshape(-1, design.rows, width)
         return jnp.einsum("trk,tk->tr", tiles, chosen, precision="highest").ravel()
     if 2 * count < width:
         # A product with every level is ten times quicker than gathering wide rows, and scattering them back.
         every = dot(coefficients, design.values.T)
         return jnp.where(design.level == jnp.arange(count)[:, None], every, 0).sum(axis=0)
     return (design.values * coefficients[design.level]).sum(axis=1)
+
+
+def multiply_draws(design: Matrix, draws: np.ndarray) -> np.ndarray:
+    """A term's part (S, n) of the linear predictor in NumPy, for `draws` (S, size) of its coefficients."""
+    if not isinstance(design, Blocks):
+        operator = as_operator(design, draws.shape[1])
+        return (operator @ draws.T.astype(operator.dtype)).T
+    draws = draws.reshape(len(draws), -1, design.values.shape[1]).astype(design.values.dtype)
+    parts = np.empty((len(design.level), len(draws)), draws.dtype)
+    for level in np.unique(design.level):
+        rows = design.level == level
+        parts[rows] = design.values[rows] @ draws[:, level].T
+    return parts.T
 
 
 def as_operator(design: Matrix, size: int) -> Any:

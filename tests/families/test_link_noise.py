@@ -1,10 +1,13 @@
 """Quadrature over noise on the link scale: its closed forms, and gradients that agree with its values."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from sivi_numpyro.families.elementwise import elementwise
 from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.families.table import get_family
 
@@ -45,3 +48,22 @@ def test_zeros_have_the_right_value_and_slope_however_small_their_mean(spread):
     values, slopes = jax.jit(lambda eta: jax.jvp(log_prob, (eta,), (1 + 0 * eta,)))(eta)
     np.testing.assert_allclose(values, special.logsumexp(terms, axis=0), atol=0.005)
     np.testing.assert_allclose(slopes, -0.7 * (special.softmax(terms, axis=0) * rate).sum(0), atol=0.01)
+
+
+@pytest.mark.parametrize("size", [7, 4100])
+def test_an_elementwise_function_keeps_its_first_and_second_derivatives_in_chunks(size, float64):
+    x, direction = np.random.default_rng(0).normal(size=(2, size))
+
+    def function(arrays):
+        return jax.numpy.sin(arrays[0] * arrays[1]) * arrays[2], arrays[0]
+
+    def derivatives(evaluate):
+        total = jax.value_and_grad(
+            lambda x, a: (evaluate([x, a, np.arange(size)])[0] * direction).sum(), (0, 1)
+        )
+        in_x = jax.vjp(lambda x: total(x, 0.7)[1][0], x)[1](direction)
+        return jax.tree.leaves((jax.jvp(total, (x, 0.7), (direction, 2.0)), in_x))
+
+    found, expected = jax.jit(lambda: [derivatives(f) for f in (partial(elementwise, function), function)])()
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-8)

@@ -8,9 +8,9 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 import sivi_numpyro as sn
-from sivi_numpyro.regression.padding import padded
+from sivi_numpyro.regression.padding import padded, tiled
 from sivi_numpyro.target.rows import chosen_rows
-from sivi_numpyro.terms.matrices import Tiles
+from sivi_numpyro.terms.matrices import Blocks, LongTiles, Tiles, multiply, multiply_draws
 
 
 def test_a_field_in_time_has_the_same_likelihood_in_tiles_and_in_a_subsample_of_them(survey):
@@ -18,8 +18,8 @@ def test_a_field_in_time_has_the_same_likelihood_in_tiles_and_in_a_subsample_of_
     model, designs, data = sn.SpatialGLMM(
         formula, "poisson", coords=("x", "y"), weights="hours"
     ).numpyro_model(survey)
-    tiled, more = padded(designs, data, like=0)
-    assert isinstance(tiled[1], Tiles) and len(more["y"]) == 384
+    in_runs, more = padded(designs, data, like=0)
+    assert isinstance(in_runs[1], Tiles) and len(more["y"]) == 384
     latents = {
         "log_field_sd_1": 0.1,
         "beta_latent": np.ones(1),
@@ -33,8 +33,10 @@ def test_a_field_in_time_has_the_same_likelihood_in_tiles_and_in_a_subsample_of_
 
     @jax.jit
     def run():
-        whole = [log_density(model, *arguments, latents)[0] for arguments in [(designs, data), (tiled, more)]]
-        bound = lambda: model(*tiled, **more)  # noqa: E731
+        whole = [
+            log_density(model, *arguments, latents)[0] for arguments in [(designs, data), (in_runs, more)]
+        ]
+        bound = lambda: model(*in_runs, **more)  # noqa: E731
         return whole, rows_of(bound)[rows], rows_of(chosen_rows(bound, "rows", 384, rows, 1))
 
     (plain, in_tiles), expected, subsampled = jax.device_get(run())
@@ -69,3 +71,20 @@ def test_every_fold_has_the_program_of_the_whole_table(survey):
     spec.fit(table, method=Recording())
     spec.cross_validate(table, folds=3, method=Recording())
     assert len(programs) == 1
+
+
+@pytest.mark.parametrize(("rows", "kind"), [(300, Tiles), (4000, LongTiles)])
+def test_tiles_of_either_length_give_each_row_its_own_levels_product(rows, kind):
+    rng = np.random.default_rng(0)
+    level, values, coefficients = (
+        rng.integers(3, size=rows),
+        rng.normal(size=(rows, 16)),
+        rng.normal(size=(3, 16)),
+    )
+    design, own = tiled(Blocks(level, values))
+    assert type(design) is kind
+    expected = np.vecdot(values, coefficients[level])
+    np.testing.assert_allclose(np.asarray(jax.jit(multiply)(design, coefficients))[own], expected, atol=1e-4)
+    np.testing.assert_allclose(
+        multiply_draws(Blocks(level, values), coefficients.reshape(1, -1))[0], expected
+    )

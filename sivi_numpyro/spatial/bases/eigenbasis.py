@@ -7,11 +7,15 @@ Lengths here are in units of `Sites.extent`. The range is two length scales: the
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial.distance import pdist, squareform
 
+from sivi_numpyro.machine import light_blas, side_by_side
 from sivi_numpyro.spatial.bases.matern import correlations, project, weighted_eigenpairs
+from sivi_numpyro.spatial.correlation import matern_correlation
 from sivi_numpyro.spatial.sites import Sites
 
 MAX_RANK = 2000
@@ -80,7 +84,8 @@ class Eigenbasis:
         landmarks, shares = sites.landmarks(max(800, min(4 * rank, 2 * MAX_RANK)))
         shortest = 3 * sites.gap_to(landmarks)
         reference = max(range_ or _REFERENCE_RANGE, shortest)
-        values, loadings = weighted_eigenpairs(landmarks, shares, rank, reference / 2, smoothness)
+        with light_blas(len(landmarks)):
+            values, loadings = weighted_eigenpairs(landmarks, shares, rank, reference / 2, smoothness)
         kept = values > 1e-8 * values[0]
         return cls(landmarks, loadings[:, kept], values[kept], reference, shortest, smoothness)
 
@@ -95,17 +100,27 @@ class Eigenbasis:
 
     def covariance(self, range_: float) -> np.ndarray:
         """The covariance of the coefficients of a unit field, shape (rank, rank)."""
-        matrix = correlations(self.landmarks, self.landmarks, range_ / 2, self.smoothness)
-        return self.loadings.T @ matrix @ self.loadings
+        return self.loadings.T @ self._with_landmarks(range_)
 
     def log_sds(self, range_: float) -> np.ndarray:
         """The log prior sd of each coefficient of a unit field, shape (rank,)."""
-        return 0.5 * np.log(np.abs(np.diag(self.covariance(range_))) + 1e-14)
+        variances = np.einsum("lk,lk->k", self.loadings, self._with_landmarks(range_))
+        return 0.5 * np.log(np.abs(variances) + 1e-14)
+
+    def _with_landmarks(self, range_: float) -> np.ndarray:
+        """The covariance (L, rank) of the field at the landmarks with the coefficients."""
+        # Adding a negligible amount rids the product of subnormal numbers, which are very slow.
+        pairs = matern_correlation(self._distances * (2 / range_), self.smoothness) + 1e-100
+        return squareform(pairs) @ self.loadings + self.loadings
+
+    @cached_property
+    def _distances(self) -> np.ndarray:
+        return pdist(self.landmarks)
 
     def spectrum(self) -> np.ndarray:
         """`log_sds` as a Chebyshev series in the log range over `LOG_RANGE_BOUNDS`, shape (degree, rank)."""
         nodes = np.polynomial.chebyshev.chebpts1(_SPECTRUM_DEGREE + 1)
-        table = [self.log_sds(np.exp(np.interp(node, (-1, 1), LOG_RANGE_BOUNDS))) for node in nodes]
+        table = side_by_side(self.log_sds, list(np.exp(np.interp(nodes, (-1, 1), LOG_RANGE_BOUNDS))))
         return np.polynomial.chebyshev.chebfit(nodes, np.array(table), _SPECTRUM_DEGREE)
 
     def kriging(self, range_: float) -> tuple[Kriging, np.ndarray]:
