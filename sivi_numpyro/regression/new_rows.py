@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from typing import TypeVar
 
 import jax
@@ -13,8 +15,8 @@ from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.regression.observations import read_key, read_trials
 from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.predictor import Chunk, in_part
-from sivi_numpyro.spatial.summaries import in_threads
-from sivi_numpyro.terms.effect import Rows, find_all
+from sivi_numpyro.spatial.summaries import CHUNK_ROWS, in_threads
+from sivi_numpyro.terms.effect import Effect, Part, Rows, Seed, find_all, remembering
 from sivi_numpyro.validation import FitWarning, require_count
 
 _BLOCK_CELLS = 2**22
@@ -40,14 +42,18 @@ class NewRows:
         roles += [(effect.name, effect.columns) for effect in effects]
         options = {"trials": outcome.trials, outcome.spec.likelihood.key: outcome.key}
         self.table = columns.select(frame, roles + [(role, [name]) for role, name in options.items() if name])
+        self._coords = list(
+            dict.fromkeys(name for role, names in roles if role == "coords" for name in names)
+        )
         self._doubts: dict[tuple[str, bool], dict[str, np.ndarray]] = {}
 
     def map(self, work: Callable[[Chunk], _Result]) -> Iterator[tuple[np.ndarray, _Result]]:
         """The positions of each chunk of the rows that can be predicted, and the result of `work` on it."""
         complete = np.flatnonzero(self.table.notna().all(axis=1))
+        complete = complete[_by_site(self.table[self._coords].iloc[complete])]
         # A wide model matrix for a whole grid would outweigh everything else, so rows are read in blocks.
         width = sum(len(one.rows) for predictor in self.predictors for one in predictor.quantities())
-        step = max(_BLOCK_CELLS // (width + 40), 1)
+        step = max(_BLOCK_CELLS // (width + 40) // CHUNK_ROWS, 1) * CHUNK_ROWS
         for start in range(0, len(complete), step):
             yield from self._map_block(work, complete[start : start + step])
 
@@ -79,17 +85,34 @@ class NewRows:
         key = read_key(self.outcome.spec, table) if self.outcome.key else np.zeros(len(table), int)
         everything = positions, read_trials(table, self.outcome.trials), key, inputs
         usable = np.flatnonzero(defined)
+        part_of = {one: remembering(partial(_part, one)) for effects in self.effects for one in effects}
 
         def run(rows: np.ndarray, size: int) -> tuple[np.ndarray, _Result]:
             positions, trials, key, inputs = jax.tree.map(lambda array: array[usable[rows]], everything)
             linears = {}
             for predictor, effects, some in zip(self.predictors, self.effects, inputs, strict=True):
                 seed = predictor.seed(self.seed, self.outcome.predictors.index(predictor))
-                linears[predictor.part] = predictor.add_up(
-                    effects, some, seed, self.outcome.scale == "observation"
-                )
+                parts = [part_of[effect](own, seed) for effect, own in zip(effects, some, strict=True)]
+                is_observation = self.outcome.scale == "observation"
+                linears[predictor.part] = predictor.add_up(effects, some, parts, is_observation)
             return positions[:size], work(
                 Chunk(size, positions, trials, key, jax.tree.leaves(inputs), linears)
             )
 
         return in_threads(run, len(usable))
+
+
+def _part(effect: Effect, rows: Rows, seed: Seed) -> Part:
+    """The effect's part, whose noise is drawn only once."""
+    part = effect.part(rows, seed)
+    noise = part.unresolved and replace(part.unresolved, normals=cache(part.unresolved.normals))
+    return part._replace(unresolved=noise)
+
+
+def _by_site(coordinates: pd.DataFrame) -> np.ndarray | slice:
+    """An order in which chunk after chunk has the same sites, if every site comes equally often."""
+    if coordinates.shape[1] == 0 or len(coordinates) <= CHUNK_ROWS:
+        return slice(None)
+    groups = coordinates.groupby(list(coordinates), sort=False, observed=True)
+    site, visit = groups.ngroup().to_numpy(), groups.cumcount().to_numpy()
+    return np.lexsort((site, visit, site // CHUNK_ROWS)) if groups.size().nunique() == 1 else slice(None)

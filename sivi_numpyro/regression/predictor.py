@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sivi_numpyro.regression.patch import Patch
-from sivi_numpyro.terms.effect import Draws, Effect, Rows, Seed, Unresolved, find_all
+from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed, Unresolved, find_all
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +80,9 @@ class Predictor:
         yield from find_all([effect for effect in self.effects if effect.listed_last], Draws)
 
     def add_up(
-        self, effects: Sequence[Effect], inputs: Sequence[Rows], seed: Seed, for_observations: bool
+        self, effects: Sequence[Effect], inputs: Sequence[Rows], parts: Sequence[Part], for_observations: bool
     ) -> Linear:
-        """The sum of some of its `effects`, at rows that gave these `inputs`."""
-        parts = [effect.part(rows, seed) for effect, rows in zip(effects, inputs, strict=True)]
+        """The sum of the `parts` of some of its `effects`, at rows that gave these `inputs`."""
         if self.patch is not None:
             parts = self.patch.apply(effects, inputs, parts, for_observations)
         first, *others = [part.deviations for part in parts if part.deviations is not None]

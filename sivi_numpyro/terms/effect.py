@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -18,6 +19,7 @@ Rows = dict[str, np.ndarray]
 Seed = tuple[int, ...]
 EFFECTS: dict[str, type["Effect"]] = {}
 
+_RESULTS_KEPT = 3
 _Item = TypeVar("_Item")
 
 
@@ -183,6 +185,24 @@ def find_all(value: Any, kind: type[_Item]) -> Iterator[_Item]:
     elif isinstance(value, list | tuple) and value and is_dataclass(value[0]):
         for item in value:
             yield from find_all(item, kind)
+
+
+def remembering(compute: Callable[..., _Item]) -> Callable[..., _Item]:
+    """`compute`, which keeps its last few results by the contents of its arguments. Nothing may alter them.
+
+    A grid has the same sites in every year, and so do neighbouring chunks of its rows.
+    """
+    kept: dict[tuple[bytes, ...], _Item] = {}
+
+    def remembered(*arguments: Any) -> _Item:
+        key = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(arguments))
+        if (result := kept.get(key)) is None:
+            result = kept[key] = compute(*arguments)
+            for old in list(kept)[:-_RESULTS_KEPT]:
+                kept.pop(old, None)
+        return result
+
+    return remembered
 
 
 def own_random(seed: Seed, name: str) -> np.random.Generator:

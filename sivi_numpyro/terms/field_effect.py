@@ -24,6 +24,7 @@ from sivi_numpyro.terms.effect import (
     Unresolved,
     keyed_normals,
     pooled_normals,
+    remembering,
 )
 from sivi_numpyro.terms.left_out import DIRECTIONS
 from sivi_numpyro.terms.multiplier import Multiplier
@@ -62,7 +63,7 @@ class FieldEffect(Effect):
 
     def part(self, rows: Rows, seed: Seed) -> Part:
         surface, points, level, positions = self.surface, rows["points"], rows["level"], rows["position"]
-        features = basis = surface.features(points)
+        features = basis = self._features(points)
         if self.detail is not None:
             corners, outside = located = self._on_lattice(flat := surface.flat(rows), points)
             if self.detail.holds_basis:
@@ -158,7 +159,7 @@ class FieldEffect(Effect):
         @cache
         def weights() -> tuple[np.ndarray, ...]:
             keys = np.column_stack([site_keys(points), level])
-            return keys, *surface.shared.loadings(points @ surface.stretch, features)
+            return keys, *self._loadings(points)
 
         def prior(rows: np.ndarray, at: np.ndarray) -> np.ndarray:
             keys, shared, own = (array[rows] for array in weights())
@@ -183,6 +184,15 @@ class FieldEffect(Effect):
             return self.surface.extent * distances, nodes
 
         return self.detail.lattice.interpolation(flat, by_water if self.surface.coast else None)
+
+    @cached_property
+    def _features(self) -> Callable[[np.ndarray], np.ndarray]:
+        return remembering(self.surface.features)
+
+    @cached_property
+    def _loadings(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        shared, stretch, features = self.surface.shared, self.surface.stretch, self._features
+        return remembering(lambda points: shared.loadings(points @ stretch, features(points)))
 
     @cached_property
     def _nodes(self) -> KDTree:
