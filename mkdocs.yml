@@ -8,7 +8,10 @@ nav:
       - An index over years: yearly-index.md
       - A disease map: disease-map.md
       - A mixed model: mixed-model.md
+      - Occupancy: occupancy.md
+      - Joint models: joint-models.md
       - Formulas, terms and priors: terms.md
+      - Smooths and series: smooths-and-series.md
       - Fine detail and gaps: fine-scale.md
       - Coastlines: coastlines.md
       - GeoDataFrames and rasters: gis.md
@@ -16,15 +19,17 @@ nav:
       - Coming from sdmTMB, mgcv or INLA: coming-from.md
   - Work in NumPyro:
       - A guide for any model: guide.md
+      - Terms in your own model: own-model.md
       - Thousands of latents: many-latents.md
       - Spatial models and bases: models.md
   - Check a fit:
+      - From a first fit to a report: checking.md
       - Against NUTS and MH: compare.md
       - Sharp edges: sharp-edges.md
   - Judge the method:
       - How it works: method.md
       - Posterior accuracy: accuracy.md
-      - Held-out prediction: prediction.md
+      - Held-out prediction and totals: prediction.md
       - Speed and memory: performance.md
       - The paper, reproduced: paper.md
   - Look up and extend:

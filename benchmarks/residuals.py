@@ -2,7 +2,7 @@
 
     python -m benchmarks.residuals [--surveys 100] [FAMILY ...]
 
-A survey has 120 rows at 15 sites, with a covariate and a Matérn field. The last line is a wrong model:
+A survey has 90 rows at 10 sites, with a covariate and a Matérn field. The last line is a wrong model:
 Poisson for negative binomial counts. Exits with 1 unless right models are rejected 1% to 11% of the time.
 """
 
@@ -29,9 +29,9 @@ _TERMS = {"Intercept": 0.7, "u": 0.4, "field_sd": 0.6}
 
 def tests(family: str, count: int) -> pd.DataFrame:
     """The p-value and the sd of the residuals in each survey."""
-    rng, plot = np.random.default_rng(0), np.arange(120) // 3
-    x, y = rng.random((2, 15))[:, plot % 15]
-    table = pd.DataFrame({"x": x, "y": y, "plot": plot, "u": rng.normal(size=40)[plot], "n": 8})
+    rng, plot = np.random.default_rng(0), np.arange(90) // 3
+    x, y = rng.random((2, 10))[:, plot % 10]
+    table = pd.DataFrame({"x": x, "y": y, "plot": plot, "u": rng.normal(size=30)[plot], "n": 8})
     true_family = "negbinomial" if family == WRONG else family
     spec = sn.SpatialGLMM("z ~ u", true_family, coords=("x", "y"), range=0.5, **_OPTIONS.get(family, {}))
     values = {

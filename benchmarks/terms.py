@@ -40,7 +40,21 @@ CASES = {
     "rw": sn.SpatialGLMM("seen ~ field(time=year, dynamics='rw')", "bernoulli", rank=12, **_XY),
     "varying": sn.SpatialGLMM("level ~ u + field(by=u)", rank=20, **_XY),
     "anisotropic": sn.SpatialGLMM("level ~ field(anisotropic=True)", rank=30, **_XY),
-    "two_parts": sn.SpatialGLMM("amount ~ u", "delta_gamma", rank=12, **_XY),
+    "two_parts": sn.SpatialGLMM(
+        "amount ~ u", "delta_gamma", formulas={"positive": "~ s(x, k=6) - field()"}, rank=12, **_XY
+    ),
+    "noise": sn.SpatialGLMM("level ~ u", formulas={"residual_sd": "~ s(y, k=6)"}),
+    "occupancy": sn.SpatialGLMM(
+        "detected ~ areas(cell)", "occupancy", site="cell", formulas={"detection": "~ u"}, neighbours=_EDGES
+    ),
+    "sources": sn.SpatialGLMM(
+        "catch ~ kind", {"a": "poisson", "b": "bernoulli", "c": "tweedie"}, source="kind", rank=12, **_XY
+    ),
+    "species": sn.SpatialGLMM("level ~ kind + field(by=kind, factors=2) - field()", rank=12, **_XY),
+    "poisson_link": sn.SpatialGLMM("amount ~ u + s(x, k=6)", "delta_poisson_link_gamma"),
+    "cloglog": sn.SpatialGLMM("seen ~ u + (1 | cell)", "bernoulli", link="cloglog"),
+    "betabinomial": sn.SpatialGLMM("count ~ u + (1 | cell)", "betabinomial", trials="most", link="probit"),
+    "negbinomial1": sn.SpatialGLMM("count ~ u + (1 | cell)", "negbinomial1"),
 }
 
 
@@ -50,13 +64,19 @@ def simulated() -> pd.DataFrame:
     eta = np.sin(5 * x) + 0.5 * np.cos(4 * y + year) + 0.5 * u * np.cos(3 * y)
     seen = rng.random(ROWS) < special.expit(1.5 * eta)
     columns = {"x": x, "y": y, "u": u, "year": year, "cell": (5 * x).astype(int) * 6 + (6 * y).astype(int)}
-    return pd.DataFrame(columns).assign(
+    table = pd.DataFrame(columns).assign(
         step=(20 * x).astype(int),
         count=rng.poisson(np.exp(0.5 + eta)),
         level=rng.normal(eta, 0.5),
         seen=seen,
         amount=seen * rng.gamma(4, np.exp(eta) / 4),
+        kind=rng.choice(list("abc"), ROWS),
+        most=40,
     )
+    catch = np.select(
+        [table.kind == "a", table.kind == "b"], [table["count"], table["count"] > 0], table.amount
+    )
+    return table.assign(catch=catch, detected=seen & (table.cell % 6 < 4))
 
 
 def quantities(fitted, table: pd.DataFrame) -> np.ndarray:

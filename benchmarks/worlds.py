@@ -177,7 +177,7 @@ JOINT = {
     "two parts": Kind(
         _two_parts, "z ~ year", "delta_gamma", XY | {"formulas": {"positive": "~ u - field()"}}
     ),
-    "dispersion": Kind(_dispersion, "z ~ year", "gamma", XY | {"formulas": {"alpha": "~ u"}}),
+    "dispersion": Kind(_dispersion, "z ~ year", "gamma", XY | {"formulas": {"shape": "~ u"}}),
     "occupancy": Kind(
         _occupancy, "z ~ year", "occupancy", XY | {"site": "site", "formulas": {"detection": "~ visit"}}
     ),

@@ -14,6 +14,7 @@ SMALL = {
     "4_survey_to_map": ("num_simulated, rank = 200, 10", "Using simulated data"),
     "5_trawl_survey_to_index": ("num_simulated, rank, num_draws = 150, 6, 400", "Using simulated data"),
     "6_districts_to_risk_map": ("num_simulated, num_draws = 20, 400", "Using simulated data"),
+    "7_formula_in_your_own_svi": ("num_points, rank, num_steps = 60, 5, 50", "hold the true log density"),
 }
 CASES = [pytest.param(name, marks=[pytest.mark.arviz] if "arviz" in name else []) for name in SMALL]
 
