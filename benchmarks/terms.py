@@ -10,6 +10,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy import special, stats
 
 import sivi_numpyro as sn
@@ -19,6 +20,7 @@ ROWS, DRAWS = 180, 4000
 MAX_KS = 0.087
 
 _XY = {"coords": ("x", "y")}
+_BAYS = shapely.box(0, 0, 1, 1) - shapely.box(0.3, 0.499, 1.1, 0.501)
 _CELLS = np.arange(30).reshape(5, 6)
 _EDGES = [pair for grid in (_CELLS, _CELLS.T) for pair in zip(grid[1:].flat, grid[:-1].flat, strict=True)]
 CASES = {
@@ -43,6 +45,7 @@ CASES = {
     "two_parts": sn.SpatialGLMM(
         "amount ~ u", "delta_gamma", formulas={"positive": "~ s(x, k=6) - field()"}, rank=12, **_XY
     ),
+    "coast": sn.SpatialGLMM("count ~ u", "poisson", rank=30, domain=_BAYS, **_XY),
     "noise": sn.SpatialGLMM("level ~ u", formulas={"residual_sd": "~ s(y, k=6)"}),
     "occupancy": sn.SpatialGLMM(
         "detected ~ areas(cell)", "occupancy", site="cell", formulas={"detection": "~ u"}, neighbours=_EDGES

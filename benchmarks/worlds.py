@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -17,6 +18,7 @@ SIDE, YEARS = 20, 5
 CELLS = np.indices((SIDE, SIDE)).reshape(2, -1).T
 XY = {"coords": ("x", "y")}
 
+_LAKES = [shapely.box(-1, -1, SIDE / 2 - 0.6, SIDE), shapely.box(SIDE / 2 - 0.4, -1, SIDE, SIDE)]
 _DISTRICTS = np.arange(25).reshape(5, 5)
 _EDGES = [
     pair for one in (_DISTRICTS, _DISTRICTS.T) for pair in zip(one[1:].flat, one[:-1].flat, strict=True)
@@ -154,6 +156,11 @@ def _surface(w: World) -> pd.DataFrame:
     return w.poisson(w.trend + 0.25 * np.cos(w.grid[["u", "v"]].to_numpy() @ slopes + phases).sum(axis=1))
 
 
+def _lakes(w: World) -> pd.DataFrame:
+    """A dam between two columns of cells leaves two independent fields."""
+    return w.poisson(w.trend + np.where(w.grid.x < SIDE / 2, *w.fields(0.7, 2)[:, w.grid.cell]))
+
+
 def _betabinomial(w: World) -> pd.DataFrame:
     chance = special.expit(w.trend + w.static())
     return w.grid.assign(truth=chance, n=10, z=w.rng.binomial(10, w.rng.beta(6 * chance, 6 - 6 * chance)))
@@ -193,6 +200,7 @@ TERMS = {
     ),
     "series": Kind(_series, "z ~ year + series(year, by=C(district))", "poisson", {}),
     "surface": Kind(_surface, "z ~ year + s(u, v)", "poisson", {}),
+    "domain": Kind(_lakes, "z ~ year", "poisson", XY | {"domain": _LAKES}),
     "betabinomial": Kind(_betabinomial, "z ~ year", "betabinomial", XY | {"trials": "n"}),
     "negbinomial1": Kind(_negbinomial1, "z ~ year", "negbinomial1", XY),
     "cloglog": Kind(_cloglog, "z ~ year", "bernoulli", XY | {"link": "cloglog"}),

@@ -98,7 +98,6 @@ def _coefficients(terms: TermSum, key: jax.Array, count: int) -> dict[str, np.nd
     return draws
 
 
-@np.errstate(divide="ignore")
 def _parameters(
     spec: Options, component: Component, main: TermSum, units: Units, key: jax.Array, count: int
 ) -> list[Draws]:
@@ -110,7 +109,8 @@ def _parameters(
         sites[site] = _draw(prior or one.formula_prior, jax.random.fold_in(key, k), count)
         if prior is not None:
             require_within(one.row, prior, *one.to_label(np.array(one.bounds, float)))
-            sites[site] = given[site] = one.from_label(sites[site])
+            # An sd of zero has no log, and a tiny one simulates the same.
+            sites[site] = given[site] = one.from_label(np.maximum(sites[site], 1e-30))
     sites = units.restore(family, sites) | given
     return [Draws(one.label, one.to_label(sites[site]), rows=[one.row]) for site, one in parameters.items()]
 
