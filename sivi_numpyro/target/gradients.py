@@ -53,8 +53,13 @@ def map_in_batches(function: Any, points: Any, limit: int) -> Any:
 
 def quickest_width(function: Staged) -> int:
     """As many points, up to `BATCH`, as stay in cache, or as memory allows if they share a large matrix."""
-    shares = max(map(np.size, function.operands), default=0) >= 4 * function.widest()
-    width = min(BATCH, function.batch_size() if shares else function.batch_size(2**19))
+    largest, in_cache = max(map(np.size, function.operands), default=0), function.batch_size(2**19)
+    if largest < 4 * function.widest():
+        width = min(BATCH, in_cache)
+    else:
+        # Once a batch outgrows the cache, its look-ups lose more than the matrix gains.
+        most = max(in_cache, 4) if BATCH * function.gathered() > largest else BATCH
+        width = min(BATCH, most, function.batch_size())
     return 1 if width < 4 else 2 ** (width.bit_length() - 1)
 
 

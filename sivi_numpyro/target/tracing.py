@@ -99,6 +99,11 @@ class Staged:
         """Elements in the largest of those arrays."""
         return max([1, *map(math.prod, self.shapes_computed())])
 
+    def gathered(self) -> int:
+        """Elements that one call looks up by index."""
+        gathers = (one for one in jaxprs.equations_in(self.program.jaxpr) if one.primitive.name == "gather")
+        return sum(math.prod(jaxprs.shape_of(one.outvars[0])) for one in gathers)
+
     def batch_size(self, elements: int = 2**23) -> int:
         """How many points it can be mapped over at once, with no array of more than `elements`."""
         return 1 if self.has_effects else max(1, elements // self.widest())

@@ -24,6 +24,8 @@ MOST_NODES, _NODES_PER_SITE = 30_000, 3
 MOST_DENSE = 800
 # These are in units of the distance at which the residuals' correlation has halved.
 _SPACING, _LEAST_REACH, _MOST_REACH = 0.4, 2.5, 10.0
+# The least spacing, in typical distances from a site to the next. The data cannot place finer detail.
+_SPACING_IN_GAPS = 1.25
 
 
 def pilot_residuals(terms: Sequence[Term], training: Training) -> np.ndarray:
@@ -131,7 +133,8 @@ def choose_lattice(points: np.ndarray, half: float, spacing: float | None, limit
     Without one it is as fine as the detail asks and the budget allows. Where that adds few nodes, it
     reaches far enough into gaps for the field to have forgotten the data.
     """
-    is_given, spacing = spacing is not None, spacing or _SPACING * half
+    gap = float(np.median(KDTree(points).query(points[:: 1 + len(points) // 5000], k=2)[0][:, 1]))
+    is_given, spacing = spacing is not None, spacing or max(_SPACING * half, _SPACING_IN_GAPS * gap)
     limit = limit if is_given else min(limit, max(_NODES_PER_SITE * len(points), 1000))
     while (near := Lattice.around(points, spacing, _LEAST_REACH * max(half, spacing), limit)) is None:
         if is_given:
