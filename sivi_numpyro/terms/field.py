@@ -257,7 +257,9 @@ class Field(Term):
             self._take_design()
         half = fine_choice.half_distance(residuals(), seen) if training.y.any() else 2.5 * resolution
         limit = (MAX_NODES if resolution else min(fine_choice.MOST_NODES, _MOST_LINKS // dense)) // count
-        if (lattice := fine_choice.choose_lattice(sites.flat, half, resolution, max(limit, 100))) is None:
+        if (
+            lattice := fine_choice.choose_lattice(sites.flat, seen, count, half, resolution, max(limit, 100))
+        ) is None:
             raise ValueError(
                 f"a resolution of {resolution:g} would take more than the limit of {MAX_NODES:,} nodes"
             )

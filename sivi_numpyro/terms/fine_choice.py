@@ -127,15 +127,24 @@ def half_distance(residuals: np.ndarray, sites: Sites) -> float:
     return sites.extent * float(np.interp(-falling[0] / 2, -falling, distance))
 
 
-def choose_lattice(points: np.ndarray, half: float, spacing: float | None, limit: int) -> Lattice | None:
+def choose_lattice(
+    points: np.ndarray, seen: Sites, copies: int, half: float, spacing: float | None, limit: int
+) -> Lattice | None:
     """A lattice over `points` (sites, 2), or None if a given `spacing` needs more than `limit` nodes.
 
-    Without one it is as fine as the detail asks and the budget allows. Where that adds few nodes, it
-    reaches far enough into gaps for the field to have forgotten the data.
+    Without one it is as fine as the detail asks, the data can resolve and the budget allows. Where that adds
+    few nodes, it reaches far enough into gaps for the field to have forgotten the data.
+
+    Args:
+        seen: The sites of the field's `copies`, set `apart`. Each copy has its own values at the nodes.
     """
-    gap = float(np.median(KDTree(points).query(points[:: 1 + len(points) // 5000], k=2)[0][:, 1]))
-    is_given, spacing = spacing is not None, spacing or max(_SPACING * half, _SPACING_IN_GAPS * gap)
-    limit = limit if is_given else min(limit, max(_NODES_PER_SITE * len(points), 1000))
+    is_given = spacing is not None
+    if spacing is None:
+        gaps = KDTree(seen.points).query(seen.points[:: 1 + len(seen) // 5000], k=2)[0][:, 1]
+        spacing = max(
+            _SPACING * half, _SPACING_IN_GAPS * seen.extent * float(np.median(gaps[gaps < APART / 2]))
+        )
+        limit = min(limit, max(_NODES_PER_SITE * len(seen) // copies, 1000))
     while (near := Lattice.around(points, spacing, _LEAST_REACH * max(half, spacing), limit)) is None:
         if is_given:
             return None

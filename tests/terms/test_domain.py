@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import sivi_numpyro as sn
+from tests.cli.running import run
 
 shapely = pytest.importorskip("shapely")
 gpd = pytest.importorskip("geopandas")
@@ -129,3 +130,13 @@ def test_a_linear_predictor_keeps_to_its_domain():
 
     posterior = sn.fit(0, model, table.z.to_numpy(), progress_bar=False)
     np.testing.assert_allclose(surface.predict(posterior, ACROSS)["mean"], [-1.62, -1.62, 1.62], atol=0.3)
+
+
+def test_the_command_line_reads_a_domain_in_another_crs(tmp_path):
+    table, sea = survey(20), gpd.GeoSeries([SEA], crs=3857).to_crs(4326)
+    table.loc[4, ["x", "y"]] = 50, 8
+    table.to_csv(tmp_path / "tows.csv", index=False)
+    sea.to_file(tmp_path / "sea.gpkg")
+    options = ["--coords", "x", "y", "--crs", "EPSG:3857", "--domain", tmp_path / "sea.gpkg"]
+    status, _, errors = run("fit", tmp_path / "tows.csv", "z ~ 1", *options, "--out", tmp_path / "fit.nc")
+    assert status == 1 and "lies 5.99 outside the domain in row 6" in errors

@@ -1,9 +1,10 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import optimize, special
 from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
@@ -59,6 +60,48 @@ def test_one_option_sets_the_resolution_or_turns_it_off():
         chosen(table.assign(x=np.arange(1500)), "z ~ field(resolution=0.0001)")
     with pytest.raises(ValueError, match="resolution"):
         sn.SpatialGLMM("z ~ field(resolution=-1)", coords=XY)
+
+
+def test_a_grid_gets_fewer_nodes_than_it_has_cells():
+    points = np.indices((70, 70)).reshape(2, -1).T * 1.0
+    table = pd.DataFrame(points, columns=XY).assign(z=waves(points, 1.0, np.random.default_rng(0)))
+    assert len(chosen(table)) < len(table)
+
+
+class AtTheMode:
+    """A quick method: the coefficients' mode, at hyperparameters of the right size."""
+
+    def run(self, key, target, *, num_draws, progress_bar):
+        sites = target.layout.split(np.arange(target.size))
+        free = np.concatenate([at.ravel() for at in sites.values() if at.ndim])
+        theta, gradient = np.zeros(target.size), jax.jit(jax.value_and_grad(target.log_density))
+        theta[sites["log_tau2"]] = np.log(0.1)
+
+        def loss(x):
+            theta[free] = x
+            value, slopes = gradient(theta)
+            return -float(value), -np.asarray(slopes, float)[free]
+
+        theta[free] = optimize.minimize(loss, theta[free], jac=True, method="L-BFGS-B").x
+        draws = target.constrain_draws(np.tile(theta, (num_draws, 1)).astype(np.float32))
+        return sn.Posterior(draws=draws, method="mode", model=target.model)
+
+
+@pytest.mark.filterwarnings("ignore:.*finest spatial detail")
+def test_a_field_in_time_gets_a_lattice_and_predicts_better_for_it():
+    random = np.random.default_rng(0)
+    points, year = random.uniform(0, 26, (1800, 2)), np.arange(1800) % 2
+    truth = np.choose(year, [waves(points, 0.8, random) for _ in range(2)])
+    table = pd.DataFrame(points, columns=XY).assign(year=year, z=random.normal(truth, 0.2))
+    exact = np.exp(-cdist(points, points[:1500], "sqeuclidean") / 1.28) * (year[:, None] == year[:1500])
+    means = [exact[1500:] @ np.linalg.solve(exact[:1500] + 0.04 * np.eye(1500), table.z[:1500])]
+    for option in ("", ", resolution=False"):
+        spec = sn.SpatialGLMM(f"z ~ field(time=year{option}) - field()", coords=XY, smoothness=1)
+        fitted = spec.fit(table[:1500], method=AtTheMode(), num_draws=20)
+        assert any("fine-scale part of" in note for note in fitted.notes) != bool(option)
+        means.append(fitted.predict(table[1500:])["mean"])
+    kriging, lattice, basis = np.sqrt(np.mean((np.array(means) - truth[1500:]) ** 2, axis=1))
+    assert lattice < 1.25 * kriging and lattice < 0.85 * basis
 
 
 def test_a_thin_slanted_strip_across_the_date_line_takes_few_nodes():
