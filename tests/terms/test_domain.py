@@ -133,9 +133,9 @@ def test_a_linear_predictor_keeps_to_its_domain():
 
 
 def test_the_command_line_reads_a_domain_in_another_crs(tmp_path):
-    table, sea = survey(20), gpd.GeoSeries([SEA], crs=3857).to_crs(4326)
+    table, sea = survey(20), gpd.GeoSeries([SEA], crs=3857).translate(1e6).to_crs(4326)
     table.loc[4, ["x", "y"]] = 50, 8
-    table.to_csv(tmp_path / "tows.csv", index=False)
+    table.assign(x=table.x + 1e6).to_csv(tmp_path / "tows.csv", index=False)
     sea.to_file(tmp_path / "sea.gpkg")
     options = ["--coords", "x", "y", "--crs", "EPSG:3857", "--domain", tmp_path / "sea.gpkg"]
     status, _, errors = run("fit", tmp_path / "tows.csv", "z ~ 1", *options, "--out", tmp_path / "fit.nc")
