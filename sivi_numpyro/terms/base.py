@@ -150,7 +150,7 @@ class Block(NamedTuple):
 
 
 class Collinear(Block):
-    """A dense block whose columns may be nearly collinear, with a rough prior sd (k,) for each of them."""
+    """Dense columns, or `Blocks` of them, that may be nearly collinear, with a rough prior sd (k,) each."""
 
     typical_sd: np.ndarray
 

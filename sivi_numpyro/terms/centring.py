@@ -15,9 +15,11 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from sivi_numpyro.machine import light_blas
 from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.terms.base import Block, Collinear, Levelled, Prior, Training
-from sivi_numpyro.terms.matrices import Noise, as_operator, dot
+from sivi_numpyro.terms.matrices import Blocks, Noise, as_operator, dot
+from sivi_numpyro.validation import float_dtype
 
 _CHUNK_ROWS = 8192
 # Tying more sparse coefficients than this to the fixed effects would fill in a Hessian that should be sparse.
@@ -52,14 +54,27 @@ class Centring:
         self.information = {0: np.einsum("ij,ij->j", X, weighted)}
         self.dense: dict[int, _Dense] = {}
         self.along_X: dict[int, np.ndarray] = {}
+        # A field at many times can mimic the dense terms, and the data fix only their sum. So the first such
+        # field is drawn last, and measured from what the others leave for it.
+        self.last = next(
+            (
+                k
+                for k, one in enumerate(blocks)
+                if isinstance(one, Collinear) and isinstance(one.design, Blocks)
+            ),
+            None,
+        )
         for k, block in list(enumerate(blocks))[1:]:
             if isinstance(block.design, np.ndarray):
                 typical_sd = block.typical_sd if isinstance(block, Collinear) else None
-                self.information[k], self.dense[k] = _least_squares(block.design, typical_sd, training)
-            elif not isinstance(block.design, Noise):
+                self.information[k], self.dense[k] = _least_squares(block.design, typical_sd, [X], training)
+            elif k != self.last and not isinstance(block.design, Noise):
                 operator = as_operator(block.design, math.prod(block.shape))
                 self.information[k] = (weights @ operator.power(2)).reshape(block.shape)
                 self.along_X[k] = to_beta @ (operator.T @ weighted).T
+        if self.last is not None:
+            others = [X, *(blocks[k].design for k in self.dense)]
+            self.information[self.last], self.by_level = _by_level(blocks[self.last], others, training)
         self.is_untied = sum(matrix.shape[1] for matrix in self.along_X.values()) > _MAX_TIED
         if self.is_untied:
             self.along_X = {}
@@ -77,7 +92,7 @@ class Centring:
             if not isinstance(own, Prior)
         }
         for k in normal:
-            if k and k not in self.dense:
+            if k and k not in self.dense and k != self.last:
                 drawn[k] = draw_centred(self.blocks[k].site, normal[k], self.information[k] / noise)
         taken = sum((dot(matrix, drawn[k].ravel()) for k, matrix in self.along_X.items()), start=0.0)
         if self.is_untied:
@@ -86,21 +101,30 @@ class Centring:
         dense = {k: fit for k, fit in self.dense.items() if k in normal}
         # Beside an untied term the fixed effects are far less sure, and a moving scale would swing them.
         precision = self.information[0] / (1.0 if self.is_untied else noise)
-        if dense:
-            precision = 1 / sum(1 / self._beside(k, normal[k].sd, noise) for k in dense)
+        variances = [1 / self._beside(k, fit, normal[k].sd, noise) for k, fit in dense.items()]
+        precisions = {k: self.information[k] / noise for k in dense}
+        if (last := self.last) is not None:
+            ends = np.cumsum([len(self.information[k]) for k in (0, *self.dense)])
+            own, *others = jnp.split(self._beside(last, self.by_level, normal[last].sd, noise), ends[:-1])
+            variances, precisions = [*variances, 1 / own], dict(zip(self.dense, others, strict=True))
+        if variances:
+            precision = 1 / sum(variances)
         width = (normal[0].sd ** -2 + precision) ** -0.5
         drawn[0] = _normal(self.blocks[0].site, normal[0], self.beta - taken, width)
         for k, fit in dense.items():
             estimate = fit.estimate - dot(fit.overlap, drawn[0] + taken)
-            drawn[k] = draw_centred(self.blocks[k].site, normal[k], self.information[k] / noise, estimate)
+            drawn[k] = draw_centred(self.blocks[k].site, normal[k], precisions[k], estimate)
+        if last is not None:
+            site, _, shape = self.blocks[last]
+            earlier = jnp.concatenate([drawn[0] + taken, *(drawn[k].ravel() for k in self.dense)])
+            estimate = (self.by_level.estimate - dot(self.by_level.overlap, earlier)).reshape(shape)
+            drawn[last] = draw_centred(site, normal[last], self.information[last] / noise, estimate)
         return drawn
 
-    def _beside(self, k: int, sd: Array, noise: Array) -> Array:
-        """The precision of the fixed effects, shape (p,), when term k is free to mimic them."""
-        information, fit = self.information[k], self.dense[k]
-        return (
-            fit.unexplained / noise + dot(information / (sd**2 * information + noise), fit.overlap**2) + 1e-12
-        )
+    def _beside(self, k: int, fit: _Dense, sd: Array, noise: Array) -> Array:
+        """The precision (p,) of the columns that `fit` overlaps, when term k is free to mimic them."""
+        left = self.information[k] / (sd**2 * self.information[k] + noise)
+        return fit.unexplained / noise + dot(left.ravel(), fit.overlap**2) + 1e-12
 
 
 def draw_centred(site: str, prior: Prior, precision: Array, estimate: Any = None) -> Array:
@@ -108,7 +132,10 @@ def draw_centred(site: str, prior: Prior, precision: Array, estimate: Any = None
     if chain := prior.chain:
         prior = replace(prior, whiten=chain.whiten(prior.whiten), chain=None)
         if chain.length <= _LONGEST_FILTERED or precision.size <= _MOST_FILTERED:
-            return _filtered(site, prior, *chain.filter(prior.sd**2 * precision), precision.shape)
+            filtered = chain.filter(
+                prior.sd**2 * precision, None if estimate is None else estimate / prior.sd
+            )
+            return _filtered(site, prior, *filtered, precision.shape)
     from_prior = 1 / (1 + prior.sd**2 * precision)
     centre = 0.0 if estimate is None else prior.sd**2 * precision * from_prior * estimate
     if prior.mean is not None:
@@ -128,7 +155,7 @@ def _normal(site: str, prior: Prior, centre: Any, width: Array) -> Array:
 def _filtered(
     site: str, prior: Prior, states: Callable[[Array], Array], log_determinant: Array, shape: tuple[int, ...]
 ) -> Array:
-    """Draw from `prior` through a latent that the linear map `states` takes to its x."""
+    """Draw from `prior` through a latent that the affine map `states` takes to its x."""
 
     def whiten(latent: Array) -> tuple[Array, Array]:
         assert prior.whiten is not None
@@ -148,14 +175,31 @@ def _coefficients(site: str, prior: Prior, law: dist.Distribution, place: Callab
     return coefficients
 
 
+def _by_level(block: Any, others: Sequence[Any], training: Training) -> tuple[np.ndarray, _Dense]:
+    """Least squares on the rows of each level: the information (levels, k), and the fits end to end."""
+    level, design = block.design
+    with light_blas(design.shape[1]):
+        information, fits = zip(
+            *(
+                _least_squares(design, block.typical_sd, others, training, np.flatnonzero(level == one))
+                for one in range(block.shape[0])
+            ),
+            strict=True,
+        )
+    estimate, overlap, unexplained = zip(*fits, strict=True)
+    overlaps = np.concatenate(overlap, dtype=float_dtype())
+    return np.array(information), _Dense(np.concatenate(estimate), overlaps, np.sum(unexplained, axis=0))
+
+
 def _least_squares(
-    design: np.ndarray, typical_sd: np.ndarray | None, training: Training
+    design: np.ndarray, typical_sd: Any, others: Sequence[Any], training: Training, chosen: Any = None
 ) -> tuple[np.ndarray, _Dense]:
-    width = design.shape[1]
-    gram = np.zeros((width + training.X.shape[1] + 1,) * 2)
-    for start in range(0, len(design), _CHUNK_ROWS):
-        rows = slice(start, start + _CHUNK_ROWS)
-        block = np.column_stack([design[rows], training.X[rows], training.working_response[rows]])
+    """Fit the working response, and each column of the `others`, on the `chosen` rows or on all."""
+    width, chosen = design.shape[1], np.arange(len(design)) if chosen is None else chosen
+    gram = np.zeros((width + sum(other.shape[1] for other in others) + 1,) * 2)
+    for start in range(0, len(chosen), _CHUNK_ROWS):
+        rows = chosen[start : start + _CHUNK_ROWS]
+        block = np.column_stack([array[rows] for array in (design, *others, training.working_response)])
         block *= np.sqrt(training.weights[rows, None])
         gram += block.T @ block
     information = np.diag(gram)[:width]
@@ -164,6 +208,7 @@ def _least_squares(
     fits = np.linalg.solve(precision, gram[:width, width:])
     unexplained = np.diag(gram[width:, width:] - gram[width:, :width] @ fits)[:-1]
     if typical_sd is not None:
+        unexplained = unexplained - ridge @ fits[:, :-1] ** 2
         # Count only what the other columns cannot mimic, and undo the shrinkage that `draw_centred` applies.
         information = np.maximum(1 / np.diag(np.linalg.inv(precision)) - ridge, 1e-6 * ridge)
         fits *= 1 + (ridge / information)[:, None]

@@ -36,22 +36,25 @@ class Chain(NamedTuple):
 
         return whiten
 
-    def filter(self, precision: Array) -> tuple[Callable[[Array], Array], Array]:
+    def filter(self, precision: Array, estimate: Any = None) -> tuple[Callable[[Array], Array], Array]:
         """A map to x from coordinates of unit posterior variance, and the log of its determinant.
 
         `precision` (m, ...) is what the data say of each state. Where it is large the coordinates are the
         states, and where it is small they are the noise, so that neither pins the chain's correlation.
+        They are measured from the mean that the data's own `estimate` (m, ...) of the states implies.
         """
         kept, variance = self._along(precision)
-        total = precision
+        own = precision * (0.0 if estimate is None else estimate)
+        total, pull = precision, own
         for _ in range(min(self.length - 1, _LOOK_AHEAD)):
-            total = precision + _shifted(kept**2 * total / (1 + variance * total), -1)
+            passed = kept / (1 + variance * total)
+            total, pull = precision + _shifted(passed * kept * total, -1), own + _shifted(passed * pull, -1)
         from_prior = 1 / (1 + variance * total)
         width = jnp.sqrt(variance * from_prior)
 
         def states(latent: Array) -> Array:
             # The recursion x[t] = carried[t] x[t - 1] + width[t] latent[t], by doubling.
-            x, carried = width * latent, kept * from_prior
+            x, carried = width * (latent if estimate is None else latent + width * pull), kept * from_prior
             for span in (2**k for k in range((self.length - 1).bit_length())):
                 x, carried = x + carried * _shifted(x, span), carried * _shifted(carried, span)
             return x

@@ -52,6 +52,11 @@ class Factors(Field):
 
     options = ("time", "dynamics", "by", *OPTIONS, "factors")
 
+    @property
+    def blocks(self) -> list[Block]:
+        """Its coefficients are of its own making, so none are measured from the other terms."""
+        return [Block(*block) for block in super().blocks]
+
     def __init__(self, call: Call, training: Training) -> None:
         self.count = call.setting("factors")
         super().__init__(call, training)

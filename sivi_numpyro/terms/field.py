@@ -14,7 +14,7 @@ from sivi_numpyro.spatial.bases.eigenbasis import MAX_RANK, left_out_share
 from sivi_numpyro.spatial.lattice_field import MAX_NODES
 from sivi_numpyro.terms import fine_choice
 from sivi_numpyro.terms.at_sites import AtSites
-from sivi_numpyro.terms.base import Prior, Term, Training
+from sivi_numpyro.terms.base import Block, Collinear, Prior, Term, Training
 from sivi_numpyro.terms.clock import Clock
 from sivi_numpyro.terms.dynamics import Dynamics, check_dynamics
 from sivi_numpyro.terms.effect import Draws
@@ -113,6 +113,14 @@ class Field(Term):
         if self.surface.basis.rank < len(self.surface.sites) and not has_nugget:
             self._add_remainder(fine_choice.dense_coefficients(terms))
         return self
+
+    @property
+    def blocks(self) -> list[Block]:
+        first, *further = super().blocks
+        if isinstance(first.design, Blocks):
+            first = Collinear(*first)
+            first.typical_sd = np.exp(self.surface.usual_log_sds())
+        return [first, *further]
 
     def prior(self) -> list[Prior | Array]:
         scales, correlation = self.sample()

@@ -167,11 +167,11 @@ class Surface:
         if self.fixed_range is None:
             logs = chebyshev(series, jnp.log(self.range.sample()), LOG_RANGE_BOUNDS)
             # The data fix a typical coefficient's size far better than the sd, which trades with the range.
-            origin = -dot(logs[:-1] - self._usual_log_sds(), self._shares())
+            origin = -dot(logs[:-1] - self.usual_log_sds(), self._shares())
         sds, values = jnp.array([sd.sample(origin) for sd in self.sds]), jnp.exp(logs)
         return Scales(sds, values[:-1], values[-1], self.anisotropy.sample() if self.anisotropy else None)
 
-    def _usual_log_sds(self) -> np.ndarray:
+    def usual_log_sds(self) -> np.ndarray:
         """Those at the median of the range's prior, shape (width,)."""
         return chebval(np.interp(LOG_RANGE_PRIOR[0], LOG_RANGE_BOUNDS, (-1, 1)), self.spectrum)
 

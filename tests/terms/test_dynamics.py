@@ -108,3 +108,15 @@ def test_pooled_normals_are_independent_between_keys():
     normals = pooled_normals((3,), "cells", np.arange(20_000), 400)
     assert normals.sum(axis=0).std() == pytest.approx(20_000**0.5, rel=0.1)
     assert abs(normals.mean()) < 0.002 and normals.std() == pytest.approx(1, abs=0.005)
+
+
+def test_a_short_chain_is_measured_from_its_posterior_mean():
+    kept, precision, estimate = (
+        np.array([0, 0.8, -0.5, 0.9]),
+        np.array([3, 0, 0.2, 9]),
+        np.array([1.0, 5, -2, 0.4]),
+    )
+    steps = (np.eye(4) - np.diag(kept[1:], -1)) / np.sqrt(1 - kept**2)[:, None]
+    expected = np.linalg.solve(steps.T @ steps + np.diag(precision), precision * estimate)
+    found = jax.jit(lambda: Chain(kept, 1 - kept**2, 4).filter(precision, estimate)[0](np.zeros(4)))()
+    np.testing.assert_allclose(found, expected, atol=1e-5)
