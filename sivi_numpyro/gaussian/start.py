@@ -5,12 +5,14 @@ from typing import Any
 
 from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
 from sivi_numpyro.gaussian.conditional_start import conditional_start
-from sivi_numpyro.gaussian.warm_start import MAX_DENSE, Start, warm_start
+from sivi_numpyro.gaussian.warm_start import Start, warm_start
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.tracing import under_trace
 
 # Below this many latents a dense Gaussian is as quick, and the network can bend all of it.
 FEWEST_LATENTS = 128
+# Past this many, a dense start costs minutes, and the chains judge a moving one that has not settled.
+_MOST_RETRIED = 1000
 
 
 def choose_start(
@@ -31,7 +33,7 @@ def choose_start(
     """
     may_move = not fixed and target.size >= FEWEST_LATENTS and not under_trace(target)
     found = conditional_start(target, init_loc_fn, note, tolerance) if may_move else None
-    # The dense start looks for rival modes and flat directions. Past its reach, the chains are the judge.
-    if found and (found[1] or target.size > MAX_DENSE):
+    # The dense start looks for rival modes and flat directions.
+    if found and (found[1] or target.size > _MOST_RETRIED):
         return Start(found[0])
     return warm_start(target, init_loc_fn)

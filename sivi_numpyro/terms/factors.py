@@ -38,7 +38,7 @@ from sivi_numpyro.validation import require_count
 MAX_FACTORS = 6
 
 # The default rank shares this many coefficients between the factors and times.
-_BUDGET, _MIN_RANK = 600, 30
+_BUDGET, _MIN_RANK = 300, 30
 # Anchors are chosen on this many leading basis functions.
 _PILOT_RANK = 30
 
