@@ -134,7 +134,7 @@ def _beside_the_mode(family: Family, nodes: int, value: Any, *fields: Any) -> tu
     leaves, structure = jax.tree.flatten((value, fields))
 
     def of_rows(leaves: list[Array]) -> tuple[Array, Array]:
-        value, fields = structure.unflatten(leaves)
+        value, fields = jax.tree.unflatten(structure, leaves)
         centre, _, terms = NoisyResponse(family, *fields, nodes=nodes)._terms(value)
         return jax.nn.logsumexp(terms, axis=0), centre
 

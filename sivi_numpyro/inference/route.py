@@ -10,10 +10,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from sivi_numpyro.gaussian.start import FEWEST_LATENTS
+
 # The network
 NEARLY_EXACT = 0.9  # With weights this efficient, under 0.05 nats are left to gain.
 MOST_UNTRAINED = 400  # Past this many latents a few thousand draws cannot place the mean of a Gaussian.
 TRAINING_BUDGET = 3e10  # A few seconds: beyond that, a correction gains more than further training.
+BRIEF_STEPS = 600  # Two stages, which give cheap chains their mass matrix; see `trains_briefly`.
 
 # The guide's own draws
 CLOSE = 0.8  # Weights this efficient vary too little for a heavy tail to matter.
@@ -78,6 +81,11 @@ def trains_network(*, asked: bool, conditional: bool, size: int, efficiency: flo
     training shortens by less than it costs, and a small start that is nearly exact needs nothing more.
     """
     return asked or not (conditional or (size <= MOST_UNTRAINED and efficiency > NEARLY_EXACT))
+
+
+def trains_briefly(*, size: int, density_work: float) -> bool:
+    """Whether chains cost less than long training, which among so many latents would not spare them."""
+    return size >= FEWEST_LATENTS and FEWEST_GRADIENTS * density_work < CHEAP
 
 
 def correction(seen: Evidence, misses_a_neck: bool = False) -> Correction:

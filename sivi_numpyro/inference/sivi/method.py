@@ -159,6 +159,9 @@ class SIVI:
         trainer.progress.stage("Network")
         train = train_in_stages if trainer.plan.family.whitened else train_as_published
         max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
+        target = trainer.estimator.target
+        if not asked and route.trains_briefly(size=target.size, density_work=target.work() / self.effort):
+            max_steps = route.BRIEF_STEPS
         return train(trainer, self.learning_rate, max_steps, self.tolerance)
 
     def _prepare(
