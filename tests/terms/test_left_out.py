@@ -12,6 +12,7 @@ import sivi_numpyro as sn
 from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression import fitting
+from sivi_numpyro.terms.matrices import Noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
 
@@ -119,3 +120,17 @@ def test_a_varying_field_does_not_depend_on_the_origin_of_its_covariate(table, f
         near.predict(table), far.predict(table.assign(u=2000 + 10 * table.u)), rtol=1e-3
     )
     assert "centred at 20" in far.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("family", "dynamics", "integrated"),
+    [("negbinomial", "ar1", False), ("negbinomial", "rw", True), ("poisson", "ar1", True)],
+)
+def test_a_dispersion_stands_in_for_noise_of_one_size_in_every_row(family, dynamics, integrated):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.random((60, 2)), columns=["x", "y"]).assign(
+        t=np.arange(60) % 3, n=rng.poisson(3, 60)
+    )
+    formula = f"n ~ field(time=t, rank=5, dynamics='{dynamics}') - field()"
+    designs = sn.SpatialGLMM(formula, family, coords=("x", "y")).numpyro_model(rows)[1]
+    assert any(isinstance(design, Noise) for design in designs) == integrated
