@@ -51,7 +51,7 @@ def test_arviz_opens_the_file(counts, saved):
 
 
 @pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_file_of_each_version_predicts_as_it_did_when_written(version, tmp_path):
     path = Path(__file__).with_name(f"version_{version}.nc")
     table = pd.read_csv(path.with_suffix(".csv"))
