@@ -115,12 +115,8 @@ def _effects(fitted: Any, table: pd.DataFrame, level: float, seed: int, outline:
         without = "" if rates is fitted else ", without the offset"
         yield _figure(draw, f"The mean prediction over {over}{without}, with {name} set to each value.", 4.8)
     for term in fitted.terms:
-        needed = fitted.columns_for(term=term)
-        is_field = bool(fitted.coords) and set(fitted.coords) <= set(needed)
-        is_mapped = (
-            is_field or has_geometry(table) and fitted.spec.neighbours and fitted.spec.area_column in needed
-        )
-        draw = partial(plots.effect, fitted, term, table if is_mapped else None, level=level, outline=outline)
+        where = table if _place_columns(fitted, term, table) else None
+        draw = partial(plots.effect, fitted, term, where, level=level, outline=outline)
         yield _figure(draw, f"{term}, on the link scale.")
 
 
@@ -129,11 +125,28 @@ def _maps(fitted: Any, table: pd.DataFrame, level: float, seed: int, outline: An
         return
     rates = models.without_offsets(fitted)
     values = rates.predict(table, level=level, seed=seed)
-    results = Results.of(table, values, Siting(fitted.coords, fitted.crs), [])
-    is_wide = bool(values["mean"].min() > 0 and values["mean"].max() > 100 * values["mean"].median() > 0)
+    # A map for each time or species, whose rows would otherwise hide each other.
+    by = [
+        name
+        for term in fitted.terms
+        if (place := _place_columns(fitted, term, table))
+        for name in fitted.columns_for(term=term)
+        if name not in place
+    ]
+    by = list(dict.fromkeys(by))
+    by *= len(table[by].drop_duplicates()) <= _MOST_LEVELS
+    results = Results.of(table, values, Siting(fitted.coords, fitted.crs), by)
+    is_wide = bool(values["mean"].min() > 0 and values["mean"].max() > 20 * values["mean"].median())
     subject = fitted.spec.likelihood.predicted or f"expected {fitted.spec.response}"
     caption = f"The {subject} at the fitted rows{'' if rates is fitted else ', without the offset'}."
     yield _figure(lambda: results.figure("", outline=outline, log=is_wide), caption)
+
+
+def _place_columns(fitted: Any, term: str, table: pd.DataFrame) -> list[str]:
+    """The columns that say where a term's rows lie; none if it cannot be mapped."""
+    needed = set(fitted.columns_for(term=term))
+    areas = [fitted.spec.area_column] if fitted.spec.neighbours and has_geometry(table) else []
+    return next((list(names) for names in (fitted.coords, areas) if names and set(names) <= needed), [])
 
 
 def _figure(draw: Callable[[], Any], caption: str, inches: float | None = None) -> str:
