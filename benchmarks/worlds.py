@@ -59,6 +59,9 @@ class World:
     def bernoulli(self, eta: np.ndarray, inverse_link: Callable = special.expit) -> pd.DataFrame:
         return self.grid.assign(truth=inverse_link(eta), z=self.rng.random(len(eta)) < inverse_link(eta))
 
+    def binomial(self, eta: np.ndarray) -> pd.DataFrame:
+        return self.grid.assign(truth=special.expit(eta), n=6, z=self.rng.binomial(6, special.expit(eta)))
+
     def tweedie(self, eta: np.ndarray) -> pd.DataFrame:
         """With a power of 1.5 and phi = 1.2."""
         mean = np.exp(eta)
@@ -92,7 +95,10 @@ _FIELDS = {
 
 def _with_field(field: str, family: str) -> Kind:
     term, values = _FIELDS[field]
-    return Kind(lambda w: getattr(w, family)(w.trend + w.static() + values(w)), f"z ~ year{term}", family, XY)
+    options = XY | ({"trials": "n"} if family == "binomial" else {})
+    return Kind(
+        lambda w: getattr(w, family)(w.trend + w.static() + values(w)), f"z ~ year{term}", family, options
+    )
 
 
 def _two_parts(w: World) -> pd.DataFrame:
@@ -178,7 +184,7 @@ def _cloglog(w: World) -> pd.DataFrame:
 FIELDS = {
     f"{field} {family}": _with_field(field, family)
     for field in _FIELDS
-    for family in ("poisson", "tweedie", "bernoulli")
+    for family in ("poisson", "tweedie", "binomial")
 }
 JOINT = {
     "two parts": Kind(
