@@ -153,17 +153,22 @@ def _normal(site: str, prior: Prior, centre: Any, width: Array) -> Array:
 
 
 def _filtered(
-    site: str, prior: Prior, states: Callable[[Array], Array], log_determinant: Array, shape: tuple[int, ...]
+    site: str,
+    prior: Prior,
+    states: Callable[[Array], Array],
+    log_determinant: Array,
+    centre: Any,
+    shape: tuple[int, ...],
 ) -> Array:
-    """Draw from `prior` through a latent that the affine map `states` takes to its x."""
+    """Draw from `prior` through a latent measured from `centre`, which the linear map `states` takes to x."""
 
     def whiten(latent: Array) -> tuple[Array, Array]:
         assert prior.whiten is not None
         white, own = prior.whiten(states(latent))
         return white, own + log_determinant
 
-    law = Correlated(0.0, jnp.ones(shape), whiten)
-    return _coefficients(site, prior, law, lambda latent: prior.sd * states(latent))
+    law = Correlated(-centre, jnp.ones(shape), whiten)
+    return _coefficients(site, prior, law, lambda latent: prior.sd * states(latent + centre))
 
 
 def _coefficients(site: str, prior: Prior, law: dist.Distribution, place: Callable[[Any], Array]) -> Array:

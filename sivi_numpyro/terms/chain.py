@@ -36,12 +36,12 @@ class Chain(NamedTuple):
 
         return whiten
 
-    def filter(self, precision: Array, estimate: Any = None) -> tuple[Callable[[Array], Array], Array]:
-        """A map to x from coordinates of unit posterior variance, and the log of its determinant.
+    def filter(self, precision: Array, estimate: Any = None) -> tuple[Callable[[Array], Array], Array, Any]:
+        """A linear map to x from coordinates of unit posterior variance, its log-determinant, and their mean.
 
         `precision` (m, ...) is what the data say of each state. Where it is large the coordinates are the
         states, and where it is small they are the noise, so that neither pins the chain's correlation.
-        They are measured from the mean that the data's own `estimate` (m, ...) of the states implies.
+        The mean (m, ...) is what the data's own `estimate` (m, ...) of the states implies, or else zero.
         """
         kept, variance = self._along(precision)
         own = precision * (0.0 if estimate is None else estimate)
@@ -54,12 +54,12 @@ class Chain(NamedTuple):
 
         def states(latent: Array) -> Array:
             # The recursion x[t] = carried[t] x[t - 1] + width[t] latent[t], by doubling.
-            x, carried = width * (latent if estimate is None else latent + width * pull), kept * from_prior
+            x, carried = width * latent, kept * from_prior
             for span in (2**k for k in range((self.length - 1).bit_length())):
                 x, carried = x + carried * _shifted(x, span), carried * _shifted(carried, span)
             return x
 
-        return states, jnp.log(width).sum()
+        return states, jnp.log(width).sum(), 0.0 if estimate is None else width * pull
 
     def _along(self, x: Array) -> tuple[Any, Any]:
         shape = (-1,) + (1,) * (x.ndim - 1)

@@ -96,7 +96,7 @@ def test_filtered_coordinates_whiten_the_posterior_of_a_chain(float64):
     root = jax.jacobian(lambda x: chain.whiten()(x)[0])(np.zeros(6))
     prior = np.linalg.inv(root.T @ root)
     np.testing.assert_allclose(prior[0], [1, 0.8, -0.4, -0.36, 0, 0], atol=1e-12)
-    states, log_determinant = chain.filter(precision)
+    states, log_determinant, _ = chain.filter(precision)
     jacobian = jax.jacobian(states)(np.zeros(6))
     np.testing.assert_allclose(
         jacobian @ jacobian.T, np.linalg.inv(root.T @ root + np.diag(precision)), atol=1e-12
@@ -118,5 +118,5 @@ def test_a_short_chain_is_measured_from_its_posterior_mean():
     )
     steps = (np.eye(4) - np.diag(kept[1:], -1)) / np.sqrt(1 - kept**2)[:, None]
     expected = np.linalg.solve(steps.T @ steps + np.diag(precision), precision * estimate)
-    found = jax.jit(lambda: Chain(kept, 1 - kept**2, 4).filter(precision, estimate)[0](np.zeros(4)))()
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+    states, _, centre = Chain(kept, 1 - kept**2, 4).filter(precision, estimate)
+    np.testing.assert_allclose(states(centre), expected, atol=1e-5)
