@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,8 +14,11 @@ from sivi_numpyro.target import compilation
 UNOPTIMISED = "--xla_backend_optimization_level=0"
 # XLA aborts on a flag that it does not know.
 OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", UNOPTIMISED + OLD_EMITTERS)
+ONE_THREAD = " --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_multi_thread_eigen=false"
+os.environ.setdefault("XLA_FLAGS", UNOPTIMISED + OLD_EMITTERS + ONE_THREAD)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of small objects, and the collector would keep walking all that earlier tests left.
+gc.set_threshold(200_000, 30, 100)
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

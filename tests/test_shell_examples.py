@@ -119,9 +119,9 @@ def the_cod_fit_passes_its_checks(out):
 @judges("index.png")
 def the_cod_index_is_that_of_sdmtmb(out):
     """sdmTMB 1.0 gives these totals in kilograms for the same model, on a mesh of 10 km."""
-    index = pd.read_csv(io.StringIO(out.partition("Saved")[0]), sep=r"\s+").drop("year")
+    index = pd.read_csv(io.StringIO(out.partition("Saved")[0]), sep=r"\s+", skiprows=[1], thousands=",")
     assert index.columns[0] == "median"
-    for (_, year), theirs in zip(index.loc[["2015", "2017"]].iterrows(), (1_123_201, 621_435), strict=True):
+    for (_, year), theirs in zip(index.loc[[2015, 2017]].iterrows(), (1_123_201, 621_435), strict=True):
         assert 0.75 < year["median"] / theirs < 1.35
         assert theirs / 2 < year["lower"] < theirs < year["upper"] < 2.2 * theirs
         assert year["lower"] < year["mean"] < year["upper"]
@@ -133,8 +133,9 @@ def the_density_is_mapped(out):
 
 
 @judges("jays.nc")
-def jays_are_commoner_in_forest(out):
-    assert 0 < estimate(out, "forest") < 2
+def the_slope_on_forest_is_that_of_mgcv(out):
+    """With a Gaussian-process smooth of rank 200, `bam` gives -0.21 and a standard error of 0.10."""
+    assert estimate(out, "forest") == pytest.approx(-0.21, abs=0.05)
     assert f"{len(pd.read_csv('jays.csv').dropna(subset=['forest', 'altitude'])):,} rows" in out
     assert "longitude and latitude" in out and "Checks: all passed" in out
 
@@ -166,7 +167,7 @@ def the_marginal_curve_follows_the_coefficient_and_passes_through_the_mean_count
     assert np.log(curve[1] / curve[0]) == pytest.approx(
         sn.load("jays.nc").summary()["mean"]["forest"], abs=0.01
     )
-    assert curve[0] < routes["count"].mean() < curve[1]
+    assert curve[1] < routes["count"].mean() < curve[0]
 
 
 @judges("report.html")

@@ -152,6 +152,5 @@ def _beyond(colour: Any) -> tuple[float, float, float]:
 
 def _written(value: float, digits: int = 3) -> str:
     rounded = float(f"{value:.{digits}g}")
-    return (f"{rounded:,.0f}" if 1e3 <= abs(rounded) < 1e7 else f"{rounded:g}").replace(
-        "-", "\u2212", value < 0
-    )
+    size = f"{abs(rounded):,.0f}" if 1e3 <= abs(rounded) < 1e7 else f"{abs(rounded):g}"
+    return "\u2212" * (rounded < 0) + size

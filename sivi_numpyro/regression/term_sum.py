@@ -52,7 +52,7 @@ class TermSum:
         """That of each block, in the types that a device takes."""
         return jax.tree.map(
             lambda array: array.astype(float_dtype() if array.dtype.kind == "f" else np.int32, copy=False),
-            tuple(block.design for block in self.blocks),
+            tuple((block.by_site or block).design for block in self.blocks),
         )
 
     @property
@@ -60,7 +60,7 @@ class TermSum:
         return list(dict.fromkeys(note for term in self.terms for note in term.notes))
 
     def sample(self, sites: dict[str, Any] | None = None) -> list[Array]:
-        """Sample the coefficients of each block.
+        """Sample the coefficients of each block, and give what each of the `designs` multiplies.
 
         `sites` are the parameters of the training family, by default its typical ones. They tell how noisy
         a row is, which shapes the latents' coordinates and not the model.
@@ -77,7 +77,10 @@ class TermSum:
                 some = np.linspace(0, len(block.design.size) - 1, 32).astype(int)
                 noise += Noise(*(array[some] for array in block.design)).variance(prior).mean()
         coefficients = self.centring.sample(priors, noise)
-        return [coefficients[k] for k in range(len(self.blocks))]
+        return [
+            one.by_site.values(coefficients[k]) if one.by_site else coefficients[k]
+            for k, one in enumerate(self.blocks)
+        ]
 
     def effects(self, draws: dict[str, np.ndarray]) -> list[Effect]:
         """The fitted terms in the user's units, from draws (S, ...) of its own sites."""

@@ -25,7 +25,7 @@ from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.terms.chain import Chain, Whiten
 from sivi_numpyro.terms.domain import sites_within
 from sivi_numpyro.terms.effect import Effect
-from sivi_numpyro.terms.matrices import Matrix
+from sivi_numpyro.terms.matrices import BySite, Matrix
 from sivi_numpyro.terms.priors import LOG_SD_PRIOR, Hyperparameter
 from sivi_numpyro.validation import FitWarning
 
@@ -147,6 +147,7 @@ class Block(NamedTuple):
     site: str
     design: Matrix
     shape: tuple[int, ...]
+    by_site: BySite | None = None
 
 
 class Collinear(Block):

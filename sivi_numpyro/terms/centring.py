@@ -115,7 +115,7 @@ class Centring:
             estimate = fit.estimate - dot(fit.overlap, drawn[0] + taken)
             drawn[k] = draw_centred(self.blocks[k].site, normal[k], precisions[k], estimate)
         if last is not None:
-            site, _, shape = self.blocks[last]
+            site, _, shape, _ = self.blocks[last]
             earlier = jnp.concatenate([drawn[0] + taken, *(drawn[k].ravel() for k in self.dense)])
             estimate = (self.by_level.estimate - dot(self.by_level.overlap, earlier)).reshape(shape)
             drawn[last] = draw_centred(site, normal[last], self.information[last] / noise, estimate)

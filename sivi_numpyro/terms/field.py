@@ -20,7 +20,7 @@ from sivi_numpyro.terms.dynamics import Dynamics, check_dynamics
 from sivi_numpyro.terms.effect import Draws
 from sivi_numpyro.terms.field_effect import FieldEffect
 from sivi_numpyro.terms.fine_field import FineField
-from sivi_numpyro.terms.matrices import Blocks
+from sivi_numpyro.terms.matrices import Blocks, BySite, Sparse
 from sivi_numpyro.terms.multiplier import Multiplier
 from sivi_numpyro.terms.process import Process
 from sivi_numpyro.terms.remainder import Remainder
@@ -37,6 +37,8 @@ _RANK_BESIDE_LATTICE, _BUDGET_BESIDE_LATTICE, _SMOOTHNESS_BESIDE_LATTICE = 100, 
 _MOST_LINKS = 8 * 10**6
 # Beside a nugget, draws are kept at each site up to this many. More would outweigh the rest of a fit.
 _MOST_KEPT_SITES = 5000
+# A design of fewer entries is quick as it is, and a basis at more sites would outweigh a batch of rows.
+_FEWEST_ENTRIES_BY_SITE, _MOST_SHARED_SITES = 500_000, 8192
 
 
 class Field(Term):
@@ -117,6 +119,7 @@ class Field(Term):
     @property
     def blocks(self) -> list[Block]:
         first, *further = super().blocks
+        first = first._replace(by_site=self._by_site())
         if isinstance(first.design, Blocks):
             first = Collinear(*first)
             first.typical_sd = np.exp(self.surface.usual_log_sds())
@@ -226,6 +229,15 @@ class Field(Term):
         values, count = self.surface.values, math.prod(self.copies)
         self.design = Blocks(self.copy, values) if count > 1 else values
         self.shape = (count,) * (count > 1) + values.shape[1:]
+
+    def _by_site(self) -> BySite | None:
+        """Where stations are visited again, the field is computed once at each, for every level and time."""
+        sites, values = self.surface.sites, self.surface.values
+        are_shared = len(sites) <= min(len(values) / 2, 2 * len(values) / math.prod(self.copies))
+        if not are_shared or len(sites) > _MOST_SHARED_SITES or values.size < _FEWEST_ENTRIES_BY_SITE:
+            return None
+        look_up = Sparse((self.copy * len(sites) + sites.of_row)[:, None], self.multiplier[:, None])
+        return BySite(self.surface.at(sites.points), look_up)
 
     def _add_remainder(self, dense: int) -> None:
         site = self.surface.sites.of_row

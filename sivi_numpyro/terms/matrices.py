@@ -1,6 +1,6 @@
 """The forms of a term's design: a dense (n, k) array, `Sparse`, `Blocks` or `Noise`.
 
-Every array's first axis runs over the table's rows.
+Every array's first axis runs over the table's rows, but for the basis in `BySite`.
 """
 
 from functools import reduce
@@ -58,6 +58,17 @@ class Noise(NamedTuple):
 
 
 Matrix = np.ndarray | Sparse | Blocks | Noise
+
+
+class BySite(NamedTuple):
+    """A quicker design for rows that share sites: a `basis` (sites, k), and a look-up of its values."""
+
+    basis: np.ndarray
+    design: Sparse
+
+    def values(self, coefficients: Array) -> Array:
+        """What `design` multiplies (levels * sites,), from coefficients (k,) or (levels, k)."""
+        return dot(coefficients, self.basis.T).ravel()
 
 
 def indicators(level: np.ndarray) -> Sparse:

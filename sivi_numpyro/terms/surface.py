@@ -37,6 +37,8 @@ OPTIONS = ("rank", "range", "smoothness", "anisotropic")
 LOG_RANGE_PRIOR = (math.log(0.2), 1.2)
 
 _RANK_STEP = 40
+# Fills spare columns. Exact zeros would show in the Hessian's pattern, and so in the compiled shapes.
+_PADDING = 1e-12
 # Draws whose log ranges differ by less than this share a covariance in simulation.
 _RANGE_STEP = 0.2
 
@@ -138,9 +140,8 @@ class Surface:
     def at(self, points: np.ndarray) -> np.ndarray:
         """The basis (n, width) at `points` (n, d), which are in the frame of `sites`."""
         points = points @ self.anisotropy.first_stretch if self.anisotropy else points
-        return np.pad(
-            self.basis(points, float_dtype().type), ((0, 0), (0, self.spectrum.shape[1] - self.basis.rank))
-        )
+        spare = (0, 0), (0, self.spectrum.shape[1] - self.basis.rank)
+        return np.pad(self.basis(points, float_dtype().type), spare, constant_values=_PADDING)
 
     def coarsen(self, rank: int, smoothness: float) -> None:
         """Give an isotropic field a basis of this rank and smoothness in place of its own."""
@@ -157,8 +158,7 @@ class Surface:
         self.log_rate = chebfit(nodes, np.log(rates), len(nodes) - 1)[:, None]
         self.values = at_sites[self.sites.of_row]
         self.values *= self.multiplier
-        # Exact zeros would show in the Hessian's pattern, and so in the shapes that are compiled.
-        self.values[:, basis.rank :] = 1e-12
+        self.values[:, basis.rank :] = _PADDING
 
     def sample(self) -> Scales:
         """Sample the hyperparameters."""

@@ -10,6 +10,7 @@ from numpyro.infer.util import log_density
 import sivi_numpyro as sn
 from sivi_numpyro.regression.padding import padded, tiled
 from sivi_numpyro.target.rows import chosen_rows
+from sivi_numpyro.terms import field
 from sivi_numpyro.terms.matrices import Blocks, LongTiles, Tiles, multiply, multiply_draws
 
 
@@ -88,3 +89,30 @@ def test_tiles_of_either_length_give_each_row_its_own_levels_product(rows, kind)
     np.testing.assert_allclose(
         multiply_draws(Blocks(level, values), coefficients.reshape(1, -1))[0], expected
     )
+
+
+@pytest.mark.parametrize(
+    "term", ["field(time=year, dynamics='ar1')", "field(by=u)", "field(by=C(year), factors=2)"]
+)
+def test_a_field_computed_once_at_each_station_has_the_same_density(term, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, y = rng.random((2, 20))[:, rng.integers(20, size=90)]
+    columns = {"x": x, "y": y, "u": rng.normal(size=90), "year": rng.integers(3, size=90)}
+    table, found = pd.DataFrame(columns).assign(count=rng.poisson(2, 90)), []
+    for fewest in (10**9, 0):
+        monkeypatch.setattr(field, "_FEWEST_ENTRIES_BY_SITE", fewest)
+        spec = sn.SpatialGLMM(f"count ~ {term}", "poisson", coords=("x", "y"), rank=6, range=0.4)
+        model, designs, data = spec.numpyro_model(table)
+        assert sum(block.by_site is not None for block in model.blocks) == (0 if fewest else 2)
+        found.append(density_somewhere(model, designs, data))
+    np.testing.assert_allclose(*found, rtol=1e-5)
+
+
+def density_somewhere(model, designs, data):
+    def value(site):
+        is_latent = site["type"] == "sample" and not site["is_observed"]
+        return np.random.default_rng(0).uniform(0.1, 0.9, site["fn"].shape()) if is_latent else None
+
+    return jax.jit(
+        lambda: log_density(handlers.substitute(model, substitute_fn=value), designs, data, {})[0]
+    )()
