@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import sivi_numpyro as sn
+from sivi_numpyro.inference import route
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
@@ -18,8 +19,11 @@ PAGES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
+    # Other tests judge the draws. Here the chains stop after their first ones.
+    monkeypatch.setattr(route, "MOST_STEPS", 0)
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
     text = page.read_text(encoding="utf-8")

@@ -54,7 +54,7 @@ class ConditionalAscent:
         self._find_mode(point)
         self.root = np.diag(self._first_sds())
         slopes = np.zeros((2, len(self.root), len(self.structure.block)))
-        missing = np.zeros(len(self.root))
+        missing, lingered = np.zeros(len(self.root)), 0
         for round_ in range(1, _MOST_ROUNDS + 1):
             points = self.block.points(*self.fitted[:3])[0]
             factor, definite = self._measure(
@@ -78,7 +78,10 @@ class ConditionalAscent:
                 0, initial=1.0
             )
             rescaled = float(abs(np.log(np.linalg.svdvals(narrowed))).max())
-            settled = gained < 1 + len(point) / 1000 and distance < tolerance and rescaled < 0.7
+            # On a flat ridge, noise in the gradient keeps the globals circling, and any point serves.
+            lingered += distance < 5 * tolerance
+            is_near = distance < tolerance * np.clip(lingered / 2, 1, 3)
+            settled = gained < 1 + len(point) / 1000 and is_near and rescaled < 0.7
             if not settled and round_ < _MOST_ROUNDS:
                 self._move(profile, local, whitening, distance)
             self.root, slopes = self.root @ narrowed, narrowed.T @ local.slopes
