@@ -120,7 +120,7 @@ class Field(Term):
     def blocks(self) -> list[Block]:
         first, *further = super().blocks
         first = first._replace(by_site=self._by_site())
-        if isinstance(first.design, Blocks):
+        if isinstance(first.design, Blocks) or np.ptp(self.multiplier):
             first = Collinear(*first)
             first.typical_sd = np.exp(self.surface.usual_log_sds())
         return [first, *further]
