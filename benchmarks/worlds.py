@@ -153,8 +153,9 @@ def _areas(w: World) -> pd.DataFrame:
 
 
 def _series(w: World) -> pd.DataFrame:
-    states = w.autoregressive(w.rng.uniform(0.3, 0.7) * w.rng.normal(size=(YEARS, 25)))
-    return w.poisson(w.trend + states[w.grid.year, w.grid.district])
+    states = w.autoregressive(w.rng.uniform(0.3, 0.7) * w.rng.normal(size=(YEARS, 5)))
+    band = w.grid.district // 5
+    return w.poisson(w.trend + states[w.grid.year, band]).assign(band=band)
 
 
 def _surface(w: World) -> pd.DataFrame:
@@ -204,7 +205,7 @@ TERMS = {
     "areas": Kind(
         _areas, "z ~ year + areas(district, time=year, dynamics='ar1')", "poisson", {"neighbours": _EDGES}
     ),
-    "series": Kind(_series, "z ~ year + series(year, by=C(district))", "poisson", {}),
+    "series": Kind(_series, "z ~ year + series(year, by=C(band))", "poisson", {}),
     "surface": Kind(_surface, "z ~ year + s(u, v)", "poisson", {}),
     "domain": Kind(_lakes, "z ~ year", "poisson", XY | {"domain": _LAKES}),
     "betabinomial": Kind(_betabinomial, "z ~ year", "betabinomial", XY | {"trials": "n"}),

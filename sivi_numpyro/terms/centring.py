@@ -75,6 +75,8 @@ class Centring:
         if self.last is not None:
             others = [X, *(blocks[k].design for k in self.dense)]
             self.information[self.last], self.by_level = _by_level(blocks[self.last], others, training)
+        if self.dense and self.last is None and training.family.link != "identity":
+            self._mend_level(training)
         self.is_untied = sum(matrix.shape[1] for matrix in self.along_X.values()) > _MAX_TIED
         if self.is_untied:
             self.along_X = {}
@@ -120,6 +122,23 @@ class Centring:
             estimate = (self.by_level.estimate - dot(self.by_level.overlap, earlier)).reshape(shape)
             drawn[last] = draw_centred(site, normal[last], self.information[last] / noise, estimate)
         return drawn
+
+    def _mend_level(self, training: Training) -> None:
+        """Shift the estimates until they give the mean response.
+
+        The link of a noisy response is biased. Beside a weak field, many rows make that many posterior sds.
+        """
+        (k, fit), family = next(iter(self.dense.items())), training.family
+        rest = (fit.estimate - fit.overlap @ self.beta).astype(self.blocks[k].design.dtype)
+        eta = training.offset + training.X @ self.beta + self.blocks[k].design @ rest
+        weights, counted = training.weights, np.maximum(training.trials, 1)
+        means = weights @ (counted * family.inner_mean(np.clip(eta, -30, 30))), weights @ training.y
+        fitted, seen = family.apply_link(np.clip(np.array(means) / (weights @ counted), 1e-9, None))
+        shift = np.clip(np.nan_to_num(seen - fitted), -1, 1) * self.constant
+        self.beta = self.beta + shift
+        self.dense = {
+            j: one._replace(estimate=one.estimate + one.overlap @ shift) for j, one in self.dense.items()
+        }
 
     def _beside(self, k: int, fit: _Dense, sd: Array, noise: Array) -> Array:
         """The precision (p,) of the columns that `fit` overlaps, when term k is free to mimic them."""

@@ -120,6 +120,7 @@ class Field(Term):
     def blocks(self) -> list[Block]:
         first, *further = super().blocks
         first = first._replace(by_site=self._by_site())
+        # The basis is orthogonal over all the sites, but not over some of them, nor times a multiplier.
         if isinstance(first.design, Blocks) or np.ptp(self.multiplier):
             first = Collinear(*first)
             first.typical_sd = np.exp(self.surface.usual_log_sds())
@@ -266,7 +267,9 @@ class Field(Term):
             return fine_choice.pilot_residuals(terms, training) * self.multiplier
 
         if resolution is None:
-            may_help = is_default_rank and surface.basis.rank < len(sites) and dense <= fine_choice.MOST_DENSE
+            # A basis with a function for each site of a time or level can draw all the detail that it shows.
+            most_sites = np.bincount(self.copy[np.unique(seen.of_row, return_index=True)[1]]).max()
+            may_help = is_default_rank and surface.basis.rank < most_sites and dense <= fine_choice.MOST_DENSE
             if not (may_help and training.y.any() and fine_choice.neighbour_correlation(residuals(), seen)):
                 return None
         elif not resolution:
