@@ -1,16 +1,26 @@
 """Gaussian Markov chains that lie end to end along the first axis of a term's coefficients."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.ops import segment_sum
 
 # A linear map that makes its argument standard normal, and also returns the log of its determinant.
 Whiten = Callable[[Array], tuple[Array, Any]]
 
 # How many later times inform the coordinates of a state. More would change them little.
 _LOOK_AHEAD = 3
+
+
+class Mimic(NamedTuple):
+    """Another effect, of this `variance` (groups, ...), adds to all the states of a `group` (m,) alike."""
+
+    group: np.ndarray
+    variance: Any
 
 
 class Chain(NamedTuple):
@@ -60,6 +70,26 @@ class Chain(NamedTuple):
             return x
 
         return states, jnp.log(width).sum(), 0.0 if estimate is None else width * pull
+
+    def loosening(self, precision: Array, mimic: Mimic, sd: Array) -> tuple[Callable[[Array], Array], Array]:
+        """A linear map that widens the mean of each group of states, and its log-determinant.
+
+        The `filter` takes that mean to be fixed by the data, which cannot tell it from the `mimic`.
+        `precision` and the states' `sd` have shape (m, ...).
+        """
+        kept, variance = self._along(precision)
+        total = partial(segment_sum, segment_ids=mimic.group, num_segments=len(mimic.variance))
+        sizes = np.bincount(mimic.group, minlength=len(mimic.variance)).reshape(-1, *kept.shape[1:])
+        # Each noise reaches the later states through what they keep; those shares are summed by doubling.
+        reach, passed = jnp.ones(kept.shape), _shifted(jnp.asarray(kept), -1)
+        for span in (2**k for k in range((self.length - 1).bit_length())):
+            reach, passed = reach + passed * _shifted(reach, -span), passed * _shifted(passed, -span)
+        # These are the precisions of the mean: by its prior, by the data, and by the data beside the mimic.
+        is_empty, sizes = sizes == 0, np.maximum(sizes, 1)
+        prior, seen = sizes**2 / (total(variance * reach**2) + is_empty), total(precision)
+        beside = seen / (1 + seen * mimic.variance * sizes / (total(sd**2) + is_empty))
+        gain = jnp.sqrt((prior + seen) / (prior + beside))
+        return lambda x: x + ((gain - 1) * total(x) / sizes)[mimic.group], jnp.log(gain).sum()
 
     def _along(self, x: Array) -> tuple[Any, Any]:
         shape = (-1,) + (1,) * (x.ndim - 1)

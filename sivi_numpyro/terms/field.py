@@ -119,11 +119,9 @@ class Field(Term):
     @property
     def blocks(self) -> list[Block]:
         first, *further = super().blocks
-        first = first._replace(by_site=self._by_site())
-        # The basis is orthogonal over all the sites, but not over some of them, nor times a multiplier.
-        if isinstance(first.design, Blocks) or np.ptp(self.multiplier):
-            first = Collinear(*first)
-            first.typical_sd = np.exp(self.surface.usual_log_sds())
+        # The basis is orthogonal over the sites, but not once rows are weighed, multiplied or split by time.
+        first = Collinear(*first._replace(by_site=self._by_site()))
+        first.typical_sd = np.exp(self.surface.usual_log_sds())
         return [first, *further]
 
     def prior(self) -> list[Prior | Array]:
