@@ -31,6 +31,8 @@ _CHUNK_ROWS = 8192
 _MAX_TIED = 300
 # Filtering links all the states of a chain in the Hessian, so it needs short chains or few states in all.
 _LONGEST_FILTERED, _MOST_FILTERED = 24, 2500
+# Measuring a dense Hessian takes a pass over the rows for each coefficient.
+_MOST_TIED_WORK = 10**7
 
 
 class _Dense(NamedTuple):
@@ -140,7 +142,8 @@ class Centring:
             return drawn[k]
 
         for k, (outer, unit, share, within, common) in self.nested.items():
-            if all(j in normal and j not in drawn and not normal[j].whiten for j in (k, outer)):
+            pair = [normal[j] for j in (k, outer) if j in normal and j not in drawn]
+            if len(pair) == 2 and all(own.whiten is None and own.mean is None for own in pair):
                 variance = jnp.broadcast_to(normal[outer].sd ** 2, self.blocks[outer].shape)
                 inner = draw(k, within, Mimic(unit, variance))
                 draw(outer, common - segment_sum(share * inner, unit, len(variance)))
@@ -152,12 +155,17 @@ class Centring:
             taken += sum(own.level * self.constant for own in priors if isinstance(own, Levelled))
 
         dense, along = {k: fit for k, fit in self.dense.items() if k in normal}, {}
-        if (copied := self.copied) is not None:
-            sds = [jnp.broadcast_to(normal[k].sd, fit.estimate.shape) for k, fit in dense.items()]
+        if (copied := self.copied) is not None and self._ties(copied, normal[copied]):
+            sds = [
+                jnp.broadcast_to(normal[k].sd if k in normal else 0.0, fit.estimate.shape)
+                for k, fit in self.dense.items()
+            ]
             together = np.zeros(len(self.information[copied]), int)
             mimic = Mimic(together, dot(self.mimicked, jnp.concatenate(sds) ** 2)[None]) if sds else None
             values = draw(copied, mimic=mimic).ravel()
             along = {k: dot(matrix, values) for k, matrix in self.along.items()}
+        elif copied is not None:
+            draw(copied)
         # Beside an untied term the fixed effects are far less sure, and a moving scale would swing them.
         precision = self.information[0] / (1.0 if self.is_untied else noise)
         if dense:
@@ -167,6 +175,11 @@ class Centring:
         for k, fit in dense.items():
             draw(k, fit.estimate - dot(fit.overlap, drawn[0] + taken) - along.get(k, 0.0))
         return drawn
+
+    def _ties(self, k: int, prior: Prior) -> bool:
+        """Whether all the copies of a field may be linked in the Hessian, as a filter links them anyway."""
+        size, rows = self.information[k].size, len(self.blocks[k].design[0])
+        return size <= _MOST_FILTERED and (prior.chain is not None or size * rows <= _MOST_TIED_WORK)
 
 
 def _beside(fit: _Dense, sd: Array, noise: Array) -> Array:

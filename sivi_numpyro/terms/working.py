@@ -1,7 +1,7 @@
 """A rough normal reading of each row, as in iteratively reweighted least squares."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def working_rows(blocks: Sequence[Block], training: Training) -> Working:
     mean, they would seem to fix the field there, and at the wrong level.
     """
     dense = [one for one in blocks if isinstance(one, Collinear) and isinstance(one.design, np.ndarray)]
-    designs = [training.X, *(one.design for one in dense)]
+    designs: list[Any] = [training.X, *(one.design for one in dense)]
     ridge = np.concatenate([np.full(training.X.shape[1], 0.04), *(one.typical_sd**-2 for one in dense)])
     count = len(training.y)
     rows = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_ROWS])
