@@ -48,7 +48,7 @@ def job(name, folder):
     formula, family, file, coords = JOBS[name]
     spec, table = sn.SpatialGLMM(formula, family, coords=coords, smoothness=1), pd.read_csv(folder / file)
     table = table[spec.columns(table.columns)].dropna()
-    held_out = assign_folds(table[list(coords)].to_numpy(), 5, blocked=False, seed=0) == 0
+    held_out = assign_folds(table[list(coords)].to_numpy(), 5, blocked=False, seed=0)[0] == 0
     fitted, figures = measured(spec, table[~held_out])
     scores = log_scores(fitted, table[held_out], table[formula.split()[0]][held_out].to_numpy(float))
     return figures | {"log score": scores.mean(), "se": scores.std() / len(scores) ** 0.5}
