@@ -114,7 +114,7 @@ def compare(name: str, data: Path, cache: Path) -> dict:
     case = CASES[name]
     table = pd.read_csv(data / case.file)
     table = table[case.spec.columns(table.columns)].dropna()
-    points, width = sites(case.spec, table), len(Design.learn(case.spec.side.products, table).names)
+    points, width = sites(case.spec, table), len(Design.learn(case.spec.sides[""].products, table).names)
     fold_of_row = assign_folds(points, FOLDS, blocked=False, seed=0)[0]
     own, peer = [], []
     for fold in range(case.scored_folds):
