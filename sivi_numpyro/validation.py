@@ -1,7 +1,7 @@
 """Checks of arguments, the working precision, and the warning that every layer raises."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
@@ -19,6 +19,12 @@ def require_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
     return int(value)
+
+
+def refuse_keywords(owner: str, given: Iterable[str], reasons: Mapping[str, str]) -> None:
+    """Raise for the first of the keywords `given`, with its reason if it is one that a peer takes."""
+    for name in given:
+        raise TypeError(f"{owner} takes no `{name}`. {reasons.get(name, '')}".strip())
 
 
 def require_positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:

@@ -32,6 +32,8 @@ def choose_start(
         note: Hears how far the work has come.
     """
     may_move = not fixed and target.size >= FEWEST_LATENTS and not under_trace(target)
+    # In forward mode each product with the Hessian would cost as much as the whole of it.
+    may_move = may_move and not target.density.program.needs_forward_mode
     found = conditional_start(target, init_loc_fn, note, tolerance) if may_move else None
     # The dense start looks for rival modes and flat directions.
     if found and (found[1] or target.size > _MOST_RETRIED):

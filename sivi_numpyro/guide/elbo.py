@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from numpyro import handlers
 from numpyro.infer import ELBO, Trace_ELBO
 
@@ -14,9 +15,19 @@ from sivi_numpyro.guide.block import to_latents
 from sivi_numpyro.guide.options import group_size_for
 from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide
 from sivi_numpyro.target import sites
-from sivi_numpyro.validation import require_count
+from sivi_numpyro.target.derivatives import with_gradient
+from sivi_numpyro.target.lapack import one_matrix_at_a_time
+from sivi_numpyro.target.tracing import is_traced, stage
+from sivi_numpyro.validation import refuse_keywords, require_count
 
 _PRIOR, _LIKELIHOOD, _JOINT = slice(0, 1), slice(1, 2), slice(0, 2)
+# What NumPyro's other losses take and this one has no use for.
+_REFUSED = {
+    "sum_sites": "A group's bound is no sum over sites.",
+    "multi_sample_guide": "It draws all `num_particles` in one call as it is.",
+    "max_plate_nesting": "It counts the plates by itself.",
+    "alpha": "`group_size` tightens the bound.",
+}
 
 
 class SurrogateELBO(ELBO):
@@ -40,14 +51,24 @@ class SurrogateELBO(ELBO):
             for a sparse model with globals. It is 1 without whitening, and where the likelihood is
             subsampled, rescaled or expanded, since noise in it would bias a group. A size above 1 turns the
             expansion off.
+        vectorize_particles: As in `Trace_ELBO`: False runs the model on one particle at a time, which saves
+            memory, and a function `(f, particles)` maps over them in its own way.
     """
 
     can_infer_discrete = True
 
-    def __init__(self, num_particles: int = 16, *, group_size: int | None = None):
+    def __init__(
+        self,
+        num_particles: int = 16,
+        vectorize_particles: bool | Callable[..., Any] = True,
+        *,
+        group_size: int | None = None,
+        **others: Any,
+    ):
+        refuse_keywords("SurrogateELBO", others, _REFUSED)
         require_count("num_particles", num_particles)
         group_size_for(num_particles, group_size, exact=True)
-        super().__init__(num_particles=num_particles)
+        super().__init__(num_particles, vectorize_particles)
         self.group_size = group_size
 
     def loss_with_mutable_state(
@@ -61,7 +82,7 @@ class SurrogateELBO(ELBO):
         **kwargs: Any,
     ) -> Any:
         if not isinstance(guide, SemiImplicitGuide):
-            return Trace_ELBO(self.num_particles).loss_with_mutable_state(
+            return Trace_ELBO(self.num_particles, self.vectorize_particles).loss_with_mutable_state(
                 rng_key,
                 param_map,
                 handlers.substitute(model, substitute_fn=_warn_if_discrete),
@@ -69,6 +90,28 @@ class SurrogateELBO(ELBO):
                 *args,
                 **kwargs,
             )
+        # The gradient is taken here, in reverse mode whichever mode `SVI` is in, so that it is in plain sight
+        # of `one_matrix_at_a_time`.
+        varied = {name: x for name, x in param_map.items() if is_traced(x) and _is_inexact(x)}
+
+        def loss(varied: dict[str, Any]) -> tuple[jax.Array, dict[str, Any]]:
+            return self._loss(
+                rng_key, param_map | varied, partial(model, *args, **kwargs), guide, args, kwargs
+            )
+
+        measured = one_matrix_at_a_time(jax.value_and_grad(loss, has_aux=True))
+        (value, state), gradient = measured(jax.lax.stop_gradient(varied))
+        return {"loss": with_gradient(value, varied, gradient), "mutable_state": state or None}
+
+    def _loss(
+        self,
+        rng_key: jax.Array,
+        param_map: dict[str, Any],
+        model: Callable[[], Any],
+        guide: SemiImplicitGuide,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+    ) -> tuple[jax.Array, dict[str, Any]]:
         noise_key, guide_key, model_key = jax.random.split(rng_key, 3)
         with (
             handlers.trace() as guide_trace,
@@ -80,7 +123,7 @@ class SurrogateELBO(ELBO):
             active = guide._count_mixing_draws()
         u, log_q = guide._draw(noise_key, family, self.num_particles, weights, whitening, active)
         # One key for all particles gives them the same subsample.
-        bound = handlers.seed(handlers.replay(partial(model, *args, **kwargs), guide_trace), model_key)
+        bound = handlers.seed(handlers.replay(model, guide_trace), model_key)
 
         def log_density(theta: jax.Array, part: slice) -> tuple[Any, dict[str, Any]]:
             trace = sites.trace_at(bound, outline.layout, theta, param_map)
@@ -88,9 +131,10 @@ class SurrogateELBO(ELBO):
 
         def measure(part: slice, u: jax.Array) -> tuple[jax.Array, jax.Array, dict[str, Any]]:
             thetas, pull_back = jax.vjp(partial(to_latents, whitening), u)
-            (values, state), slopes = jax.vmap(
-                jax.value_and_grad(partial(log_density, part=part), has_aux=True)
-            )(thetas)
+            density = stage(partial(log_density, part=part), thetas[0])
+            (values, state), slopes = self.vectorize_particles_fn(
+                jax.value_and_grad(density, has_aux=True), thetas
+            )
             return values, pull_back(jax.lax.stop_gradient(slopes))[0], state
 
         points = jax.lax.stop_gradient(u)
@@ -105,8 +149,11 @@ class SurrogateELBO(ELBO):
         exact = family.whitened and not outline.scales_data and expansion is None
         group_size = group_size_for(self.num_particles, self.group_size, exact, whitening)
         state = jax.tree.map(lambda x: x[0], state) | _mutable(guide_trace)
-        loss = -lower_bound(u, log_p, slopes, log_q, group_size, path_only=family.whitened)
-        return {"loss": loss, "mutable_state": state or None}
+        return -lower_bound(u, log_p, slopes, log_q, group_size, path_only=family.whitened), state
+
+
+def _is_inexact(tree: Any) -> bool:
+    return all(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) for leaf in jax.tree.leaves(tree))
 
 
 def _warn_if_discrete(site: dict[str, Any]) -> None:

@@ -48,6 +48,8 @@ class Family:
     activation: Callable[[jax.Array], jax.Array]
     whitened: bool
     fixed_scales: tuple[float, ...] | None
+    init_scale: float | None = None
+    forward_mode: bool = False
 
     @property
     def network(self) -> MixingNetwork:
@@ -82,6 +84,10 @@ class Family:
     def _initial_parts(self, rng: np.random.Generator, whitening: Whitening) -> Weights:
         weights: Weights = {"network": self.network.initial_weights(rng, self.noise_dim)}
         if not self.whitened:
+            if self.init_scale is not None and self.fixed_scales is None:
+                output, share = weights["network"]["output"], math.log(self.init_scale) / LOG_SD_LIMIT
+                output["kernel"][:, self.mixed :] = 0
+                output["bias"][self.mixed :] = LOG_SD_LIMIT * np.arctanh(np.clip(share, -0.99, 0.99))
             return weights
         dtype, size = float_dtype(), self.size
         if whitening.block is not None:
@@ -124,7 +130,10 @@ class Family:
         u, *slopes = _warp(weights, x)
         log_slope, bend = stop_gradient(slopes)
         log_q -= log_diagonal.sum() + log_slope.sum(-1)
-        return _with_path_gradient(u, log_q, (score - bend) * jnp.exp(-log_slope))
+        score = (score - bend) * jnp.exp(-log_slope)
+        if self.forward_mode:  # The cap is not linear in the pull, so it has no forward mode.
+            return u, stop_gradient(log_q) + jnp.sum(stop_gradient(score) * (u - stop_gradient(u)), axis=-1)
+        return _with_path_gradient(u, log_q, score)
 
     def _rotates(self, whitening: Whitening) -> bool:
         # Fixed scales belong to named sites, which a rotation would blend.

@@ -14,6 +14,21 @@ from sivi_numpyro.target.sites import Layout
 from sivi_numpyro.target.tracing import array_module
 from sivi_numpyro.validation import require_count, require_positive
 
+# What other autoguides take and this one has no use for.
+REFUSED = {
+    "rank": "Its start finds the correlations by itself. `noise_dim` sets how many directions can bend.",
+    "batch_ndim": "It draws all latents jointly.",
+    "hessian_fn": "Its start is fitted by gradients, not by a Hessian at the mode.",
+    **dict.fromkeys(
+        ("num_flows", "hidden_dims", "hidden_factors", "skip_connections", "nonlinearity"),
+        "It is no flow. Its one network takes `hidden` and `activation`.",
+    ),
+    **dict.fromkeys(
+        ("K", "base_dist", "eta_init", "eta_max", "gamma_init", "subsample_plate"),
+        "It does no annealing. `from_svi(correct=True)` runs chains after training.",
+    ),
+}
+
 
 @dataclass(frozen=True)
 class Options:
@@ -25,6 +40,8 @@ class Options:
     num_mixing: int | Mapping[int, int] = 200
     scale: str | float | Mapping[str, float] = "learned"
     whiten: bool = True
+    init_scale: float | None = None
+    forward_mode: bool = False
 
     PAPER: ClassVar[dict[str, Any]] = {
         "hidden": (40, 60, 40),
@@ -54,6 +71,8 @@ class Options:
             raise ValueError(
                 f"A `num_mixing` schedule must begin at step 0 and never fall: {self.num_mixing!r}."
             )
+        if self.init_scale is not None:
+            require_positive("init_scale", self.init_scale)
         if self.scale != "learned":
             for value in self.scale.values() if isinstance(self.scale, Mapping) else [self.scale]:
                 require_positive("scale", value)
@@ -83,14 +102,15 @@ class Options:
     @property
     def adapts(self) -> bool:
         """Whether the conditional's scales are free to follow a model's globals."""
-        return self.whiten and self.scale == "learned"
+        return self.whiten and self.scale == "learned" and not self.forward_mode
 
     def family(self, layout: Layout, whitening: Whitening | None = None) -> Family:
         mixed = layout.size if whitening is None else whitening.directions.shape[1]
         activation = self.activation if callable(self.activation) else ACTIVATIONS[self.activation]
         noise_dim = self.noise_dim or mixed
+        shape = layout.size, mixed, noise_dim, tuple(self.hidden)
         return Family(
-            layout.size, mixed, noise_dim, tuple(self.hidden), activation, self.whiten, self._scales(layout)
+            *shape, activation, self.whiten, self._scales(layout), self.init_scale, self.forward_mode
         )
 
     def _scales(self, layout: Layout) -> tuple[float, ...] | None:

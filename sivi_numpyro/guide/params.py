@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from numpyro.distributions import constraints
 from numpyro.primitives import apply_stack
 
 from sivi_numpyro.gaussian.conditional import Conditional
@@ -17,13 +18,14 @@ from sivi_numpyro.gaussian.factors import Gaussian, factor_of
 from sivi_numpyro.gaussian.sparse import Sparse, Stack
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide.block import Block
+from sivi_numpyro.guide.frozen import FROZEN
 from sivi_numpyro.target.sites import Layout
 from sivi_numpyro.target.tracing import is_traced
 
 
 @dataclass(frozen=True)
 class ParamNames:
-    """Plain arrays under one prefix: `<name>_weights` are trained, and `<name>_start_*` get no gradient.
+    """Plain arrays under one prefix: `<name>_weights` are trained, and `<name>_start_*` are frozen.
 
     The start's location is kept site by site, so `params` alone say which sites are latent. A `Conditional`
     is kept under the names of its fields, such as `start_log_scales` and `start_stack_0_weights`. Its
@@ -115,11 +117,10 @@ class ParamNames:
             return initial[key]
 
         def entry(key: str) -> Any:
-            return (
-                _look_up(key)
-                if numpyro.get_mask() is False
-                else numpyro.param(key, partial(initial_value, key))
-            )
+            if numpyro.get_mask() is False:
+                return _look_up(key)
+            constraint = constraints.real if key == self._keys[0] else FROZEN
+            return numpyro.param(key, partial(initial_value, key), constraint=constraint)
 
         entries = {key: entry(key) for key in (*self._keys, *map(self._loc_key, sites))}
         expanded = np.ndim(entries[self._keys[2]]) == 1
@@ -127,8 +128,7 @@ class ParamNames:
         return entries | {key: entry(key) for key in others}
 
 
-# NumPyro differentiates every parameter, so positions must be floats. As hexadecimal digits they also outlast
-# an optimiser's weight decay.
+# NumPyro differentiates every parameter, so positions are stored as floats: their hexadecimal digits.
 _DIGITS = 16 ** np.arange(7, dtype=np.int32)
 
 

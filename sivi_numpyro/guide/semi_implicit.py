@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
-from numpyro.infer.autoguide import AutoGuide
+from numpyro.infer.autoguide import AutoContinuous
 from numpyro.primitives import mutable
 
 from sivi_numpyro.gaussian.expectations import missed_slope, to_working_precision
@@ -20,20 +20,23 @@ from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_f
 from sivi_numpyro.guide.algorithm import Plan, draw_points
 from sivi_numpyro.guide.block import START_TOLERANCE, on_principal_axes, to_latents
 from sivi_numpyro.guide.family import Family
-from sivi_numpyro.guide.options import Options
+from sivi_numpyro.guide.options import REFUSED, Options
 from sivi_numpyro.guide.params import ParamNames, host_rng
+from sivi_numpyro.guide.transport import Transport
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import map_in_batches
+from sivi_numpyro.target.lapack import one_matrix_at_a_time
 from sivi_numpyro.target.sites import Layout, Outline
 from sivi_numpyro.target.tracing import array_module, is_traced
+from sivi_numpyro.validation import refuse_keywords
 
-_QUANTILE_DRAWS = 10_000
+_QUANTILE_DRAWS, _MOMENT_DRAWS = 10_000, 2048
 # What the likelihood's expansion may miss of the whitened gradient, for one particle a step to measure it.
 _MOST_MISSED = 1.0
 
 
-class SemiImplicitGuide(AutoGuide):
+class SemiImplicitGuide(AutoContinuous):
     """A semi-implicit guide for any NumPyro model whose latents are continuous or enumerated.
 
     An MLP maps noise to the mean and log-scale of a diagonal Gaussian, and the guide is the mixture of
@@ -55,6 +58,10 @@ class SemiImplicitGuide(AutoGuide):
         prefix: Prefix of the names of the guide's parameters.
         init_loc_fn: A NumPyro initialisation strategy, from which the warm start sets out.
         create_plates: A function of the model's arguments that returns the plates to subsample.
+        init_scale: The first value of a learned conditional sd, without whitening. With it the warm start
+            fits every scale before the first step, so this has no effect.
+        forward_mode_differentiation: Lets `SVI` differentiate the guide in forward mode under any loss, and
+            keeps its start dense. `SurrogateELBO` and `fit` do not need it.
 
     Example:
         ```python
@@ -77,10 +84,16 @@ class SemiImplicitGuide(AutoGuide):
         prefix: str = "auto",
         init_loc_fn: Callable[..., Any] | None = None,
         create_plates: Callable[..., Any] | None = None,
+        init_scale: float | None = None,
+        forward_mode_differentiation: bool = False,
+        **others: Any,
     ):
+        refuse_keywords("SemiImplicitGuide", others, REFUSED)
         super().__init__(model, prefix=prefix, create_plates=create_plates)
         self.init_loc_fn: Any = init_loc_fn
-        self.options = Options(hidden, activation, noise_dim, num_mixing, scale, whiten)
+        self.options = Options(
+            hidden, activation, noise_dim, num_mixing, scale, whiten, init_scale, forward_mode_differentiation
+        )
         self._outline: Outline | None = None
         self._training_data: tuple[tuple[Any, ...], dict[str, Any]] | None = None
 
@@ -117,24 +130,13 @@ class SemiImplicitGuide(AutoGuide):
 
         Deterministic sites follow the model arguments given here, or else those of training.
         """
-        if not (args or kwargs) and self._training_data is not None:
-            args, kwargs = self._training_data
-        has_data = bool(args or kwargs) or self._training_data is not None or self._outline is None
-        bound = partial(self.model, *args, **kwargs)
-        family, weights, whitening, outline = self._unpack(params, bound)
-        if not has_data and any(site.support is None for site in outline.sites.values()):
-            raise ValueError("Pass the model's arguments: the support of a latent site depends on them.")
-
-        def outputs(theta: jax.Array) -> dict[str, jax.Array]:
-            if not has_data:
-                return sites.constrain(bound, outline, theta)[0]
-            return sites.outputs(sites.trace_at(bound, outline.layout, theta, params), outline)
+        family, weights, whitening, outline = self._trained(params, args, kwargs)
 
         @jax.jit
         def sample(key: jax.Array, weights: Any, whitening: Whitening) -> dict[str, jax.Array]:
             u, _ = self._draw(key, family, math.prod(sample_shape), weights, whitening)
-            draws = map_in_batches(outputs, to_latents(whitening, u), 1024)
-            return {name: x.reshape(*sample_shape, *x.shape[1:]) for name, x in draws.items()}
+            thetas = to_latents(whitening, u).reshape(*sample_shape, family.size)
+            return self._unpack_and_constrain(thetas, params, *args, **kwargs)
 
         draws = sample(rng_key, weights, whitening)
         if not is_traced(draws) and any(np.isnan(draws[name]).any() for name in outline.sites):
@@ -157,6 +159,73 @@ class SemiImplicitGuide(AutoGuide):
         return {
             name: jnp.asarray(xp.quantile(xp.asarray(x) * 1.0, levels, axis=0)) for name, x in draws.items()
         }
+
+    def get_transform(self, params: dict[str, Any], *args: Any, **kwargs: Any) -> Transport:
+        """A map from standard normal noise (..., D) to unconstrained latents, for `NeuTraReparam`.
+
+        It has the guide's means and covariance, but not its skew or its mixture.
+        """
+        family, weights, whitening, outline = self._trained(params, args, kwargs)
+        # `NeuTraReparam` reads the names of the latents and of the plates here.
+        self.prototype_trace = {
+            name: {"name": name, "type": kind}
+            for kind, names in (("sample", outline.sites), ("plate", outline.plates))
+            for name in names
+        }
+        self.latent_dim, self._unpack_latent = family.size, outline.layout.split
+        points, _ = self._draw(jax.random.key(0), family, _MOMENT_DRAWS, weights, whitening)
+        start = jax.tree.map(jnp.asarray, whitening.gaussian)
+        return Transport.fitted(start, points[:, : len(start.loc)])
+
+    def get_base_dist(self) -> dist.Distribution:
+        """The standard normal noise that `get_transform` takes."""
+        if self._outline is None:
+            raise ValueError("The guide has not seen its model yet: train it, or call `get_transform` first.")
+        return dist.Normal(jnp.zeros(self._outline.layout.size)).to_event(1)
+
+    def get_posterior(self, params: dict[str, Any]) -> NoReturn:
+        """Refused: a semi-implicit guide can be drawn from, but has no density in closed form."""
+        self._get_posterior()
+
+    def _get_posterior(self) -> NoReturn:
+        raise NotImplementedError(
+            "SemiImplicitGuide has no `get_posterior`, since its density has no closed form. Draw from it "
+            "with `sample_posterior`."
+        )
+
+    def _trained(
+        self, params: dict[str, Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[Family, Any, Whitening, Outline]:
+        is_new = self._outline is None and self._training_data is None
+        parts = self._unpack(params, self._bound(args, kwargs))
+        if is_new and not (args or kwargs):  # The model has just run without arguments, so it needs none.
+            self._training_data = (), {}
+        return parts
+
+    def _bound(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Callable[[], Any]:
+        """The model with these arguments, or with those of training if there are none."""
+        if not (args or kwargs) and self._training_data is not None:
+            args, kwargs = self._training_data
+        return partial(self.model, *args, **kwargs)
+
+    def _unpack_and_constrain(
+        self, thetas: Any, params: dict[str, Any], /, *args: Any, **kwargs: Any
+    ) -> dict[str, jax.Array]:
+        """The latent and deterministic sites at unconstrained `thetas` (..., D)."""
+        bound, outline = self._bound(args, kwargs), self._outline
+        assert outline is not None
+        has_data = bool(args or kwargs) or self._training_data is not None
+        if not has_data and any(site.support is None for site in outline.sites.values()):
+            raise ValueError("Pass the model's arguments: the support of a latent site depends on them.")
+
+        def outputs(theta: jax.Array) -> dict[str, jax.Array]:
+            if not has_data:
+                return sites.constrain(bound, outline, theta)[0]
+            return sites.outputs(sites.trace_at(bound, outline.layout, theta, params), outline)
+
+        mapped = one_matrix_at_a_time(partial(map_in_batches, outputs, limit=1024))
+        draws = mapped(thetas.reshape(-1, thetas.shape[-1]))
+        return {name: x.reshape(*thetas.shape[:-1], *x.shape[1:]) for name, x in draws.items()}
 
     def _names(self, bound: Callable[[], Any]) -> ParamNames:
         """Guides for parts of one model share a prefix in an `AutoGuideList`, so they add a site's name."""

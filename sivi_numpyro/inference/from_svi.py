@@ -69,6 +69,7 @@ def from_svi(
     call = ModelCall(guide.model, args, kwargs, params)
     unsettled, problems, diagnostics, target = _loss_problems(losses), list[str](), {}, None
     stages: tuple[str, ...] = ()
+    num_chains = 1
     if is_ours:
         stages = ("gaussian", "network") if guide.options.whiten else ("network",)
         try:
@@ -87,7 +88,7 @@ def from_svi(
         with light_blas(target.size):
             checked = checked_draws(key, guide, dict(params), target.on_device(), num_draws, correct)
         draws, diagnostics = target.constrain_draws(checked.draws), checked.diagnostics
-        stages += checked.stages
+        stages, num_chains = stages + checked.stages, checked.num_chains
         _require_finite({name: draws[name] for name, _ in target.layout.shapes})
         # Draws that pass their own check are sound, whatever the loss was doing.
         problems = checked.problems and checked.problems + unsettled
@@ -100,6 +101,7 @@ def from_svi(
         model=guide.model,
         args=args,
         kwargs=kwargs,
+        num_chains=num_chains,
         converged=not unsettled,
         problems=tuple(problems),
         diagnostics=diagnostics if losses is None else {"steps": len(losses), **diagnostics},

@@ -8,15 +8,10 @@ machine. A core does about 1e10 a second. Efficiency is that of importance weigh
 
 from typing import Literal, NamedTuple
 
-import numpy as np
-
-from sivi_numpyro.gaussian.start import FEWEST_LATENTS
-
 # The network
 NEARLY_EXACT = 0.9  # With weights this efficient, under 0.05 nats are left to gain.
 MOST_UNTRAINED = 400  # Past this many latents a few thousand draws cannot place the mean of a Gaussian.
 TRAINING_BUDGET = 3e10  # A few seconds: beyond that, a correction gains more than further training.
-BRIEF_STEPS = 600  # Two stages, which give cheap chains their mass matrix; see `trains_briefly`.
 
 # The guide's own draws
 CLOSE = 0.8  # Weights this efficient vary too little for a heavy tail to matter.
@@ -37,6 +32,7 @@ CHAINS_BUDGET = 1e12  # A minute or two.
 FEWEST_GRADIENTS = 60_000  # The work of a short run, in evaluations of the density.
 CHEAP, COSTLY = 2e9, 2e10  # Work that goes unnoticed beside compiling, and work that is felt.
 NOMINAL_DRAWS = 4000  # Plans are made for at most this many draws, so that more do not change the route.
+FEWEST_JUDGED = 1600  # A quarter of these is the least effective size at which R-hat can be trusted.
 MOST_STEPS = 30_000  # Chains that have not mixed by now will not.
 MOST_TROUBLED = 0.002  # A larger share of stuck or divergent transitions can hide a tail.
 
@@ -74,18 +70,21 @@ class Evidence(NamedTuple):
         return FEWEST_GRADIENTS * self.density_work < CHAINS_BUDGET
 
 
-def trains_network(*, asked: bool, conditional: bool, size: int, efficiency: float) -> bool:
+def chains_are_cheap(density_work: float) -> bool:
+    """Whether a short run of chains costs less than compiling the network, which takes three seconds."""
+    return FEWEST_GRADIENTS * density_work < COSTLY
+
+
+def trains_network(
+    *, asked: bool, conditional: bool, size: int, density_work: float, efficiency: float
+) -> bool:
     """Whether to train the network, after a start whose weights have this `efficiency`.
 
-    It trains if an option has `asked` for it. Otherwise a `conditional` start goes straight to chains, which
-    training shortens by less than it costs, and a small start that is nearly exact needs nothing more.
+    It trains if an option has `asked` for it. Otherwise it is left out where it would cost more than it
+    saves: after a `conditional` start, where chains are cheap, and after a small start that is nearly exact.
     """
-    return asked or not (conditional or (size <= MOST_UNTRAINED and efficiency > NEARLY_EXACT))
-
-
-def trains_briefly(*, size: int, density_work: float) -> bool:
-    """Whether chains cost less than long training, which among so many latents would not spare them."""
-    return size >= FEWEST_LATENTS and FEWEST_GRADIENTS * density_work < CHEAP
+    is_nearly_exact = size <= MOST_UNTRAINED and efficiency > NEARLY_EXACT
+    return asked or not (conditional or chains_are_cheap(density_work) or is_nearly_exact)
 
 
 def correction(seen: Evidence, misses_a_neck: bool = False) -> Correction:
@@ -95,7 +94,7 @@ def correction(seen: Evidence, misses_a_neck: bool = False) -> Correction:
     # Where chains are cheap, so does any doubt.
     if seen.affords_chains and seen.efficiency < EVEN:
         doubted = seen.efficiency < NEARLY_EXACT or seen.pareto_k > HEAVY_TAIL - 0.1
-        cheap = FEWEST_GRADIENTS * seen.density_work < CHEAP
+        cheap = chains_are_cheap(seen.density_work)
         usable &= not (misses_a_neck or seen.edge_weight > HEAVY_EDGE or (doubted and cheap))
     if usable and not seen.exact and seen.efficiency > CLOSE and seen.distance < WORTH_CORRECTING:
         return "none"
@@ -114,5 +113,10 @@ def least_effective_size(count: int) -> float:
     return 0.15 * _nominal(count)
 
 
+def judged_draws(count: int) -> int:
+    """Chains keep enough draws to be judged by, however few are asked for."""
+    return max(count, FEWEST_JUDGED)
+
+
 def _nominal(count: int) -> float:
-    return float(np.clip(count, 0.4 * NOMINAL_DRAWS, NOMINAL_DRAWS))
+    return min(judged_draws(count), NOMINAL_DRAWS)

@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache, lru_cache, wraps
+from threading import RLock
 from typing import Any
 
 import jax
 import numpy as np
 
 from sivi_numpyro.machine import cores
+from sivi_numpyro.target.lapack import one_matrix_at_a_time
 from sivi_numpyro.target.tracing import Staged, under_trace
 
 # On CPUs these halve compilation and leave run time as it was. Other devices keep XLA's defaults.
@@ -19,6 +22,7 @@ _QUICK_CPU_OPTIONS: dict[str, Any] = {
 }
 # A compiled program holds some megabytes, and a fit needs about six.
 MOST_PROGRAMS = 96
+_LOOKING_UP = RLock()
 
 
 def compiled(
@@ -31,7 +35,9 @@ def compiled(
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten([arg for index, arg in enumerate(args) if index not in static])
         signature = (tuple(args[index] for index in static), structure, tuple(map(np.shape, leaves)))
-        return _jitted(function, static, quick and not under_trace(leaves), signature)(*args)
+        with _LOOKING_UP:
+            program = _jitted(function, static, quick and not under_trace(leaves), signature)
+        return program(*args)
 
     return call
 
@@ -39,8 +45,24 @@ def compiled(
 @lru_cache(maxsize=MOST_PROGRAMS)
 def _jitted(function: Callable[..., Any], static: tuple[int, ...], quick: bool, signature: Any) -> Any:
     # JAX keeps a program for as long as its function lives, so each signature gets a function of its own.
-    own = wraps(function)(lambda *args: function(*args))
-    return jax.jit(own, static_argnums=static, compiler_options=_compiler_options() if quick else None)
+    @wraps(function)
+    def own(*args: Any) -> Any:
+        parts = jax.tree.leaves(args, is_leaf=lambda part: isinstance(part, Staged))
+        if any(isinstance(part, Staged) and part.program.calls_lapack for part in parts):
+            return one_matrix_at_a_time(lambda: function(*args))()
+        return function(*args)
+
+    jitted = jax.jit(own, static_argnums=static, compiler_options=_compiler_options() if quick else None)
+    first_call, has_run = RLock(), False
+
+    def call(*args: Any) -> Any:
+        nonlocal has_run
+        # Threads that arrived together would each compile a copy.
+        with nullcontext() if has_run else first_call:
+            outputs, has_run = jitted(*args), True
+        return outputs
+
+    return call
 
 
 @cache

@@ -1,5 +1,6 @@
 """A density's values and gradients at many points. The start and the chains share this one program."""
 
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target.compilation import compiled
+from sivi_numpyro.target.lapack import one_matrix_at_a_time
 from sivi_numpyro.target.tracing import Staged, under_trace
 from sivi_numpyro.validation import float_dtype
 
@@ -23,7 +25,8 @@ def values_and_gradients(density: Staged, params: Any, thetas: Any) -> tuple[Any
     """Shapes (S,) and (S, D) at `thetas` (S, D). Unless traced they are NumPy's, with values in float64."""
     if under_trace((density.operands, params, thetas)):
         at_point = jax.value_and_grad(lambda theta: density(theta, params))
-        return map_in_batches(at_point, jnp.asarray(thetas, float_dtype()), density.batch_size())
+        mapped = partial(map_in_batches, at_point, limit=density.batch_size())
+        return one_matrix_at_a_time(mapped)(jnp.asarray(thetas, float_dtype()))
     (width, program), (count, size) = _plan(density), np.shape(thetas)
     if not count:
         return np.zeros(0), np.zeros((0, size), float_dtype())

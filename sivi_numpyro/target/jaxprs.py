@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Hashable, Iterator
+from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,9 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+# The primitives that a CPU hands to LAPACK.
+LAPACK = {
+    "cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr",
+    "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve",
+}  # fmt: skip
 _ELEMENT_COSTS = {"lgamma": 60, "log": 8, "log1p": 8, "exp": 4, "pow": 20, "gather": 3}
 # Gradients and Hessians are taken, so a derivative rule counts, and so do the rules that it calls.
 _ORDERS = 2
+_FIXED_RULES = tuple(
+    str(Path(jax.__file__).parent / "_src" / name) for name in ("lax/other.py", "scipy/special.py")
+)
 # JAX hands out the same jaxpr for every call of a jitted function.
 _KNOWN: WeakKeyDictionary[Any, dict[int, Hashable]] = WeakKeyDictionary()
 
@@ -51,7 +60,6 @@ def _describe(closed: Any, orders: int) -> Iterator[Hashable]:
     for equation in jaxpr.eqns:
         yield equation.primitive, labels(*equation.invars, *equation.outvars)
         if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-            # A rule is a closure made anew at every trace, so it is known by what it computes.
             yield setting(_inner(equation)), _rule(jaxpr, equation, orders - 1) if orders else None
         else:
             yield setting(list(equation.params.items()))
@@ -59,23 +67,34 @@ def _describe(closed: Any, orders: int) -> Iterator[Hashable]:
 
 
 def _rule(jaxpr: core.Jaxpr, equation: core.JaxprEqn, orders: int) -> Hashable:
-    """The identity of the gradient of one equation that has a derivative rule of its own."""
+    """The identity of an equation's own derivative rule.
+
+    Most are closures made anew at every trace, and known only by what they compute. That is slow to find, so
+    those of JAX's own special functions are known by where they are written.
+    """
+    source = getattr(getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", "")
+    if source.partition(" at ")[2].startswith(_FIXED_RULES):
+        return source
     inputs: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
-    fixed = equation.params.get("num_consts", 0)
     alone = jaxpr.replace(
         constvars=[], invars=inputs, eqns=[equation.replace(invars=inputs)], outvars=equation.outvars
     )
-
-    def total(free: list[Any], constants: list[Any]) -> jax.Array:
-        outputs = evaluate(alone, *constants, *free)
-        return sum((x.real.sum() for x in outputs if jnp.issubdtype(x.dtype, jnp.inexact)), jnp.zeros(()))
-
-    shapes = [jax.ShapeDtypeStruct(shape_of(atom), atom.aval.dtype) for atom in inputs]  # type: ignore[attr-defined]
     try:
-        gradient = jax.make_jaxpr(jax.grad(total, allow_int=True))(shapes[fixed:], shapes[:fixed])
+        gradient = _gradient(alone, equation.params.get("num_consts", 0))
     except Exception:  # A rule may refuse an input that the fit never varies. In doubt, compile again.
         return object()
     return identity(gradient, orders)
+
+
+def _gradient(jaxpr: core.Jaxpr, fixed: int) -> Any:
+    """The jaxpr of the gradient of the sum of all outputs, in all but the first `fixed` inputs."""
+
+    def total(free: list[Any], constants: list[Any]) -> jax.Array:
+        outputs = evaluate(jaxpr, *constants, *free)
+        return sum((x.real.sum() for x in outputs if jnp.issubdtype(x.dtype, jnp.inexact)), jnp.zeros(()))
+
+    shapes = [jax.ShapeDtypeStruct(shape_of(atom), atom.aval.dtype) for atom in jaxpr.invars]  # type: ignore[attr-defined]
+    return jax.make_jaxpr(jax.grad(total, allow_int=True))(shapes[fixed:], shapes[:fixed])
 
 
 def _exact(value: Any) -> Hashable:
@@ -122,6 +141,26 @@ def equations_in(jaxpr: Any) -> Iterator[core.JaxprEqn]:
             yield from equations_in(inner)
 
 
+def needs_forward_mode(jaxpr: core.Jaxpr, varied: int) -> bool:
+    """Whether a `while_loop` keeps reverse mode from the gradient in the last `varied` inputs."""
+    if not _has_open_loop(jaxpr):
+        return False
+    try:
+        _gradient(jaxpr, len(jaxpr.invars) - varied)
+    except Exception as error:  # Any other fault is raised where the gradient is wanted, if it ever is.
+        return "while_loop" in str(error)
+    return False
+
+
+def _has_open_loop(jaxpr: Any) -> bool:
+    """Whether there is a `while_loop` that no derivative rule stands in for."""
+    return any(
+        equation.primitive.name == "while" or any(map(_has_open_loop, _inner(equation)))
+        for equation in jaxpr.eqns
+        if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+    )
+
+
 def shapes_computed(jaxpr: Any, varying: list[bool]) -> Iterator[tuple[int, ...]]:
     """Shapes of the intermediate arrays, at any depth, that depend on the inputs marked as `varying`."""
     dependent = {var for var, varies in zip(_opened(jaxpr).invars, varying, strict=True) if varies}
@@ -149,7 +188,7 @@ def work(jaxpr: Any) -> float:
         elif name == "dot_general":
             summed = equation.params["dimension_numbers"][0][0]
             total += elements * math.prod(shape_of(equation.invars[0])[axis] for axis in summed) / 8
-        elif name in ("cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"):
+        elif name in LAPACK:
             total += elements * (10 + shape_of(equation.invars[0])[-1])
         else:
             total += elements * _ELEMENT_COSTS.get(name, 1)

@@ -14,6 +14,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from sivi_numpyro.target.enumeration import first_value, is_enumerated, summed_out
+from sivi_numpyro.target.supports import elementwise, refusal
 from sivi_numpyro.target.tracing import array_module, is_traced
 from sivi_numpyro.validation import float_dtype
 
@@ -71,7 +72,7 @@ class Site:
 
     @property
     def is_bounded(self) -> bool:
-        return not _is_real(self.support)
+        return not isinstance(elementwise(self.support), type(dist.constraints.real))
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ class Outline:
     has_params: bool
     observations: int
     scales_data: bool
+    plates: list[str]
     row_plates: dict[str, int]
     subsampled: list[str]
     enumerated: list[str]
@@ -109,18 +111,12 @@ def outline(model: Callable[[], Any], known: Collection[str] | None = None) -> O
     return found[0]
 
 
-def _is_real(support: Any) -> bool:
-    if isinstance(support, dist.constraints.independent):
-        return _is_real(support.base_constraint)
-    return isinstance(support, type(dist.constraints.real))
-
-
 def continuous_sites(model: Callable[[], Any]) -> list[str]:
     """The continuous sites that have no data: the latents, and any response that is being predicted."""
     names: list[str] = []
 
     def substitute(site: dict[str, Any]) -> Any:
-        if not is_latent(site) or site["fn"].support.is_discrete:
+        if not is_latent(site) or refusal(site):
             return None
         names.append(site["name"])
         return origin(site)
@@ -136,7 +132,9 @@ def continuous_sites(model: Callable[[], Any]) -> list[str]:
 def run(model: Callable[[], Any], seed: Any = 0) -> Trace:
     """Trace a model, with a fixed seed for whatever has been left to chance."""
     at_first_values = handlers.substitute(model, substitute_fn=first_value)
-    return handlers.trace(handlers.seed(at_first_values, seed)).get_trace()
+    # JAX caches what it traces by this setting, so every run has the same one.
+    with jax.default_matmul_precision("highest"):
+        return handlers.trace(handlers.seed(at_first_values, seed)).get_trace()
 
 
 def param_values(model: Callable[[], Any]) -> dict[str, Any]:
@@ -154,12 +152,8 @@ def is_latent(site: dict[str, Any]) -> bool:
 
 def origin(site: dict[str, Any], zero: Any = 0.0) -> Any:
     """The value of a latent site whose unconstrained coordinates are all zero."""
-    if site["fn"].support.is_discrete:
-        raise ValueError(
-            f"The latent site '{site['name']}' is discrete, and only continuous latents can be fitted. "
-            "Have it summed out by `infer={'enumerate': 'parallel'}`, which needs a finite support, or pass "
-            "its data if it is observed."
-        )
+    if reason := refusal(site):
+        raise ValueError(reason)
     transform = biject_to(site["fn"].support)
     shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
     return transform(jnp.zeros(transform.inverse_shape(shape)) + zero)
@@ -304,6 +298,7 @@ def _describe(trace: Trace, known: Collection[str] | None) -> Outline:
         has_params=any(site["type"] == "param" for site in trace.values()),
         observations=sum(math.prod(site["fn"].batch_shape) for site in observed),
         scales_data=any(site["scale"] is not None and jnp.ndim(site["scale"]) == 0 for site in observed),
+        plates=list(sizes),
         row_plates={name: size for name, size in sizes.items() if name in data_plates},
         subsampled=[name for name, size in sizes.items() if len(trace[name]["value"]) != size],
         enumerated=[name for name, site in trace.items() if is_enumerated(site)],

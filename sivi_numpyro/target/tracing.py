@@ -20,6 +20,7 @@ from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from sivi_numpyro.target import jaxprs
+from sivi_numpyro.target.derivatives import by_forward_mode
 
 with jax.core.eval_context():
     _OUTSIDE_ANY_TRACE = core.get_opaque_trace_state()
@@ -35,6 +36,7 @@ def _token(identity: Hashable) -> object:
 class _Program:
     jaxpr: core.Jaxpr
     outputs: Any
+    num_inputs: int
 
     @cached_property
     def token(self) -> object:
@@ -44,6 +46,14 @@ class _Program:
     def has_checks(self) -> bool:
         equations = jaxprs.equations_in(self.jaxpr)
         return any(eqn.primitive.name == "check" and not eqn.params.get("debug") for eqn in equations)
+
+    @cached_property
+    def needs_forward_mode(self) -> bool:
+        return jaxprs.needs_forward_mode(self.jaxpr, self.num_inputs)
+
+    @cached_property
+    def calls_lapack(self) -> bool:
+        return any(eqn.primitive.name in jaxprs.LAPACK for eqn in jaxprs.equations_in(self.jaxpr))
 
     def __hash__(self) -> int:
         return hash(self.token)
@@ -61,11 +71,14 @@ class Staged:
     program: _Program = field(metadata={"static": True})
 
     def __call__(self, *inputs: Any) -> Any:
-        return self.checked(*inputs)[1]
+        return self.checked(*inputs, forward_mode=self.program.needs_forward_mode)[1]
 
-    def checked(self, *inputs: Any) -> tuple[checkify.Error | None, Any]:
+    def checked(self, *inputs: Any, forward_mode: bool = False) -> tuple[checkify.Error | None, Any]:
         """The outcome of the function's `checkify.check`s, if it has any, and its outputs."""
-        evaluate = partial(jaxprs.evaluate, self.program.jaxpr, *self.operands, *jax.tree.leaves(inputs))
+        function: Callable[..., Any] = partial(jaxprs.evaluate, self.program.jaxpr)
+        if forward_mode:
+            function = by_forward_mode(function)
+        evaluate = partial(function, *self.operands, *jax.tree.leaves(inputs))
         error, outputs = checkify.checkify(evaluate)() if self.program.has_checks else (None, evaluate())
         return error, self.program.outputs.unflatten(outputs)
 
@@ -126,7 +139,7 @@ def stage(function: Callable[..., Any], *inputs: Any) -> Staged:
 def _pruned(jaxpr: core.Jaxpr, operands: list[Any], used: list[bool], outputs: Any) -> Staged:
     is_input = [index >= len(operands) for index in range(len(jaxpr.invars))]
     jaxpr, read = dce_jaxpr(jaxpr, used, instantiate=is_input)
-    return Staged(list(compress(operands, read)), _Program(jaxpr, outputs))
+    return Staged(list(compress(operands, read)), _Program(jaxpr, outputs, sum(is_input)))
 
 
 def is_traced(tree: Any) -> bool:
@@ -141,5 +154,9 @@ def array_module(tree: Any) -> Any:
 
 def under_trace(tree: Any) -> bool:
     """Whether `tree` is traced, or an enclosing `jit` would trace whatever is computed from it."""
-    outside = core.get_opaque_trace_state() == _OUTSIDE_ANY_TRACE
-    return not outside and is_traced((tree, jax.device_put(np.float32(0))))
+    return inside_a_trace() and is_traced((tree, jax.device_put(np.float32(0))))
+
+
+def inside_a_trace() -> bool:
+    """Whether any `jit`, `vmap` or `grad` encloses this call."""
+    return core.get_opaque_trace_state() != _OUTSIDE_ANY_TRACE

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from sivi_numpyro.diagnostics.chains import split_by_chain
 from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.inference import route
@@ -22,7 +23,9 @@ from sivi_numpyro.target.gradients import batch_width
 # Transitions in one window of the warm-up.
 _WINDOW = 8
 # The fewest draws that a chain keeps, from which its mixing can be judged.
-_SHORTEST = 48
+_SHORTEST = 32
+# Where few draws are asked for, they come from so few chains that each has this many.
+_SHORTEST_RETURNED = 16
 # So many rejections in a row do not happen by chance: the chain is in a place too narrow for its steps.
 _STUCK = 10
 # How often the step size may be halved for chains that stick or diverge.
@@ -32,7 +35,7 @@ _WATCHED = 64
 
 
 class Sampled(NamedTuple):
-    """Unconstrained draws (S, D), how the chains mixed, what is wrong with them, and their length."""
+    """Unconstrained draws (S, D) chain after chain, their mixing, the chains' faults, and their length."""
 
     draws: np.ndarray
     mixing: Mixing
@@ -40,9 +43,14 @@ class Sampled(NamedTuple):
     transitions: int
 
 
-def num_chains(target: Target) -> int:
-    """A few dozen, or a wide batch where that costs no more."""
-    return max(32, batch_width(target.density))
+def num_chains(target: Target, count: int) -> int:
+    """How many chains to run for `count` draws: a few dozen, or a wide batch where that costs no more."""
+    return _sharing(route.judged_draws(count), max(32, batch_width(target.density)))
+
+
+def _sharing(count: int, most: int) -> int:
+    """Nearly `most` chains, which share `count` draws equally if any can: ArviZ takes no others whole."""
+    return next((chains for chains in range(most, 3 * most // 4, -1) if count % chains == 0), most)
 
 
 def run_chains(
@@ -59,8 +67,10 @@ def run_chains(
 
     Draws (S, D) from a `trained` guide give the first mass matrix, which halves the warm-up.
     """
-    length = max(_SHORTEST, -(-count // len(first)))
-    kept, times = np.empty((length, *first.shape), first.dtype), np.full(length, -np.inf)
+    returned = _sharing(count, int(np.clip(count // _SHORTEST_RETURNED, 1, len(first))))
+    length = max(_SHORTEST, -(-route.judged_draws(count) // len(first)), -(-count // returned))
+    by_chain, times = np.empty((len(first), length, target.size), first.dtype), np.full(length, -np.inf)
+    kept = by_chain.swapaxes(0, 1)
     entries = sum(np.size(leaf) for leaf in jax.tree.leaves(gaussian))
     step_work = len(first) * (3 * target.density.work() + entries / 2 + 10 * target.size) / effort
     with light_blas(1), np.errstate(all="ignore"):
@@ -94,8 +104,20 @@ def run_chains(
                 chains.adapt(_WINDOW // 2)
             chains.extend(kept, times, begin, end)
     faults = troubled + mixed.faults(route.least_effective_size(count))
-    mixed = mixed._replace(min_ess=min(mixed.min_ess, count))
-    return Sampled(kept.reshape(-1, target.size)[:count], mixed, faults, chains.clock)
+    draws = _thinned(by_chain[:returned], np.argsort(times), count)
+    # The verdict rests on all that was kept, but the figures are those of the draws that are returned.
+    if count < len(first) * length:
+        shown = split_by_chain(draws, returned).swapaxes(0, 1)
+        mixed = _mixing(shown, np.arange(len(shown)), chains.watched)._replace(slowest=mixed.slowest)
+    return Sampled(draws, mixed._replace(min_ess=min(mixed.min_ess, count)), faults, chains.clock)
+
+
+def _thinned(by_chain: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
+    """`count` draws (count, D), chain after chain and evenly spread in time. They overwrite `by_chain`."""
+    draws = by_chain.reshape(-1, by_chain.shape[-1])[:count]
+    for chain, rows in zip(by_chain, np.array_split(np.arange(count), len(by_chain)), strict=True):
+        draws[rows] = chain[order[np.linspace(0, len(order) - 1, len(rows)).round().astype(int)]]
+    return draws
 
 
 def _mixing(kept: np.ndarray, order: np.ndarray, watched: np.ndarray) -> Mixing:
@@ -200,7 +222,7 @@ class _Chains:
         if (troubled := bool(self.trouble(since))) not in self._untried or len(self.kernels) > 1:
             return False
         self._untried.remove(troubled)
-        target, thetas = self._target, kept.reshape(-1, kept.shape[-1])
+        target, thetas = self._target, kept.swapaxes(0, 1).reshape(-1, kept.shape[-1])
         coordinates = NonCentred.of(target, thetas) or Funnel.of(target, thetas)
         if coordinates is None or not (troubled or misses_a_neck(target, coordinates, thetas, self._rng)):
             return False

@@ -53,7 +53,9 @@ class Kernel:
     ):
         self._target, self._coordinates, self._largest_gain = target, coordinates, largest_gain
         # Chains in one group share each product with a matrix, and groups run side by side.
-        self._groups = np.split(np.arange(len(v)), max(1, len(v) // max(BATCH, batch_width(target.density))))
+        self._groups = np.array_split(
+            np.arange(len(v)), -(-len(v) // max(BATCH, batch_width(target.density)))
+        )
         self._rngs, self._rng = rng.spawn(len(self._groups)), rng
         self.mass, self.moments = Mass.identity(target.size, dense, v.dtype), Moments(target.size, dense)
         self.step_size, self.turn, self.caution, self.steps = 0.5, _TURN, 0, 0

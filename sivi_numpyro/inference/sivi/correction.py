@@ -27,6 +27,11 @@ class Corrected(NamedTuple):
     diagnostics: dict[str, float]
     problems: list[str]
 
+    @property
+    def num_chains(self) -> int:
+        """The chains that the draws hold, one after another."""
+        return int(self.diagnostics.get("chains", 1))
+
 
 def final_draws(trainer: Trainer, pilot: Weighted | None, count: int, correct: bool) -> Corrected:
     """Check the trainer's guide, by its last `pilot` if there is one, and draw from it."""
@@ -34,7 +39,7 @@ def final_draws(trainer: Trainer, pilot: Weighted | None, count: int, correct: b
     trainer.progress.stage("Checking")
     if correct and isinstance(trainer.whitening.gaussian, Conditional):
         # Among so many latents small errors add up, and weights are useless however good each marginal is.
-        pilot = pilot or trainer.weighted_draws(trainer.rng, 3 * num_chains(target))
+        pilot = pilot or trainer.weighted_draws(trainer.rng, 3 * num_chains(target, count))
         result = _by_chains(trainer, pilot, count)
     else:
         pilot = pilot or trainer.pilot()
@@ -108,8 +113,8 @@ def _by_rejection(trainer: Trainer, pilot: Weighted, seen: route.Evidence, count
 
 def _by_chains(trainer: Trainer, pilot: Weighted, count: int) -> Corrected:
     target, gaussian, rng = trainer.estimator.target, trainer.whitening.gaussian, trainer.rng
-    first = importance.resampled(*pilot, count=num_chains(target), rng=rng)
-    first = np.resize(first, (num_chains(target), target.size))
+    chains = num_chains(target, count)
+    first = np.resize(importance.resampled(*pilot, count=chains, rng=rng), (chains, target.size))
     trained = pilot.draws if trainer.uses_network else None
     sampled = run_chains(target, gaussian, first, trained, count, trainer.effort, rng, trainer.progress)
     problem = (

@@ -122,6 +122,7 @@ class SIVI:
             model=target.model,
             args=target.args,
             kwargs=target.kwargs,
+            num_chains=result.num_chains,
             converged=converged,
             problems=(*problems, *result.problems),
             diagnostics={"steps": steps, "skipped_steps": trainer.skipped, **result.diagnostics},
@@ -139,8 +140,13 @@ class SIVI:
         """Train the network if the route says so. Gives the last pilot, and whether training converged."""
         conditional = isinstance(trainer.whitening.gaussian, Conditional)
         asked = self._asks_for_network if conditional else replace(self, effort=1.0) != type(self)()
+        target = trainer.estimator.target
         trains = partial(
-            route.trains_network, asked=asked, conditional=conditional, size=trainer.plan.family.size
+            route.trains_network,
+            asked=asked,
+            conditional=conditional,
+            size=target.size,
+            density_work=target.work(),
         )
         # The start's own fixed draws show, at no cost, whether a pilot of it could be good enough.
         hoped = (
@@ -159,9 +165,6 @@ class SIVI:
         trainer.progress.stage("Network")
         train = train_in_stages if trainer.plan.family.whitened else train_as_published
         max_steps = trainer.affordable_steps() if self.max_steps is None else self.max_steps
-        target = trainer.estimator.target
-        if not asked and route.trains_briefly(size=target.size, density_work=target.work() / self.effort):
-            max_steps = route.BRIEF_STEPS
         return train(trainer, self.learning_rate, max_steps, self.tolerance)
 
     def _prepare(

@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.warm_start import Start, warm_start
+from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import map_in_batches
 
@@ -34,7 +35,7 @@ def estimate_params(target: Target, init_loc_fn: Callable[..., Any] | None) -> t
     def constrained(free: dict[str, Any]) -> dict[str, Any]:
         return {name: maps[name](value) for name, value in free.items()}
 
-    @jax.jit
+    @compiled
     @jax.value_and_grad
     def loss(point: jax.Array, target: Target, gaussian: Gaussian, z: jax.Array) -> jax.Array:
         free, shift = unravel(point)
