@@ -2,10 +2,11 @@
 
     python -m benchmarks.everyday [--seed N] [--fresh] [MODEL ...]
 
-Each is timed cold, in a process of its own, with compilation and without imports. NUTS has NumPyro's defaults:
-one chain and 1,000 warm-up steps. It draws for as long as it needs to match our least effective size, which a
-long run predicts. That run is also the truth. It exits with 1 if a trusted fit is wrong, if a ratio is over 1,
-or if their median is over 0.4. Results are kept in benchmarks/runs/everyday; `--fresh` repeats the timings.
+Each is timed cold, in a process of its own, with compilation and without imports. NUTS runs one chain from
+the prior's medians, with 1,000 warm-up steps and NumPyro's other defaults. It draws for as long as needed to
+match our least effective size, which a long run predicts. A second long run, with smaller steps, is the
+truth. It exits with 1 if a trusted fit is wrong, if a ratio is over 1, or if their median is over 0.4.
+Results are kept in benchmarks/runs/everyday; `--fresh` repeats the timings.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +31,8 @@ from sivi_numpyro.diagnostics.chains import effective_size, split_by_chain
 FOLDER = records.RUNS / "everyday"
 # The long run's draws, and the most that a timed one takes. Beyond that its time is a lower bound.
 LONG_RUN, MOST_DRAWS = 20_000, 100_000
+# The effective size that the truth aims at.
+TRUE_SIZE = 3000
 
 
 def load(name):
@@ -48,7 +52,12 @@ def least_size(draws, num_chains=1):
 def run_nuts(name, seed, count, **options):
     model, kwargs = load(name)
     began = time.process_time()
-    mcmc = MCMC(NUTS(model, **options), num_warmup=1000, num_samples=count, progress_bar=False)
+    mcmc = MCMC(
+        NUTS(model, init_strategy=init_to_median, **options),
+        num_warmup=1000,
+        num_samples=count,
+        progress_bar=False,
+    )
     mcmc.run(jax.random.key(seed), **kwargs)
     draws = judged(name, mcmc.get_samples())
     return draws, time.process_time() - began
@@ -56,9 +65,12 @@ def run_nuts(name, seed, count, **options):
 
 def reference(name):
     """A long run at NumPyro's defaults gives its rate of effective draws, and a careful one the truth."""
-    draws, _ = run_nuts(name, 100, LONG_RUN, init_strategy=init_to_median)
-    careful, _ = run_nuts(name, 101, LONG_RUN, init_strategy=init_to_median, target_accept_prob=0.95)
-    record = truth.describe(careful) | {"rate": least_size(draws) / LONG_RUN, "ess": least_size(careful)}
+    draws, _ = run_nuts(name, 100, LONG_RUN)
+    rate, run = least_size(draws) / LONG_RUN, partial(run_nuts, name, 101, target_accept_prob=0.95)
+    careful, _ = run(LONG_RUN)
+    if (size := least_size(careful)) < TRUE_SIZE:
+        careful, _ = run(min(MOST_DRAWS, round(1.2 * LONG_RUN * TRUE_SIZE / size)))
+    record = truth.describe(careful) | {"rate": rate, "ess": least_size(careful)}
     return {key: np.asarray(value).tolist() for key, value in record.items()}
 
 
@@ -80,7 +92,7 @@ def ours(name, seed):
 
 def theirs(name, seed):
     count = min(MOST_DRAWS, round(measured(ours, name, seed)["ess"] / measured(reference, name)["rate"]))
-    draws, seconds = run_nuts(name, seed, count, init_strategy=init_to_median)
+    draws, seconds = run_nuts(name, seed, count)
     return {"nuts_draws": count, "nuts_ess": least_size(draws), "nuts_seconds": seconds}
 
 

@@ -198,8 +198,8 @@ MODELS = {
     build.__name__: build
     for build in (
         gaussian_process, hidden_markov, stochastic_volatility, horseshoe, ordinal, mixture, predator_prey,
-        neural_network, varying_slopes, logistic, autoregression, partial_pooling, zero_inflated, item_response,
-        laplace_effects,
+        neural_network, varying_slopes, logistic, autoregression, partial_pooling, zero_inflated,
+        item_response, laplace_effects,
     )
 }  # fmt: skip
 # The sites that are compared, where that is not all of them.

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import optax
-from numpyro import sample
+from numpyro import factor, sample
 from numpyro.infer import SVI
-from scipy import special
+from scipy import signal, special
 
 import sivi_numpyro as sn
 from benchmarks import everyday_models, models, records, truth
@@ -79,6 +79,37 @@ def rates(areas):
     return model, {"y": rng.poisson(2 * rng.gamma(1.5, 0.7, areas))}
 
 
+def drifting(steps):
+    """Small counts over a stationary autoregression whose correlation is unknown."""
+    rng = np.random.default_rng(steps)
+
+    def model(y):
+        level, sd = sample("level", dist.Normal(0, 2)), sample("sd", dist.HalfNormal())
+        rho = sample("rho", dist.Uniform(-1, 1))
+        x = sample("x", dist.ImproperUniform(dist.constraints.real, (), (steps,)))
+        first = dist.Normal(0, sd / jnp.sqrt(1 - rho**2)).log_prob(x[0])
+        factor("steps", first + dist.Normal(rho * x[:-1], sd).log_prob(x[1:]).sum())
+        sample("y", dist.Poisson(jnp.exp(level + x)), obs=y)
+
+    return model, {"y": rng.poisson(np.exp(0.5 + signal.lfilter([0.3], [1, -0.85], rng.normal(size=steps))))}
+
+
+def crossed(people, items):
+    """Every person answers every item, and the few items are known far better than their sd."""
+    rng = np.random.default_rng([people, items])
+
+    def model(y):
+        level, sd = sample("level", dist.Normal(0, 2)), sample("sd", dist.HalfNormal().expand([2]))
+        person = sd[0] * sample("person", dist.Normal().expand([people, 1]))
+        sample(
+            "y",
+            dist.Bernoulli(logits=level + person + sd[1] * sample("item", dist.Normal().expand([items]))),
+            obs=y,
+        )
+
+    return model, {"y": rng.binomial(1, special.expit(rng.normal(size=(people, 1)) + rng.normal(size=items)))}
+
+
 MODELS = {
     "6 binary slopes": partial(slopes, 6, 400, 2, binary=True),
     "8 slopes of 3": partial(slopes, 8, 30, 3),
@@ -92,6 +123,10 @@ MODELS = {
     "150 centred slopes": partial(slopes, 150, 4, 2, centred=True),
     "30 by 8 nested": partial(nested, 30, 8, 2),
     "300 rates": partial(rates, 300),
+    "5 by 40 nested": partial(nested, 5, 40, 3),
+    "200 by 6 crossed": partial(crossed, 200, 6),
+    "300 drifting": partial(drifting, 300),
+    "Laplace effects": everyday_models.laplace_effects,
     "item response": everyday_models.item_response,
     "volatility": everyday_models.stochastic_volatility,
 }

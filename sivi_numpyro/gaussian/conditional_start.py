@@ -11,7 +11,6 @@ from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE, ConditionalAscen
 from sivi_numpyro.gaussian.profile import NotFinite
 from sivi_numpyro.gaussian.warm_start import initial_point
 from sivi_numpyro.machine import light_blas, memory_limit, side_by_side
-from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import values_and_gradients
 from sivi_numpyro.target.hessian import Hessian
@@ -40,7 +39,7 @@ def conditional_start(
     target = target.on_device()
     with light_blas(1), np.errstate(all="ignore"):
         first = nudge + (initial_point(target, init_loc_fn) if init_loc_fn else 0)
-        outline = sites.outline(target.source.bound)
+        outline = target.source.outline
         hessian = Hessian(target, global_latents(outline)[0])
         note("compiling")
         # The product is taken only so that its program compiles beside the gradient's.

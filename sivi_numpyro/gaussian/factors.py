@@ -80,7 +80,7 @@ class Diagonal(NamedTuple):
     def rescaled(self, axes: "Diagonal", factors: Any) -> "Diagonal":
         return Diagonal(self.array * factors)
 
-    def triangular(self, errors: Any) -> tuple["Diagonal", "Diagonal"]:
+    def triangular(self, errors: Any, first: Any = ()) -> tuple["Diagonal", "Diagonal"]:
         return self, self._identity()
 
     def _identity(self) -> "Diagonal":
@@ -128,13 +128,16 @@ class Dense(NamedTuple):
         array = matmul(self.array, matmul(axes.array * factors, axes.array.T))
         return Dense(array, self.log_det + array_module(factors).log(factors).sum())
 
-    def triangular(self, errors: Any) -> tuple["Dense", "Dense"]:
+    def triangular(self, errors: Any, first: Any = ()) -> tuple["Dense", "Dense"]:
         """A Cholesky factor of the same covariance, and the rotation from its z to this one's.
 
-        The latents that have the largest part in the whitened `errors` (S, D) come first in it.
+        It begins with the positions `first`, and goes on by the latents' parts in whitened `errors` (S, D).
         """
         xp = array_module((self, errors))
-        order = xp.argsort(-(self.stretch(errors) ** 2).mean(0) / (self.array**2).sum(1))
+        parts = (self.stretch(errors) ** 2).mean(0) / (self.array**2).sum(1)
+        rank = np.full(len(parts), len(first))
+        rank[list(first)] = np.arange(len(first))
+        order = xp.lexsort((-parts, rank))
         turn = xp.linalg.qr(self.array[order].T)[0][:, xp.argsort(order)]
         return Dense(matmul(self.array, turn), self.log_det), Dense(turn, 0.0)
 

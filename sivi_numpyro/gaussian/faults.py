@@ -1,7 +1,8 @@
-"""What a warm start shows to be wrong with a posterior: no density, a flat direction, or several modes."""
+"""What a warm start shows to be wrong with a posterior: no density, a flat direction, several modes."""
 
 import jax
 import numpy as np
+from numpyro.distributions import constraints
 
 from sivi_numpyro.gaussian.expectations import to_working_precision
 from sivi_numpyro.gaussian.factors import Gaussian, factor_of
@@ -10,6 +11,7 @@ from sivi_numpyro.target import sites
 from sivi_numpyro.target.compilation import compiled_call
 from sivi_numpyro.target.density import Target, over_draws
 from sivi_numpyro.target.gradients import values_and_gradients
+from sivi_numpyro.target.supports import elementwise
 from sivi_numpyro.target.tracing import stage
 from sivi_numpyro.validation import float_dtype
 
@@ -17,6 +19,10 @@ from sivi_numpyro.validation import float_dtype
 _VALLEY = 2.0
 # A latent is not resolved if its sd, given the others, spans fewer floating-point numbers than this.
 _FEWEST_VALUES = 4
+SEVERAL_MODES = (
+    "The posterior has more than one mode, and the draws may cover only one. Remove the symmetry "
+    "(for instance by ordering components), or use `NUTS(precondition=False)` with many chains."
+)
 
 
 def flat_directions(target: Target, ascent: Ascent, probe: bool) -> list[str]:
@@ -31,7 +37,7 @@ def flat_directions(target: Target, ascent: Ascent, probe: bool) -> list[str]:
     overflows = (loc + 3 * marginal > 0.8 * np.log(limits.max)) & (loc < np.log(limits.max))
     runaway = (marginal > RUNAWAY / 10) | _with_no_value(target, overflows, reach)
     if probe and not runaway.any():
-        runaway = _never_falling(target, ascent.gaussian, marginal)
+        runaway = _never_falling(target, ascent.gaussian, marginal) & ~_unwrapped(target)
     if runaway.any():
         raise ValueError(
             f"The posterior is flat along {_names(target, runaway)}: neither prior nor data keep it finite, "
@@ -79,7 +85,7 @@ def _names(target: Target, chosen: np.ndarray) -> str:
     return listed + (f" and {len(indices) - 6} more" if len(indices) > 6 else "")
 
 
-def other_modes(measure: Measure, best: Ascent, rivals: list[Ascent]) -> list[str]:
+def other_modes(target: Target, measure: Measure, best: Ascent, rivals: list[Ascent]) -> list[str]:
     """Complain of a rival start that is about as probable, far away, and on the other side of a valley.
 
     Distance alone would not do: starts stop at different places along one gently sloping ridge.
@@ -88,17 +94,44 @@ def other_modes(measure: Measure, best: Ascent, rivals: list[Ascent]) -> list[st
         if rival is best or rival.remaining > 1 or rival.elbo < best.elbo - 3:
             continue
         a, b = best.gaussian, rival.gaussian
+        b = b._replace(loc=b.loc - _unwrapped(target) * 2 * np.pi * np.round((b.loc - a.loc) / (2 * np.pi)))
         if min(np.linalg.norm(end.scale.whiten(b.loc - a.loc)) for end in (a, b)) < 5:
             continue
         halfway = Gaussian((a.loc + b.loc) / 2, factor_of((a.scale.array + b.scale.array) / 2))
         with np.errstate(all="ignore"):
             elbo = measure(halfway).value + halfway.scale.log_det
         if not elbo > min(best.elbo, rival.elbo) - _VALLEY:
-            return [
-                "The posterior has more than one mode, and the draws may cover only one. Remove the symmetry "
-                "(for instance by ordering components), or use `NUTS(precondition=False)` with many chains."
-            ]
+            return [SEVERAL_MODES]
     return []
+
+
+def _unwrapped(target: Target) -> np.ndarray:
+    """The angles (D,) that `CircularReparam` has laid along a line, on which their density repeats."""
+    shapes = target.layout.shapes
+    return target.layout.join({name: np.full(shape, name.endswith("_unwrapped")) for name, shape in shapes})
+
+
+def require_uncut_angles(target: Target, centre: np.ndarray) -> None:
+    """Refuse an angle whose posterior lies across ±π. NumPyro cuts the circle there, into two far halves.
+
+    The angle is π tanh(u / 2). Each is moved in turn from the start's `centre` (D,) to the cut and to zero.
+    """
+    positions = target.layout.split(np.arange(target.size))
+    for name, site in target.source.outline.sites.items():
+        if not isinstance(elementwise(site.support), type(constraints.circular)):
+            continue
+        for index in positions[name].ravel():
+            points = np.tile(centre, (3, 1))
+            points[1:, index] = 10, 0
+            values = values_and_gradients(target.density, target.params, points)[0]
+            top, cut, opposite = values + 2 * np.log(np.cosh(points[:, index] / 2))
+            # Over 2% of it then lies beyond the cut, and the way round is too steep for chains.
+            if cut > top - _VALLEY and opposite < cut - 3 * _VALLEY:
+                raise ValueError(
+                    f"The angle '{target.layout.name(index)}' is likely to lie on either side of ±π, where "
+                    "its support ends. Wrap the model in "
+                    f"`numpyro.handlers.reparam(model, {{'{name}': CircularReparam()}})`."
+                )
 
 
 def nowhere_finite(target: Target) -> str:

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
 from sivi_numpyro.gaussian.conditional_start import conditional_start
+from sivi_numpyro.gaussian.faults import require_uncut_angles
 from sivi_numpyro.gaussian.warm_start import Start, warm_start
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.tracing import under_trace
+from sivi_numpyro.validation import float_dtype
 
 # Below this many latents a dense Gaussian is as quick, and the network can bend all of it.
 FEWEST_LATENTS = 128
@@ -36,6 +40,11 @@ def choose_start(
     may_move = may_move and not target.density.program.needs_forward_mode
     found = conditional_start(target, init_loc_fn, note, tolerance) if may_move else None
     # The dense start looks for rival modes and flat directions.
-    if found and (found[1] or target.size > _MOST_RETRIED):
-        return Start(found[0])
-    return warm_start(target, init_loc_fn)
+    start = (
+        Start(found[0])
+        if found and (found[1] or target.size > _MOST_RETRIED)
+        else warm_start(target, init_loc_fn)
+    )
+    if not under_trace(target):
+        require_uncut_angles(target, start.gaussian.transform(np.zeros((1, target.size), float_dtype()))[0])
+    return start

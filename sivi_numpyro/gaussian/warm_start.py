@@ -78,7 +78,10 @@ def _best_of_several(target: Target, init_loc_fn: Callable[..., Any] | None) -> 
     measure = measures[-1] if measures else partial(expect_by_draws, target.density, target.params)
     # Many rows make rays costly, and a start that has settled among them has not been creeping.
     probe = not measures or best.remaining > _tolerance(target)
-    problems = (*faults.flat_directions(target, best, probe), *faults.other_modes(measure, best, ascents))
+    problems = (
+        *faults.flat_directions(target, best, probe),
+        *faults.other_modes(target, measure, best, ascents),
+    )
     elbos = tuple(elbo + target.size * np.log(2 * np.pi * np.e) / 2 for elbo in best.history)
     return Start(to_working_precision(best.gaussian), residuals, expansion, problems, elbos)
 

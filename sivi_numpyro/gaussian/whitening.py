@@ -21,12 +21,14 @@ class Whitening(NamedTuple):
 
     `directions` is (D, D) and orthogonal for small D, and holds only the first few rows otherwise. Under a
     `Conditional` its columns span only the globals, which are all that the network then draws.
-    `block` is then a `guide.block.Block` if that module shapes the other latents.
+    `block` is then a `guide.block.Block` if that module shapes the other latents. In a dense start
+    a `guide.coupling.Coupling` may do that.
     """
 
     gaussian: Gaussian | Conditional
     directions: Any
     block: Any = None
+    coupling: Any = None
 
 
 def no_whitening(target: Target, init_loc_fn: Callable[..., Any] | None) -> Whitening:
@@ -36,19 +38,20 @@ def no_whitening(target: Target, init_loc_fn: Callable[..., Any] | None) -> Whit
     return to_working_precision(Whitening(Gaussian(loc, Diagonal(np.ones(size))), np.zeros((0, size))))
 
 
-def whitening_from(start: Start, leading: int) -> tuple[Whitening, Expansion | None]:
+def whitening_from(start: Start, leading: int, first: Any = ()) -> tuple[Whitening, Expansion | None]:
     """Re-express the start so that a diagonal conditional suits it, with its expansion to match.
 
     A Cholesky factor keeps each u close to one latent, so that skew can be mended axis by axis, and taking
     the least Gaussian latents first makes the others conditional on them. The gradients that the start
-    leaves unexplained then show which directions the mixing variable should take over.
+    leaves unexplained then show which directions the mixing variable should take over. The
+    latents at the positions `first` come before all others.
     """
     if start.residuals is None:
         mixed, dtype = max(1, len(start.gaussian.loc)), start.gaussian.loc.dtype
         return Whitening(start.gaussian, np.eye(min(leading, mixed), mixed, dtype=dtype)), None
     xp, (loc, scale), expansion = array_module(start), start.gaussian, start.expansion
     errors = start.residuals.gradients
-    scale, turn = scale._replace(array=scale.array.astype(errors.dtype)).triangular(errors)
+    scale, turn = scale._replace(array=scale.array.astype(errors.dtype)).triangular(errors, first)
     errors = turn.pull_back(errors)
     if expansion is not None:
         precision = turn.pull_back(turn.pull_back(expansion.precision).T)

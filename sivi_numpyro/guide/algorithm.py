@@ -24,7 +24,8 @@ from jax.lax import stop_gradient
 from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide import block
-from sivi_numpyro.guide.family import LOG_SD_LIMIT, Family, Weights
+from sivi_numpyro.guide.family import Family, Weights
+from sivi_numpyro.guide.network import LOG_SD_LIMIT
 
 # A group ignores its hopeless draws, so nothing would stop a few from running off to infinity. This much
 # of the gradient therefore comes from the plain bound.

@@ -1,9 +1,10 @@
 """The guide's weights, and the map that shapes a draw z from the conditional when there is whitening.
 
-    u = warp(R T z),    theta = loc + S u
+    u = couple(warp(R T z)),    theta = loc + S u
 
 R, `loc` and S are the frozen whitening. T is a learned triangular matrix and `warp` a learned skew of each
-axis; both start as the identity. In a sparse model this map serves the globals, and `block` the rest.
+axis. `couple` lets the other latents follow the globals. All three start as the identity. In a sparse model
+this map serves the globals, and `block` the rest.
 """
 
 import math
@@ -20,8 +21,8 @@ from jax.scipy.linalg import solve_triangular
 
 from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.gaussian.whitening import Whitening
-from sivi_numpyro.guide import block
-from sivi_numpyro.guide.network import MixingNetwork
+from sivi_numpyro.guide import block, coupling
+from sivi_numpyro.guide.network import LOG_SD_LIMIT, MixingNetwork
 from sivi_numpyro.target.tracing import array_module
 from sivi_numpyro.validation import float_dtype
 
@@ -30,7 +31,6 @@ Weights = dict[str, Any]
 # The share of the leading directions' sd that the noise supplies at first. At zero, the gradient for
 # learning how other latents depend on those directions would vanish.
 _FIRST_SHARE = 0.6
-LOG_SD_LIMIT = 4.0
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,8 @@ class Family:
         dtype, size = float_dtype(), self.size
         if whitening.block is not None:
             weights["block"], size = block.initial_weights(rng, self.mixed, size - self.mixed), self.mixed
+        if whitening.coupling is not None:
+            weights["coupling"] = coupling.initial_weights(rng, whitening.coupling)
         weights |= {name: np.zeros(size, dtype) for name in ("log_diagonal", "skew", "tail")}
         if self.mixed < size:
             weights["mean"] = np.zeros(size - self.mixed, dtype)
@@ -131,6 +133,15 @@ class Family:
         log_slope, bend = stop_gradient(slopes)
         log_q -= log_diagonal.sum() + log_slope.sum(-1)
         score = (score - bend) * jnp.exp(-log_slope)
+        if "coupling" not in weights:
+            return self._along_path(u, log_q, score)
+        u, log_q = self._along_path(
+            coupling.as_move_of_input(weights["coupling"], whitening, u), log_q, score
+        )
+        layer = coupling.Layer(stop_gradient(weights["coupling"]), whitening, u)
+        return layer(u), log_q - layer.log_det
+
+    def _along_path(self, u: jax.Array, log_q: jax.Array, score: jax.Array) -> tuple[jax.Array, jax.Array]:
         if self.forward_mode:  # The cap is not linear in the pull, so it has no forward mode.
             return u, stop_gradient(log_q) + jnp.sum(stop_gradient(score) * (u - stop_gradient(u)), axis=-1)
         return _with_path_gradient(u, log_q, score)

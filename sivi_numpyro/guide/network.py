@@ -9,6 +9,8 @@ import numpy as np
 
 from sivi_numpyro.validation import float_dtype
 
+# A learned log scale is kept smoothly within this of zero, so that no draw in a tail overflows.
+LOG_SD_LIMIT = 4.0
 ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
     "relu": nn.relu,
     "tanh": nn.tanh,

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
+import numpy as np
 
-from sivi_numpyro.gaussian.whitening import Whitening
+from sivi_numpyro.gaussian.expectations import Expansion
+from sivi_numpyro.gaussian.warm_start import Start
+from sivi_numpyro.gaussian.whitening import Whitening, whitening_from
+from sivi_numpyro.guide.coupling import coupled_globals, with_coupling
 from sivi_numpyro.guide.family import Family
 from sivi_numpyro.guide.network import ACTIVATIONS
-from sivi_numpyro.target.sites import Layout
+from sivi_numpyro.target.sites import Layout, Outline
 from sivi_numpyro.target.tracing import array_module
 from sivi_numpyro.validation import require_count, require_positive
 
@@ -103,6 +107,12 @@ class Options:
     def adapts(self) -> bool:
         """Whether the conditional's scales are free to follow a model's globals."""
         return self.whiten and self.scale == "learned" and not self.forward_mode
+
+    def whitening(self, start: Start, outline: Outline) -> tuple[Whitening, Expansion | None]:
+        """The coordinates in which this guide works after a `start`, and its expansion in them."""
+        globals_ = coupled_globals(outline) if self.scale == "learned" else np.zeros(0, int)
+        whitening, expansion = whitening_from(start, self.family(outline.layout).noise_dim, globals_)
+        return with_coupling(whitening, outline, globals_), expansion
 
     def family(self, layout: Layout, whitening: Whitening | None = None) -> Family:
         mixed = layout.size if whitening is None else whitening.directions.shape[1]

@@ -18,6 +18,7 @@ from sivi_numpyro.gaussian.factors import Gaussian, factor_of
 from sivi_numpyro.gaussian.sparse import Sparse, Stack
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide.block import Block
+from sivi_numpyro.guide.coupling import Coupling
 from sivi_numpyro.guide.frozen import FROZEN
 from sivi_numpyro.target.sites import Layout
 from sivi_numpyro.target.tracing import is_traced
@@ -32,6 +33,7 @@ class ParamNames:
     `start_scale` is then empty, and the shape says which arrays to ask for: (0, 0, stacks, 1 if a `Block`
     comes with it, else 0). An earlier format numbered the arrays, and has the shape (0, 0, their number).
     The likelihood's expansion is there only if `SurrogateELBO` can use it; `start_log_det` then has an axis.
+    A dense `start_scale` has a leading axis if the arrays of a `Coupling` come with it.
     """
 
     name: str
@@ -49,10 +51,12 @@ class ParamNames:
     def _loc_key(self, site: str) -> str:
         return f"{self.name}_start_loc_{site}"
 
-    def _conditional_keys(self, scale: Any) -> dict[str, str]:
-        """{field: key} for the arrays of a `Conditional`, in either format."""
+    def _further_keys(self, scale: Any) -> dict[str, str]:
+        """{field: key} for the arrays of a `Coupling`, or of a `Conditional` in either format."""
         if np.ndim(scale) < 3:
             return {}
+        if len(scale):
+            return {field: f"{self.name}_start_coupling_{field}" for field in Coupling._fields}
         if np.ndim(scale) == 3:
             fields = _fields((scale.shape[2] - len(_fields(0))) // 2)
             return {field: f"{self.name}_start_conditional_{k}" for k, field in enumerate(fields)}
@@ -71,9 +75,11 @@ class ParamNames:
             scale = np.zeros((0, 0, len(gaussian.factor.stacks), int(whitening.block is not None)), loc.dtype)
         else:
             loc, scale = gaussian.loc, gaussian.scale.array
+            if whitening.coupling is not None:
+                scale, arrays = scale[None], whitening.coupling._asdict()
         locs = {self._loc_key(site): value for site, value in layout.split(loc).items()}
         values = dict(zip(self._keys, (weights, scale, gaussian.log_det, whitening.directions), strict=True))
-        return values | locs | {key: arrays[field] for field, key in self._conditional_keys(scale).items()}
+        return values | locs | {key: arrays[field] for field, key in self._further_keys(scale).items()}
 
     def with_expansion(self, params: dict[str, Any], expansion: Expansion) -> dict[str, Any]:
         marked = {self._keys[2]: params[self._keys[2]].reshape(1)}
@@ -84,8 +90,8 @@ class ParamNames:
         return None if any(part is None for part in parts) else Expansion(*jax.lax.stop_gradient(parts))
 
     def unpack(self, params: dict[str, Any]) -> tuple[Any, Whitening, Layout]:
-        conditional = self._conditional_keys(params.get(self._keys[1]))
-        if any(params.get(key) is None for key in (*self._keys, *conditional.values())):
+        further = self._further_keys(params.get(self._keys[1]))
+        if any(params.get(key) is None for key in (*self._keys, *further.values())):
             raise ValueError(
                 f"The guide is untrained: `params` lacks '{self._keys[0]}' or its warm start. Pass the "
                 "`params` of an SVI run, as in `Predictive(model, guide=guide, params=result.params, ...)`."
@@ -97,13 +103,16 @@ class ParamNames:
         layout = Layout.of({site: jnp.shape(value) for site, value in locs.items()})
         weights, *start = (params[key] for key in self._keys)
         loc, scale, log_det, directions = jax.lax.stop_gradient((layout.join(locs), *start))
-        arrays = jax.lax.stop_gradient({field: params[key] for field, key in conditional.items()})
+        arrays = jax.lax.stop_gradient({field: params[key] for field, key in further.items()})
+        coupling = None
+        if np.ndim(scale) == 3 and len(scale):
+            scale, coupling, arrays = scale[0], Coupling(**arrays), {}
         gaussian = _from_fields(arrays) if arrays else Gaussian(loc, factor_of(scale, log_det.reshape(())))
         block = None
         if "block_sds" in arrays:
             sds, gains, *inverses = (arrays[field] for field in _block_fields(scale.shape[2]))
             block = Block(sds, gains, tuple(inverses))
-        return weights, Whitening(gaussian, directions, block), layout
+        return weights, Whitening(gaussian, directions, block, coupling), layout
 
     def declare(
         self, sites: Iterable[str], initialise: Callable[[jax.Array], dict[str, Any]]
@@ -124,7 +133,7 @@ class ParamNames:
 
         entries = {key: entry(key) for key in (*self._keys, *map(self._loc_key, sites))}
         expanded = np.ndim(entries[self._keys[2]]) == 1
-        others = [*self._conditional_keys(entries[self._keys[1]]).values(), *self._expansion_keys * expanded]
+        others = [*self._further_keys(entries[self._keys[1]]).values(), *self._expansion_keys * expanded]
         return entries | {key: entry(key) for key in others}
 
 

@@ -16,7 +16,7 @@ from numpyro.primitives import mutable
 
 from sivi_numpyro.gaussian.expectations import missed_slope, to_working_precision
 from sivi_numpyro.gaussian.start import choose_start
-from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
+from sivi_numpyro.gaussian.whitening import Whitening, no_whitening
 from sivi_numpyro.guide.algorithm import Plan, draw_points
 from sivi_numpyro.guide.block import START_TOLERANCE, on_principal_axes, to_latents
 from sivi_numpyro.guide.family import Family
@@ -279,7 +279,6 @@ class SemiImplicitGuide(AutoContinuous):
         bound = partial(self.model, *args, **kwargs)
         self._outline = outline = self._checked_outline(self._with_plates(bound, args, kwargs))
         options = self.options
-        leading = options.family(outline.layout).noise_dim
         with sites.only_params_visible():
             model_params = sites.param_values(bound) if outline.has_params else {}
         target = Target.build(self.model, args, kwargs, model_params, for_start=True)
@@ -290,7 +289,7 @@ class SemiImplicitGuide(AutoContinuous):
             start = choose_start(
                 target, self.init_loc_fn, fixed=not options.adapts, tolerance=START_TOLERANCE
             )
-            whitening, expansion = whitening_from(start, leading)
+            whitening, expansion = options.whitening(start, outline)
             # Parameters would move away from the expansion, and a minibatch is cheap as it is.
             if expansion is not None and not (outline.has_params or outline.scales_data):
                 missed = missed_slope(target.likelihood(), {}, whitening.gaussian, expansion)

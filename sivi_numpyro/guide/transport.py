@@ -4,7 +4,7 @@
 
 A mixture is no one-to-one map of noise, so the trained guide gives only `mean` and `root`: the moments of its
 whitened draws. A sparse start adds the block's mean, which follows the globals. Its scales are left out, to
-keep the Jacobian constant: `NeuTraReparam` counts that once for each element of the model's first latent site.
+keep the Jacobian constant, since `NeuTraReparam` counts that once for each element of the first latent site.
 """
 
 from typing import Any
@@ -40,7 +40,7 @@ class Transport(transforms.Transform):
         start, t = self.start, self.moments.transform(noise[..., : len(self.moments.loc)])
         if isinstance(start, Gaussian):
             return start.transform(t)
-        offsets = start.stretch(noise[..., len(start.loc) :])
+        offsets = start.factor.stretch(noise[..., len(start.loc) :])
         moved = jnp.concatenate([jnp.zeros_like(t), offsets], axis=-1)[..., start.position]
         return start.place(t, jnp.zeros_like(offsets)) + moved
 

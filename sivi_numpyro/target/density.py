@@ -37,6 +37,7 @@ class _Source(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     bound: Any
+    outline: Outline
 
 
 @jax.tree_util.register_pytree_node_class
@@ -105,7 +106,7 @@ class Target:
                 ) from error
             bound = given
             outline, params, parts = _stage_model(bound, params, data, batch_size, for_start)
-        source = _Source(model, tuple(args), dict(kwargs), bound)
+        source = _Source(model, tuple(args), dict(kwargs), bound, outline)
         return cls(*parts, params, outline.layout, outline.observations, source)
 
     def on_device(self) -> "Target":

@@ -116,8 +116,10 @@ def continuous_sites(model: Callable[[], Any]) -> list[str]:
     names: list[str] = []
 
     def substitute(site: dict[str, Any]) -> Any:
-        if not is_latent(site) or refusal(site):
+        if not is_latent(site) or site["fn"].support.is_discrete:
             return None
+        if refusal(site):  # It may be a response. If not, `outline` refuses it.
+            return jnp.zeros(site["fn"].shape(site["kwargs"].get("sample_shape", ())))
         names.append(site["name"])
         return origin(site)
 

@@ -13,9 +13,9 @@ def refusal(site: dict[str, Any]) -> str | None:
     name, fn = site["name"], site["fn"]
     if fn.support.is_discrete:
         return (
-            f"The latent site '{name}' is discrete, and only continuous latents can be fitted. Have it summed "
-            "out by `infer={'enumerate': 'parallel'}`, which needs a finite support, or pass its data if it "
-            "is observed."
+            f"The latent site '{name}' is discrete, and only continuous latents can be fitted. "
+            "Have it summed out by `infer={'enumerate': 'parallel'}`, which needs a finite support, or pass "
+            "its data if it is observed."
         )
     if any(isinstance(part, dist.Delta | dist.HurdleProbs | dist.HurdleLogits) for part in _parts(fn)):
         return (
@@ -33,7 +33,7 @@ def refusal(site: dict[str, Any]) -> str | None:
         biject_to(fn.support)
     except NotImplementedError:
         return (
-            f"NumPyro has no map from real numbers onto {fn.support}, the support of the latent site '{name}'. "
+            f"NumPyro has no map from real numbers onto {fn.support}, the support of the latent '{name}'. "
             "Sample real numbers and compute it from them, or add a map with `biject_to.register`."
         )
     return None

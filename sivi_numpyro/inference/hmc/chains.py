@@ -62,10 +62,12 @@ def run_chains(
     effort: float,
     rng: np.random.Generator,
     progress: Progress,
+    may_agree: bool = True,
 ) -> Sampled:
     """Draw `count` times from chains that set out from `first` (chains, D), in the start's coordinates.
 
-    Draws (S, D) from a `trained` guide give the first mass matrix, which halves the warm-up.
+    Draws (S, D) from a `trained` guide give the first mass matrix, which halves the warm-up. Without
+    `may_agree` the posterior is known to have several modes, and chains that lie apart are not waited for.
     """
     returned = _sharing(count, int(np.clip(count // _SHORTEST_RETURNED, 1, len(first))))
     length = max(_SHORTEST, -(-route.judged_draws(count) // len(first)), -(-count // returned))
@@ -87,6 +89,8 @@ def run_chains(
             spent, size = chains.steps * step_work, np.nan_to_num(mixed.min_ess, nan=1.0)
             aim, troubled = route.effective_size_wanted(count, spent), chains.trouble(begin)
             if size > aim and mixed.agree and not troubled:
+                break
+            if not (may_agree or mixed.agree):
                 break
             if spent > route.CHAINS_BUDGET or chains.steps > effort * route.MOST_STEPS:
                 break

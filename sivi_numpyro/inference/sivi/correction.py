@@ -1,11 +1,13 @@
 """From a guide to draws that can be trusted, or to a warning that says why not."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.faults import SEVERAL_MODES
 from sivi_numpyro.inference import route
 from sivi_numpyro.inference.hmc.chains import num_chains, run_chains
 from sivi_numpyro.inference.hmc.coordinates import NonCentred, misses_a_neck
@@ -33,8 +35,13 @@ class Corrected(NamedTuple):
         return int(self.diagnostics.get("chains", 1))
 
 
-def final_draws(trainer: Trainer, pilot: Weighted | None, count: int, correct: bool) -> Corrected:
-    """Check the trainer's guide, by its last `pilot` if there is one, and draw from it."""
+def final_draws(
+    trainer: Trainer, pilot: Weighted | None, count: int, correct: bool, doubts: Sequence[str] = ()
+) -> Corrected:
+    """Check the trainer's guide, by its last `pilot` if there is one, and draw from it.
+
+    The start's `doubts` come first among the problems.
+    """
     target = trainer.estimator.target
     trainer.progress.stage("Checking")
     if correct and isinstance(trainer.whitening.gaussian, Conditional):
@@ -46,14 +53,14 @@ def final_draws(trainer: Trainer, pilot: Weighted | None, count: int, correct: b
         seen = _evidence(trainer, pilot)
         choice = _choose(trainer, pilot, seen) if correct else "none"
         if choice == "chains":
-            result = _by_chains(trainer, pilot, count)
+            result = _by_chains(trainer, pilot, count, may_agree=SEVERAL_MODES not in doubts)
         elif choice == "rejection":
             result = _by_rejection(trainer, pilot, seen, count)
         else:
             result = _as_drawn(trainer, pilot, seen, count, _ADVICE if correct else "Pass `correct=True`.")
     log_weights = pilot.log_weights
     figures = {"efficiency": importance.efficiency(log_weights), "pareto_k": importance.pareto_k(log_weights)}
-    return result._replace(diagnostics=figures | result.diagnostics)
+    return result._replace(diagnostics=figures | result.diagnostics, problems=[*doubts, *result.problems])
 
 
 def _evidence(trainer: Trainer, pilot: Weighted) -> route.Evidence:
@@ -111,12 +118,14 @@ def _by_rejection(trainer: Trainer, pilot: Weighted, seen: route.Evidence, count
     return Corrected(trainer.whitening.gaussian.transform(u), ("rejection",), {"rejection_cap": seen.cap}, [])
 
 
-def _by_chains(trainer: Trainer, pilot: Weighted, count: int) -> Corrected:
+def _by_chains(trainer: Trainer, pilot: Weighted, count: int, may_agree: bool = True) -> Corrected:
     target, gaussian, rng = trainer.estimator.target, trainer.whitening.gaussian, trainer.rng
     chains = num_chains(target, count)
     first = np.resize(importance.resampled(*pilot, count=chains, rng=rng), (chains, target.size))
     trained = pilot.draws if trainer.uses_network else None
-    sampled = run_chains(target, gaussian, first, trained, count, trainer.effort, rng, trainer.progress)
+    sampled = run_chains(
+        target, gaussian, first, trained, count, trainer.effort, rng, trainer.progress, may_agree
+    )
     problem = (
         "The Markov chains that correct the guide's draws mixed poorly, so intervals may be wrong, as for "
         f"'{target.layout.name(sampled.mixing.slowest)}': {'; '.join(sampled.faults)}. {_ADVICE}"

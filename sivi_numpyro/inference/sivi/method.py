@@ -12,7 +12,7 @@ from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.gaussian.warm_start import Start
-from sivi_numpyro.gaussian.whitening import Whitening, no_whitening, whitening_from
+from sivi_numpyro.gaussian.whitening import Whitening, no_whitening
 from sivi_numpyro.guide import block
 from sivi_numpyro.guide.algorithm import Plan
 from sivi_numpyro.guide.options import Options, group_size_for
@@ -93,15 +93,16 @@ class SIVI:
         with Progress(progress_bar) as progress:
             progress.stage("Gaussian start")
             estimator, whitening, start = self._prepare(guide, target, progress)
-            problems = list(start.problems) if start else []
             target, family = estimator.target, guide.options.family(target.layout, whitening)
             exact = family.whitened and estimator.kind == "exact"
             group_size = group_size_for(self.num_particles, None, exact, whitening)
             plan = Plan(family, self.num_particles, guide.options.most_mixing, group_size)
             trainer = Trainer(plan, guide.options, estimator, whitening, rng, progress, self.effort)
             pilot, converged = self._train(trainer, start)
-            result = correction.final_draws(trainer, pilot, num_draws, self.correct)
-        steps = len(trainer.losses)
+            result = correction.final_draws(
+                trainer, pilot, num_draws, self.correct, start.problems if start else ()
+            )
+        steps, problems = len(trainer.losses), []
         # Where the budget ended training, what counts is whether the draws then passed their own check.
         converged = converged or (self.max_steps is None and not result.problems)
         # The correction's own complaint says more than a count of steps that the user never chose.
@@ -124,7 +125,7 @@ class SIVI:
             kwargs=target.kwargs,
             num_chains=result.num_chains,
             converged=converged,
-            problems=(*problems, *result.problems),
+            problems=(*result.problems, *problems),
             diagnostics={"steps": steps, "skipped_steps": trainer.skipped, **result.diagnostics},
             losses=np.array(trainer.losses) if steps or not start else -np.array(start.elbos),
             params=guide.adopt(target, trainer.weights, whitening),
@@ -198,7 +199,7 @@ class SIVI:
                 target, guide.init_loc_fn, fixed=fixed, tolerance=tolerance, note=progress.note
             )
             settled = True
-        whitening, expansion = whitening_from(start, family.noise_dim)
+        whitening, expansion = guide.options.whitening(start, target.source.outline)
         if self._asks_for_network:
             whitening = block.on_principal_axes(whitening)
         if (estimator := cheapest_estimator(target, whitening.gaussian, expansion)) is None:

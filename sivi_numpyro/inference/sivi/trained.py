@@ -39,8 +39,7 @@ def checked_draws(
     plan = algorithm.Plan(family, SIVI.num_particles, guide.options.most_mixing)
     trainer = Trainer(plan, guide.options, _estimator(target, gaussian), whitening, host_rng(key), Progress())
     trainer.state = algorithm.init(weights)
-    result = final_draws(trainer, None, count, correct)
-    return result._replace(problems=[*doubts, *result.problems])
+    return final_draws(trainer, None, count, correct, doubts)
 
 
 def _estimator(target: Target, gaussian: Any) -> Estimator:
