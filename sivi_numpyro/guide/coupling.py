@@ -63,8 +63,10 @@ def with_coupling(whitening: Whitening, outline: Outline, globals_: np.ndarray) 
     others, xp = np.setdiff1d(np.arange(outline.layout.size), globals_), array_module(scale)
     root = scale.array[others]
     inverse = xp.linalg.inv(root[:, others] / xp.linalg.norm(root, axis=1, keepdims=True))
-    positions = np.append(globals_, others), _partners(outline, others)
-    return whitening._replace(coupling=Coupling(*(x.astype(float_dtype()) for x in positions), inverse))
+    order, partners = (
+        x.astype(float_dtype()) for x in (np.append(globals_, others), _partners(outline, others))
+    )
+    return whitening._replace(coupling=Coupling(order, partners, inverse))
 
 
 def _partners(outline: Outline, others: np.ndarray) -> np.ndarray:
