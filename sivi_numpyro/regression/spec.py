@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.formula.parsing import Side, parse_side, split
 from sivi_numpyro.regression import cross_validation, fitting, simulation
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.preparation import ModelCall, model_call, prepare
 from sivi_numpyro.regression.settling import settled
+from sivi_numpyro.terms.table import functions
 from sivi_numpyro.validation import blaming
 
 
@@ -137,6 +140,28 @@ class SpatialGLMM(Options):
         skipped = () if response else ("response", "weights")
         roles = self.roles(list(available))
         return list(dict.fromkeys(name for role, names in roles if role not in skipped for name in names))
+
+    def offsets(self, name: Any = None, available: Iterable[str] | None = None) -> list[str]:
+        """The expression of each offset, given the `available` columns: in the part `name`, or the main one.
+
+        Both `offsets(available)` and `offsets(name, available)` are accepted.
+        """
+        if available is None:
+            name, available = None, name
+        if name is None:
+            name = next(role.name for role in self.likelihood.roles.values() if role.takes_offset)
+        return super().offsets(name, list(available))
+
+    @property
+    def side(self) -> Side:
+        """The right side of the main formula, with the field that `coords` brings."""
+        field = "field() + " if self.coords else ""
+        return parse_side(field + split(self.formula)[1], functions())
+
+    @property
+    def families(self) -> dict[str, Family]:
+        """The family of each part that is fitted on its own, by its name. A lone one has no name."""
+        return {one.name: one.family for one in self.likelihood.components}
 
 
 def cross_validate(
