@@ -22,6 +22,8 @@ _USUAL_NODATA = (
 )
 # Larger values mark nodata whatever the file declares, since it often has too few digits to match them.
 _LARGEST = 9e19
+# A nodata value smaller than this, such as 0 or -1, is also a likely result of arithmetic.
+_PLAIN_NUMBER = 100
 _CHUNK_VALUES = 2**22
 
 
@@ -129,19 +131,36 @@ class Decoding:
         for code in undeclared:
             _warn(f"The raster's {band.name} holds {code:.10g}, which is taken for undeclared nodata.")
 
-        # Arithmetic drops the encoding, and leaves floats that are seldom whole.
+        # Arithmetic keeps the attributes. It drops the encoding or, done in place, leaves fractions.
         file_type = stored.get("rasterio_dtype", stored.get("dtype"))
-        is_as_read = band.dtype.kind in "iu" or (
-            file_type is not None and (survey.is_whole or np.dtype(file_type).kind == "f")
-        )
-        if is_as_read:
-            return cls((*declared, *undeclared), scale, offset)
+        if file_type is None:
+            # rioxarray gives both to every file that it opens, and a raster built by hand seldom has them.
+            is_inherited = about.keys() >= _SCALE_KEYS.keys()
+            is_computed = is_inherited or band.dtype.kind == "f"
+        else:
+            is_computed = is_inherited = not survey.is_whole and np.dtype(file_type).kind != "f"
         how = "open the file with mask_and_scale=True before computing with it"
+        held = [code for code in declared if code in survey.held]
+        if is_inherited and survey.is_indicator():
+            if held:
+                _warn(
+                    f"The raster's {band.name} looks like the result of a comparison, so {held[0]:g} is a "
+                    "value in it, and not the file's nodata. Use where() to blank the cells that had no data."
+                )
+            return cls(tuple(code for code in declared if code not in held))
+        if held and survey.is_indicator() and survey.is_whole:
+            warn_of_mask(band.name, held[0])
+        elif is_inherited and held and abs(held[0]) < _PLAIN_NUMBER:
+            _warn(
+                f"The raster's {band.name} was computed, and {held[0]:g} is taken to be nodata still; {how}."
+            )
+        if not is_computed:
+            return cls((*declared, *undeclared), scale, offset)
         if blended := [code for code in declared if survey.leans_towards(code)]:
             _warn(f"The raster's {band.name} seems to have its nodata {blended[0]:g} in its values; {how}.")
         if (scale, offset) == (1, 0):
             return cls((*declared, *undeclared))
-        applies = survey.is_whole and not float(scale).is_integer()
+        applies = band.dtype.kind in "iu" or survey.is_whole and not float(scale).is_integer()
         _warn(
             f"The raster's {band.name} was computed from a band with a scale of {scale:g} and an offset of "
             f"{offset:g}, and is taken to {'need them still' if applies else 'have had them applied'}; {how}."
@@ -149,11 +168,20 @@ class Decoding:
         return cls((*declared, *undeclared), *((scale, offset) if applies else ()))
 
 
+def warn_of_mask(name: str, code: float) -> None:
+    """Say that a band of yes and no has one of them as its nodata, which is right only for a mask."""
+    _warn(
+        f"The raster's {name} has one value beside its nodata {code:g}, and is taken for a mask. If {code:g} "
+        "is a value too, remove the nodata with rio.write_nodata(None) or gdal_edit -unsetnodata."
+    )
+
+
 class _Survey:
     """One pass over the values of a band that `declared` leaves.
 
     Attributes:
         is_whole: Whether they are all whole numbers.
+        held: The declared codes that occur.
     """
 
     def __init__(self, band: Any, declared: Decoding) -> None:
@@ -163,12 +191,16 @@ class _Survey:
         self.is_whole, self._low, self._high, self._has_fractions = True, np.inf, -np.inf, False
         self._near: dict[float, int] = dict.fromkeys(_USUAL_NODATA, 0)
         self._found: dict[float, list[tuple[float, int]]] = {}
+        self.held: set[float] = set()
         samples = []
         longest = max(band.dims, key=band.sizes.get, default=None)
         step = max(1, _CHUNK_VALUES * band.sizes.get(longest, 1) // max(band.size, 1))
         for start in range(0, band.sizes.get(longest, 1), step):
             part = band if longest is None else band.isel({longest: slice(start, start + step)})
-            values = declared(part.to_numpy()).ravel()
+            raw = part.to_numpy()
+            with np.errstate(over="ignore"):
+                self.held |= {code for code in declared.nodata if (raw == code).any()}
+            values = declared(raw).ravel()
             if len(values := values[~np.isnan(values)]):
                 self._count(values)
                 samples.append(values[:: len(values) // 5000 + 1])
@@ -212,11 +244,18 @@ class _Survey:
             codes += [value] * bool(is_code)
         return codes
 
+    def is_indicator(self) -> bool:
+        """Whether the band, with its nodata, is a yes or no, or their mean, as `cover == 3` gives."""
+        low, high = min([self._low, *self.held]), max([self._high, *self.held])
+        if self.is_whole and self.held == {0} and self._low == self._high:
+            return True
+        return 0 <= low <= high <= 1 if self.is_whole else (low, high) == (0, 1)
+
     def leans_towards(self, code: float) -> bool:
         """Whether values lie far out on the side of `code`, as averages with it and its multiples do."""
         low, middle, high = np.quantile(self._sample, [0.25, 0.5, 0.75])
         reach = self._high - middle if code > middle else middle - self._low
-        return bool(abs(code) > 99 and reach > max(20 * (high - low), 1e-3 * abs(code)))
+        return bool(abs(code) >= _PLAIN_NUMBER and reach > max(20 * (high - low), 1e-3 * abs(code)))
 
 
 def _window(code: float) -> float:

@@ -5,6 +5,7 @@ Coordinates are always (x, y), so longitude comes first whatever order the syste
 
 import warnings
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,27 @@ def parse(crs: Any) -> Any:
     if parsed.name == "WGS 84 (CRS84)":
         return pyproj.CRS(LONLAT)
     # A GeoPackage marks the lack of a CRS by a placeholder.
-    return None if parsed.name.lower().startswith("undefined") else parsed.to_2d()
+    return None if parsed.name.lower().startswith("undefined") else _under_its_code(parsed.to_2d())
+
+
+@lru_cache(maxsize=64)
+def _under_its_code(crs: Any) -> Any:
+    """The EPSG system that differs from `crs` only in spelling or in putting north first, as a .prj may."""
+    if crs.to_authority(min_confidence=100):
+        return crs
+    for match in crs.list_authority("EPSG", min_confidence=25)[:10]:
+        coded = require("pyproj").CRS.from_epsg(match.code)
+        if _east_first(coded).equals(_east_first(crs), ignore_axis_order=True):
+            return coded
+    return crs
+
+
+def _east_first(crs: Any) -> Any:
+    about = crs.to_json_dict()
+    axes = about.get("coordinate_system", {}).get("axis", [])
+    if [axis["direction"] for axis in axes] == ["north", "east"]:
+        axes.reverse()
+    return crs.from_json_dict(about)
 
 
 def as_text(crs: Any) -> str | None:
@@ -44,6 +65,18 @@ def as_text(crs: Any) -> str | None:
     return (
         None if parsed is None else ":".join(parsed.to_authority(min_confidence=100) or ()) or parsed.to_wkt()
     )
+
+
+def short_name(crs: Any) -> str:
+    """What to call a system in print: its code, or else its name or its projection."""
+    parsed = parse(crs)
+    if code := parsed.to_authority(min_confidence=100):
+        return f"{parsed.name} ({':'.join(code)})"
+    plain = parsed.source_crs if parsed.is_bound else parsed
+    if plain.name.lower() not in ("unknown", "unnamed"):
+        return plain.name
+    method = plain.coordinate_operation.method_name if plain.is_projected else plain.type_name
+    return f"a custom system ({method})"
 
 
 def turn(crs: Any) -> float | None:
@@ -118,11 +151,8 @@ def mover(x: np.ndarray, y: np.ndarray, source: Any, target: Any, what: str, sha
             )
     if source is None or target is None or source.equals(target, ignore_axis_order=True):
         return lambda x, y: (x, y)
-    pyproj = require("pyproj")
-    try:
-        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
-    except pyproj.exceptions.ProjError:
-        raise ValueError(f"{what} cannot be reprojected from {source.name} to {target.name}") from None
+    if (transformer := _transformer(source, target)) is None:
+        raise ValueError(f"{what} cannot be reprojected from {source.name} to {target.name}")
 
     def moved(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points = np.array(transformer.transform(x, y))
@@ -151,6 +181,10 @@ def ground_areas(crs: Any, x: np.ndarray, y: np.ndarray, on_map: Any) -> np.ndar
 
     if crs.is_geographic:
         return on_map * unit**2 * np.cos(y * unit) * (radius(y * unit) ** 2 * minor / major**2) ** 2
+    if _transformer(crs, crs.geodetic_crs) is None:
+        message = f"PROJ cannot invert {crs.name}, so cell_area is the area on the map, not on the ground."
+        warnings.warn(message, FitWarning, stacklevel=3)
+        return on_map * (unit / 1000) ** 2
     # A small triangle about each centre, in three dimensions, knows no pole, date line or prime meridian.
     step, corners = _STEP_METRES / unit, []
     for east, north in ((-1 / 3, -1 / 3), (2 / 3, -1 / 3), (-1 / 3, 2 / 3)):
@@ -159,6 +193,11 @@ def ground_areas(crs: Any, x: np.ndarray, y: np.ndarray, on_map: Any) -> np.ndar
             up = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat) * (minor / major) ** 2]
             corners.append((radius(lat) * up).T)
     sides = np.cross(corners[1] - corners[0], corners[2] - corners[0])
+    if (beyond := np.isnan(sides).any(axis=1)).any():
+        message = (
+            f"{beyond.sum():,} cells lie beyond the edge of the map of {crs.name}, and have no cell_area."
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
     return on_map * np.linalg.norm(sides, axis=1) / step**2
 
 
@@ -167,9 +206,30 @@ def _angles(crs: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
     They are infinite beyond the edge of the map, and NaN if PROJ cannot invert the projection.
     """
-    base = crs.geodetic_crs
-    try:
-        angles = require("pyproj").Transformer.from_crs(crs, base, always_xy=True).transform(x, y)
-    except require("pyproj").exceptions.ProjError:
+    if (transformer := _transformer(crs, crs.geodetic_crs)) is None:
         return np.full((2, len(x)), np.nan)
-    return np.array(angles) * base.axis_info[0].unit_conversion_factor
+    return np.array(transformer.transform(x, y)) * crs.geodetic_crs.axis_info[0].unit_conversion_factor
+
+
+def _transformer(source: Any, target: Any) -> Any:
+    """PROJ's way from (x, y) in one system to the other; None if it has none."""
+    pyproj = require("pyproj")
+    try:
+        return pyproj.Transformer.from_crs(_as_proj_knows(source), _as_proj_knows(target), always_xy=True)
+    except pyproj.exceptions.ProjError:
+        return None
+
+
+def _as_proj_knows(crs: Any) -> Any:
+    """PROJ lacks the west-orientated Lambert projection: westing = FE - x = -(-FE + x) of the usual one."""
+    about = crs.to_json_dict()
+    method = about.get("conversion", {}).get("method", {}).get("name")
+    runs_west = any(axis.direction == "west" for axis in crs.axis_info)
+    if method != "Lambert Conic Conformal (West Orientated)" or not runs_west:
+        return crs
+    about.pop("id", None)
+    about["conversion"]["method"] = {"name": "Lambert Conic Conformal (1SP)"}
+    for parameter in about["conversion"]["parameters"]:
+        if parameter["name"] == "False easting":
+            parameter["value"] *= -1
+    return crs.from_json_dict(about)

@@ -13,6 +13,7 @@ import numpy as np
 
 from sivi_numpyro.files import PathLike, atomic_path
 from sivi_numpyro.gis import crs as systems
+from sivi_numpyro.gis.bands import warn_of_mask
 from sivi_numpyro.gis.optional import require
 from sivi_numpyro.gis.rasters import Raster
 from sivi_numpyro.validation import FitWarning
@@ -96,6 +97,8 @@ def _bands(source: Any, stem: str) -> dict[str, Any]:
             name = f"{name}_{i + 1}"
         is_masked = bool(masks) or all(flag.name != "alpha" for flag in source.mask_flag_enums[i])
         values = np.ma.filled(source.read(i + 1, masked=is_masked).astype(float), np.nan)
+        if source.nodatavals[i] == 0 and np.isnan(values).any() and np.all((values == 1) | np.isnan(values)):
+            warn_of_mask(name, 0)
         scaling = {"scale_factor": source.scales[i], "add_offset": source.offsets[i]}
         values = values * source.scales[i] + source.offsets[i]
         bands[name] = require("xarray").Variable(("y", "x"), values, encoding=scaling)

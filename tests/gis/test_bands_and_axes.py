@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sivi_numpyro as sn
+from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis import rasters
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.raster_files import read_raster, write_raster
@@ -229,3 +230,75 @@ def test_every_point_of_a_multipoint_is_counted(tmp_path):
     assert sn.gis.count(raster, trees)["count"].loc[lambda n: n > 0].to_dict() == {0: 2, 63: 1}
     with pytest.warns(sn.FitWarning, match="1 of 2 rows hold several points"):
         sn.gis.sample(raster, trees)
+
+
+CELLS = pd.DataFrame({"x": 500_050 + 100 * np.arange(8), "y": 5_000_750})
+
+
+@pytest.mark.parametrize("scale", [1, 0.01])
+@pytest.mark.parametrize(
+    "compute",
+    [
+        lambda r: (r == 3).astype("uint8"),
+        lambda r: (r == 3) * 1.0,
+        lambda r: 100 * r.isin([2, 3]),
+        lambda r: (r > 2).astype(int).to_dataset("band"),
+        lambda r: (r == 3).rolling(x=2, min_periods=1).mean(keep_attrs=True),
+    ],
+)
+def test_the_result_of_a_comparison_inherits_neither_nodata_nor_scale(compute, scale, tmp_path):
+    cover = rioxarray.open_rasterio(
+        save(tmp_path / "a.tif", layers(1) * np.int16([1, 2, 3, 3, 4, 1, 3, 2]), scales=[scale], nodata=0)
+    )
+    # Older versions of xarray drop the attributes unless they are asked to keep them.
+    with xr.set_options(keep_attrs=True):
+        result = compute(cover)
+    with pytest.warns(sn.FitWarning, match="0 is a value"):
+        found = sn.gis.sample(result, CELLS)
+    expected = result[1] if isinstance(result, xr.Dataset) else result[0]
+    np.testing.assert_array_equal(found.iloc[:, 0], expected[0])
+
+
+def test_nodata_that_may_be_a_value_is_never_dropped_in_silence(tmp_path):
+    classes = layers(1, dtype="uint8") * np.uint8([0, 1, 2, 3, 4, 1, 2, 3])
+    cover = rioxarray.open_rasterio(save(tmp_path / "a.tif", classes, nodata=0))
+    assert sn.gis.sample(cover, CELLS).isna().sum().item() == 1
+    with xr.set_options(keep_attrs=True):
+        with pytest.warns(sn.FitWarning, match="0 is taken to be nodata still"):
+            sn.gis.sample(cover % 3, CELLS)
+        (cover == 3).astype("uint8").rio.to_raster(tmp_path / "b.tif")
+    for read in (read_raster, rioxarray.open_rasterio):
+        with pytest.warns(sn.FitWarning, match="taken for a mask"):
+            assert sn.gis.sample(read(tmp_path / "b.tif"), CELLS).count().item() == 2
+
+
+def test_a_projection_whose_axis_runs_west_has_true_areas_and_places():
+    usual = "+proj=lcc +lat_1=65 +lat_0=65 +lon_0=-19.02212500 +ellps=danish"
+    disc = gpd.GeoSeries([shapely.Point(-150_000, -100_000).buffer(2e4, 64)], crs=usual)
+    mirrored = disc.affine_transform([-1, 0, 0, 1, 0, 0]).set_crs(3052, allow_override=True)
+    cells, expected = sn.gis.grid(mirrored, 1000), sn.gis.grid(disc, 1000)
+    assert cells["cell_area"].sum() == pytest.approx(expected["cell_area"].sum(), rel=1e-6)
+    # Reykjavik lies at 64.1 N and 22 W.
+    lon, lat = systems.move(np.array([150_000.0]), np.array([-100_000.0]), 3052, 4326, "sites")
+    assert (lon[0], lat[0]) == pytest.approx((-22.1, 64.07), abs=0.05)
+
+
+def test_an_area_that_cannot_be_measured_on_the_ground_is_warned_of():
+    square = gpd.GeoSeries([shapely.box(3e5, 3e5, 3.1e5, 3.1e5)], crs=22700)
+    with pytest.warns(sn.FitWarning, match="area on the map"):
+        assert sn.gis.grid(square, 1000)["cell_area"].sum() == pytest.approx(100)
+    with pytest.warns(sn.FitWarning, match="beyond the edge of the map"):
+        area(ones(np.linspace(-1.7e7, 1.7e7, 9), np.linspace(-8e6, 8e6, 9), "ESRI:54009"))
+
+
+@pytest.mark.parametrize("code", [4326, 4269, 3035, 4258, 4283, 2180, 2193, 31467, 3413, 5513, 27700])
+def test_the_esri_spelling_of_a_system_is_known_by_its_code(code):
+    esri = pyproj.CRS(code).to_wkt("WKT1_ESRI")
+    for spelling in (esri, rasterio.crs.CRS.from_wkt(esri), pyproj.CRS(esri).to_wkt()):
+        assert systems.as_text(spelling) == f"EPSG:{code}"
+
+
+def test_a_system_with_a_known_name_and_other_numbers_gets_no_code():
+    esri = pyproj.CRS(3035).to_wkt("WKT1_ESRI")
+    for changed in (esri.replace("4321000", "4321001"), esri.replace('"Meter",1.0', '"Kilometer",1000.0')):
+        assert changed != esri and systems.as_text(changed).startswith("PROJCRS")
