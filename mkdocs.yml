@@ -10,6 +10,7 @@ nav:
       - A mixed model: mixed-model.md
       - Occupancy: occupancy.md
       - Joint models: joint-models.md
+      - Wide tables: wide-tables.md
       - Formulas, terms and priors: terms.md
       - Smooths and series: smooths-and-series.md
       - Fine detail and gaps: fine-scale.md

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from sivi_numpyro.diagnostics import plots as plots
     from sivi_numpyro.diagnostics import scores as scores
     from sivi_numpyro.diagnostics.comparison import compare as compare
+    from sivi_numpyro.formula.wide import to_long as to_long
     from sivi_numpyro.guide.elbo import SurrogateELBO as SurrogateELBO
     from sivi_numpyro.guide.semi_implicit import SemiImplicitGuide as SemiImplicitGuide
     from sivi_numpyro.inference.fit import fit as fit
@@ -53,6 +54,7 @@ _HOMES = {
     "simulate": "spatial.simulation",
     "SpatialGLMM": "regression.spec",
     "cross_validate": "regression.spec",
+    "to_long": "formula.wide",
     "LinearPredictor": "regression.linear_predictor",
     "load": "regression.loading",
 }

@@ -18,6 +18,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import rioxarray
+from scipy.optimize import minimize
+from scipy.special import expit
 
 import sivi_numpyro as sn
 from tests.cli.running import run
@@ -205,3 +207,32 @@ def the_density_adds_up_to_the_trees(out):
     density = rioxarray.open_rasterio("density.tif")[0]
     x, y = pd.read_csv("trees.csv").to_numpy().T
     assert float(density.sum()) * 20**2 == pytest.approx(np.sum((x < 997.5) & (y > 2.5)), rel=0.02)
+
+
+@judges("history.nc")
+def the_wide_history_gives_the_estimates_of_maximum_likelihood(out):
+    sites = pd.read_csv("widewt.csv")
+    y, date = (sites.filter(regex=rf"^{name}\.").to_numpy() for name in ("y", "date"))
+    made = np.isfinite(y + date)
+
+    def deviance(b):
+        psi, p = expit(b[0] + b[1] * sites["elev"]), expit(b[2] + b[3] * date)
+        history = np.where(made, np.where(y == 1, p, 1 - p), 1).prod(axis=1)
+        return -np.log(psi * history + (1 - psi) * ~((y == 1) & made).any(axis=1)).sum()
+
+    rows = [
+        f"{part}: {name}"
+        for part, own in (("occupancy", "elev"), ("detection", "date"))
+        for name in ("Intercept", own)
+    ]
+    assert [estimate(out, row) for row in rows] == pytest.approx(minimize(deviance, np.zeros(4)).x, abs=0.08)
+    assert f"{made.sum()} rows" in out
+
+
+@judges("mites.nc")
+def the_species_of_the_wide_cores_keep_their_order_of_abundance(out):
+    effects, means = (
+        sn.load("mites.nc").effect("species")["mean"],
+        pd.read_csv("mite.csv", index_col=0).mean(),
+    )
+    assert "2,450 rows" in out and "Coordinates x, y" in out and effects.corr(np.log(means)) > 0.95

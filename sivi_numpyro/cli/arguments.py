@@ -277,6 +277,14 @@ def _new_row_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("wide tables").add_argument
+    add(
+        "--wide",
+        nargs="+",
+        metavar=("KEY", "NAME[=COLUMNS]"),
+        help="stack a column for each visit or species: visit y date, or species count=FIRST:LAST",
+    )
+    add("--join", metavar="FILE", help="a table of more columns, matched by its first one")
     add = parser.add_argument_group("GIS data").add_argument
     add("--crs", help="the true CRS of the table's sites, such as EPSG:27700")
     add(

@@ -3,7 +3,8 @@
 import csv
 import warnings
 from argparse import Namespace
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 from sivi_numpyro.cli import shapes
 from sivi_numpyro.cli.tables import read_table
-from sivi_numpyro.formula.columns import label, listed, name_key
+from sivi_numpyro.formula.columns import find_levels, label, labels, listed, name_key
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis import grids, rasters
@@ -28,7 +29,7 @@ MAX_ROWS = 20_000_000
 
 def paths(options: Namespace) -> list[str]:
     """Every file that the command reads."""
-    names = ("fit", "table", "neighbours", "domain", "polygons", "outline")
+    names = ("fit", "table", "neighbours", "domain", "polygons", "outline", "join")
     given = [getattr(options, name, None) for name in names]
     given += [*getattr(options, "rasters", ()), *getattr(options, "models", ())]
     return [shapes.path_and_layer(_band_and_path(path)[1])[0] for path in given if path is not None]
@@ -40,10 +41,47 @@ def table(options: Namespace, columns: Sequence[str], **kinds: Any) -> pd.DataFr
     if layer is None and (is_geopackage(path) or not any(map(is_geopackage, paths(options)))):
         layer = options.layer
     hints = {name: getattr(options, name) for name in ("encoding", "decimal", "sheet")}
-    frame = read_table(path, columns, layer=layer, **hints, **kinds)
+    read = partial(read_table, path, layer=layer, wide=_wide(options.wide), **hints)
+    frame = read(columns, **kinds) if options.join is None else _joined(read, columns, kinds, options)
     if options.crs is not None and has_geometry(frame):
         return frame.set_crs(systems.parse(options.crs), allow_override=True)
     return frame
+
+
+def _wide(words: list[str] | None) -> tuple[str, dict[str, list[str] | None]] | None:
+    """`--wide KEY NAME NAME=FIRST:LAST NAME=A,B` as the arguments of `to_long`."""
+    if words is None:
+        return None
+    pairs = (word.partition("=") for word in words[1:])
+    return words[0], {name: _items(listing) if is_listed else None for name, is_listed, listing in pairs}
+
+
+def _joined(
+    read: Callable[..., Any], columns: Sequence[str], kinds: dict[str, Any], options: Namespace
+) -> Any:
+    """The table that `read` gives, with the columns of `--join`, matched by that file's first one."""
+    own = {name: kinds.get(name, ()) for name in ("labels", "either", "known")}
+    other = read_table(options.join, columns, optional=True, keep_others=True, decimal=options.decimal, **own)
+    key, added = other.columns[0], [name for name in other.columns[1:] if name in columns]
+    wanted = [*(name for name in columns if name not in added), key]
+    frame = read(wanted, **kinds | {"either": [*own["either"], key], "keep_others": True})
+    if both := [name for name in added if name_key(name) in map(name_key, frame.columns)]:
+        raise ValueError(f"{options.join}: the table has a column {both[0]!r} too; rename one")
+    other = other.dropna(subset=key)
+    if (twice := other[key].duplicated()).any():
+        raise ValueError(f"{options.join}: {key} {label(other[key][twice].iloc[0])} has several rows")
+    found = find_levels(frame[key], labels(other[key]).tolist())
+    if (found < 0).any():
+        at = (found < 0).argmax()
+        raise ValueError(
+            f"{options.join} has no row for {key} {labels(frame[key])[at] or '(empty)'}, which is on "
+            f"{frame.index.name} {frame.index[at]} of {options.table}"
+        )
+    return frame.assign(**{name: other[name].array.take(found) for name in added})
+
+
+def _items(listing: str) -> list[str]:
+    return [part.strip() for part in next(csv.reader([listing], skipinitialspace=True))]
 
 
 def covariates(texts: Sequence[str], columns: Collection[str], crs: str | None) -> list[Any]:
@@ -165,8 +203,9 @@ def _needs_places(options: Namespace) -> bool:
 
 
 def _raster(options: Namespace, wanted: list[str], constants: dict[str, list[Any]]) -> Any:
-    if options.grid or options.coords or options.polygons:
-        raise ValueError("a GeoTIFF is a grid already, so --grid, --coords and --polygons do not apply")
+    for name in ("grid", "coords", "polygons", "wide", "join"):
+        if getattr(options, name):
+            raise ValueError(f"a GeoTIFF is a grid already, so --{name} does not apply")
     raster, *others = covariates([options.table, *options.rasters], wanted, options.crs)
     if options.crs is not None:
         raster = raster.rio.write_crs(systems.parse(options.crs))
@@ -203,7 +242,7 @@ def _constants(texts: Sequence[str], labels: Collection[str]) -> dict[str, list[
     written: dict[str, list[str]] = {}
     for text in texts:
         name, _, listing = text.partition("=")
-        parts = [part.strip() for part in next(csv.reader([listing], skipinitialspace=True))]
+        parts = _items(listing)
         if not parts or "" in parts:
             raise ValueError(f"--set {text}: write NAME=VALUE, or NAME=VALUE,VALUE for several")
         written.setdefault(name, []).extend(parts)

@@ -13,6 +13,7 @@ from pandas.api import types
 
 from sivi_numpyro.validation import FitWarning
 
+TOTALS = r"(grand |sub)?totals?|sum|mean|average|summe|gesamt|totaal|totale|итого|合计|合計"
 _TEXT = ("string", "mixed", "mixed-integer")
 _WHOLE = re.compile(r"([-+]?\d{1,30})(\.0*)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?")
@@ -25,6 +26,8 @@ _ANY_DATE = re.compile(
 _DAY = np.timedelta64(1, "D")
 # More dates than this, as the levels of a factor, are more likely meant as a time.
 _MOST_DATE_LEVELS = 12
+# A table with this many columns may well have one for each species.
+_MANY_COLUMNS = 10
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:
@@ -50,12 +53,27 @@ def select(frame: pd.DataFrame, roles: Iterable[tuple[str, Iterable[str]]]) -> p
 
 
 def no_such_column(name: str, columns: Iterable[str]) -> str:
-    """Say that `name` is not among `columns`, and which one is nearest."""
+    """Say that `name` is not among `columns`, and which one is nearest or that the table seems wide."""
     by_lower = {column.casefold(): column for column in columns}
-    nearest = difflib.get_close_matches(name.casefold(), by_lower, n=1)
-    if nearest:
-        return f"there is no column {name!r}; did you mean {by_lower[nearest[0]]!r}?"
-    return f"there is no column {name!r}; the columns are {listed(map(repr, by_lower.values()), 20)}"
+    names, missing = list(by_lower.values()), f"there is no column {name!r}"
+    stems = [name_key(numbered(one)[0]) if numbered(one)[1] is not None else None for one in names]
+    if len(own := [one for one, stem in zip(names, stems, strict=True) if stem == name_key(name)]) > 1:
+        return (
+            f"{missing}, but there are {listed(map(repr, own), 3)}: the table is wide, and each visit needs "
+            f"a row. Stack them with sn.to_long(table, 'visit', [{name!r}]), or with --wide visit {name}"
+        )
+    if nearest := difflib.get_close_matches(name.casefold(), by_lower, n=1):
+        return f"{missing}; did you mean {by_lower[nearest[0]]!r}?"
+    missing += f"; the columns are {listed(map(repr, names), 20)}"
+    if len(names) >= _MANY_COLUMNS or any(stem is not None and stems.count(stem) > 1 for stem in stems):
+        missing += ". If the table is wide, with a column for each visit or species, see sn.to_long or --wide"
+    return missing
+
+
+def numbered(name: str) -> tuple[str, int | None]:
+    """The stem and the number of a name such as y.1, y_2 or Y[3]; the name and None if it has no number."""
+    found = re.fullmatch(r"(.*?)[\s_.\[(#-]*([0-9]{1,9})[\])]?\s*", unicodedata.normalize("NFKC", name))
+    return (found[1], int(found[2])) if found else (name, None)
 
 
 def name_key(name: str) -> str:

@@ -190,7 +190,9 @@ def _workbook(data: bytes, wanted: Sequence[str], sheet: str | None, decimal: st
             if sheet is None:
                 scores = {name: score(name) for name in names if book[name].sheet_state == "visible"}
                 sheet = max(scores, key=scores.__getitem__)
-                complete = [name for name in scores if scores[name][0] == len(set(wanted))]
+                # A wide table lacks some of the wanted names, so the best sheets need not have them all.
+                enough = max(scores[sheet][0], min(len(wanted), 1))
+                complete = [name for name in scores if scores[name][0] == enough]
                 if len(complete) > 1:
                     raise ValueError(f"the sheets {complete} all have the columns; choose one with --sheet")
             elif sheet not in names:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -14,13 +14,12 @@ from sivi_numpyro.cli.tables import values
 from sivi_numpyro.cli.tables.cells import Cells, read_cells
 from sivi_numpyro.cli.tables.header import MissingColumn, locate
 from sivi_numpyro.files import PathLike
-from sivi_numpyro.formula.columns import name_key
+from sivi_numpyro.formula.columns import TOTALS, name_key
+from sivi_numpyro.formula.wide import ROW, Layout, layout_of, stacked
 from sivi_numpyro.gis.geometries import from_wkt, wkt_column
 from sivi_numpyro.gis.optional import require
 from sivi_numpyro.gis.vector_files import UnclearLayer
 from sivi_numpyro.spatial.graph_files import is_graph_file, read_graph
-
-_TOTALS = r"(grand |sub)?totals?|sum|mean|average|summe|gesamt|totaal|totale|итого|合计|合計"
 
 
 def read_table(
@@ -31,6 +30,8 @@ def read_table(
     either: Collection[str] = (),
     sites: Collection[str] = (),
     known: Collection[str] = (),
+    optional: bool = False,
+    wide: tuple[str, Mapping[str, list[str] | None]] | None = None,
     keep_others: bool = False,
     wkt: bool = False,
     encoding: str | None = None,
@@ -47,6 +48,8 @@ def read_table(
         either: Columns that may mix numbers and text. In any other, a mix is an error.
         sites: Those of `columns` that a file with geometries may lack.
         known: Labels to take exactly as they are written, such as the levels of a fit.
+        optional: Whether the file may lack any of `columns`.
+        wide: The `key` and the `columns` of `to_long`, if the table is to be stacked.
         keep_others: Also return the file's other columns, which are never a cause of error.
         wkt: Whether a column of geometries as text makes the table a GIS file, if it lacks its `sites`.
         encoding: The text encoding, if the file has no byte-order mark. Detected by default.
@@ -59,31 +62,54 @@ def read_table(
         From a GIS file it is a GeoDataFrame.
     """
     columns = list(dict.fromkeys(columns))
+    kinds = dict.fromkeys(either, "either") | dict.fromkeys(labels, "labels")
     with _naming(path):
-        cells = read_cells(Path(path), columns, encoding=encoding, decimal=decimal, sheet=sheet, layer=layer)
+        sought = [*columns, *_signs_of(wide[1] if wide else {})]
+        cells = read_cells(Path(path), sought, encoding=encoding, decimal=decimal, sheet=sheet, layer=layer)
+        cells = _all_named(cells)
         has_sites = bool(sites) and set(map(name_key, sites)) <= set(map(name_key, cells.header))
         if cells.geometry is None:
             cells = _without_units(cells)
         cells = _with_wkt(cells) if wkt and not has_sites else cells
         if cells.geometry is not None and not has_sites:
             columns = [name for name in columns if name not in sites]
+        present = set(map(name_key, cells.header))
+        columns = [name for name in columns if name_key(name) in present or not optional]
+        layout: Layout = {}
+        if wide:
+            layout = layout_of(list(filter(None, cells.header)), *wide)
+            made = {wide[0], *layout, *({ROW} - present)}
+            parts = {part: kinds.get(name, "numbers") for name in layout for part in layout[name].values()}
+            columns, kinds = [*(name for name in columns if name not in made), *parts], kinds | parts
         positions = {name: locate(name, cells.header) for name in columns}
         _check_rows(cells)
         mark = decimal or _decimal_mark(cells, None if keep_others else list(positions.values()))
         table = {}
         for name, position in positions.items():
-            kind = "labels" if name in labels else "either" if name in either else "numbers"
-            table[name] = _column(cells, position, name, kind, known, mark, decimal)
+            table[name] = _column(cells, position, name, kinds.get(name, "numbers"), known, mark, decimal)
             values.warn_of_likely_slips(table[name])
     frame = _with_others(table, positions, cells, mark) if keep_others else pd.DataFrame(table)
-    if cells.geometry is None:
-        return frame
-    name = "geometry"
-    while name in frame:
-        name += "_"
-    return require("geopandas").GeoDataFrame(
-        frame.reindex(cells.body.index).assign(**{name: cells.geometry}), geometry=name
-    )
+    if cells.geometry is not None:
+        name = "geometry"
+        while name in frame:
+            name += "_"
+        frame = frame.reindex(cells.body.index).assign(**{name: cells.geometry})
+        frame = require("geopandas").GeoDataFrame(frame, geometry=name)
+    return stacked(frame, wide[0], layout) if wide else frame
+
+
+def _all_named(cells: Cells) -> Cells:
+    """Name the columns that have values and no name, as R and pandas write the names of the rows."""
+    header = list(cells.header)
+    for at in (at for at, name in enumerate(header) if not name and (cells.body[at] != "").any()):
+        header[at] = f"column_{at + 1}"
+    return replace(cells, header=header) if any(map(str.isalpha, "".join(cells.header))) else cells
+
+
+def _signs_of(stacks: Mapping[str, list[str] | None]) -> list[str]:
+    """Names by which to know the header of a wide table."""
+    items = (item for name, given in stacks.items() for item in given or [f"{name}1"])
+    return [end for item in items for end in item.split(":")]
 
 
 def _column(
@@ -185,7 +211,7 @@ def _check_rows(cells: Cells) -> None:
     if len(body) == 0:
         raise ValueError("it has a header but no rows")
     position, value = next(((at, value) for at, value in body.iloc[-1].items() if value != ""), (0, ""))
-    if re.fullmatch(_TOTALS, str(value).strip(" :").casefold()) and (body[position] == value).sum() == 1:
+    if re.fullmatch(TOTALS, str(value).strip(" :").casefold()) and (body[position] == value).sum() == 1:
         raise ValueError(
             f"{body.index.name} {body.index[-1]} ({value!r}) looks like a summary row; delete it"
         )
@@ -207,10 +233,10 @@ def _with_others(
         wanted = [name for name in positions if positions[name] == position]
         result.update({name: table[name] for name in wanted})
         name = cells.header[position]
-        if wanted or (not name and (column == "").all()):
+        if wanted or not name:
             continue
-        while not name or name in table or name in result:
-            name = f"{name or 'column'}_{position + 1}"
+        while name in table or name in result:
+            name = f"{name}_{position + 1}"
         if column.dtype.kind not in "iuf":
             is_code = column.str.contains(r"^\s*(?:[+]|0[0-9]|[0-9]{16}|[tTfF]|[0-9]+[eE][0-9])").any()
             in_doubt = mark is None and values.is_ambiguous(column)
