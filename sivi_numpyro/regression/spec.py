@@ -87,7 +87,7 @@ class SpatialGLMM(Options):
         self,
         frame: Any,
         *,
-        values: Mapping[str, float] | None = None,
+        values: Mapping[str, float] | pd.Series | None = None,
         num_draws: int = 500,
         scale: str = "observation",
         seed: int = 0,
@@ -97,10 +97,12 @@ class SpatialGLMM(Options):
         Args:
             frame: The rows of the survey. If it has the response, the default priors take their level and
                 unit from that, as in `fit`; otherwise these are 0 and 1.
-            values: Maps rows of the summary to numbers in its units. The rest are drawn from their priors.
+            values: Maps rows of the summary to numbers in its units, as a column of one does. The rest are
+                drawn from their priors.
             scale: As in `predict`. With one seed, "response" gives the means of the same observations.
         """
-        return simulation.from_priors(*settled(self, frame), values or {}, num_draws, scale, seed)
+        given = {} if values is None else dict(values)
+        return simulation.from_priors(*settled(self, frame), given, num_draws, scale, seed)
 
     def cross_validate(
         self,
