@@ -14,6 +14,8 @@ from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.files import atomic_path
 from sivi_numpyro.gis.frames import Siting
 
+_MOST_CURVES = 24
+
 
 def summary(options: Namespace) -> None:
     outputs.check(options.out, TABLE_SUFFIXES, inputs.paths(options))
@@ -46,14 +48,28 @@ def marginal(options: Namespace) -> None:
     outputs.check(options.out, TABLE_SUFFIXES, inputs.paths(options))
     outputs.check(options.plot, PICTURE, inputs.paths(options))
     fitted, switches = models.switched(options, models.load(options.fit))
-    frame = inputs.to_predict(options, fitted, models.columns_for(options, fitted))
+    needed = models.columns_for(options, fitted)
+    frame = Siting(fitted.coords, fitted.crs).table(inputs.to_predict(options, fitted, needed), needed)
     at = options.at and inputs.as_values(options.at, options.column in fitted.factor_columns)
-    curve = fitted.marginal(frame, options.column, at=at, **switches)
-    printing.table(curve, options.out, first=["median", "lower", "upper"])
+    apart = [name for name in inputs.listed_apart(options, fitted) if name != options.column]
+    groups = dict(iter(frame.groupby(apart, sort=False))) if apart else {(): frame}
+    if options.plot is not None and len(groups) > _MOST_CURVES:
+        raise ValueError(f"--set gives {len(groups)} curves, and --plot can show {_MOST_CURVES}")
+    curves = {key: fitted.marginal(rows, options.column, at=at, **switches) for key, rows in groups.items()}
+    whole = pd.concat(curves, names=apart) if apart else curves[()]
+    printing.table(whole, options.out, first=["median", "lower", "upper"])
     if options.plot is not None:
         with outputs.drawing():
-            ax = plots.marginal(fitted, frame, options.column, curve=curve, **switches)
-            printing.plot(ax.figure, options.plot)
+            import matplotlib.pyplot as plt
+
+            rows, columns = -(-len(curves) // 3), min(len(curves), 3)
+            figure, first = plt.figure(figsize=(2 + 4 * columns, 1 + 3.2 * rows), layout="constrained"), None
+            for k, (key, curve) in enumerate(curves.items()):
+                ax = figure.add_subplot(rows, columns, k + 1, sharey=first)
+                first = first or ax
+                plots.marginal(fitted, groups[key], options.column, ax=ax, curve=curve, **switches)
+                ax.set_title(", ".join(f"{name} = {value}" for name, value in zip(apart, key, strict=True)))
+            printing.plot(figure, options.plot)
 
 
 def cross_validate(options: Namespace) -> None:

@@ -41,7 +41,7 @@ def table(options: Namespace, columns: Sequence[str], **kinds: Any) -> pd.DataFr
     if layer is None and (is_geopackage(path) or not any(map(is_geopackage, paths(options)))):
         layer = options.layer
     hints = {name: getattr(options, name) for name in ("encoding", "decimal", "sheet")}
-    read = partial(read_table, path, layer=layer, wide=_wide(options.wide), **hints)
+    read: Any = partial(read_table, path, layer=layer, wide=_wide(options.wide), **hints)
     frame = read(columns, **kinds) if options.join is None else _joined(read, columns, kinds, options)
     if options.crs is not None and has_geometry(frame):
         return frame.set_crs(systems.parse(options.crs), allow_override=True)
@@ -166,6 +166,10 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
                 f"--set {name}: the table has its rows once for each value of {name}, and they would be "
                 f"added up; leave it out and give --by {name}, or keep the rows of one value"
             )
+    for name, values in constants.items():
+        # A marginal asks what the same rows would give at other values.
+        if len(values) > 1 and _varying(frame, name) and options.command != "marginal":
+            raise ValueError(f"--set {name}: the table has several values of {name} already; use --by {name}")
     return _repeated(with_covariates(frame, siting, sources), constants)
 
 
@@ -254,8 +258,6 @@ def _repeated(frame: pd.DataFrame, constants: dict[str, list[Any]]) -> pd.DataFr
     if len(frame) * np.prod([len(values) for values in constants.values()]) > max(MAX_ROWS, len(frame)):
         raise ValueError(f"--set gives more than the limit of {MAX_ROWS:,} rows")
     for name, values in constants.items():
-        if len(values) > 1 and _varying(frame, name):
-            raise ValueError(f"--set {name}: the table has several values of {name} already; use --by {name}")
         frame = pd.concat([frame.assign(**{name: value}) for value in values])
     return frame
 

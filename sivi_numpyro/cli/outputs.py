@@ -107,7 +107,8 @@ class Results:
             if has_geometry(places) and are_polygons(places) and places.to_wkb().duplicated().any():
                 warnings.warn("the map shows only the last row of each polygon; use --by", stacklevel=1)
             axes = plots.maps(places, table["mean"], table["sd"], crs=self.crs, **style)
-        axes[0].figure.suptitle(textwrap.fill(title, 100))
+        if title:
+            axes[0].figure.suptitle(textwrap.fill(title, 100))
         return axes[0].figure
 
     def known_places(self) -> Any:
@@ -154,7 +155,7 @@ def drawing() -> Any:
     import matplotlib
 
     matplotlib.use("Agg")
-    return matplotlib.rc_context({"text.parse_math": False})
+    return matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False})
 
 
 def save_figure(figure: Any, path: str) -> None:

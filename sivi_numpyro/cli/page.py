@@ -2,11 +2,14 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from html import escape
 from importlib.metadata import version
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,12 +19,21 @@ from sivi_numpyro.cli import models, printing
 from sivi_numpyro.cli.arguments import PROGRAM
 from sivi_numpyro.cli.outputs import Results
 from sivi_numpyro.diagnostics import plots
-from sivi_numpyro.formula.columns import label
+from sivi_numpyro.diagnostics.contours import is_surface
+from sivi_numpyro.diagnostics.maps import combined
+from sivi_numpyro.formula.columns import find_levels, label, listed, unit_of
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 
 # A marginal curve predicts every row at 25 values, so it averages over a sample of a large table.
-_MOST_AVERAGED, _MOST_MARGINALS, _MOST_LEVELS = 1000, 12, 30
+_MOST_AVERAGED, _MOST_MARGINALS, _MOST_LEVELS = 1000, 12, 60
+_MOST_MAPS, _MOST_MAPPED_EFFECTS = 16, 9
+_SURPRISING = 0.01
+_WITH_UNIT = re.compile(r"(?:^|: )(?:((?:fine_)?range)|anisotropy_angle)(?:$| ?\()")
+_RESIDUALS = (
+    "Randomised quantile residuals at one posterior draw, which are standard normal if the model is right. "
+    "Orange points are the means of bins or levels, with 95% bars that should mostly cross zero."
+)
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
 <meta charset="utf-8">
@@ -34,9 +46,10 @@ h1 { font-size: 1.5rem; overflow-wrap: anywhere; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15rem 0.8rem; border-bottom: 1px solid #eee; text-align: right; }
-th:first-child, .facts td { text-align: left; }
+th:first-child, .facts td, .unit { text-align: left; }
 figure { display: inline-block; margin: 0.5rem 1rem 0.5rem 0; vertical-align: top; break-inside: avoid; }
 figcaption { color: #555; font-size: 0.9rem; width: 0; min-width: 100%; }
+.wide { overflow-x: auto; }
 img { max-width: 100%; }
 .failed { color: #a33000; }
 </style>
@@ -54,7 +67,7 @@ def report(fitted: Any, frame: pd.DataFrame, *, level: float, seed: int, outline
             "Effects": list(_effects(fitted, table, level, seed, outline)),
             "Residuals": [
                 _tag("p", printing.residual_test(residuals)),
-                _figure(draw_residuals, "Randomised quantile residuals at one posterior draw."),
+                _figure(draw_residuals, _RESIDUALS),
             ],
             "Maps": list(_maps(fitted, table, level, seed, outline)),
         }
@@ -63,16 +76,22 @@ def report(fitted: Any, frame: pd.DataFrame, *, level: float, seed: int, outline
         remarks.insert(0, f"The fit had {fitted.num_rows:,} rows, but this table has {len(table):,}.")
     for remark in (remarks := list(dict.fromkeys(remarks))):
         warnings.warn(remark, stacklevel=1)
+    if printing.normality(residuals) < _SURPRISING:
+        remarks.append(
+            "The residuals are not standard normal, so the family or a term may be wrong. See below."
+        )
+    notes = _items([*fitted.notes, *remarks])
     sections = {
         "Model": [_facts(_model(fitted))],
         "What ran": [_tag("p", f"Method {fitted.method}: {fitted.route or 'no stages on record'}.")],
         "Checks": [
             _items(fitted.check(), "failed") or _tag("p", "All passed."),
-            _items([*fitted.notes, *remarks]),
+            notes and _tag("h3", "Notes") + notes,
         ],
         "Estimates": [
             _tag("p", f"Posterior means and sds, with {100 * level:g}% intervals."),
-            _numbers(fitted.summary(level=level)),
+            _numbers(fitted, level),
+            _tag("p", "Coefficients and the sds of terms are on the link scale."),
         ],
     }
     body = [
@@ -88,43 +107,69 @@ def report(fitted: Any, frame: pd.DataFrame, *, level: float, seed: int, outline
 def _model(fitted: Any) -> dict[str, Any]:
     spec = fitted.spec
     family = spec.family if isinstance(spec.family, str) else ", ".join(map(": ".join, spec.family))
-    facts = {"Formula": spec.formula, "Family": family, "Rows": f"{fitted.num_rows:,}"}
-    facts |= {f"Formula for {name}": text for name, text in spec.formulas}
-    facts |= {
-        name.title(): getattr(spec, name)
-        for name in ("link", "offset", "trials", "weights", "site", "source")
+    parts = spec.families
+    if spec.source:
+        (sources,) = parts.values()
+        parts = dict(zip(sources.labels, sources.families, strict=True))
+    links = [f"{name}: {one.link}" if len(parts) > 1 else one.link for name, one in parts.items()]
+    facts = {
+        "Formula": spec.formula,
+        "Family": family,
+        "Link": ", ".join(links),
+        "Rows": f"{fitted.num_rows:,}",
     }
+    facts |= {f"Formula for {name}": text for name, text in spec.formulas}
+    facts |= {name.title(): getattr(spec, name) for name in ("offset", "trials", "weights", "site", "source")}
     facts |= {"Groups": ", ".join(spec.groups), "Nugget": "yes" * spec.nugget}
     if fitted.coords:
-        kind = "longitude and latitude, ranges in km" if fitted.coord_kind == "lonlat" else "projected"
-        facts |= {"Coordinates": f"{', '.join(fitted.coords)} ({kind})", "CRS": f"{spec.crs or '':.80}"}
-        facts |= {"Rank": fitted.rank, "Smoothness": spec.smoothness}
+        facts["Coordinates"] = f"{', '.join(fitted.coords)}: {printing.distances(fitted)}"
+        facts |= {"CRS": printing.crs_name(fitted), "Domain": spec.domain and "fields stay within a polygon"}
+        facts["Fixed range"] = spec.range and f"{spec.range:g} {printing.range_unit(fitted)}"
+        # A formula's own smoothness wins over the option.
+        is_own = any("smoothness" in call.options for call in spec.calls)
+        facts |= {"Rank": fitted.rank, "Smoothness": None if is_own else spec.smoothness}
     return facts | {f"Prior of {name}": text for name, text in spec.priors}
 
 
 def _effects(fitted: Any, table: pd.DataFrame, level: float, seed: int, outline: Any) -> Iterator[str]:
-    rows = table.sample(_MOST_AVERAGED, random_state=seed) if len(table) > _MOST_AVERAGED else table
-    over = f"{len(rows):,} random rows" if len(rows) < len(table) else "the rows"
-    rates = models.without_offsets(fitted)
-    names = [name for name in rates.columns_for(groups=False) if name not in (fitted.coords or ())]
-    names = [
-        name for name in names if name not in fitted.factor_columns or rows[name].nunique() <= _MOST_LEVELS
-    ]
-    for name in names[:_MOST_MARGINALS]:
-        draw: Any = partial(plots.marginal, rates, rows, name, level=level, seed=seed)
-        without = "" if rates is fitted else ", without the offset"
-        yield _figure(draw, f"The mean prediction over {over}{without}, with {name} set to each value.", 4.8)
+    rates, interval = models.without_offsets(fitted), f"{100 * level:g}% interval"
+    without = "" if rates is fitted else ", without the offset"
+    # A column that only detection or a dispersion reads is shown against that.
+    parts: dict[str, str | None] = {}
+    for part in (None, *filter(None, fitted.spec.sides)):
+        parts |= {name: part for name in rates.columns_for(groups=False, part=part) if name not in parts}
+    names = [name for name in parts if name not in (*(fitted.coords or ()), fitted.spec.source)]
+    dates = {name for name in names if table[name].dtype.kind == "O" and unit_of(table[name]) == "date"}
+    labels = [name for name in fitted.factor_columns if name not in dates and table[name].dtype.kind != "M"]
+    shown = [name for name in names if name not in labels or table[name].nunique() <= _MOST_LEVELS]
+    shown = shown[:_MOST_MARGINALS]
+    for name, (source, own) in product(shown, _by_source(fitted, table)):
+        rows = own.sample(_MOST_AVERAGED, random_state=seed) if len(own) > _MOST_AVERAGED else own
+        over = f"{len(rows):,} random rows" if len(rows) < len(own) else "the rows"
+        at = np.unique(_some_of(own, [name], _MOST_LEVELS)[0][name]) if name in dates else None
+        draw: Any = partial(
+            plots.marginal, rates, rows, name, at=at, level=level, seed=seed, part=parts[name]
+        )
+        caption = f"The mean prediction over {over}{source}{without}, with {name} set to each value"
+        yield _figure(draw, f"{caption}: its median and {interval}.")
+    if left_out := [name for name in names if name not in shown]:
+        yield _tag("p", f"Not shown, for want of room: {listed(left_out)}. The command marginal draws them.")
     for term in fitted.terms:
-        where = table if _place_columns(fitted, term, table) else None
-        draw = partial(plots.effect, fitted, term, where, level=level, outline=outline)
-        yield _figure(draw, f"{term}, on the link scale.")
+        rows, some, spread = None, "", interval
+        if place := _place_columns(fitted, term, table):
+            apart = [name for name in fitted.columns_for(term=term) if name not in place]
+            rows, some = _some_of(table, apart, _MOST_MAPPED_EFFECTS)
+        else:
+            with suppress(ValueError):
+                spread = "sd" if is_surface(fitted.effect(term)) else interval
+        draw = partial(plots.effect, fitted, term, rows, level=level, outline=outline)
+        yield _figure(draw, f"{term}, on the link scale: its mean and {spread}{some}.")
 
 
 def _maps(fitted: Any, table: pd.DataFrame, level: float, seed: int, outline: Any) -> Iterator[str]:
     if not (fitted.coords or has_geometry(table)):
         return
-    rates = models.without_offsets(fitted)
-    values = rates.predict(table, level=level, seed=seed)
+    rates, spec = models.without_offsets(fitted), fitted.spec
     # A map for each time or species, whose rows would otherwise hide each other.
     by = [
         name
@@ -134,12 +179,40 @@ def _maps(fitted: Any, table: pd.DataFrame, level: float, seed: int, outline: An
         if name not in place
     ]
     by = list(dict.fromkeys(by))
-    by *= len(table[by].drop_duplicates()) <= _MOST_LEVELS
-    results = Results.of(table, values, Siting(fitted.coords, fitted.crs), by)
-    is_wide = bool(values["mean"].min() > 0 and values["mean"].max() > 20 * values["mean"].median())
-    subject = fitted.spec.likelihood.predicted or f"expected {fitted.spec.response}"
-    caption = f"The {subject} at the fitted rows{'' if rates is fitted else ', without the offset'}."
-    yield _figure(lambda: results.figure("", outline=outline, log=is_wide), caption)
+    subject = f"The probability of {spec.likelihood.predicted}"
+    if not spec.likelihood.predicted:
+        subject = (
+            f"The expected value of {spec.response}{' per trial' if spec.trials and not spec.source else ''}"
+        )
+    for source, own in _by_source(fitted, table):
+        rows, some = _some_of(own, by, _MOST_MAPS)
+        values = rates.predict(rows, level=level, seed=seed)
+        results = Results.of(rows, values, Siting(fitted.coords, fitted.crs), by)
+        is_wide = bool(values["mean"].min() > 0 and values["mean"].max() > 20 * values["mean"].median())
+        caption = (
+            f"{subject} at the fitted rows{source}{'' if rates is fitted else ', without the offset'}{some}."
+        )
+        yield _figure(partial(results.figure, "", outline=outline, log=is_wide), caption)
+
+
+def _by_source(fitted: Any, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """Words for each source, and its rows. Their predictions have different units, and are never pooled."""
+    if not (column := fitted.spec.source):
+        return [("", table)]
+    sources = [name for name, _ in fitted.spec.family]
+    found = find_levels(table[column], sources)
+    return [(f" whose {column} is {name}", table[found == k]) for k, name in enumerate(sources) if k in found]
+
+
+def _some_of(table: pd.DataFrame, by: list[str], most: int) -> tuple[pd.DataFrame, str]:
+    """The rows of at most `most` values of `by`, evenly spread, and words to say so if there are others."""
+    if not by:
+        return table, ""
+    which, values = pd.factorize(combined(table[by]), sort=True)
+    if len(values) <= most:
+        return table, ""
+    kept = np.isin(which, np.linspace(0, len(values) - 1, most).round())
+    return table[kept], f", for {most} of the {len(values):,} values of {' and '.join(by)}"
 
 
 def _place_columns(fitted: Any, term: str, table: pd.DataFrame) -> list[str]:
@@ -149,7 +222,7 @@ def _place_columns(fitted: Any, term: str, table: pd.DataFrame) -> list[str]:
     return next((list(names) for names in (fitted.coords, areas) if names and set(names) <= needed), [])
 
 
-def _figure(draw: Callable[[], Any], caption: str, inches: float | None = None) -> str:
+def _figure(draw: Callable[[], Any], caption: str) -> str:
     """A picture with its caption, or the reason that it cannot be drawn."""
     import matplotlib.pyplot as plt
 
@@ -157,8 +230,9 @@ def _figure(draw: Callable[[], Any], caption: str, inches: float | None = None) 
         figure = np.ravel(draw())[0].figure
     except ValueError as error:
         return _tag("p", f"Not drawn: {caption.removesuffix('.')}: {error}")
-    if inches:
-        figure.set_size_inches(inches, 0.7 * inches)
+    if len(figure.axes) == 1 and figure.get_figwidth() <= 6:
+        # Two such figures stand side by side.
+        figure.set_size_inches(4.6, 3.4 if figure.get_figwidth() == 6 else figure.get_figheight())
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=100, bbox_inches="tight")
     plt.close(figure)
@@ -180,10 +254,14 @@ def _facts(facts: dict[str, Any]) -> str:
     return f'<table class="facts">{"".join(rows)}</table>'
 
 
-def _numbers(table: pd.DataFrame) -> str:
-    head = "".join(_tag("th", name) for name in ("", *table.columns))
-    rows = (
-        f"<tr>{_tag('th', label(name))}{''.join(_tag('td', printing.number(value)) for value in row)}</tr>"
-        for name, row in table.iterrows()
-    )
-    return f"<table><tr>{head}</tr>{''.join(rows)}</table>"
+def _numbers(fitted: Any, level: float) -> str:
+    """The summary, with the units of distances and angles."""
+    table, rows = fitted.summary(level=level), []
+    for name, row in table.iterrows():
+        # Where a covariate has a parameter's name, the parameter's is marked.
+        found = f"{name} (model)" not in table.index and fitted.coords and _WITH_UNIT.search(str(name))
+        unit = "" if not found else printing.range_unit(fitted) if found[1] else "degrees"
+        cells = "".join(_tag("td", printing.number(value)) for value in row)
+        rows.append(f'<tr>{_tag("th", label(name))}{cells}<td class="unit">{escape(unit)}</td></tr>')
+    head = "".join(_tag("th", name) for name in ("", *table.columns, ""))
+    return f'<div class="wide"><table><tr>{head}</tr>{"".join(rows)}</table></div>'

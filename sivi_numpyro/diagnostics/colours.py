@@ -14,7 +14,6 @@ _FENCE = 1.0
 _FEWEST = 8
 # By default a log scale spans at most this ratio, or values near zero would take most of the colours.
 _WIDEST_RATIO = 1e4
-_MOST_TICKS = 9
 # Leading digits of the ticks on a log scale, from the densest.
 _LADDERS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3))
 
@@ -82,27 +81,29 @@ class Scale:
         bar = image.figure.colorbar(image, label=label, extend=extend, **where)
         if self.log:
             ticks = log_ticks(self.low, self.high, self.centre)
-            bar.set_ticks(ticks, labels=[_written(tick, 4) for tick in ticks])
+            bar.set_ticks(ticks, labels=[written(tick, 4) for tick in ticks])
             bar.minorticks_off()
         for clips, text, y, align in (
-            (below, f"min {_written(self.least)}", -0.07, "top"),
-            (above, f"max {_written(self.most)}", 1.06, "bottom"),
+            (below, f"min {written(self.least)}", -0.07, "top"),
+            (above, f"max {written(self.most)}", 1.06, "bottom"),
         ):
             if clips:
                 bar.ax.text(0, y, text, transform=bar.ax.transAxes, va=align, fontsize="small")
 
 
-def log_ticks(low: float, high: float, centre: float | None = None) -> list[float]:
-    """Round numbers, about evenly spread on a log scale, and the centre if there is one."""
+def log_ticks(low: float, high: float, centre: float | None = None, most: int = 9) -> list[float]:
+    """At most `most` round numbers, about evenly spread on a log scale, and the centre if there is one."""
     from matplotlib.ticker import MaxNLocator
 
     first, last = int(np.floor(np.log10(low))), int(np.ceil(np.log10(high)))
     ladders = [[digit * 10.0**k for k in range(first, last + 1) for digit in one] for one in _LADDERS]
-    ladders += [[10.0**k for k in range(first, last + 1) if k % step == 0] for step in (1, 2, 3, 5, 10, 100)]
+    ladders += [
+        [10.0**k for k in range(first, last + 1) if k % step == 0] for step in (1, 2, 3, 5, 10, 100, 200)
+    ]
     if high / low < 2.5:
         ladders = [list(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))]
     inside = ([tick for tick in one if low / (1 + 1e-9) <= tick <= high * (1 + 1e-9)] for one in ladders)
-    ticks = next(one for one in inside if len(one) <= _MOST_TICKS)
+    ticks = next(one for one in inside if len(one) <= most)
     if centre is not None:
         ticks = [centre, *(tick for tick in ticks if abs(np.log(tick / centre)) > np.log(high / low) / 20)]
     return sorted(ticks)
@@ -150,7 +151,9 @@ def _beyond(colour: Any) -> tuple[float, float, float]:
     return (0.6, 0.6, 0.6) if is_black else (0.55 * red, 0.55 * green, 0.55 * blue)
 
 
-def _written(value: float, digits: int = 3) -> str:
+def written(value: float, digits: int = 3) -> str:
+    """A rounded number as plain text."""
     rounded = float(f"{value:.{digits}g}")
     size = f"{abs(rounded):,.0f}" if 1e3 <= abs(rounded) < 1e7 else f"{abs(rounded):g}"
+    size = size.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
     return "\u2212" * (rounded < 0) + size

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from sivi_numpyro.diagnostics.ticks import label_axes, positions
+
 
 def is_surface(table: pd.DataFrame) -> bool:
     """Whether a table of effects is indexed by two numbers or dates."""
@@ -24,11 +26,11 @@ def contours(table: pd.DataFrame, term: str) -> np.ndarray:
     for ax, (column, label, cmap, limits) in zip(axes, panels, strict=True):
         grid = table[column].unstack(0).sort_index().sort_index(axis=1)
         levels = MaxNLocator(10).tick_values(table[column].min(), table[column].max())
-        filled = ax.contourf(grid.columns, grid.index, grid.to_numpy(), levels, cmap=cmap, **limits)
+        filled = ax.contourf(
+            positions(ax, grid.columns), grid.index, grid.to_numpy(), levels, cmap=cmap, **limits
+        )
         ax.contour(filled, colors="0.25", linewidths=0.4)
         figure.colorbar(filled, ax=ax).set_label(label, parse_math=False)
-        ax.set_xlabel(table.index.names[0], parse_math=False)
-        if grid.columns.dtype.kind == "M":
-            ax.tick_params(axis="x", labelrotation=30)
-    axes[0].set_ylabel(table.index.names[1], parse_math=False)
+        label_axes(ax, table.index.names[0])
+    label_axes(axes[0], y=table.index.names[1])
     return axes

@@ -1,5 +1,6 @@
 """Maps of values at points, on grids and in polygons."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sivi_numpyro.diagnostics.colours import Scale
 from sivi_numpyro.diagnostics.places import Places
+from sivi_numpyro.diagnostics.ticks import label_axes
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.gis.rasters import Raster
 
@@ -125,7 +127,10 @@ def band_maps(coords: Any, table: pd.DataFrame, by: Any, label: str, outline: An
     heights = {name: places.values(table[name]) for name in names}
     parts = [("", True)] if by is None else _split(by, _MAX_FACETS // 3)
     panels = [(f"{title} {name}".strip(), heights[name], rows) for title, rows in parts for name in names]
-    return _panels(places, panels, 3, label, outline, Scale.of(list(heights.values()), centre=0), None)
+    label = textwrap.fill(label, 30 * len(parts))
+    axes = _panels(places, panels, 3, label, outline, Scale.of(list(heights.values()), centre=0), None)
+    axes[0].figure.axes[-1].yaxis.label.set_parse_math(False)
+    return axes
 
 
 def combined(table: pd.DataFrame) -> pd.Series:
@@ -157,11 +162,16 @@ def _panels(
         rows, columns, figsize=size, layout="compressed", sharex=True, sharey=True, squeeze=False
     )
     axes, colours = grid.ravel()[: len(panels)], scale.colours(cmap)
-    for ax, (title, values, mask) in zip(axes, panels, strict=True):
+    for k, (ax, (title, values, mask)) in enumerate(zip(axes, panels, strict=True)):
         image = places.draw(ax, scale.shown(values), mask, **colours)
         places.finish(ax, outline)
-        ax.set_title(title)
+        ax.set_title(title, parse_math=False)
+        # A panel with none below it keeps its ticks, even above the last row.
+        is_lowest, xlabel = k + columns >= len(panels), ax.get_xlabel()
         ax.label_outer()
+        if is_lowest:
+            ax.tick_params(labelbottom=True)
+            label_axes(ax, xlabel)
     for ax in grid.ravel()[len(panels) :]:
         ax.set_visible(False)
     scale.bar(image, label, ax=list(grid.ravel()), shrink=min(1, 1.6 / rows))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.diagnostics.grids import as_raster
+from sivi_numpyro.diagnostics.ticks import label_axes
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.axes import in_one_piece
 from sivi_numpyro.gis.geometries import across_date_line, are_polygons, centres
@@ -70,14 +71,20 @@ class Places:
         if raster := as_raster(sites, values):
             return ax.pcolormesh(*raster, shading="nearest", rasterized=True, **colours)
         area = float(np.clip(20_000 / len(sites), 1, 40))
-        return ax.scatter(
-            sites[:, 0], sites[:, 1], c=values, s=area, linewidths=0, rasterized=True, **colours
-        )
+        # Without an edge, the pale middle of a diverging scale is lost on the white.
+        edge: dict[str, Any] = {"edgecolors": "0.45", "linewidths": 0.3 if area > 15 else 0}
+        return ax.scatter(sites[:, 0], sites[:, 1], c=values, s=area, rasterized=True, **edge, **colours)
 
     def finish(self, ax: "Axes", outline: Any = None) -> None:
         """Add the outline, and give the axes their units and a true aspect."""
-        ax.set(xlabel=self.names[0], ylabel=self.names[1], aspect="equal")
+        label_axes(ax, *self.names)
+        ax.set_aspect("equal")
         ax.locator_params(nbins=5)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_formatter(lambda at, _: f"{round(at, 9) + 0:.10g}".replace("-", "\u2212"))
+        # Six digits or more would run into each other.
+        if np.nanmax(abs(self.sites[:, 0])) >= 1e5:
+            ax.locator_params(axis="x", nbins=3)
         if (turn := self.turn) is not None:
             latitude = (np.nanmin(self.sites[:, 1]) + np.nanmax(self.sites[:, 1])) / 2
             unit = "°" if turn == 360 else self.crs.axis_info[0].unit_name
@@ -88,12 +95,16 @@ class Places:
                     lambda x, _: f"{x - turn * (x > turn / 2):.7g}".replace("-", "\u2212")
                 )
         elif self.crs is not None:
-            unit = self.crs.axis_info[0].unit_name.replace("kilometre", "km").replace("metre", "m")
+            unit = systems.unit_name(self.crs)
             if unit == "m" and np.ptp(ax.get_xlim()) > 5000:
                 unit = "km"
+                ax.locator_params(axis="x", nbins=5)
                 for axis in (ax.xaxis, ax.yaxis):
                     axis.set_major_formatter(lambda metres, _: f"{metres / 1000:g}")
-            ax.set(xlabel=f"Easting ({unit})", ylabel=f"Northing ({unit})")
+            x, y = (axis.name.title() for axis in self.crs.axis_info)
+            if not {x, y} & {"Westing", "Southing"}:
+                x, y = "Easting", "Northing"
+            label_axes(ax, f"{x} ({unit})", f"{y} ({unit})")
         if outline is not None:
             self._outline(ax, outline)
 

@@ -1,5 +1,6 @@
 """Plots of posteriors, training and predictions. Each returns its matplotlib axes."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from sivi_numpyro.diagnostics.contours import contours, is_surface
 from sivi_numpyro.diagnostics.draws import aligned_tables
 from sivi_numpyro.diagnostics.maps import band_maps, combined, facets, maps, surface
 from sivi_numpyro.diagnostics.residual_plots import residual_qq, residuals
+from sivi_numpyro.diagnostics.ticks import as_times, label_axes, legend, name_each, positions
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 
@@ -33,7 +35,7 @@ __all__ = [
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_DASHES = ("-", "--", "-.", ":")
+_DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
 _DEFAULT_PANELS = 9
 _MAX_PANELS = 60
 _MAX_NAMED_LEVELS = 60
@@ -68,7 +70,8 @@ def densities(fits: Mapping[str, Any], *, parameters: Sequence[str] | None = Non
             # Each curve gets a grid of its own, or a narrow one could fall between the points.
             grid = np.linspace(own[0], own[1], 200)
             ax.plot(grid, stats.gaussian_kde(table[label])(grid), **style)
-        ax.set(xlabel=label, ylim=(0, None), yticks=[])
+        ax.set(ylim=(0, None), yticks=[])
+        label_axes(ax, label)
         ax.locator_params(axis="x", nbins=4)
     for ax in axes[::columns]:
         ax.set_ylabel("Density")
@@ -103,22 +106,22 @@ def index(totals: pd.DataFrame, *, label: str = "Total", ax: "Axes | None" = Non
     """
     series, ax = _series(totals), ax or _new_axes()
     centre = "median" if "median" in totals else "mean"
+    first = totals.index.get_level_values(0).unique()
+    is_ordered = as_times(first).dtype.kind in "iufM"
+    # Labels that were put in an order of their own, such as by size, keep it.
+    keeps_order = not is_ordered and not first.is_monotonic_increasing
+    places = positions(ax, pd.CategoricalIndex(first, list(first)) if keeps_order else first)
     for name, rows, colour in series:
-        x = rows.index
-        if x.astype(str).str.fullmatch(r"\d{4}-\d\d-\d\d").all():
-            x = pd.to_datetime(x)
+        x = places[first.get_indexer(rows.index)]
         ax.vlines(x, rows["lower"], rows["upper"], color=colour, alpha=0.6)
         # Categories have no order for a line to follow.
-        ax.plot(
-            x, rows[centre], "o-" if x.dtype.kind in "iufM" else "o", color=colour, linewidth=1, label=name
-        )
-    ax.set(xlabel=totals.index.names[0], ylabel=label)
+        ax.plot(x, rows[centre], "o-" if is_ordered else "o", color=colour, linewidth=1, label=name)
+    label_axes(ax, totals.index.names[0])
+    ax.set_ylabel(label)
     if totals["lower"].min() >= 0:
         ax.set_ylim(bottom=0)
-    if totals.index.get_level_values(0).dtype.kind in "iu":
-        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if totals.index.nlevels > 1:
-        ax.legend(frameon=False)
+        legend(ax)
     return ax
 
 
@@ -167,33 +170,53 @@ def marginal(
         **options: Those of `FittedGLMM.marginal`.
     """
     curve, ax = fitted.marginal(frame, column, **options) if curve is None else curve, ax or _new_axes()
-    x = curve.index.to_timestamp() if isinstance(curve.index, pd.PeriodIndex) else curve.index
-    is_ordered = x.dtype.kind in "iufM"
-    if x.dtype.kind == "M" or is_ordered and column not in fitted.factor_columns and len(x) > 2:
-        x, curve = x.sort_values(), curve.iloc[x.argsort()]
-        ax.fill_between(x, curve["lower"], curve["upper"], color=_COLOURS[0], alpha=0.2, linewidth=0)
-        ax.plot(x, curve["median"], color=_COLOURS[0])
-        if (
-            column in getattr(frame, "columns", ())
-            and (own := np.asarray(frame[column])).dtype.kind in "iufM"
-        ):
-            rug = np.random.default_rng(0).permutation(np.unique(own))[:_MAX_RUG]
-            ax.plot(
-                rug, np.full(len(rug), 0.015), "|", color="0.2", alpha=0.3, transform=ax.get_xaxis_transform()
-            )
-    else:
-        places = x if is_ordered else np.arange(len(x))
-        ax.vlines(places, curve["lower"], curve["upper"], color=_COLOURS[0], alpha=0.6)
-        ax.plot(places, curve["median"], "o", color=_COLOURS[0])
-        if len(x) <= _MAX_NAMED_LEVELS // 2:
-            labels = [f"{value!s:.20}" for value in x]
-            ax.set_xticks(places, labels, parse_math=False, rotation=60 * (sum(map(len, labels)) > 50))
-    subject = options.get("part") or fitted.spec.likelihood.predicted or fitted.spec.response
-    ax.set_xlabel(column, parse_math=False)
-    ax.set_ylabel(
-        f"Mean of {subject}" + ", on the link scale" * (options.get("scale") == "link"), parse_math=False
-    )
+    x, is_ordered = positions(ax, curve.index), as_times(curve.index).dtype.kind in "iufM"
+    x, curve = x.sort_values(), curve.iloc[x.argsort()]
+    own = as_times(frame[column]).dropna() if column in getattr(frame, "columns", ()) else x[:0]
+    is_sparse = len(x) <= 2 or x.isin(own).all() and _has_gaps(x)
+    is_curve = is_ordered and not is_sparse and not _has_levels(fitted, column, curve.index)
+    _interval(ax, x, curve, "median", is_curve, color=_COLOURS[0])
+    if is_ordered and not is_curve:
+        name_each(ax, x)
+    if is_ordered and len(x) > 2 and len(own) and own.dtype.kind in "iufM":
+        rug = np.random.default_rng(0).permutation(own.unique().to_numpy())[:_MAX_RUG]
+        ax.plot(
+            rug, np.full(len(rug), 0.015), "|", color="0.2", alpha=0.3, transform=ax.get_xaxis_transform()
+        )
+    likelihood, scale = fitted.spec.likelihood, options.get("scale", "response")
+    subject = options.get("part") or likelihood.predicted or fitted.spec.response
+    if scale == "link":
+        subject += ", on the link scale"
+    elif scale == "response" and fitted.spec.trials and not fitted.spec.source and not options.get("part"):
+        subject += " per trial"
+    label_axes(ax, column, f"Mean of {subject}")
     return ax
+
+
+def _has_levels(fitted: Any, column: str, values: pd.Index) -> bool:
+    """Whether the fit takes some numbers or dates for the levels of a factor, with nothing between them."""
+    formulas = " ".join([fitted.spec.formula, *dict(fitted.spec.formulas).values()])
+    if re.search(rf"\bC\(\s*`?{re.escape(column)}`?\s*[,)]", formulas):
+        return True
+    if values.dtype.kind in "iuf":
+        return column in fitted.factor_columns
+    fixed = {text.strip("`") for side in fitted.spec.sides.values() for one in side.products for text in one}
+    return pd.api.types.is_string_dtype(values) and column in fixed
+
+
+def _has_gaps(x: pd.Index) -> bool:
+    """Whether a few ascending values lie so unevenly that a line would claim to know what is between them."""
+    steps = np.diff(x.to_numpy())
+    return 0 < len(steps) < _MAX_NAMED_LEVELS // 2 and bool(steps.max() > 1.5 * steps.min())
+
+
+def _interval(ax: "Axes", x: Any, rows: pd.DataFrame, centre: str, is_curve: bool, **style: Any) -> None:
+    """A line in a band, or points with bars."""
+    if is_curve:
+        ax.fill_between(x, rows["lower"], rows["upper"], color=style["color"], alpha=0.2, linewidth=0)
+    else:
+        ax.vlines(x, rows["lower"], rows["upper"], color=style["color"], alpha=0.6)
+    ax.plot(x, rows[centre], "-" if is_curve else "o", markersize=5, **style)
 
 
 def _new_axes() -> "Axes":
@@ -209,16 +232,21 @@ def _curves_or_levels(table: pd.DataFrame, term: str) -> np.ndarray:
         return contours(table, term)
     if table.index.get_level_values(-1).dtype.kind in "fM":
         ax, curves = _new_axes(), _series(table.swaplevel() if table.index.nlevels > 1 else table)
-        for name, rows, colour in curves:
+        for k, (name, rows, colour) in enumerate(curves):
+            x = positions(ax, rows.index)
             if len(curves) > _MAX_BANDS:
-                ax.plot(rows.index, rows["mean"], color=_COLOURS[0], linewidth=0.6, alpha=0.5, label=name)
-                continue
-            ax.fill_between(rows.index, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
-            ax.plot(rows.index, rows["mean"], color=colour, label=name)
+                ax.plot(x, rows["mean"], color=_COLOURS[0], linewidth=0.6, alpha=0.5, label=name)
+            elif _has_gaps(x):
+                aside = 0.6 * np.diff(x.to_numpy()).min() * (k - (len(curves) - 1) / 2) / len(curves)
+                _interval(ax, x + aside, rows, "mean", False, color=colour, label=name)
+            else:
+                _interval(ax, x, rows, "mean", True, color=colour, label=name)
+                ax.lines[-1].set_linestyle(_DASHES[k // len(_COLOURS)])
         ax.axhline(0, color="0.5", linewidth=0.6)
-        ax.set(xlabel=table.index.names[-1], ylabel=f"Effect of {term}")
+        label_axes(ax, table.index.names[-1], f"Effect of {term}")
         if table.index.nlevels > 1 and len(curves) <= _MAX_BANDS:
-            ax.legend(title=table.index.names[0], frameon=False)
+            ax.figure.set_figwidth(8)  # type: ignore[union-attr]
+            legend(ax, table.index.names[0], loc="upper left", bbox_to_anchor=(1, 1))
         return np.array([ax])
     series = _series(table)
     order = series[0][1]["mean"].sort_values().index
@@ -230,8 +258,8 @@ def _curves_or_levels(table: pd.DataFrame, term: str) -> np.ndarray:
         ax.hlines(places, rows["lower"], rows["upper"], color=_COLOURS[5], linewidth=1.5 if is_named else 0.3)
         ax.plot(rows["mean"], places, ".", color=_COLOURS[0], markersize=7 if is_named else 2)
         ax.axvline(0, color="0.5", linewidth=0.6)
-        ax.set_xlabel(name or f"Effect of {term}")
-    axes[0].set_ylabel(order.name if is_named else f"{order.name}, by rank")
+        label_axes(ax, name or f"Effect of {term}")
+    label_axes(axes[0], y=order.name if is_named else f"{order.name}, by rank")
     if is_named:
         axes[0].set_yticks(places, order, fontsize="small", parse_math=False)
     return axes

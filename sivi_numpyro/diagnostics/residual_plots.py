@@ -7,7 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from sivi_numpyro.diagnostics.colours import log_ticks, written
 from sivi_numpyro.diagnostics.maps import surface
+from sivi_numpyro.diagnostics.ticks import as_times, label_axes, positions
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINT, _MEAN = "#0072B2", "#D55E00"
-_BINS, _MOST_NAMED, _MOST_POINTS, _MOST_COVARIATES = 12, 20, 20_000, 21
+_BINS, _MOST_MEANS, _MOST_POINTS, _MOST_COVARIATES = 12, 100, 20_000, 21
 
 
 def residuals(fitted: Any, frame: Any, *, seed: int = 0, outline: Any = None) -> np.ndarray:
@@ -40,8 +42,11 @@ def residuals(fitted: Any, frame: Any, *, seed: int = 0, outline: Any = None) ->
     axes = np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
     residual_qq(values, ax=axes[0])
     _against(axes[1], expected.rename("Expected response"), values)
-    if expected.min() > 0 and expected.max() > 100 * expected.min():
+    if expected.min() > 0 and expected.max() > max(100 * expected.min(), 5 * expected.median()):
         axes[1].set_xscale("log")
+        ticks = log_ticks(expected.min(), expected.max(), most=5)
+        axes[1].set_xticks(ticks, list(map(written, ticks)))
+        axes[1].minorticks_off()
     if has_map:
         places, crs = (table[coords], fitted.crs) if coords else (table, None)
         # Rows at one place are pooled into one standard normal value, or the last would hide the others.
@@ -50,7 +55,7 @@ def residuals(fitted: Any, frame: Any, *, seed: int = 0, outline: Any = None) ->
         pooled = np.bincount(place, values) / np.sqrt(np.bincount(place))
         first = np.unique(place, return_index=True)[1]
         style: dict[str, Any] = {"centre": 0, "limits": (-3, 3), "outline": outline, "crs": crs}
-        surface(places.iloc[first], pooled, label="Quantile residual", ax=axes[2], **style)
+        surface(places.iloc[first], pooled, label="Residual at each place", ax=axes[2], **style)
     for ax, name in zip(axes[2 + has_map :], names, strict=True):
         _against(ax, table[name], values)
     return axes
@@ -75,28 +80,16 @@ def residual_qq(residuals: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _against(ax: "Axes", column: pd.Series, values: np.ndarray) -> None:
-    column = column.dt.to_timestamp() if isinstance(column.dtype, pd.PeriodDtype) else column
-    is_ordered = column.dtype.kind in "iufM"
-    bins, levels = pd.factorize(column if is_ordered else column.astype(str), sort=True)
-    x, label = (column if is_ordered else pd.Series(bins)).reset_index(drop=True), str(column.name)
+    x, is_ordered = pd.Series(positions(ax, column)), as_times(column).dtype.kind in "iufM"
+    bins, levels = pd.factorize(x, sort=True)
     if is_ordered and len(levels) > 2 * _BINS:
         bins = ((x.rank(method="min") - 1) * _BINS // len(x)).to_numpy()
-    elif not is_ordered and len(levels) <= _MOST_NAMED:
-        ax.set_xticks(range(len(levels)), [f"{one:.20}" for one in levels], parse_math=False)
-        ax.tick_params(axis="x", rotation=60 * (sum(map(len, levels)) > 30))
-    elif not is_ordered:
-        label += f", {len(levels):,} levels"
     shown = np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS]
-    spread = 0 if is_ordered else np.linspace(-0.25, 0.25, len(shown))
-    ax.plot(
-        x[shown] + spread if not is_ordered else x[shown], values[shown], ".", color=_POINT, ms=3, alpha=0.3
-    )
+    across = x[shown] if is_ordered else x[shown] + np.linspace(-0.25, 0.25, len(shown))
+    ax.plot(across, values[shown], ".", color=_POINT, markersize=3, alpha=0.3)
     groups = pd.DataFrame({"x": x, "value": values}).groupby(bins)
-    if groups.ngroups <= 5 * _MOST_NAMED:
+    if groups.ngroups <= _MOST_MEANS:
         errors = 1.96 / np.sqrt(groups.size())
         ax.errorbar(groups["x"].median(), groups["value"].mean(), errors, fmt="o", color=_MEAN, markersize=3)
     ax.axhline(0, color="0.3", linewidth=0.8)
-    ax.set_xlabel(label, parse_math=False)
-    ax.set_ylabel("Quantile residual")
-    if column.dtype.kind in "iu":
-        ax.locator_params(axis="x", integer=True, nbins=6)
+    label_axes(ax, column.name, "Quantile residual")

@@ -62,10 +62,12 @@ def no_such_column(name: str, columns: Iterable[str]) -> str:
             f"{missing}, but there are {listed(map(repr, own), 3)}: the table is wide, and each visit needs "
             f"a row. Stack them with sn.to_long(table, 'visit', [{name!r}]), or with --wide visit {name}"
         )
-    if nearest := difflib.get_close_matches(name.casefold(), by_lower, n=1):
+    seems_wide = len(names) >= _MANY_COLUMNS or any(stem and stems.count(stem) > 1 for stem in stems)
+    # Among many names, one is somewhat alike by chance.
+    if nearest := difflib.get_close_matches(name.casefold(), by_lower, 1, 0.75 if seems_wide else 0.6):
         return f"{missing}; did you mean {by_lower[nearest[0]]!r}?"
     missing += f"; the columns are {listed(map(repr, names), 20)}"
-    if len(names) >= _MANY_COLUMNS or any(stem is not None and stems.count(stem) > 1 for stem in stems):
+    if seems_wide:
         missing += ". If the table is wide, with a column for each visit or species, see sn.to_long or --wide"
     return missing
 

@@ -48,8 +48,8 @@ def layout_of(header: Sequence[str], key: str, columns: Mapping[str, Any]) -> La
     layout = {}
     for name, given in columns.items():
         with blaming(name):
-            own = _numbered(name, header) if given is None else _named(given, header)
-            layout[name] = _labelled(name, own, is_alone=len(columns) == 1)
+            found = _numbered(name, header) if given is None else _named(given, header)
+            layout[name] = _labelled(name, found, is_alone=len(columns) == 1)
     used = [column for own in layout.values() for column in own.values()]
     if twice := [column for column in used if header.count(column) > 1 or used.count(column) > 1]:
         raise ValueError(f"the column {twice[0]!r} occurs twice; rename one, or stack it once")

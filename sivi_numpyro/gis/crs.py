@@ -79,6 +79,11 @@ def short_name(crs: Any) -> str:
     return f"a custom system ({method})"
 
 
+def unit_name(crs: Any) -> str:
+    """The unit of a projected system, such as m or US survey foot."""
+    return crs.axis_info[0].unit_name.replace("kilometre", "km").replace("metre", "m")
+
+
 def turn(crs: Any) -> float | None:
     """A full circle in the unit of a geographic CRS, such as 360 or 400. None for any other CRS, or none."""
     if crs is None or not crs.is_geographic:

@@ -129,3 +129,12 @@ def test_a_browser_finds_the_reports_figures_and_no_script(folder):
         a for a in page["attributes"] if a.startswith("on")
     ]
     assert SCRIPT in page["text"] and page["title"].startswith(f"n ~ kind + s(`{COLUMN}`")
+
+
+def test_marginal_gives_a_curve_for_each_value_of_set(folder):
+    words = ("x", "--at", 5, "--set", "hours=2,8", "--out", folder / "s.csv", "--plot", folder / "s.png")
+    ran("marginal", folder, folder / "rows.csv", *words)
+    fitted, table = sn.load(folder / "fit.nc"), pd.read_csv(folder / "rows.csv")
+    expected = [fitted.marginal(table.assign(hours=at), "x", at=[5])["mean"].item() for at in (2, 8)]
+    found = pd.read_csv(folder / "s.csv")
+    assert found["hours"].tolist() == [2, 8] and found["mean"].tolist() == pytest.approx(expected, rel=1e-5)

@@ -73,3 +73,19 @@ def test_an_index_has_a_line_and_intervals_for_each_region():
     assert (ax.get_xlabel(), ax.lines[1].get_label()) == ("year", "south")
     np.testing.assert_array_equal(ax.lines[1].get_xydata(), [[2003, 3], [2005, 5]])
     np.testing.assert_array_equal(ax.collections[1].get_segments()[1], [[2005, 1], [2005, 9]])
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [["$5_to_$10", "plot 10", "plot 2"], ["z", "a", "m"], pd.date_range("2020", periods=3).astype(str)],
+)
+def test_an_index_puts_each_total_over_its_own_label(levels):
+    rows = pd.MultiIndex.from_product([levels, ["$a_b_$", "c"]], names=["$_^$", "region"])
+    ax = plots.index(pd.DataFrame({"mean": range(6), "lower": 0, "upper": 9}, rows))
+    ax.figure.canvas.draw()
+    x, y = ax.lines[0].get_data()
+    if isinstance(levels, list):
+        assert [ax.get_xticklabels()[at].get_text() for at in x] == levels
+    else:
+        assert list(x) == list(pd.to_datetime(levels))
+    assert list(y) == [0, 2, 4]

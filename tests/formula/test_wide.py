@@ -88,7 +88,7 @@ def test_a_likely_loss_is_warned_of(table, message):
 
 def test_a_wide_table_given_as_a_long_one_is_told_so(tmp_path):
     with pytest.raises(ValueError, match="table is wide, with a column for each visit or species"):
-        sn.SpatialGLMM("count ~ species", "poisson").fit(table_of(*"ABCDEFGHIJ"))
+        sn.SpatialGLMM("count ~ species", "poisson").fit(table_of("column_1", *"ABCDEFGHIJ"))
     (path := tmp_path / "a.csv").write_text(HISTORY)
     for options, name in (([], "y"), (["--wide", "visit", "y"], "date")):
         status, _, err = run("fit", path, "y ~ date", "--family", "occupancy", "--site", "site", *options)
