@@ -21,7 +21,7 @@ _LETTERS = 42
 
 
 def as_times(values: Any) -> pd.Index:
-    """Periods, dates, and dates written as text become times, and durations days. The rest stay as they are."""
+    """Periods and dates, also as text, become times, and durations days. The rest stay as they are."""
     index = pd.Index(values)
     if index.dtype.kind == "m":
         return index / pd.Timedelta(days=1)
