@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.cli import shapes
-from sivi_numpyro.cli.tables import read_table
+from sivi_numpyro.cli.tables import MissingColumn, read_table
 from sivi_numpyro.formula.columns import find_levels, label, labels, listed, name_key
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.gis import crs as systems
@@ -64,7 +64,10 @@ def _joined(
     other = read_table(options.join, columns, optional=True, keep_others=True, decimal=options.decimal, **own)
     key, added = other.columns[0], [name for name in other.columns[1:] if name in columns]
     wanted = [*(name for name in columns if name not in added), key]
-    frame = read(wanted, **kinds | {"either": [*own["either"], key], "keep_others": True})
+    try:
+        frame = read(wanted, **kinds | {"either": [*own["either"], key], "keep_others": True})
+    except MissingColumn as error:
+        raise ValueError(f"{error} (--join matches rows by {key!r}, the first column of its file)") from None
     if both := [name for name in added if name_key(name) in map(name_key, frame.columns)]:
         raise ValueError(f"{options.join}: the table has a column {both[0]!r} too; rename one")
     other = other.dropna(subset=key)

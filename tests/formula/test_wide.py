@@ -133,7 +133,7 @@ def test_a_table_of_sites_is_joined_by_its_labels_and_not_by_position(read):
     for other, message in (
         (",x\n1,0.5\n", "no row for column_1 2, which is on line 3"),
         (",x\n1,0.5\n2,1\n2,3\n", "column_1 2 has several rows"),
-        ("core,x\n1,0.5\n2,1\n", "no column 'core'"),
+        ("core,x\n1,0.5\n2,1\n", "no column 'core'.*first column of its file"),
     ):
         with pytest.raises(ValueError, match=message):
             read(CORES, ["count", "x"], *words, other=other)
