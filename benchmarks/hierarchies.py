@@ -110,6 +110,24 @@ def crossed(people, items):
     return model, {"y": rng.binomial(1, special.expit(rng.normal(size=(people, 1)) + rng.normal(size=items)))}
 
 
+def latent_process(points):
+    """Counts over a Gaussian process of unknown length scale, not centred."""
+    rng = np.random.default_rng(points)
+    places = rng.uniform(0, 10, (points, 2))
+    distances = np.linalg.norm(places[:, None] - places, axis=2)
+
+    def model(y):
+        level, sd = sample("level", dist.Normal(0, 2)), sample("sd", dist.HalfNormal())
+        root = jnp.linalg.cholesky(jnp.exp(-distances / sample("length", dist.LogNormal(0.5, 0.5))))
+        sample(
+            "y", dist.Poisson(jnp.exp(level + sd * root @ sample("z", dist.Normal().expand([points])))), obs=y
+        )
+
+    return model, {
+        "y": rng.poisson(np.exp(rng.multivariate_normal(np.ones(points), 0.6 * np.exp(-distances / 2))))
+    }
+
+
 MODELS = {
     "6 binary slopes": partial(slopes, 6, 400, 2, binary=True),
     "8 slopes of 3": partial(slopes, 8, 30, 3),
@@ -127,6 +145,7 @@ MODELS = {
     "200 by 6 crossed": partial(crossed, 200, 6),
     "300 drifting": partial(drifting, 300),
     "Laplace effects": everyday_models.laplace_effects,
+    "130 in a process": partial(latent_process, 130),
     "item response": everyday_models.item_response,
     "volatility": everyday_models.stochastic_volatility,
 }

@@ -35,6 +35,14 @@ class Gaussian(NamedTuple):
     loc: Any
     scale: Any
 
+    @classmethod
+    def of(cls, draws: Any) -> "Gaussian":
+        """With the moments of `draws` (S, D). Correlations are left out where they would be mostly noise."""
+        xp, (count, size), offsets = array_module(draws), draws.shape, draws - draws.mean(0)
+        if count < 20 * size:
+            return cls(draws.mean(0), Diagonal(draws.std(0)))
+        return cls(draws.mean(0), factor_of(xp.linalg.qr(offsets, mode="r").T / count**0.5))
+
     def transform(self, z: Any) -> Any:
         return self.loc + self.scale.stretch(z)
 

@@ -15,6 +15,7 @@ from numpyro.infer.autoguide import AutoContinuous
 from numpyro.primitives import mutable
 
 from sivi_numpyro.gaussian.expectations import missed_slope, to_working_precision
+from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.gaussian.whitening import Whitening, no_whitening
 from sivi_numpyro.guide.algorithm import Plan, draw_points
@@ -175,7 +176,7 @@ class SemiImplicitGuide(AutoContinuous):
         self.latent_dim, self._unpack_latent = family.size, outline.layout.split
         points, _ = self._draw(jax.random.key(0), family, _MOMENT_DRAWS, weights, whitening)
         start = jax.tree.map(jnp.asarray, whitening.gaussian)
-        return Transport.fitted(start, points[:, : len(start.loc)])
+        return Transport(start, Gaussian.of(points[:, : len(start.loc)]))
 
     def get_base_dist(self) -> dist.Distribution:
         """The standard normal noise that `get_transform` takes."""

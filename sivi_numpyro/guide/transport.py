@@ -13,10 +13,7 @@ import jax.numpy as jnp
 from numpyro.distributions import constraints, transforms
 
 from sivi_numpyro.gaussian.conditional import Conditional
-from sivi_numpyro.gaussian.factors import Diagonal, Gaussian, factor_of, matmul
-
-# Correlations are estimated only where the draws are this many times the latents. Else their noise does harm.
-_DRAWS_PER_LATENT = 20
+from sivi_numpyro.gaussian.factors import Gaussian
 
 
 class Transport(transforms.Transform):
@@ -26,15 +23,6 @@ class Transport(transforms.Transform):
 
     def __init__(self, start: Gaussian | Conditional, moments: Gaussian):
         self.start, self.moments = start, moments
-
-    @classmethod
-    def fitted(cls, start: Gaussian | Conditional, draws: Any) -> "Transport":
-        """From whitened `draws` (S, G) of the latents that the network draws."""
-        mean = draws.mean(0)
-        if len(draws) < _DRAWS_PER_LATENT * len(mean):
-            return cls(start, Gaussian(mean, Diagonal(draws.std(0))))
-        covariance = matmul((draws - mean).T, draws - mean) / len(draws)
-        return cls(start, Gaussian(mean, factor_of(jnp.linalg.cholesky(covariance))))
 
     def __call__(self, noise: Any) -> Any:
         start, t = self.start, self.moments.transform(noise[..., : len(self.moments.loc)])

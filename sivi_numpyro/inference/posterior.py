@@ -34,7 +34,8 @@ class Posterior:
             `max_r_hat` and `min_ess`. `steps` counts the network's steps alone.
         losses: The loss trace of a variational fit.
         sample_stats: {statistic: (S,)} from a sampler; empty when the draws are independent.
-        params, guide: The parameters and guide of a variational fit.
+        params, guide: The parameters and guide of a variational fit. Without a "network" stage the guide
+            is a Gaussian.
     """
 
     draws: dict[str, np.ndarray]

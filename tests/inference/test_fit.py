@@ -12,6 +12,7 @@ from scipy import stats
 
 import sivi_numpyro as sn
 from sivi_numpyro.inference import memory
+from sivi_numpyro.inference.hmc.chains import _thinned
 
 pytestmark = pytest.mark.filterwarnings("error::sivi_numpyro.FitWarning")
 
@@ -40,27 +41,38 @@ def line_data(unit):
     return X, unit * (1 + x + rng.normal(size=25)), np.array(unit)
 
 
+ROUTES = pytest.mark.parametrize("method", [sn.SIVI(), sn.SIVI(max_steps=12_700)], ids=["default", "network"])
+
+
+@ROUTES
 @pytest.mark.parametrize("unit", [1e-5, 1.0, 1e5])
-def test_a_conjugate_posterior_in_any_units(unit):
+def test_a_conjugate_posterior_in_any_units(unit, method):
     X, y, _ = data = line_data(unit)
     covariance = np.linalg.inv(X.T @ X + np.diag([1, unit**2, unit**2]) / 100**2)
     mean = covariance @ X.T @ y
     shape, rate = 2 + 25 / 2, unit**2 + y @ (y - X @ mean) / 2
-    posterior = fit(line, *data)
-    assert posterior.converged and len(posterior.losses) == posterior.diagnostics["steps"]
+    posterior = fit(line, *data, method=method)
+    assert posterior.converged and posterior.diagnostics["steps"] == (
+        len(posterior.losses) if method.max_steps else 0
+    )
     assert ks(posterior.draws["variance"], stats.invgamma(shape, scale=rate)) < 0.03
     for j in range(3):
         exact = stats.t(2 * shape, mean[j], np.sqrt(rate / shape * covariance[j, j]))
         assert ks(posterior.draws["beta"][:, j], exact) < 0.03
 
 
-def test_the_seed_decides_the_draws_and_the_guide_is_returned(capsys):
+@ROUTES
+def test_the_seed_decides_the_draws_and_the_guide_is_returned(capsys, method):
     data = line_data(1.0)
-    first, other = fit(line, *data), sn.fit(1, line, *data)
+    first, other = fit(line, *data, method=method), sn.fit(1, line, *data, method=method)
     assert "Fitted" in capsys.readouterr().err
-    np.testing.assert_array_equal(first.draws["beta"], fit(line, *data).draws["beta"])
+    np.testing.assert_array_equal(first.draws["beta"], fit(line, *data, method=method).draws["beta"])
     assert not np.array_equal(first.draws["beta"], other.draws["beta"])
-    assert len(np.unique(first.draws["beta"], axis=0)) == 4000
+    assert first.stages == (
+        ("gaussian", "network", "rejection") if method.max_steps else ("gaussian", "chains")
+    )
+    if "rejection" in first.stages:
+        assert len(np.unique(first.draws["beta"], axis=0)) == 4000
     redrawn = first.guide.sample_posterior(jax.random.key(1), first.params, sample_shape=(4000,))
     assert stats.ks_2samp(redrawn["variance"], first.draws["variance"]).statistic < 0.05
 
@@ -97,6 +109,26 @@ def test_more_funnels_than_noise_dimensions_are_mended_by_short_chains():
     posterior = fit(funnels)
     assert posterior.diagnostics["refinement_steps"] > 0
     assert max(ks(column, stats.norm(0, 0.7)) for column in posterior.draws["log_scale"].T) < 0.05
+
+
+@pytest.mark.arviz
+@pytest.mark.parametrize("count", [200, 1000, 4000])
+def test_arviz_finds_the_reported_mixing_in_the_draws_that_are_returned(count):
+    import arviz as az
+
+    posterior = fit(funnels, num_draws=count)
+    data, figures = posterior.to_arviz(), posterior.diagnostics
+    assert data.posterior["x"].shape == (figures["chains"], count / figures["chains"], 12)
+    r_hats, sizes = (np.append(*(of(data)[site] for site in ("x", "log_scale"))) for of in (az.rhat, az.ess))
+    assert figures["chains"] >= 10 and r_hats.max() == pytest.approx(figures["max_r_hat"], abs=0.005)
+    # The reported size also covers the spreads, so it may be the smaller.
+    assert 0.9 * figures["min_ess"] < sizes.min() < 2 * figures["min_ess"]
+
+
+def test_chains_are_thinned_in_order_and_may_differ_in_length():
+    times = np.array([3, 0, 4, 1, 2])
+    by_chain = (10 * np.arange(3)[:, None] + times)[..., None]
+    assert _thinned(by_chain, np.argsort(times), 7).ravel().tolist() == [0, 2, 4, 10, 14, 20, 24]
 
 
 def test_the_check_flags_a_fit_stopped_early():

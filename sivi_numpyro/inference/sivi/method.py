@@ -10,6 +10,8 @@ import numpy as np
 
 from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
+from sivi_numpyro.gaussian.expectations import to_working_precision
+from sivi_numpyro.gaussian.factors import Dense, Gaussian
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.gaussian.warm_start import Start
 from sivi_numpyro.gaussian.whitening import Whitening, no_whitening
@@ -40,8 +42,8 @@ class SIVI:
         max_steps: The most optimiser steps to take. Zero gives the Gaussian warm start alone. By default
             up to 12,700, and fewer for a costly model, whose draws are then left to the correction. A
             model with a sparse conditional takes none unless this is given or `correct` is off. Nor does
-            one whose warm start is nearly exact, unless any option but `effort` is set; `losses` are then
-            the warm start's.
+            one that is cheap or whose warm start is nearly exact, unless any option but `effort` is set;
+            `losses` are then the warm start's.
         tolerance: Training stops once doubling its length gains under this many nats.
         learning_rate: Adam's largest step size.
         num_particles: J, the draws per step.
@@ -103,6 +105,9 @@ class SIVI:
                 trainer, pilot, num_draws, self.correct, start.problems if start else ()
             )
         steps, problems = len(trainer.losses), []
+        if start and not trainer.uses_network and "chains" in result.stages:
+            # The guide that is returned is then a Gaussian, and the chains' draws give a better one.
+            whitening = _whitening_at(result.draws, start, guide.options, target) or whitening
         # Where the budget ended training, what counts is whether the draws then passed their own check.
         converged = converged or (self.max_steps is None and not result.problems)
         # The correction's own complaint says more than a count of steps that the user never chose.
@@ -210,3 +215,15 @@ class SIVI:
             problem = "The model's `numpyro.param` values had not settled. Give them priors, or use `SVI`."
             start = start._replace(problems=(*start.problems, problem))
         return estimator, whitening, start
+
+
+def _whitening_at(draws: np.ndarray, start: Start, options: Options, target: Target) -> Whitening | None:
+    """That of a dense `start` with the moments of `draws` (S, D), if they are enough to tell."""
+    if start.residuals is None or start.expansion is not None:
+        return None
+    gaussian = Gaussian.of(draws.astype(float))
+    if not isinstance(gaussian.scale, Dense):
+        return None
+    return options.whitening(start._replace(gaussian=to_working_precision(gaussian)), target.source.outline)[
+        0
+    ]
