@@ -32,6 +32,8 @@ _HESSIAN_WORK = 5e8
 _LONGEST_STEP = 1.5
 # Within this many sds of the top, steps allow for the missing information, up to this share of the curvature.
 _NEAR, _MOST_MISSING = 12.0, 0.8
+# The share of the curvature that may lie in kinks. Beyond it the rounds wander, and a dense start is quicker.
+_MOST_UNSEEN = 0.15
 
 
 class ConditionalAscent:
@@ -48,10 +50,15 @@ class ConditionalAscent:
         self._last_step: tuple[np.ndarray, np.ndarray] | None = None
 
     def run(
-        self, point: np.ndarray, note: Callable[[str], Any], tolerance: float
-    ) -> tuple[Conditional, bool]:
-        """The fit from `point` (D,), and whether it settled where the block is log-concave."""
+        self, point: np.ndarray, note: Callable[[str], Any], tolerance: float, may_decline: bool
+    ) -> tuple[Conditional, bool] | None:
+        """The fit from `point` (D,), and whether it settled where the block is log-concave.
+
+        With `may_decline` it is None for a density whose curvature the Hessian does not show.
+        """
         self._find_mode(point)
+        if may_decline and self._misses_kinks():
+            return None
         self.root = np.diag(self._first_sds())
         slopes = np.zeros((2, len(self.root), len(self.structure.block)))
         missing, lingered = np.zeros(len(self.root)), 0
@@ -104,6 +111,20 @@ class ConditionalAscent:
             if remaining < 0.5 or not self.fitted.elbo[0] - before > mean.size / 4 + rounding(before):
                 break
         self._draw_with(factor)
+
+    def _misses_kinks(self) -> bool:
+        """Whether gradients turn more over short steps than the Hessian says, as under a Laplace prior."""
+        points = self.block.points(*self.fitted[:3])[0, ::4]
+        steps = self.structure.joined(0 * self.fitted.globals[0], self.block.offsets[2::4] / 10)
+        ends = values_and_gradients(
+            self.target.density, self.target.params, [*(points - steps), *(points + steps)]
+        )[1]
+        turned = np.sum(steps * np.subtract(*np.split(ends, 2))) / 2
+        bent = sum(
+            np.sum(step * self.hessian.times(x[None], step[None]))
+            for x, step in zip(points, steps, strict=True)
+        )
+        return bool(turned > (1 + _MOST_UNSEEN) * bent > 0)
 
     def _measure(self, points: np.ndarray) -> tuple[Sparse, bool]:
         for _ in range(12):

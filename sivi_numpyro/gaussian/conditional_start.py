@@ -19,6 +19,8 @@ from sivi_numpyro.validation import float_dtype
 
 # Past this cost of a density, a dense model that can be read in chunks is fitted sooner from minibatches.
 _MOST_DENSE_WORK = 5e6
+# Past this many latents a dense start costs minutes, and the chains judge a moving one that has not settled.
+MOST_RETRIED = 1000
 
 
 def conditional_start(
@@ -54,7 +56,9 @@ def conditional_start(
         elimination = Elimination(structure.pattern)
         _require_memory(structure, elimination)
         try:
-            return ConditionalAscent(target, hessian, structure, elimination).run(point, note, tolerance)
+            return ConditionalAscent(target, hessian, structure, elimination).run(
+                point, note, tolerance, may_decline=target.size <= MOST_RETRIED
+            )
         except NotFinite:  # The other start tries more points, and names the site if none is finite.
             return None
 

@@ -17,6 +17,8 @@ from sivi_numpyro.target.tracing import is_traced
 # One step may widen a direction tenfold or narrow it a hundredfold.
 _LEAST_PRECISION, _MOST_PRECISION = 1e-2, 1e4
 _SMALLEST_STEP = 1e-7
+# At kinks each step promises a gain that it does not bring. So many outlast any search for a step size.
+_PATIENCE = 20
 # A Gaussian that gets this wide is running off to infinity, and float32 would soon overflow.
 RUNAWAY = 1e16
 
@@ -75,6 +77,8 @@ def ascend(measure: Measure, gaussian: Gaussian, tolerance: float, iterations: i
         while np.isfinite(state.elbo) and unfinished(state):
             state = _advance(np, measure, state)
             history.append(float(state.elbo))
+            if len(history) > _PATIENCE and history[-1] - history[-_PATIENCE] < tolerance:
+                break
     return state._replace(history=tuple(history))
 
 

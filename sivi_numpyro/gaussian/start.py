@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
-from sivi_numpyro.gaussian.conditional_start import conditional_start
+from sivi_numpyro.gaussian.conditional_start import MOST_RETRIED, conditional_start
 from sivi_numpyro.gaussian.faults import require_uncut_angles
 from sivi_numpyro.gaussian.warm_start import Start, warm_start
 from sivi_numpyro.target.density import Target
@@ -15,8 +15,6 @@ from sivi_numpyro.validation import float_dtype
 
 # Below this many latents a dense Gaussian is as quick, and the network can bend all of it.
 FEWEST_LATENTS = 128
-# Past this many, a dense start costs minutes, and the chains judge a moving one that has not settled.
-_MOST_RETRIED = 1000
 
 
 def choose_start(
@@ -42,7 +40,7 @@ def choose_start(
     # The dense start looks for rival modes and flat directions.
     start = (
         Start(found[0])
-        if found and (found[1] or target.size > _MOST_RETRIED)
+        if found and (found[1] or target.size > MOST_RETRIED)
         else warm_start(target, init_loc_fn)
     )
     if not under_trace(target):

@@ -16,8 +16,9 @@ from sivi_numpyro.validation import float_dtype
 
 # Points in one call of the program: usually, and where a call costs more than the points in it.
 BATCH, WIDE_BATCH = 16, 128
-# Work, in array elements, under which batches are wide, and over which slower compiling pays for itself.
-_LIGHT_WORK, _HEAVY_WORK = 2e4, 3e6
+# Work, in array elements: under which batches are wide, under which a second thread costs more than it saves,
+# and over which slower compiling pays for itself.
+_LIGHT_WORK, _MODEST_WORK, _HEAVY_WORK = 2e4, 1.5e5, 3e6
 _PLANS: WeakKeyDictionary[Any, tuple[int, Any]] = WeakKeyDictionary()
 
 
@@ -69,9 +70,11 @@ def quickest_width(function: Staged) -> int:
 def _plan(density: Staged) -> tuple[int, Any]:
     if density.program not in _PLANS:
         work = density.work()
-        is_light = work < _LIGHT_WORK and not density.has_effects
+        width = quickest_width(density)
+        if work < _MODEST_WORK and not density.has_effects:
+            width = WIDE_BATCH if work < _LIGHT_WORK else 2 * BATCH
         _PLANS[density.program] = (
-            WIDE_BATCH if is_light else quickest_width(density),
+            width,
             compiled(_values_and_gradients, quick=work < _HEAVY_WORK),
         )
     return _PLANS[density.program]

@@ -51,7 +51,11 @@ class Mass(NamedTuple):
 
     @staticmethod
     def _times(x: np.ndarray, matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-        return np.hstack([x[:, : len(matrix)] @ matrix, x[:, len(matrix) :] * diagonal])
+        if not len(diagonal):
+            return x @ matrix
+        product = x * np.append(np.zeros(len(matrix), diagonal.dtype), diagonal)
+        product[:, : len(matrix)] = x[:, : len(matrix)] @ matrix
+        return product
 
 
 class Moments:
