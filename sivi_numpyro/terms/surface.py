@@ -1,9 +1,9 @@
 """A Matérn surface on a basis: the part that every kind of `field(...)` shares, before and after the fit."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from sivi_numpyro.terms.base import Training
 from sivi_numpyro.terms.chain import Whiten
 from sivi_numpyro.terms.domain import afloat
 from sivi_numpyro.terms.effect import Doubt, Draws, Rows
-from sivi_numpyro.terms.left_out import SharedLeftOut, around, around_by_water
+from sivi_numpyro.terms.left_out import SharedLeftOut, around, within_water
 from sivi_numpyro.terms.matrices import dot
 from sivi_numpyro.validation import float_dtype, require_count, require_positive
 
@@ -320,10 +320,18 @@ class Kriged:
         reason = f"{site} lies far outside the survey; check the units and order of the coordinates"
         return [Doubt(np.linalg.norm(outside, axis=1) > 0.5, reason)]
 
+    def waters(self, points: np.ndarray) -> np.ndarray:
+        """The separate water (n,) in which each of `points` (n, d) lies; 0 without a domain."""
+        return self.coast.waters(points) if self.coast else np.zeros(len(points), int)
+
     @cached_property
-    def shared(self) -> SharedLeftOut:
+    def shared(self) -> Callable[[int], SharedLeftOut]:
+        """That of one of the `waters`, found when it is first asked for."""
+        return cache(self._shared)
+
+    def _shared(self, water: int) -> SharedLeftOut:
         landmarks = self.kriging.landmarks @ np.linalg.inv(self.stretch)
-        points = around_by_water(landmarks, self.coast) if self.coast else around(landmarks)
+        points = within_water(landmarks, self.coast, water) if self.coast else around(landmarks)
         if self.coordinates.kind == "lonlat" and not self.coast:
             chords = self.centre + self.extent * points
             points = (
