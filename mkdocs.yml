@@ -11,6 +11,7 @@ nav:
       - Occupancy: occupancy.md
       - Joint models: joint-models.md
       - Formulas, terms and priors: terms.md
+      - The model as equations: equations.md
       - Smooths and series: smooths-and-series.md
       - Fine detail and gaps: fine-scale.md
       - Coastlines: coastlines.md
