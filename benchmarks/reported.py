@@ -22,6 +22,7 @@ import pandas as pd
 import sivi_numpyro as sn
 from benchmarks import records, worlds
 from benchmarks.prediction import cached
+from sivi_numpyro.regression.fitted import FittedGLMM
 
 GROUPS = {"fields": worlds.FIELDS, "joint": worlds.JOINT, "terms": worlds.TERMS}
 STATIONS, LAST, SITES_JUDGED = 70, worlds.YEARS - 1, 20
@@ -63,7 +64,7 @@ def survey(name: str, kind: worlds.Kind, number: int, **options: object) -> pd.D
     return pd.concat(found, ignore_index=True).assign(kind=name, survey=number, warned=bool(fitted.check()))
 
 
-def parameters(fitted: sn.FittedGLMM, world: worlds.World) -> pd.DataFrame:
+def parameters(fitted: FittedGLMM, world: worlds.World) -> pd.DataFrame:
     """The truth and interval of the range and sd of each field. A fit of two scales has no such rows."""
     summary, rows = fitted.summary(), []
     suffixes = ["", "(u)" if "u" in summary.index else "(year)"]
