@@ -24,6 +24,8 @@ from sivi_numpyro.diagnostics.maps import combined
 from sivi_numpyro.formula.columns import find_levels, label, listed, unit_of
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
+from sivi_numpyro.spatial.bases.eigenbasis import Kriging
+from sivi_numpyro.terms.effect import find_all
 
 # A marginal curve predicts every row at 25 values, so it averages over a sample of a large table.
 _MOST_AVERAGED, _MOST_MARGINALS, _MOST_LEVELS = 1000, 12, 60
@@ -125,9 +127,8 @@ def _model(fitted: Any) -> dict[str, Any]:
         facts["Coordinates"] = f"{', '.join(fitted.coords)}: {printing.distances(fitted)}"
         facts |= {"CRS": printing.crs_name(fitted), "Domain": spec.domain and "fields stay within a polygon"}
         facts["Fixed range"] = spec.range and f"{spec.range:g} {printing.range_unit(fitted)}"
-        # A formula's own smoothness wins over the option.
-        is_own = any("smoothness" in call.options for call in spec.calls)
-        facts |= {"Rank": fitted.rank, "Smoothness": None if is_own else spec.smoothness}
+        smoothness = sorted({one.smoothness for one in find_all(fitted.predictors, Kriging)})
+        facts |= {"Rank": fitted.rank, "Smoothness": ", ".join(f"{one:g}" for one in smoothness)}
     return facts | {f"Prior of {name}": text for name, text in spec.priors}
 
 

@@ -74,6 +74,11 @@ class FittedGLMM:
         return self.spec.crs or (LONLAT if self.coord_kind == "lonlat" else None)
 
     @property
+    def predictor(self) -> Predictor:
+        """The first of `predictors`."""
+        return self.predictors[0]
+
+    @property
     def rank(self) -> int:
         """The number of basis functions of the first field, or 0 if there is none."""
         return next((one.projection.shape[1] for one in find_all(self.predictors, Kriging)), 0)

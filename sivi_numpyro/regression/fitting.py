@@ -126,7 +126,8 @@ def _joined(parts: Sequence[Prepared], posteriors: Sequence[Posterior]) -> Poste
         model=model,
         args=args,
         kwargs=kwargs,
-        num_chains=min(one.num_chains for one in posteriors),
+        # Independent draws can be read as any number of chains, and short chains end to end as longer ones.
+        num_chains=min((one.num_chains for one in posteriors if one.num_chains > 1), default=1),
         seconds=sum(one.seconds for one in posteriors),
         converged=all(one.converged for one in posteriors),
         problems=tuple(problem for one in posteriors for problem in one.problems),

@@ -53,7 +53,9 @@ def write(
 
     draws, axes = layout(predictors)
     arrays: dict[str, Any] = {}
-    paths = {id(values): f"posterior/{name}" for name, values in draws.items()}
+    # ArviZ's group cuts chains of unequal length short, so it holds the only copy where they are equal.
+    whole = {name: values for name, values in draws.items() if len(values) % about["num_chains"] == 0}
+    paths = {id(values): f"posterior/{name}" for name, values in whole.items()}
 
     def store(array: np.ndarray) -> str:
         if id(array) not in paths:

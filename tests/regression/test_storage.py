@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import arviz
@@ -34,6 +35,11 @@ def test_a_loaded_fit_is_the_same_fit(counts, saved):
     assert_frame_equal(
         sn.load(saved).predict(counts.new, **options), counts.fitted.predict(counts.new, **options)
     )
+
+
+def test_chains_of_unequal_length_are_saved_whole(counts, saved):
+    replace(counts.fitted, num_chains=7).save(saved)
+    assert_frame_equal(sn.load(saved).summary(), counts.fitted.summary())
 
 
 def test_a_new_process_predicts_the_same(counts, saved, tmp_path):
