@@ -2,8 +2,8 @@
 
     python -m benchmarks.everyday [--seed N] [--fresh] [MODEL ...]
 
-Each is timed cold, in a process of its own, with compilation and without imports. NUTS runs one chain from
-the prior's medians, with 1,000 warm-up steps and NumPyro's other defaults. It draws for as long as needed to
+Each is timed cold, on one core in a new process, with compilation and without imports. NUTS runs one chain
+from the prior's medians, with 1,000 warm-up steps and NumPyro's other defaults. It draws until it would
 match our least effective size, which a long run predicts. A second long run, with smaller steps, is the
 truth. It exits with 1 if a trusted fit is wrong, if a ratio is over 1, or if their median is over 0.4.
 Results are kept in benchmarks/runs/everyday; `--fresh` repeats the timings.
@@ -33,6 +33,8 @@ FOLDER = records.RUNS / "everyday"
 LONG_RUN, MOST_DRAWS = 20_000, 100_000
 # The effective size that the truth aims at.
 TRUE_SIZE = 3000
+# On several cores XLA's idle threads spin, which would double the processor time of NUTS.
+_PINNED = "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])" if sys.platform == "linux" else "pass"
 
 
 def load(name):
@@ -101,7 +103,8 @@ def measured(job, *arguments, fresh=False):
     path = FOLDER / ("-".join(map(str, (job.__name__, *arguments))) + ".json")
     if fresh or not path.exists():
         call = f"b.records.save_json(b.{job.__name__}(*{arguments!r}), b.FOLDER / {path.name!r})"
-        subprocess.run([sys.executable, "-c", f"import benchmarks.everyday as b; {call}"], check=True)
+        code = f"import os; {_PINNED}; import benchmarks.everyday as b; {call}"
+        subprocess.run([sys.executable, "-c", code], check=True)
     return json.loads(path.read_text())
 
 

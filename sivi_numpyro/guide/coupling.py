@@ -27,6 +27,8 @@ from sivi_numpyro.validation import float_dtype
 
 # The most coefficients of one group that are sheared into each other.
 _MOST_COLUMNS = 6
+# A model with no site of this many latents is no hierarchy, and mixing alone bends it better.
+_FEWEST_GROUPS = 5
 # In a hierarchy a latent lies within this many sds of zero, and its sd is at most this many times its sd
 # given all others. Beyond that the optimiser's jitter in b and C would swamp it, so they count for less.
 _REACH = 10.0
@@ -50,8 +52,8 @@ def coupled_globals(outline: Outline) -> np.ndarray:
     """The positions of the latents that the others are to follow, scales first. Empty if none are."""
     positions, size = global_latents(outline)[0], outline.layout.size
     if len(positions) == size:  # A hierarchy of rates or proportions has bounds throughout.
-        parts = outline.layout.split(np.arange(size)).values()
-        positions = positions[~np.isin(positions, max(parts, key=np.size))]
+        largest = max(outline.layout.split(np.arange(size)).values(), key=np.size)
+        positions = positions[~np.isin(positions, largest) & (largest.size >= _FEWEST_GROUPS)]
     return positions if size <= MAX_ROTATED else positions[:0]
 
 
