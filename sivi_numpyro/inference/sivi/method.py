@@ -224,6 +224,5 @@ def _whitening_at(draws: np.ndarray, start: Start, options: Options, target: Tar
     gaussian = Gaussian.of(draws.astype(float))
     if not isinstance(gaussian.scale, Dense):
         return None
-    return options.whitening(start._replace(gaussian=to_working_precision(gaussian)), target.source.outline)[
-        0
-    ]
+    moved = start._replace(gaussian=to_working_precision(gaussian))
+    return options.whitening(moved, target.source.outline)[0]
