@@ -216,7 +216,8 @@ def test_bad_values_are_named(rows, values, message):
 def test_arviz_gets_replicates_under_the_responses_name(counts):
     data = counts.fitted.to_arviz(posterior_predictive=True, log_likelihood=True)
     replicates, observed = data["posterior_predictive"]["count"], data["observed_data"]["count"]
-    assert replicates.shape == (1, 1000, 300) and data["log_likelihood"]["count"].shape == replicates.shape
+    chains = counts.fitted.posterior.diagnostics["chains"]
+    assert replicates.shape == (chains, 1000 / chains, 300) == data["log_likelihood"]["count"].shape
     assert float(replicates.mean() / observed.mean()) == pytest.approx(1, abs=0.02)
     assert np.corrcoef(replicates.mean(("chain", "draw")), counts.frame.rate)[0, 1] > 0.95
     (az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_dist)(data)
