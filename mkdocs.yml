@@ -12,6 +12,7 @@ nav:
       - Joint models: joint-models.md
       - Wide tables: wide-tables.md
       - Formulas, terms and priors: terms.md
+      - The model as equations: equations.md
       - Smooths and series: smooths-and-series.md
       - Fine detail and gaps: fine-scale.md
       - Coastlines: coastlines.md

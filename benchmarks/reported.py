@@ -3,9 +3,10 @@
     python -m benchmarks.reported [--surveys 10] [GROUP ...]
 
 A survey visits 70 cells in each of four years: the same ones, or new ones each year. The fifth year is
-forecast. Half of the worlds are rough and half smooth, and fits know which. Half of the fits have the
+forecast. Ranges run from a twentieth of the region's width to twice it.
+Half of the worlds are rough and half smooth, and fits know which. Half of the fits have the
 default rank, and half a rank of 40, which leaves much of a field out. Exits with 1 if a coverage is not
-between 92% and 98%, or a bias is over 3%.
+between 92% and 98%, or the bias of a total, change, mean or forecast is over 3%.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import pandas as pd
 import sivi_numpyro as sn
 from benchmarks import records, worlds
 from benchmarks.prediction import cached
+from sivi_numpyro.regression.fitted import FittedGLMM
 
 GROUPS = {"fields": worlds.FIELDS, "joint": worlds.JOINT, "terms": worlds.TERMS}
 STATIONS, LAST, SITES_JUDGED = 70, worlds.YEARS - 1, 20
@@ -57,7 +59,22 @@ def survey(name: str, kind: worlds.Kind, number: int, **options: object) -> pd.D
         lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
         columns = {"truth": np.asarray(truth), "lower": lower, "median": median, "upper": upper}
         found.append(pd.DataFrame(columns).assign(figure=figure))
+    if name in worlds.FIELDS:
+        found.append(parameters(fitted, world))
     return pd.concat(found, ignore_index=True).assign(kind=name, survey=number, warned=bool(fitted.check()))
+
+
+def parameters(fitted: FittedGLMM, world: worlds.World) -> pd.DataFrame:
+    """The truth and interval of the range and sd of each field. A fit of two scales has no such rows."""
+    summary, rows = fitted.summary(), []
+    suffixes = ["", "(u)" if "u" in summary.index else "(year)"]
+    for suffix, truths in zip(suffixes, world.parameters, strict=False):
+        for figure, row, truth in zip(("Range", "Field's sd"), ("range", "field_sd"), truths, strict=True):
+            if row + suffix in summary.index:
+                rows.append(
+                    {"figure": figure, "truth": truth, **summary.loc[row + suffix, ["lower", "upper"]]}
+                )
+    return pd.DataFrame(rows)
 
 
 def judged(rows: pd.DataFrame) -> pd.DataFrame:

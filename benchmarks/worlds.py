@@ -35,14 +35,18 @@ class World:
         grid["district"] = grid.x // 4 * 5 + grid.y // 4
         grid["u"], grid["v"] = np.random.default_rng(0).uniform(-1.5, 1.5, (2, len(grid)))
         self.grid = grid
+        # The range and sd of each field that has been drawn, in turn.
+        self.parameters: list[tuple[float, float]] = []
         self.trend = self.rng.normal(0, 0.2) + self.rng.normal(0, 0.08) * grid.year.to_numpy()
 
     def fields(self, sd: float, count: int = YEARS) -> np.ndarray:
-        """Exact Matérn fields (count, cells) with one random range, and an sd near `sd`."""
-        scaled = np.sqrt(8 * self.smoothness) * cdist(CELLS, CELLS) / self.rng.uniform(4, 12)
+        """Exact Matérn fields (count, cells) with an sd near `sd`, and a range of 1/20 to 2 widths."""
+        range_, sd = SIDE * np.exp(self.rng.uniform(np.log(0.05), np.log(2))), sd * self.rng.uniform(0.7, 1.3)
+        self.parameters.append((range_, sd))
+        scaled = np.sqrt(8 * self.smoothness) * cdist(CELLS, CELLS) / range_
         correlation = np.exp(-scaled) * (1 + scaled * (self.smoothness == 1.5))
         root = np.linalg.cholesky(correlation + 1e-9 * np.eye(len(CELLS)))
-        return sd * self.rng.uniform(0.7, 1.3) * self.rng.normal(size=(count, len(CELLS))) @ root.T
+        return sd * self.rng.normal(size=(count, len(CELLS))) @ root.T
 
     def static(self, sd: float = 0.7) -> np.ndarray:
         return np.tile(self.fields(sd, 1)[0], YEARS)

@@ -56,11 +56,19 @@ class Sources(Family):
         return dict(zip([*self.parameters, "key"], extra, strict=False))
 
     def log_density(self, y: Array, eta: Array, *extra: Array) -> Array:
+        return self._densities("log_density", y, (eta,), extra)
+
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        return self._densities("log_density_change", y, (eta, step), extra)
+
+    def _densities(self, method: str, y: Array, links: tuple[Array, ...], extra: tuple[Array, ...]) -> Array:
+        """Each row's own family's `method(y, *links, *extra)`."""
+
         def one(family: Family, is_own: Any, sites: Sites) -> Array:
             # Other sources' rows get harmless values, or their gradients would not be finite.
-            xp, usual = libraries(eta)[0], 1.0 if family.values.allows(np.ones(())) else 0.5
-            trials = xp.where(is_own, extra[-1], 1)
-            return family.log_density(xp.where(is_own, y, usual), is_own * eta, *family.extra(sites, trials))
+            xp, usual = libraries(links[0])[0], 1.0 if family.values.allows(np.ones(())) else 0.5
+            own = xp.where(is_own, y, usual), *(is_own * link for link in links)
+            return getattr(family, method)(*own, *family.extra(sites, xp.where(is_own, extra[-1], 1)))
 
         return self._each(one, self.sites_of(extra))
 

@@ -128,7 +128,8 @@ class FittedGLMM:
         """The `mean`, `sd`, `lower` and `upper` of each coefficient and parameter, in the user's units.
 
         `range` is the distance at which a field's correlation falls to about 0.13, in kilometres for
-        longitude and latitude. The sds of terms are on the link scale.
+        longitude and latitude; a field of two scales has `broad_range` and `fine_range`. The sds of terms
+        are on the link scale.
         """
         table = {}
         for predictor in self.predictors:

@@ -19,6 +19,7 @@ MAX_BYTES = 2**32
 _READERS = {
     1: version_1.read_predictors,
     2: version_2.read_predictors,
+    3: storage.read_predictors,
     storage.FORMAT_VERSION: storage.read_predictors,
 }
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

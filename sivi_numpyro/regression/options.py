@@ -43,7 +43,7 @@ class Options:
     nugget: bool = False
     rank: int | None = None
     range: float | None = None
-    smoothness: float = 0.5
+    smoothness: float | None = None
     neighbours: Any = field(default=None, repr=False)
     priors: Any = ()
     formulas: Any = ()
@@ -230,7 +230,7 @@ class Options:
                 raise ValueError(f"{option} applies only to {use}, not to {likelihood.name}")
         if self.nugget not in (True, False):
             raise ValueError(f"nugget must be True or False, not {self.nugget!r}")
-        check_settings(self.rank, self.range, self.smoothness or 0)
+        check_settings(self.rank, self.range, self.smoothness)
 
 
 def _names(option: str, value: Any) -> tuple[str, ...]:

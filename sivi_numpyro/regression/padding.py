@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sivi_numpyro.terms.matrices import Blocks, LongTiles, Matrix, Tiles
+from sivi_numpyro.terms.matrices import Blocks, LongTiles, Matrix, Tiles, rows_by_level
 
 # Past this many rows, compiling again costs less than padding.
 _MAX_PADDED_ROWS = 2**15
@@ -65,5 +65,6 @@ def _is_tiled(design: Any, size: int) -> bool:
 
 def _in_tiles(level: np.ndarray, size: int) -> np.ndarray:
     """The rows of each level in turn, repeated until they fill their last tile."""
-    groups = np.split(np.argsort(level, kind="stable"), np.cumsum(np.bincount(level))[:-1])
-    return np.concatenate([np.resize(rows, len(rows) + -len(rows) % size) for rows in groups])
+    return np.concatenate(
+        [np.resize(rows, len(rows) + -len(rows) % size) for _, rows in rows_by_level(level)]
+    )

@@ -43,7 +43,8 @@ class SpatialGLMM(Options):
         rank: The number of basis functions. By default it follows the number of sites, up to 300.
         range: Fixes the static field's range, in kilometres for degrees, else in the coordinates' unit.
             By default it is inferred.
-        smoothness: Of the Matérn covariance, up to 2.5. The default is the exponential covariance.
+        smoothness: Of the Matérn covariance, up to 2.5. By default 0.5, the exponential covariance, or 1.5
+            for the broad part of a field of two scales.
         neighbours: For `areas(id)`: a table with two columns of labels, a row for each pair of neighbours;
             a libpysal graph; or a GeoDataFrame of polygons. By default, the fitted table's own polygons.
         priors: Maps rows of the summary to NumPyro distributions, or text such as "Normal(0, 2)", in the

@@ -20,7 +20,7 @@ from sivi_numpyro.files import PathLike, atomic_path
 from sivi_numpyro.regression.predictor import Predictor
 from sivi_numpyro.terms.effect import EFFECTS, Effect
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 GROUP = "sivi_numpyro"
 
 
@@ -86,7 +86,10 @@ def write(
 
 
 def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarray]) -> list[Predictor]:
-    """The predictors of a file of the current version. `array` reads one from its path."""
+    """The predictors of a file of version 3 or 4, which differ in their models and not in their layout.
+
+    `array` reads an array from its path.
+    """
     return _rebuild(list[Predictor], description["predictors"], array)
 
 

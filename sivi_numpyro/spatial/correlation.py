@@ -28,7 +28,11 @@ def matern_correlation(distance: np.ndarray, smoothness: float) -> np.ndarray:
         _TABLE_SIZE / (high - low)
     )
     index = position.astype(np.intp)
-    return np.where(distance > 0, values[index] + (position - index) * slopes[index], 1)
+    share, slope = position - index, slopes[index]
+    if smoothness > 1.5:
+        # So smooth a field has eigenvalues below 1e-8, and needs the quadratic term.
+        slope += (share - 1) / 2 * (slope - slopes[np.maximum(index - 1, 0)])
+    return np.where(distance > 0, values[index] + share * slope, 1)
 
 
 @lru_cache(maxsize=4)

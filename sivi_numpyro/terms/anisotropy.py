@@ -64,15 +64,19 @@ class Anisotropy:
         return linalg.expm(self.compass @ np.array([vector, [vector[1], -vector[0]]]) @ self.compass.T / -2)
 
     def linearise(self, basis: Eigenbasis, fixed_range: float | None) -> None:
-        """Find how the covariance of the standardised coefficients moves with each element of the vector."""
+        """Find how the covariance of the whitened coefficients moves with each element of the vector."""
         range_ = max(fixed_range or self.first_range, basis.shortest_range)
-        sds, self.slopes = np.exp(basis.log_sds(range_)), []
+        root, self.slopes = linalg.cholesky(basis.prior(range_), lower=True), []
         for step in 0.01 * np.eye(2):
             above, below = (self._moved(basis, self.first + way * step).covariance(range_) for way in (1, -1))
-            self.slopes.append(linalg.eigh((above - below) / 0.02 / np.outer(sds, sds)))
+            half = linalg.solve_triangular(root, (above - below) / 0.02, lower=True)
+            values, vectors = linalg.eigh(linalg.solve_triangular(root, half.T, lower=True))
+            # A Matérn spectrum's slopes stay within smoothness + 1. Those net of noise soon flatten.
+            most = 2 * (basis.smoothness + 1)
+            self.slopes.append((values.clip(-most, most), vectors))
 
     def sample(self) -> Callable[[Array], tuple[Array, Array]]:
-        """Sample the vector, and return the `whiten` of a `Prior` for coefficients of shape (..., rank)."""
+        """Sample the vector, and return the last step of whitening coefficients (..., rank)."""
         if any(prior is not None for prior in self.given):
             ratio, angle = self.given
             size = numpyro.sample(

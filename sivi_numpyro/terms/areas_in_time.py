@@ -24,7 +24,7 @@ from sivi_numpyro.terms.grouping import is_free
 from sivi_numpyro.terms.matrices import Blocks, dot, indicators
 from sivi_numpyro.terms.states import StatesEffect
 
-MAX_STATES = 100_000
+MAX_STATES, _MOST_TIMES = 100_000, 500
 
 # Modes link all of an area's times in the Hessian, which costs too much for more times than this.
 _MOST_MODES = 40
@@ -47,7 +47,7 @@ class AreasInTime(Term):
         self.name, self.unit, self.number = str(call), training.unit, training.number("areas")
         self.graph, clock = (
             AreaGraph.learn(call.arguments[0], training),
-            Clock.learn(call.options["time"], training),
+            Clock.learn(call.options["time"], training, _MOST_TIMES),
         )
         kind, self.site = call.setting("dynamics", "iid"), f"area_{self.number}"
         if (size := len(self.graph) * len(clock.times)) > MAX_STATES:

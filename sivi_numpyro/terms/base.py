@@ -132,6 +132,8 @@ class Prior:
         factor: Gives a further log-density, from the coefficients.
         chain: Makes x Markov chains along its first axis, and `whiten` is then for their noise. It takes
             no `mean`, and an sd that is constant within each chain.
+        regression: Roughly the mean of each element of x given the earlier ones along its last axis, as a
+            linear map. It shapes the coordinates and not the prior, and takes no `mean`.
     """
 
     sd: Any
@@ -139,6 +141,7 @@ class Prior:
     whiten: Whiten | None = None
     factor: Callable[[Array], Array] | None = None
     chain: Chain | None = None
+    regression: Callable[[Array], Array] | None = None
 
 
 class Block(NamedTuple):

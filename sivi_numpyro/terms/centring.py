@@ -22,7 +22,7 @@ from sivi_numpyro.machine import light_blas
 from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.terms.base import Block, Collinear, Levelled, Prior, Training
 from sivi_numpyro.terms.chain import Chain, Mimic
-from sivi_numpyro.terms.matrices import Blocks, Noise, Sparse, as_operator, dot
+from sivi_numpyro.terms.matrices import Blocks, Noise, Sparse, as_operator, dot, rows_by_level
 from sivi_numpyro.terms.working import Working, working_rows
 from sivi_numpyro.validation import float_dtype
 
@@ -102,19 +102,25 @@ class Centring:
         if self.is_untied:
             self.along_X = {}
         if self.copied is not None:
-            self._measure_copies(self.copied, to_beta, X, working)
+            self._measure_copies(self.copied, to_beta, X, working, training.family.link == "identity")
 
-    def _measure_copies(self, k: int, to_beta: np.ndarray, X: np.ndarray, working: Working) -> None:
+    def _measure_copies(
+        self, k: int, to_beta: np.ndarray, X: np.ndarray, working: Working, is_linear: bool
+    ) -> None:
         """Fit each copy on its own rows, and the fixed effects and the dense blocks to every copy."""
         block: Any = self.blocks[k]
         (level, design), others = block.design, [X, *(self.blocks[j].design for j in self.dense)]
         width, fits, products = design.shape[1], [], []
+        beyond = working._replace(fit=np.zeros_like(working.fit))
+        rows = dict(rows_by_level(level))
         with light_blas(width):
             for one in range(block.shape[0]):
-                gram = _gram([design, *others], working, np.flatnonzero(level == one))
+                gram = _gram([design, *others], beyond, rows.get(one, level[:0]))
                 fits.append(_least_squares(block, gram))
                 products.append(gram[width:-1, :width])
         self.information[k] = np.array([fit.information for fit in fits])
+        # A few rows of any other link give too rough a reading of one copy.
+        self.estimates = np.array([fit.estimate for fit in fits]) if is_linear else None
         self.mimicked = np.mean([fit.overlap[:, X.shape[1] :] for fit in fits], axis=0) ** 2
         solvers = {0: to_beta} | {j: fit.solver for j, fit in self.dense.items()}
         parts = np.split(np.hstack(products), np.cumsum([len(one) for one in solvers.values()])[:-1])
@@ -162,10 +168,10 @@ class Centring:
             ]
             together = np.zeros(len(self.information[copied]), int)
             mimic = Mimic(together, dot(self.mimicked, jnp.concatenate(sds) ** 2)[None]) if sds else None
-            values = draw(copied, mimic=mimic).ravel()
+            values = draw(copied, self.estimates, mimic).ravel()
             along = {k: dot(matrix, values) for k, matrix in self.along.items()}
         elif copied is not None:
-            draw(copied)
+            draw(copied, self.estimates)
         # Beside an untied term the fixed effects are far less sure, and a moving scale would swing them.
         precision = self.information[0] / (1.0 if self.is_untied else noise)
         if dense:
@@ -201,6 +207,8 @@ def draw_centred(
     elif mimic:
         chain = Chain(np.zeros(len(precision)), np.ones(len(precision)), 1)
         prior = replace(prior, whiten=chain.whiten(prior.whiten))
+    if prior.regression:
+        prior = _following(prior, 1 / (1 + prior.sd**2 * precision))
     if chain and (chain.length <= _LONGEST_FILTERED or precision.size <= _MOST_FILTERED):
         precision = prior.sd**2 * precision
         states, log_determinant, centre = chain.filter(
@@ -217,6 +225,20 @@ def draw_centred(
     if prior.mean is not None:
         centre += from_prior * prior.mean
     return _normal(site, prior, centre, prior.sd * jnp.sqrt(from_prior))
+
+
+def _following(prior: Prior, share: Array) -> Prior:
+    """The prior of y, where x = y + share * regression(y). That map is triangular and has determinant 1.
+
+    Where the prior rules, y is then nearly uncorrelated, and does not pin the range.
+    """
+    regression, whiten = prior.regression, prior.whiten
+    assert regression is not None and whiten is not None
+
+    def followed(y: Array) -> Array:
+        return share * regression(y)
+
+    return replace(prior, whiten=lambda y: whiten(y + followed(y)), regression=followed)
 
 
 def _normal(site: str, prior: Prior, centre: Any, width: Array) -> Array:
@@ -250,7 +272,10 @@ def _filtered(
 def _coefficients(site: str, prior: Prior, law: dist.Distribution, place: Callable[[Any], Array]) -> Array:
     # Even a few fixed effects mix far faster among the other coefficients than among the globals.
     latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": True})
-    coefficients = numpyro.deterministic(site, place(latent))
+    coefficients = place(latent)
+    if prior.regression:
+        coefficients += prior.sd * prior.regression(coefficients / prior.sd)
+    coefficients = numpyro.deterministic(site, coefficients)
     if prior.factor:
         numpyro.factor(f"{site}_prior", prior.factor(coefficients))
     return coefficients

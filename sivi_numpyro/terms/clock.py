@@ -10,7 +10,7 @@ from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.terms.base import Training
 from sivi_numpyro.terms.effect import Doubt
 
-MAX_TIMES = 500
+MAX_TIMES = 10_000
 
 # Gaps within this share of a whole number of steps are regular: months last from 28 to 31 days.
 _MOST_IRREGULAR = 0.15
@@ -46,7 +46,7 @@ class Clock:
         times = times[np.diff(times, prepend=-np.inf) > 1e-6 * np.ptp(times) / len(times)]
         if not 2 <= len(times) <= most:
             raise ValueError(
-                f"{time.name} has {len(times)} different values, and a term in time needs 2 to {most}"
+                f"{time.name} has {len(times):,} different values, and this term in time needs 2 to {most:,}"
                 + "; round it to years or seasons" * (len(times) > 1)
             )
         gaps = np.diff(times)

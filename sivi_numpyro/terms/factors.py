@@ -103,6 +103,8 @@ class Factors(Field):
             self.units, self.cells = units, cells.T
             self.visits = np.bincount(unit, training.weights) / self.count
             self.further = [Block(f"{self.site}_left_out", indicators(cell.ravel()), (len(cells),))]
+        else:
+            self.surface.drop_noise()
         return self
 
     def prior(self) -> list[Prior | Array]:
@@ -121,21 +123,22 @@ class Factors(Field):
 
             return whiten
 
-        def shared(site: str, sd: Array, precision: Any, then: Whiten | None, *when: np.ndarray) -> Array:
+        def shared(site: str, prior: Prior, precision: Any, *when: np.ndarray) -> Array:
             chain = self.dynamics.chain(correlation, *when) if self.dynamics else None
             precision = jnp.repeat(precision[:, None], count, axis=1)
-            return draw_centred(site, Prior(sd, whiten=apart(then), chain=chain), precision)
+            return draw_centred(site, replace(prior, whiten=apart(prior.whiten), chain=chain), precision)
 
-        weights = shared(
-            self.own, scales.sds[:, None] * scales.relative, self.information, scales.whiten, np.arange(times)
+        on_basis = Prior(
+            scales.sds[:, None] * scales.relative, whiten=scales.whiten, regression=scales.regression
         )
+        weights = shared(self.own, on_basis, self.information, np.arange(times))
         mixed: list[Prior | Array] = [
             jnp.einsum("lf,tfr->ltr", mixing, weights, precision="highest").reshape(self.shape)
         ]
         if len(self.units):
             site, index = np.divmod(self.units, times)
             sd = jnp.sqrt(-jnp.expm1(-self.surface.hazard[site, None] * scales.rate)) * scales.sds
-            rest = shared(f"{self.own}_left_out", sd, self.visits, None, index, site)
+            rest = shared(f"{self.own}_left_out", Prior(sd), self.visits, index, site)
             mixed.append(dot(rest, mixing.T)[self.cells[0], self.cells[1]])
         return mixed
 
@@ -150,16 +153,16 @@ class Factors(Field):
         # Prediction takes independent factors of one standard unit each.
         plain = _Unmixed(self, self.count)
         weights = np.einsum("sfg,stgr->sftr", inverse, draws[self.own]).reshape(size, self.count * times, -1)
-        factors = plain.on_basis({**draws, self.site: weights})
-        unit = Draws(f"factor_unit{tag}", np.full(size, self.surface.unit))
-        factors = replace(factors, by=None, surface=replace(factors.surface, sd=unit))
+        unmixed = {**draws, self.site: weights}
         if len(self.units):
             site, index = np.divmod(self.units[:, None], times)
             keys = ((site * self.count + np.arange(self.count)) * times + index).ravel()
             rest = np.einsum("sfg,sug->ufs", inverse, draws[f"{self.own}_left_out"]).reshape(-1, size)
-            factors = plain.with_remainder(factors, weights, keys, rest.astype(np.float32))
-        elif self.surface.basis.rank < len(self.surface.sites):
-            factors = plain.without_remainder(factors)
+            factors = plain.with_remainder(unmixed, np.ones((1, size)), keys, rest.astype(np.float32))
+        else:
+            factors = plain.without_remainder(plain.on_basis(unmixed))
+        unit = Draws(f"factor_unit{tag}", np.full(size, self.surface.unit))
+        factors = replace(factors, by=None, surface=replace(factors.surface, sd=unit))
 
         levels, sds = self.by.levels, np.linalg.norm(loadings, axis=2)
         first, second = np.triu_indices(len(levels), 1)

@@ -17,10 +17,10 @@ from sivi_numpyro.terms.at_sites import AtSites
 from sivi_numpyro.terms.base import Block, Collinear, Prior, Term, Training
 from sivi_numpyro.terms.clock import Clock
 from sivi_numpyro.terms.dynamics import Dynamics, check_dynamics
-from sivi_numpyro.terms.effect import Draws
+from sivi_numpyro.terms.effect import Draws, own_random
 from sivi_numpyro.terms.field_effect import FieldEffect
 from sivi_numpyro.terms.fine_field import FineField
-from sivi_numpyro.terms.matrices import Blocks, BySite, Sparse
+from sivi_numpyro.terms.matrices import Blocks, BySite, Sparse, rows_by_level
 from sivi_numpyro.terms.multiplier import Multiplier
 from sivi_numpyro.terms.process import Process
 from sivi_numpyro.terms.remainder import Remainder
@@ -31,12 +31,11 @@ from sivi_numpyro.validation import require_positive
 _BUDGET, _MIN_RANK = 1500, 30
 # With more levels than this, they share one sd.
 _MAX_SDS = 8
-# Beside a lattice the basis need only carry the long range. A smooth one carries it further into gaps.
+# Beside a lattice the basis need only carry the long range. A smooth one carries it further into gaps,
+# and is the default there.
 _RANK_BESIDE_LATTICE, _BUDGET_BESIDE_LATTICE, _SMOOTHNESS_BESIDE_LATTICE = 100, 400, 1.5
 # A lattice that nobody asked for has at most this many nodes for each dense coefficient's column to fill.
 _MOST_LINKS = 8 * 10**6
-# Beside a nugget, draws are kept at each site up to this many. More would outweigh the rest of a fit.
-_MOST_KEPT_SITES = 5000
 # A design of fewer entries is quick as it is, and a basis at more sites would outweigh a batch of rows.
 _FEWEST_ENTRIES_BY_SITE, _MOST_SHARED_SITES = 500_000, 8192
 
@@ -110,9 +109,7 @@ class Field(Term):
     def revised(self, terms: Sequence[Term], training: Training) -> Term:
         if (fine := self._with_lattice(terms, training)) is not None:
             return fine
-        # A nugget is the static field's remainder with a free variance. The data could not tell two apart.
-        has_nugget = not self.label and any(term.is_site_noise for term in terms)
-        if self.surface.basis.rank < len(self.surface.sites) and not has_nugget:
+        if self.surface.basis.rank < len(self.surface.sites):
             self._add_remainder(fine_choice.dense_coefficients(terms))
         return self
 
@@ -131,25 +128,20 @@ class Field(Term):
 
     def sample(self) -> tuple[Scales, Any]:
         """Sample the hyperparameters of the surface, and the correlation over time if there is one."""
-        return self.surface.sample(), self.dynamics.sample() if self.dynamics else None
+        scales = self.surface.sample(math.prod(self.copies))
+        return scales, self.dynamics.sample() if self.dynamics else None
 
     def basis_prior(self, scales: Scales, correlation: Any) -> Prior:
         sds = jnp.repeat(scales.sds, self.copies[1])[:, None] if len(scales.sds) > 1 else scales.sds
         index = np.tile(np.arange(self.copies[1]), self.copies[0])
         chain = self.dynamics.chain(correlation, index) if self.dynamics else None
-        return Prior(sds * scales.relative, whiten=scales.whiten, chain=chain)
+        return Prior(sds * scales.relative, whiten=scales.whiten, chain=chain, regression=scales.regression)
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> FieldEffect:
-        effect = self.on_basis(draws)
-        if self.surface.basis.rank == len(self.surface.sites):
-            return effect
-        if self.remainder is not None and self.remainder.blocks:
-            return self.with_remainder(effect, draws[self.site], *self.remainder.fitted(draws))
-        # A nugget's draws at the fitted sites go with the model's own field there, and not the kriged one.
-        count = len(self.surface.sites)
-        keys = np.arange(count if self.remainder is None and count <= _MOST_KEPT_SITES else 0)
-        nothing = np.zeros((len(keys), len(draws[self.site])), np.float32)
-        return self.with_remainder(self.without_remainder(effect), draws[self.site], keys, nothing)
+        if self.remainder is None or not self.remainder.blocks:
+            return self.without_remainder(self.on_basis(draws))
+        sds = np.array([sd.values(draws) / sd.unit for sd in self.surface.sds])
+        return self.with_remainder(draws, sds, *self.remainder.fitted(draws))
 
     def on_basis(self, draws: Mapping[str, np.ndarray]) -> FieldEffect:
         """The fitted field, with nothing known of what its basis leaves out."""
@@ -166,34 +158,58 @@ class Field(Term):
             surface=kriged,
             weights=Draws(f"field_weight{tag}", self.walk * weights, axes | {f"basis_function{tag}": None}),
             by=self.by,
-            process=self.dynamics.fitted(draws) if self.dynamics else Process(),
+            process=self._process(draws),
         )
 
     def with_remainder(
-        self, effect: FieldEffect, coefficients: np.ndarray, keys: np.ndarray, values: np.ndarray
+        self, draws: Mapping[str, np.ndarray], sds: np.ndarray, keys: np.ndarray, values: np.ndarray
     ) -> FieldEffect:
-        """Add draws `values` (u, S) of the remainder at `keys` (u,), given the basis's `coefficients`.
+        """The fitted field, from its `sds` (levels or 1, S) and the remainder's `values` (u, S) at `keys`.
 
-        Prediction krigs at the fitted range and the model does not, so what is kept is the model's whole
-        field at each site, less the kriged one.
+        Prediction krigs from the projection of the whole field, remainder included, on the basis. At each
+        fitted site it keeps the model's field less the kriged one, and so gives back the model's draws there.
         """
-        if not len(keys):
-            return effect
         points, count = self.surface.sites.points, math.prod(self.copies)
         used, site = np.unique(keys // count, return_inverse=True)
-        basis, features = self.surface.at(points[used]), effect.surface.features(points[used])
-        shape = (len(coefficients), count, -1)
-        unit = np.float32(self.surface.unit * self.walk)
-        coefficients, weights = coefficients.reshape(shape), effect.weights.values.reshape(shape)
+        basis, copy_of = self.surface.at(points[used]), keys % count
+        by_copy = rows_by_level(copy_of)
+        coefficients = draws[self.site].reshape(len(draws[self.site]), count, -1)
+        whole = coefficients + self._projected_prior(draws, sds, np.bincount(copy_of, minlength=count))
+        for copy, at in by_copy:
+            whole[:, copy] += values[at].T @ basis[site[at]] / len(points)
+        effect = self.on_basis({**draws, self.site: whole})
+        if not len(keys):
+            return effect
+        features, unit = effect.surface.features(points[used]), np.float32(self.surface.unit * self.walk)
+        weights = effect.weights.values.reshape(len(whole), count, -1)
         values *= unit
-        for copy in np.unique(keys % count):
-            at = keys % count == copy
+        for copy, at in by_copy:
             both = np.hstack([unit * coefficients[:, copy], -weights[:, copy]], dtype=np.float32)
             values[at] += np.hstack([basis[site[at]], features[site[at]]], dtype=np.float32) @ both.T
-        return replace(effect, at_sites=AtSites.of(points[used], count, site * count + keys % count, values))
+        return replace(effect, at_sites=AtSites.of(points[used], count, site * count + copy_of, values))
+
+    def _projected_prior(
+        self, draws: Mapping[str, np.ndarray], sds: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        """The projection (S, copies, width) of the remainder at the sites with no draws, from its prior.
+
+        Each copy has draws at `known` (copies,) of the sites.
+        """
+        (levels, times), count, size = self.copies, len(self.surface.sites), sds.shape[1]
+        shape = (times, levels, self.surface.width, size)
+        normals = own_random((0,), self.site + self.name).standard_normal(shape, np.float32)
+        path = self._process(draws).path(normals)
+        path *= np.sqrt((count - known) / count**2).reshape(levels, times).T[..., None, None]
+        path *= sds[:, None] * np.sqrt(self.surface.left_out(draws))
+        return path.transpose(3, 1, 0, 2).reshape(size, levels * times, -1)
+
+    def _process(self, draws: Mapping[str, np.ndarray]) -> Process:
+        return self.dynamics.fitted(draws) if self.dynamics else Process()
 
     def without_remainder(self, effect: FieldEffect) -> FieldEffect:
-        """Where other parts stand in for it among the data, only its excess away from them is drawn."""
+        """Other parts of the model hold the mean left-out variance v0, so a new site adds max(v - v0, 0)."""
+        if self.surface.basis.rank == len(self.surface.sites):
+            return effect
         sites = self.surface.sites
         sample = sites.points[np.random.default_rng(0).permutation(sites.of_row)[:4000]]
         share = float(left_out_share(effect.surface.features(sample)).mean())
@@ -245,12 +261,23 @@ class Field(Term):
             self.site, keys, self.level, self.multiplier, hazard, self.dynamics, dense, self.training
         )
         self.further = self.remainder.blocks
+        if not self.further:
+            self.surface.drop_noise()
         if self.remainder.is_approximate:
             fate = "is taken to be independent between rows" if self.further else "is not in the model"
             self.notes = [
                 *self.notes,
                 f"{self.name} has too many sites for a latent at each, so what its basis leaves out {fate}.",
             ]
+
+    def _has_one_scale(self) -> bool:
+        """Whether the user fixed its range, or gave priors to it as a whole and none to a second scale."""
+        surface, suffix = self.surface, f"({self.label})" if self.label else ""
+        if any(row + suffix in self.training.priors for row in ("fine_range", "fine_sd")):
+            return False
+        return surface.fixed is not None or any(
+            one.given is not None for one in (surface.range, *surface.sds)
+        )
 
     def _with_lattice(self, terms: Sequence[Term], training: Training) -> Term | None:
         """A `FineField`, if asked for, or if the basis would prove too coarse and one is affordable."""
@@ -268,13 +295,14 @@ class Field(Term):
             # A basis with a function for each site of a time or level can draw all the detail that it shows.
             most_sites = np.bincount(self.copy[np.unique(seen.of_row, return_index=True)[1]]).max()
             may_help = is_default_rank and surface.basis.rank < most_sites and dense <= fine_choice.MOST_DENSE
+            may_help = may_help and not self._has_one_scale()
             if not (may_help and training.y.any() and fine_choice.neighbour_correlation(residuals(), seen)):
                 return None
         elif not resolution:
             return None
         smoothness = surface.basis.smoothness
         if is_default_rank and not surface.anisotropy:
-            surface.coarsen(rank, max(smoothness, _SMOOTHNESS_BESIDE_LATTICE))
+            surface.coarsen(rank, surface.stated_smoothness or _SMOOTHNESS_BESIDE_LATTICE)
             self._take_design()
         half = fine_choice.half_distance(residuals(), seen) if training.y.any() else 2.5 * resolution
         limit = (MAX_NODES if resolution else min(fine_choice.MOST_NODES, _MOST_LINKS // dense)) // count
@@ -286,4 +314,5 @@ class Field(Term):
             )
         if sites.coast:
             lattice = lattice.within(sites.coast.water.shape, sites.extent)
+        surface.drop_noise()
         return FineField(self, lattice, 4 * max(half, lattice.spacing), smoothness < 1, training)

@@ -156,21 +156,23 @@ class FieldEffect(Effect):
             assert known is not None
             return known[units[side, rows]]
 
-        @cache
-        def weights() -> tuple[np.ndarray, ...]:
-            keys = np.column_stack([site_keys(points), level])
-            return keys, *self._loadings(points)
-
         def prior(rows: np.ndarray, at: np.ndarray) -> np.ndarray:
-            keys, shared, own = (array[rows] for array in weights())
+            shared, own = (array[rows] for array in self._loadings(points))
+            keys, waters = (
+                np.column_stack([site_keys(points[rows]), level[rows]]),
+                surface.waters(points[rows]),
+            )
             normals = np.empty((len(rows), count), np.float32)
             for copy, some in _copies(level[rows], at):
 
                 def noise(position: float, keys: np.ndarray = keys[some]) -> np.ndarray:
                     return pooled_normals(seed, f"{surface.sd.variable} at {position}", keys, count)
 
-                normals[some] = own[some] * process.state(copy[1], noise)
-                normals[some] += shared[some] @ self._shared_at(*copy, seed)
+                drawn = own[some] * process.state(copy[1], noise)
+                for water in np.unique(waters[some]):
+                    common, here = self._shared_at(*copy, water, seed), waters[some] == water
+                    drawn[here] += shared[some][here, : len(common)] @ common
+                normals[some] = drawn
             return normals
 
         return process.given(positions, neighbours, closeness, fitted, variance, prior)
@@ -191,8 +193,21 @@ class FieldEffect(Effect):
 
     @cached_property
     def _loadings(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        shared, stretch, features = self.surface.shared, self.surface.stretch, self._features
-        return remembering(lambda points: shared.loadings(points @ stretch, features(points)))
+        """As `SharedLeftOut.loadings`, with each point's in its own water and padded to `DIRECTIONS`."""
+        surface, features_at = self.surface, self._features
+
+        def loadings(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            shared, own = (np.zeros((len(points), width), np.float32) for width in (DIRECTIONS, 1))
+            waters, features = surface.waters(points), features_at(points)
+            for water in np.unique(waters):
+                here = waters == water
+                found, own[here] = surface.shared(water).loadings(
+                    points[here] @ surface.stretch, features[here]
+                )
+                shared[here, : found.shape[1]] = found
+            return shared, own
+
+        return remembering(loadings)
 
     @cached_property
     def _nodes(self) -> KDTree:
@@ -226,14 +241,16 @@ class FieldEffect(Effect):
         return weights_at
 
     @cached_property
-    def _shared_at(self) -> Callable[[int, float, Seed], np.ndarray]:
-        """The normals (DIRECTIONS, S) that all sites share at one level and time."""
+    def _shared_at(self) -> Callable[[int, float, int, Seed], np.ndarray]:
+        """The normals (directions, S) that the sites of one water share at one level and time."""
 
         @lru_cache(maxsize=32)
-        def shared_at(level: int, position: float, seed: Seed) -> np.ndarray:
+        def shared_at(level: int, position: float, water: int, seed: Seed) -> np.ndarray:
+            keys = water * DIRECTIONS + np.arange(self.surface.shared(water).overlap.shape[1])
+
             def noise(at: float) -> np.ndarray:
                 name = f"{self.surface.sd.variable} shared at {at} by {level}"
-                return pooled_normals(seed, name, np.arange(DIRECTIONS), len(self.weights.values))
+                return pooled_normals(seed, name, keys, len(self.weights.values))
 
             return self.process.state(position, noise)
 

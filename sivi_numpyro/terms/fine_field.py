@@ -60,16 +60,20 @@ class FineField(Term):
         self.basis -= self.levels
         self.information = np.broadcast_to(np.einsum("ij,ij->j", self.basis, self.basis), smooth.shape)
         suffix = f"({smooth.label})" * bool(smooth.label)
+        surface.call_broad(training)
         self.range = training.hyperparameter(
             f"fine_range{suffix}", f"fine_range{surface.tag}", "log", (0.0, 1.0), typical_range
         )
         self.sd = training.sd(f"fine_sd{suffix}", f"fine_sd{surface.tag}", training.unit / surface.unit)
         self.spacing = f"{lattice.spacing:.3g}" + " km" * (len(sites.centre) == 3)
+        form = "a first-order autoregression" if rough else "of smoothness 1"
         self.notes = [
             *smooth.notes,
-            f"{smooth.name} has a fine-scale part of {self.shape[0]:,} nodes, {self.spacing} apart, beside a "
-            f"basis of rank {surface.basis.rank}. Its option resolution sets that distance, and "
-            "resolution=False turns the part off.",
+            f"{smooth.name} has two scales. Its broad part (broad_range, broad_sd) has a basis of rank "
+            f"{surface.basis.rank} and a smoothness of {surface.basis.smoothness:g}. To that it adds an "
+            f"isotropic fine-scale part of {self.shape[0]:,} nodes, {self.spacing} apart (fine_range, "
+            f"fine_sd), which is {form}. Its option resolution sets that distance, and resolution=False "
+            "keeps the field to one scale.",
         ]
 
     def prior(self) -> Levelled:

@@ -1,7 +1,8 @@
 """Joint draws of the part of a surface that its basis leaves out.
 
 Among the data that part is small and of short range. Over a gap it is large and smooth, and drawing it at
-each site on its own would make a total too narrow. So its leading directions are shared.
+each site on its own would make a total too narrow. So its leading directions are shared. Separate
+waters are independent, and each has directions of its own.
 """
 
 from dataclasses import dataclass
@@ -32,7 +33,8 @@ class SharedLeftOut:
         covariance = (
             correlations(anchors, anchors, kriging.range / 2, kriging.smoothness) - features @ features.T
         )
-        values, vectors = linalg.eigh(covariance, subset_by_index=(_ANCHORS - DIRECTIONS, _ANCHORS - 1))
+        leading = max(len(anchors) - DIRECTIONS, 0), len(anchors) - 1
+        values, vectors = linalg.eigh(covariance, subset_by_index=leading)
         # Signs are fixed, so that a saved fit draws the same with any LAPACK.
         whitening = (
             vectors * np.sign(vectors[0]) * np.where(values > 1e-4, abs(values) + 1e-30, np.inf) ** -0.5
@@ -40,7 +42,7 @@ class SharedLeftOut:
         return cls(Kriging(anchors, whitening, kriging.range, kriging.smoothness), features.T @ whitening)
 
     def loadings(self, points: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Weights (n, DIRECTIONS) of the shared normals and (n, 1) of a site's own, whose squares sum to 1.
+        """Weights (n, directions) of the shared normals and (n, 1) of a site's own, whose squares sum to 1.
 
         The basis has `features` (n, rank) at `points` (n, d).
         """
@@ -57,11 +59,11 @@ def around(landmarks: np.ndarray) -> np.ndarray:
     return first + random.uniform(-0.15, 1.15, (len(first), 1)) * (second - first)
 
 
-def around_by_water(landmarks: np.ndarray, coast: Coast) -> np.ndarray:
-    """The same for unfolded `landmarks`, and then points that fill the waters that have none."""
-    nodes = coast(coast.lattice.points)
-    points = np.vstack([coast(around(coast.folded(landmarks))), nodes[coast.is_apart(nodes, landmarks)]])
-    # Every separate water takes an anchor, and there may be hundreds of ponds.
-    water = coast.waters(points)
-    largest = np.argsort(-np.bincount(water), kind="stable")[: _ANCHORS // 10]
-    return points[np.resize(kept := np.flatnonzero(np.isin(water, largest)), max(len(kept), _ANCHORS))]
+def within_water(landmarks: np.ndarray, coast: Coast, water: int) -> np.ndarray:
+    """Unfolded points (n, d) that fill one `water`; or lie around its `landmarks`, if it has most."""
+    is_own = coast.waters(landmarks) == water
+    if is_own.mean() > 0.5:
+        points = coast(around(coast.folded(landmarks[is_own])))
+    else:
+        points = np.pad(coast.places, ((0, 0), (0, 2)))
+    return points[coast.waters(points) == water]

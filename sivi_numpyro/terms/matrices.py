@@ -76,6 +76,13 @@ def indicators(level: np.ndarray) -> Sparse:
     return Sparse(np.maximum(level, 0)[:, None], (level[:, None] >= 0) * 1.0)
 
 
+def rows_by_level(level: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Each distinct value of `level` (n,) and the rows that have it, in one sort however many they are."""
+    order = np.argsort(level, kind="stable")
+    values, starts = np.unique(level[order], return_index=True)
+    return list(zip(values.tolist(), np.split(order, starts)[1:], strict=True))
+
+
 def dot(matrix: Any, vector: Any) -> Array:
     # Accelerators multiply in reduced precision unless told otherwise.
     return jnp.dot(matrix, vector, precision="highest")
@@ -91,7 +98,11 @@ def multiply(design: Matrix, coefficients: Array) -> Array:
         return dot(design, coefficients)
     count, width = coefficients.shape
     if isinstance(design, Tiles):
-        chosen = dot(design.level[:: design.rows, None] == jnp.arange(count), coefficients)
+        level = design.level[:: design.rows]
+        # A product picks a few levels sooner than a gather, but grows with the square of their number.
+        chosen = (
+            dot(level[:, None] == jnp.arange(count), coefficients) if count <= 500 else coefficients[level]
+        )
         tiles = design.values.reshape(-1, design.rows, width)
         return jnp.einsum("trk,tk->tr", tiles, chosen, precision="highest").ravel()
     if 2 * count < width:
@@ -108,8 +119,7 @@ def multiply_draws(design: Matrix, draws: np.ndarray) -> np.ndarray:
         return (operator @ draws.T.astype(operator.dtype)).T
     draws = draws.reshape(len(draws), -1, design.values.shape[1]).astype(design.values.dtype)
     parts = np.empty((len(design.level), len(draws)), draws.dtype)
-    for level in np.unique(design.level):
-        rows = design.level == level
+    for level, rows in rows_by_level(design.level):
         parts[rows] = design.values[rows] @ draws[:, level].T
     return parts.T
 

@@ -79,6 +79,17 @@ class Process:
         terms = (value(*key) if weight is None else weight * value(*key) for key, weight in weights.items())
         return reduce(np.add, terms) if weights else 0 * noise(position)
 
+    def path(self, normals: np.ndarray) -> np.ndarray:
+        """Turn standard `normals` (T, ..., S), in place, into states of unit scale at the fitted times."""
+        if self.kind == "iid":
+            return normals
+        states, positions = normals, self.positions
+        states[0] *= np.sqrt(self.variance(positions[:1]))
+        for k, gap in enumerate(np.diff(positions), start=1):
+            kept, added = self._transition(gap)
+            states[k] = self._sign(gap) * kept * states[k - 1] + np.sqrt(added) * normals[k]
+        return states
+
     def given(
         self,
         positions: np.ndarray,
@@ -177,9 +188,12 @@ class Process:
     def _sum(self, time: float, is_fitted: bool) -> _Sum:
         """The state at `time`, with None for a weight of 1.
 
-        The way there goes by doubling strides and then by halving, through times that do not depend on it.
+        Lévy's construction: draw the path at strides of 2^k, then bisect, so that a time's draw does not
+        depend on which others are asked for.
         """
-        known = self.positions.tolist() if is_fitted else []
+        # In a Markov chain only the fitted times on either side matter.
+        index = int(np.searchsorted(self.positions, time))
+        known = self.positions[max(index - 1, 0) : index + 1].tolist() if is_fitted else []
         if time in known or self.kind == "iid":
             return {(time in known, time): None}
         assert self.clock is not None

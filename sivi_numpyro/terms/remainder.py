@@ -1,10 +1,9 @@
 """The part of a field that its basis leaves out, in the model.
 
-This is the modified predictive process (Finley, Sang, Banerjee and Gelfand, 2009). Each site has a value of
-its own, with the variance that the basis misses there, under the field's dynamics in time. It has no
-parameter of its own. Values that several rows share are latents. One that belongs to a single row is
-integrated out of that row's likelihood, which is the same model at less cost, or left to the family's
-dispersion.
+Each site has a normal value of its own, with the variance that the basis misses there, under the field's
+dynamics in time, as in the modified predictive process (Finley, Sang, Banerjee and Gelfand, 2009). It has no
+parameter of its own, and is the same in every family. Values that several rows share are latents. One that
+belongs to a single row is integrated out of that row's likelihood, which is the same model at less cost.
 """
 
 from collections.abc import Mapping
@@ -14,18 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.base import Family
 from sivi_numpyro.terms.base import Block, Prior, Training
 from sivi_numpyro.terms.dynamics import Dynamics
 from sivi_numpyro.terms.matrices import Noise, Sparse
 
 # Each latent is linked to every dense coefficient. Past this many links, they would be most of a fit's cost.
 MOST_LINKS = 10**7
-
-
-def _absorbs_noise(family: Family) -> bool:
-    """Whether it has a dispersion, and no closed form under noise, in which the two would simply add."""
-    return family.has_dispersion and type(family).noisy_log_density is Family.noisy_log_density
 
 
 class Remainder:
@@ -66,12 +59,7 @@ class Remainder:
         self.is_approximate = len(np.unique(keys[is_latent])) * dense > MOST_LINKS
         is_latent = is_latent & (not self.is_approximate)
         self.units, first, unit = np.unique(keys[is_latent], return_index=True, return_inverse=True)
-        # Noise that is new in every row is told from a family's dispersion only by its shape. The field would
-        # give up its range to fit that shape, so the dispersion stands in for it.
-        # It cannot stand in for noise that grows with time or with a multiplier.
-        is_even = np.ptp(multiplier) == 0 and not (dynamics and dynamics.kind == "rw")
-        is_absorbed = is_even and not is_latent.any() and _absorbs_noise(training.family)
-        self.noisy = np.flatnonzero(is_used & ~is_latent & (training.integrates and not is_absorbed))
+        self.noisy = np.flatnonzero(is_used & ~is_latent & training.integrates)
 
         self.blocks = []
         if len(self.units):

@@ -16,7 +16,6 @@ from sivi_numpyro.terms.matrices import Sparse
 from sivi_numpyro.terms.multiplier import Multiplier
 from sivi_numpyro.terms.states import StatesEffect
 
-MAX_TIMES = 10_000
 MAX_STATES = 100_000
 
 
@@ -30,7 +29,7 @@ class Series(Term):
 
     def __init__(self, call: Call, training: Training) -> None:
         self.name, self.unit, self.number = str(call), training.unit, training.number("series")
-        clock, table = Clock.learn(call.arguments[0], training, MAX_TIMES), training.table
+        clock, table = Clock.learn(call.arguments[0], training), training.table
         self.by, label, per, notes = None, clock.time.name, 1.0, []
         state, multiplier, self.copies = clock.index(table), np.ones(len(table)), 1
         if "by" in call.options:

@@ -1,27 +1,22 @@
 """A Matérn surface on a basis: the part that every kind of `field(...)` shares, before and after the fit."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpy.polynomial.chebyshev import chebfit, chebpts1, chebval, chebvander
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coordinates, flattened
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.spatial.bases.eigenbasis import (
-    LOG_RANGE_BOUNDS,
-    MAX_RANK,
-    Eigenbasis,
-    Kriging,
-    default_rank,
-)
-from sivi_numpyro.spatial.chebyshev import chebyshev
+from sivi_numpyro.spatial.bases.base import row_chunks
+from sivi_numpyro.spatial.bases.covariance import LOG_RANGE_PRIOR, Covariance, hazard
+from sivi_numpyro.spatial.bases.eigenbasis import MAX_RANK, Eigenbasis, Kriging, default_rank
 from sivi_numpyro.spatial.coast import Coast, from_map
 from sivi_numpyro.spatial.correlation import matern_correlation
 from sivi_numpyro.terms.anisotropy import Anisotropy
@@ -29,14 +24,14 @@ from sivi_numpyro.terms.base import Training
 from sivi_numpyro.terms.chain import Whiten
 from sivi_numpyro.terms.domain import afloat
 from sivi_numpyro.terms.effect import Doubt, Draws, Rows
-from sivi_numpyro.terms.left_out import SharedLeftOut, around, around_by_water
+from sivi_numpyro.terms.left_out import SharedLeftOut, around, within_water
 from sivi_numpyro.terms.matrices import dot
+from sivi_numpyro.terms.priors import Hyperparameter
 from sivi_numpyro.validation import float_dtype, require_count, require_positive
 
 OPTIONS = ("rank", "range", "smoothness", "anisotropic")
-LOG_RANGE_PRIOR = (math.log(0.2), 1.2)
 
-_RANK_STEP = 40
+_SMOOTHNESS, _RANK_STEP = 0.5, 40
 # Fills spare columns. Exact zeros would show in the Hessian's pattern, and so in the compiled shapes.
 _PADDING = 1e-12
 # Draws whose log ranges differ by less than this share a covariance in simulation.
@@ -60,19 +55,20 @@ class Scales(NamedTuple):
 
     Attributes:
         sds: The field's, shape (L,): one for each label.
-        relative: The sd of each coefficient of a field with sd 1, shape (width,).
+        relative: The sd of each coefficient given the earlier ones, in a field with sd 1; shape (width,).
         rate: How much the basis misses; see `Surface.hazard`.
-        whiten: That of a `Prior` on coefficients whose last axis runs over the basis.
+        whiten, regression: Those of a `Prior` on coefficients whose last axis runs over the basis.
     """
 
     sds: Array
     relative: Array
     rate: Any
-    whiten: Whiten | None
+    whiten: Whiten
+    regression: Callable[[Array], Array]
 
 
 class Surface:
-    """Coefficients delta_j ~ Normal(0, sd^2 v_j(range)) of an `Eigenbasis`.
+    """The coefficients of an `Eigenbasis`, delta ~ Normal(0, sd^2 `Covariance`(range)).
 
     Args:
         label: Tells its rows of the summary apart, as in `range(year)`. The static field has none.
@@ -85,9 +81,11 @@ class Surface:
         values: The basis at the training rows, times the multiplier, shape (n, width).
             Columns past its rank are padding.
         hazard: Shape (sites,). The basis misses the share `1 - exp(-hazard * rate)` of the variance at a
-            site. The rate is 1 at the basis's reference range, and makes the mean share right at others.
+            site. That is exact at the basis's reference range, and the rate makes the mean right at others.
         tag: Ends the names of its variables.
     """
+
+    basis: Eigenbasis
 
     def __init__(
         self,
@@ -105,9 +103,10 @@ class Surface:
         self.coordinates, self.unit = training.coordinates, training.unit / per
         self.tag, suffix = (f"_{training.number('field') + 1}", f"({label})") if label else ("", "")
         rank = call.setting("rank", training.options["rank"])
-        smoothness = call.setting("smoothness", training.options["smoothness"])
+        self.stated_smoothness = call.setting("smoothness", training.options["smoothness"])
+        smoothness = self.stated_smoothness or _SMOOTHNESS
         self.fixed_range = call.setting("range", None if label else training.options["range"])
-        self.range_name, extent = f"range{suffix}", self.sites.extent
+        self.range_name, self.prefix, extent = f"range{suffix}", "", self.sites.extent
         if self.fixed_range is None:
             self.range = training.hyperparameter(
                 self.range_name, f"range{self.tag}", "log", LOG_RANGE_PRIOR, extent
@@ -126,58 +125,97 @@ class Surface:
         if call.setting("anisotropic"):
             self.anisotropy = Anisotropy(training, smoothness, suffix, self.tag, multiplier, batch)
             sites = replace(sites, points=sites.points @ self.anisotropy.first_stretch)
-        fixed = None if self.fixed_range is None else self.fixed_range / extent
-        basis = Eigenbasis.build(sites, rank or min(default_rank(len(sites)), max_rank), smoothness, fixed)
+        self.fixed = None if self.fixed_range is None else self.fixed_range / extent
+        basis = Eigenbasis.build(
+            sites, rank or min(default_rank(len(sites)), max_rank), smoothness, self.fixed
+        )
         spare = 0
         if training.padded and not rank and not self.anisotropy:
             widest = default_rank(training.reference_sites)
-            spare = max(min(widest + -widest % _RANK_STEP, max_rank, 300) - basis.rank, 0)
+            # So low a limit means many copies, and each would carry the padding.
+            if max_rank >= _RANK_STEP:
+                widest += -widest % _RANK_STEP
+            spare = max(min(widest, max_rank, 300) - basis.rank, 0)
         self.multiplier = np.reshape(multiplier, (-1, 1))
-        self._take(basis, fixed, spare)
-        if self.anisotropy:
-            self.anisotropy.linearise(self.basis, fixed)
+        self._take(basis, spare)
 
-    def at(self, points: np.ndarray) -> np.ndarray:
+    def at(self, points: np.ndarray, dtype: type | None = None) -> np.ndarray:
         """The basis (n, width) at `points` (n, d), which are in the frame of `sites`."""
         points = points @ self.anisotropy.first_stretch if self.anisotropy else points
-        spare = (0, 0), (0, self.spectrum.shape[1] - self.basis.rank)
-        return np.pad(self.basis(points, float_dtype().type), spare, constant_values=_PADDING)
+        spare = (0, 0), (0, self.width - self.basis.rank)
+        return np.pad(self.basis(points, dtype or float_dtype().type), spare, constant_values=_PADDING)
 
     def coarsen(self, rank: int, smoothness: float) -> None:
         """Give an isotropic field a basis of this rank and smoothness in place of its own."""
-        fixed = None if self.fixed_range is None else self.fixed_range / self.sites.extent
-        self._take(Eigenbasis.build(self.sites, rank, smoothness, fixed), fixed, 0)
+        self._take(Eigenbasis.build(self.sites, rank, smoothness, self.fixed), 0)
 
-    def _take(self, basis: Eigenbasis, fixed: float | None, spare: int) -> None:
-        self.basis, spectrum = basis, basis.spectrum() if fixed is None else basis.log_sds(fixed)[None]
-        self.spectrum = np.pad(spectrum, ((0, 0), (0, spare)))
-        at_sites = self.at(self.sites.points)
-        self.hazard = _hazard(np.square(at_sites[:, : basis.rank], dtype=float) @ basis.eigenvalues)
-        nodes = chebpts1(len(spectrum))
-        rates = _hazard(np.exp(2 * chebval(nodes, spectrum)).sum(axis=0)) / _hazard(basis.eigenvalues.sum())
-        self.log_rate = chebfit(nodes, np.log(rates), len(nodes) - 1)[:, None]
+    def call_broad(self, training: Training) -> None:
+        """Beside a second scale, its range and sds are not the field's, and take names of their own."""
+
+        def renamed(one: Hyperparameter) -> Hyperparameter:
+            name, variable = (f"broad_{text.removeprefix('field_')}" for text in (one.name, one.variable))
+            return replace(one, name=name, variable=variable, given=training.claim(name) or one.given)
+
+        self.sds, self.prefix = [renamed(sd) for sd in self.sds], "broad_"
+        if self.fixed_range is None:
+            self.range = renamed(self.range)
+
+    def drop_noise(self) -> None:
+        """Give the coefficients their whole covariance, in a model that lacks what they leave out."""
+        self.basis = replace(self.basis, noisy_sites=0)
+
+    def _take(self, basis: Eigenbasis, spare: int) -> None:
+        self.basis, self.width, points = basis, basis.rank + spare, self.sites.points
+        at_sites, self.hazard = np.empty((len(points), self.width), float_dtype()), np.empty(len(points))
+        variances = np.diag(basis.prior(basis.reference_range))
+        # At the reference range so little is left out that float32 would lose it.
+        for some in row_chunks(len(points), self.width, 1 << 21):
+            at_sites[some] = exact = self.at(points[some], np.float64)
+            self.hazard[some] = hazard(np.square(exact[:, : basis.rank]) @ variances)
+        self.hazard /= hazard(variances.sum())
         self.values = at_sites[self.sites.of_row]
         self.values *= self.multiplier
         self.values[:, basis.rank :] = _PADDING
 
-    def sample(self) -> Scales:
-        """Sample the hyperparameters."""
-        series, origin = np.hstack([self.spectrum, self.log_rate]), None
-        logs = series[0]
-        if self.fixed_range is None:
-            logs = chebyshev(series, jnp.log(self.range.sample()), LOG_RANGE_BOUNDS)
+    @cached_property
+    def covariance(self) -> Covariance:
+        """Tabulated on first use, when the basis is final."""
+        if self.anisotropy:
+            self.anisotropy.linearise(self.basis, self.fixed)
+        return Covariance.of(self.basis, self.width, self.fixed)
+
+    def sample(self, copies: int) -> Scales:
+        """Sample the hyperparameters, for so many copies of the surface."""
+        log_range = jnp.log(self.range.sample()) if self.fixed is None else np.zeros(())
+        (relative, rate, regression), origin = self.covariance.at(log_range, copies), None
+        if self.fixed is None:
             # The data fix a typical coefficient's size far better than the sd, which trades with the range.
-            origin = -dot(logs[:-1] - self.usual_log_sds(), self._shares())
-        sds, values = jnp.array([sd.sample(origin) for sd in self.sds]), jnp.exp(logs)
-        return Scales(sds, values[:-1], values[-1], self.anisotropy.sample() if self.anisotropy else None)
+            origin = -dot(jnp.log(relative) - self.usual_log_sds(), self._shares())
+            if self.basis.noisy_sites > self.basis.rank:
+                # They fix the size of the noise about as well.
+                usual = -np.expm1(-np.exp(self.covariance.logs([LOG_RANGE_PRIOR[0]])[1]))
+                origin = origin / 2 - jnp.log(-jnp.expm1(-rate) / usual)[0] / 4
+        sds = jnp.array([sd.sample(origin) for sd in self.sds])
+        turn = self.anisotropy.sample() if self.anisotropy else None
+
+        def whiten(x: Array) -> tuple[Array, Any]:
+            white = x - regression(x)
+            return turn(white) if turn else (white, 0.0)
+
+        return Scales(sds, relative, rate, whiten, regression)
+
+    def left_out(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Draws (S,), or one value (1,), of the mean share of the variance that the coefficients lack."""
+        ranges = self.range.values(draws) / self.sites.extent if self.fixed is None else np.ones(1)
+        return -np.expm1(-np.exp(self.covariance.logs(np.log(ranges))[1]))
 
     def usual_log_sds(self) -> np.ndarray:
         """Those at the median of the range's prior, shape (width,)."""
-        return chebval(np.interp(LOG_RANGE_PRIOR[0], LOG_RANGE_BOUNDS, (-1, 1)), self.spectrum)
+        return self.covariance.logs(LOG_RANGE_PRIOR[0])[0]
 
     def _shares(self) -> np.ndarray:
         """Weights (width,) for an average over the basis, which favour the leading functions."""
-        order = np.arange(self.spectrum.shape[1])
+        order = np.arange(self.width)
         weights = (order < self.basis.rank) / (order + 10)
         return weights / weights.sum()
 
@@ -189,7 +227,7 @@ class Surface:
         if len(sds) > 1:
             names = [one.rows[0] for one in sds]
             sd = Draws(
-                f"field_sd{self.tag}",
+                f"{self.prefix or 'field_'}sd{self.tag}",
                 np.column_stack([one.values for one in sds]),
                 {f"field{self.tag}": names},
                 names,
@@ -197,9 +235,8 @@ class Surface:
         if self.fixed_range is None:
             ranges = self.range.reported(draws)
         else:
-            ranges = Draws(
-                f"range{self.tag}", np.full(len(sd.values), float(self.fixed_range)), rows=[self.range_name]
-            )
+            fixed = np.full(len(sd.values), float(self.fixed_range))
+            ranges = Draws(f"{self.prefix}range{self.tag}", fixed, rows=[self.prefix + self.range_name])
         stretch = np.eye(sites.points.shape[1])
         shape: list[Draws] = []
         if self.anisotropy:
@@ -220,11 +257,6 @@ class Surface:
         return kriged, values[..., : basis.rank] @ (self.unit * to_weights).astype(values.dtype)
 
 
-def _hazard(held: np.ndarray) -> np.ndarray:
-    """Minus the log of the share of the variance that the basis holds."""
-    return -np.log(np.clip(held, 1e-12, 1 - 1e-6))
-
-
 @dataclass(frozen=True, eq=False)
 class Kriged:
     """A fitted surface, less its weights.
@@ -232,7 +264,7 @@ class Kriged:
     Attributes:
         centre, extent, stretch: A site's point is `(coordinates - centre) / extent @ stretch`.
         training_share: The share of the surface's variance that other parts of the model stand in for. It
-            is zero unless the model lacks the part that the basis leaves out.
+            is zero unless the model lacks the part that the basis leaves out, as it does beside a lattice.
         sd: Shape (S,), or (S, levels).
         shape: The ratio and angle of its anisotropy, if it has any.
         coast: With a domain, it unfolds a site's point before the stretch.
@@ -320,10 +352,18 @@ class Kriged:
         reason = f"{site} lies far outside the survey; check the units and order of the coordinates"
         return [Doubt(np.linalg.norm(outside, axis=1) > 0.5, reason)]
 
+    def waters(self, points: np.ndarray) -> np.ndarray:
+        """The separate water (n,) in which each of `points` (n, d) lies; 0 without a domain."""
+        return self.coast.waters(points) if self.coast else np.zeros(len(points), int)
+
     @cached_property
-    def shared(self) -> SharedLeftOut:
+    def shared(self) -> Callable[[int], SharedLeftOut]:
+        """That of one of the `waters`, found when it is first asked for."""
+        return cache(self._shared)
+
+    def _shared(self, water: int) -> SharedLeftOut:
         landmarks = self.kriging.landmarks @ np.linalg.inv(self.stretch)
-        points = around_by_water(landmarks, self.coast) if self.coast else around(landmarks)
+        points = within_water(landmarks, self.coast, water) if self.coast else around(landmarks)
         if self.coordinates.kind == "lonlat" and not self.coast:
             chords = self.centre + self.extent * points
             points = (

@@ -66,15 +66,14 @@ def test_the_latents_coordinates_leave_the_stated_model_unchanged(survey):
         trace = handlers.trace(handlers.seed(model, key)).get_trace(*designs, **data)
         values = {name: site["value"] for name, site in trace.items() if site["type"] != "plate"}
         latents = {name: value for name, value in values.items() if name.endswith(("latent", "sd", "sd_0"))}
-        widths = {
-            name: 1 / trace[f"{name}_latent"]["fn"].base_dist.scale for name in ("beta", "delta", "effect_0")
-        }
+        laws = {name: trace[f"{name}_latent"]["fn"] for name in ("beta", "delta", "effect_0")}
+        widths = {name: 1 / getattr(law, "base_dist", law).scale for name, law in laws.items()}
         return values, widths, log_density(model, designs, data, latents)[0]
 
     values, widths, found = jax.device_get(run(jax.random.key(3)))
     sds = {
         "beta": 2.5,
-        "delta": np.exp(values["log_field_sd"] + model.terms[1].surface.spectrum[0]),
+        "delta": np.exp(values["log_field_sd"] + model.terms[1].surface.usual_log_sds()),
         "effect_0": np.exp(values["log_group_sd_0"]),
     }
     X, basis, left_out, _ = designs
@@ -154,7 +153,9 @@ def test_a_nugget_and_a_low_rank_still_give_calibrated_binomial_intervals(survey
     frame = pd.concat([survey, survey.assign(x=survey.x.to_numpy()[::-1])], ignore_index=True).assign(n=200)
     eta = np.sin(frame.x / 1500) + np.cos(frame.y / 1500) - 1 + 0.6 * rng.normal(size=600)
     frame["ill"] = rng.binomial(200, special.expit(eta))
-    spec = sn.SpatialGLMM("ill ~ 1", "binomial", coords=("x", "y"), trials="n", nugget=True, rank=10)
+    # The truth is smooth. A rough field would claim some of the noise for what its basis leaves out.
+    options = {"nugget": True, "rank": 10, "smoothness": 2.5}
+    spec = sn.SpatialGLMM("ill ~ 1", "binomial", coords=("x", "y"), trials="n", **options)
     fitted = spec.fit(frame[:300], progress_bar=False)
     assert fitted.summary().loc["nugget_sd", "mean"] == pytest.approx(0.6, abs=0.08)
     new = frame[300:]

@@ -57,7 +57,7 @@ def test_arviz_opens_the_file(counts, saved):
 
 
 @pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_file_of_each_version_predicts_as_it_did_when_written(version, tmp_path):
     path = Path(__file__).with_name(f"version_{version}.nc")
     table = pd.read_csv(path.with_suffix(".csv"))
@@ -76,7 +76,10 @@ LATER_SOURCES = {"cod": "pcod", "lip": "scotland_lip", "sleep": "sleepstudy", "z
 @pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
 @pytest.mark.parametrize(
     ("release", "name"),
-    [*(("773ebe8", name) for name in SOURCES), *(("70a4a54", name) for name in SOURCES | LATER_SOURCES)],
+    [
+        *(("773ebe8", name) for name in SOURCES),
+        *((release, name) for release in ("70a4a54", "8dc5720") for name in SOURCES | LATER_SOURCES),
+    ],
 )
 def test_released_fits_give_their_results_also_after_saving_again(shared, tmp_path, release, name):
     folder = shared / "released" / release
@@ -85,7 +88,7 @@ def test_released_fits_give_their_results_also_after_saving_again(shared, tmp_pa
     sn.load(folder / f"{name}.nc").save(tmp_path / "again.nc")
     for fitted in (sn.load(folder / f"{name}.nc"), sn.load(tmp_path / "again.nc")):
         assert_frame_equal(fitted.summary(), summary)
-        assert_frame_equal(fitted.predict(table).iloc[:, :4], predicted)
+        assert_frame_equal(fitted.predict(table)[predicted.columns], predicted)
 
 
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])

@@ -1,8 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy import special
 from scipy.spatial.distance import cdist
 
-from sivi_numpyro.spatial.bases.eigenbasis import LOG_RANGE_BOUNDS, Eigenbasis, left_out_share
+from sivi_numpyro.spatial.bases.covariance import Covariance
+from sivi_numpyro.spatial.bases.eigenbasis import Eigenbasis, left_out_share
 from sivi_numpyro.spatial.bases.matern import correlations
 from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.terms.fine_choice import too_coarse
@@ -19,19 +25,37 @@ def test_correlation_is_about_an_eighth_at_the_range(smoothness):
     )
 
 
-@pytest.mark.parametrize("smoothness", [0.5, 1.5])
-@pytest.mark.parametrize("range_", [0.03, 0.2, 2.0])
-def test_the_spectrum_gives_the_variances_of_a_matern_field(smoothness, range_):
-    sites = scattered(150)
-    basis = Eigenbasis.build(sites, 60, smoothness)
+def matern(points, range_, nu):
+    x = cdist(points, points) * np.sqrt(8 * nu) / range_ + 1e-12
+    return 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x)
+
+
+@settings(max_examples=8, deadline=None)
+@given(
+    smoothness=st.sampled_from([0.3, 0.5, 1.0, 1.5, 2.2, 2.5]),
+    log_range=st.floats(np.log(0.02), np.log(3)),
+    count=st.sampled_from([40, 60, 150]),
+)
+@example(0.5, np.log(50), 40)
+@example(2.5, np.log(3), 150)
+def test_the_coefficients_have_the_covariance_of_a_matern_field(smoothness, log_range, count):
+    sites = scattered(count)
+    basis = replace(Eigenbasis.build(sites, 40, smoothness), noisy_sites=0)
     functions = basis(sites.points)
-    np.testing.assert_allclose(functions.T @ functions / 150, np.eye(60), atol=1e-6)
-    x = cdist(sites.points, sites.points) * np.sqrt(8 * smoothness) / range_
-    exact = np.diag(functions.T @ (np.exp(-x) * (1 + x * (smoothness > 1))) @ functions) / 150**2
-    log_sds = np.polynomial.chebyshev.chebval(
-        np.interp(np.log(range_), LOG_RANGE_BOUNDS, (-1, 1)), basis.spectrum()
-    )
-    np.testing.assert_allclose(np.exp(log_sds), np.sqrt(exact), rtol=0.03)
+    np.testing.assert_allclose(functions.T @ functions / count, np.eye(40), atol=1e-6)
+    exact = functions.T @ matern(sites.points, np.exp(log_range), smoothness) @ functions / count**2
+    sds, _, regression = Covariance.of(basis, 40, None).at(np.array(log_range), 40)
+    whitening = (np.eye(40) - np.array(regression(np.eye(40)))) / np.array(sds)[:, None]
+    ratios = np.linalg.eigvalsh(whitening.T @ exact @ whitening)
+    # The Kullback-Leibler divergence of all forty coefficients together, in nats.
+    assert (ratios - 1 - np.log(ratios)).sum() / 2 < (0.02 if smoothness > 1.5 else 0.003)
+
+
+@pytest.mark.parametrize("smoothness", [0.5, 1.0, 2.5])
+def test_a_small_basis_draws_a_level_out_to_the_edges(smoothness):
+    sites = scattered(400)
+    functions = Eigenbasis.build(sites, 15, smoothness)(sites.points)
+    np.testing.assert_allclose(functions @ functions.mean(axis=0), 1, atol=0.01)
 
 
 def test_full_rank_kriging_is_textbook_kriging():
@@ -69,7 +93,7 @@ def test_repeated_and_nearly_repeated_sites_give_a_sound_basis(smoothness, jitte
     basis = Eigenbasis.build(sites, 60, smoothness)
     functions = basis(sites.points)
     np.testing.assert_allclose(functions.T @ functions / len(sites), np.eye(basis.rank), atol=1e-4)
-    assert basis.rank >= 20 and np.isfinite(basis.spectrum()).all()
+    assert basis.rank >= 20 and np.isfinite(Covariance.of(basis, basis.rank, None).scales).all()
     assert left_out_share(basis.kriging(0.3)[0].features(sites.points)).max() < 1e-3
 
 

@@ -56,6 +56,20 @@ def test_a_field_goes_round_a_spit_and_stays_out_of_a_lake(fitted):
     assert fitted.total(lake)["sd"].item() > 0.9 * draws.std(axis=0).sum()
 
 
+@pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
+def test_each_of_many_ponds_has_a_matern_field_of_its_own(fit_arbitrarily):
+    corners = np.mgrid[0:100:8, 45:80:5].reshape(2, -1).T
+    domain = [shapely.box(0, 0, 100, 40), *shapely.box(*corners.T, *(corners + 3).T)]
+    spec = sn.SpatialGLMM("z ~ 0 + field()", coords=XY, domain=domain, range=40, rank=10)
+    fitted, cells = fit_arbitrarily(spec, survey(40)), np.mgrid[0.5:3, 0.5:3].reshape(2, -1).T
+    rows = pd.DataFrame((corners[:, None] + cells).reshape(-1, 2), columns=XY)
+    draws = np.vstack([fitted.predict_draws(rows, seed=seed) for seed in range(10)])
+    means = (draws / draws.std()).reshape(len(draws), len(corners), -1).mean(axis=2)
+    exact = np.exp(-2 * np.linalg.norm(cells[:, None] - cells, axis=2) / 40).mean() ** 0.5
+    np.testing.assert_allclose(means.std(axis=0), exact, rtol=0.15)
+    assert abs(np.corrcoef(means.T) - np.eye(len(corners))).max() < 0.25
+
+
 def test_a_site_ashore_is_moved_and_one_inland_is_named(fitted):
     assert [note for note in fitted.notes if "row 7 lay just outside the domain, by at most 1," in note]
     with pytest.warns(sn.FitWarning, match="row 0.*moved"):

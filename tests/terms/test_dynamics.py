@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import sivi_numpyro as sn
 from sivi_numpyro.terms.chain import Chain
 from sivi_numpyro.terms.clock import Clock
 from sivi_numpyro.terms.effect import pooled_normals
@@ -120,3 +121,23 @@ def test_a_short_chain_is_measured_from_its_posterior_mean():
     expected = np.linalg.solve(steps.T @ steps + np.diag(precision), precision * estimate)
     states, _, centre = Chain(kept, 1 - kept**2, 4).filter(precision, estimate)
     np.testing.assert_allclose(states(centre), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("kind", "kept"), [("ar1", 0.6), ("ar1", -0.6), ("rw", None)])
+def test_a_path_at_the_fitted_times_has_the_covariance_of_its_dynamics(kind, kept):
+    times = np.array([0.0, 1, 3, 4, 7])
+    process = Process(kind, Clock(None, times, times, 1.0), None, kept and np.full(5, kept))
+    root = process.path(np.eye(5))
+    exact = kept ** abs(times[:, None] - times) if kept else np.minimum.outer(times, times) + 1
+    np.testing.assert_allclose(root @ root.T, exact, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
+def test_a_field_takes_ten_thousand_times_and_no_more(fit_arbitrarily):
+    day = np.arange(10_001)
+    rows = pd.DataFrame({"x": day % 3, "y": day % 3 // 2, "day": day, "z": np.sin(day)})
+    spec = sn.SpatialGLMM("z ~ field(time=day, dynamics='ar1') - field()", coords=("x", "y"))
+    with pytest.raises(ValueError, match="10,001 different values.* 2 to 10,000"):
+        spec.fit(rows)
+    fitted = fit_arbitrarily(spec, rows[:-1])
+    assert np.isfinite(fitted.predict(rows[-3:])).all(axis=None)

@@ -62,6 +62,27 @@ def test_one_option_sets_the_resolution_or_turns_it_off():
         sn.SpatialGLMM("z ~ field(resolution=-1)", coords=XY)
 
 
+def test_a_stated_range_or_its_prior_keeps_a_field_to_one_scale():
+    table, prior = survey(rows=1500), "LogNormal(1, 1)"
+    assert chosen(table, priors={"range": prior, "fine_range": prior}) is not None
+    for options in ({"range": 3}, {"priors": {"range": prior}}, {"priors": {"field_sd": prior}}):
+        assert chosen(table, **options) is None
+
+
+@pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
+@pytest.mark.parametrize(("stated", "used"), [(None, 1.5), (0.5, 0.5), (1, 1)])
+@pytest.mark.parametrize("name", ["range", "broad_range"])
+def test_two_scales_have_their_own_names_and_the_stated_options(fit_arbitrarily, stated, used, name):
+    priors = {name: "Uniform(0, 1)"}
+    spec = sn.SpatialGLMM("z ~ field(resolution=10)", coords=XY, smoothness=stated, priors=priors)
+    fitted = fit_arbitrarily(spec, survey(rows=100))
+    summary = fitted.summary()
+    assert list(summary.index[1:-1]) == ["broad_range", "broad_sd", "fine_range", "fine_sd"]
+    assert summary.loc["broad_range", "upper"] < 1
+    assert fitted.predictors[0].effects[1].surface.kriging.smoothness == used
+    assert "two scales" in fitted.notes[0] and f"smoothness of {used:g}." in fitted.notes[0]
+
+
 def test_a_grid_gets_fewer_nodes_than_it_has_cells():
     points = np.indices((70, 70)).reshape(2, -1).T * 1.0
     table = pd.DataFrame(points, columns=XY).assign(z=waves(points, 1.0, np.random.default_rng(0)))
@@ -199,5 +220,5 @@ def test_a_basis_alone_gives_a_total_over_a_gap_its_spread():
     exact = covariance[held][:, held] - cross.T @ np.linalg.solve(
         covariance[~held][:, ~held] + 0.04 * np.eye((~held).sum()), cross
     )
-    fitted = sn.SpatialGLMM("z ~ field(resolution=False)", coords=XY).fit(table[~held], progress_bar=False)
+    fitted = sn.SpatialGLMM("z ~ field(range=20)", coords=XY).fit(table[~held], progress_bar=False)
     assert 0.75 < fitted.predict_draws(table[held]).sum(axis=1).std() / np.sqrt(exact.sum()) < 1.4

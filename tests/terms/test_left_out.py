@@ -7,12 +7,13 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro import handlers
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
 from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression import fitting
-from sivi_numpyro.terms.matrices import Noise
+from sivi_numpyro.terms.matrices import Noise, as_operator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
 
@@ -122,15 +123,60 @@ def test_a_varying_field_does_not_depend_on_the_origin_of_its_covariate(table, f
     assert "centred at 20" in far.notes[0]
 
 
-@pytest.mark.parametrize(
-    ("family", "dynamics", "integrated"),
-    [("negbinomial", "ar1", False), ("negbinomial", "rw", True), ("poisson", "ar1", True)],
-)
-def test_a_dispersion_stands_in_for_noise_of_one_size_in_every_row(family, dynamics, integrated):
+def scattered(count):
     rng = np.random.default_rng(0)
-    rows = pd.DataFrame(rng.random((60, 2)), columns=["x", "y"]).assign(
-        t=np.arange(60) % 3, n=rng.poisson(3, 60)
+    rows = pd.DataFrame(rng.uniform(0, 100, (count, 2)), columns=["x", "y"])
+    return rows.assign(n=1 + rng.poisson(3, count), kind=np.arange(count) % 2, year=0)
+
+
+@pytest.mark.parametrize("repeats", [0, 1, 60])
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("gaussian", {}),
+        ("negbinomial", {}),
+        ("tweedie", {"nugget": True}),
+        ({0: "poisson", 1: "gamma"}, {"source": "kind"}),
+    ],
+)
+def test_the_field_is_the_same_in_every_family_and_with_any_repeated_sites(family, options, repeats):
+    rows = scattered(60).iloc[np.r_[:60, :repeats]].reset_index(drop=True)
+    term = (
+        sn.SpatialGLMM("n ~ 1", family, coords=("x", "y"), rank=40, **options).numpyro_model(rows)[0].terms[1]
     )
-    formula = f"n ~ field(time=t, rank=5, dynamics='{dynamics}') - field()"
-    designs = sn.SpatialGLMM(formula, family, coords=("x", "y")).numpyro_model(rows)[1]
-    assert any(isinstance(design, Noise) for design in designs) == integrated
+    sites = {
+        "log_range": np.log(30 / term.surface.sites.extent),
+        "log_field_sd_latent": 0.0,
+        "log_field_sd": 0.0,
+    }
+    on_basis, *rest = handlers.substitute(term.prior, sites)()
+    whitening = np.array([on_basis.whiten(unit)[0] for unit in np.eye(40)]).T / np.array(on_basis.sd)
+    root = term.design @ np.linalg.inv(whitening)
+    found = root @ root.T
+    for block, prior in zip(term.further, rest, strict=True):
+        if isinstance(block.design, Noise):
+            found += np.diag(block.design.variance(np.array(prior)))
+        else:
+            root = as_operator(block.design, len(prior.sd)).toarray() * np.array(prior.sd)
+            found += root @ root.T
+    exact = np.exp(-2 * cdist(*[rows[["x", "y"]]] * 2) / 30)
+    np.testing.assert_allclose(found[:, 60:], found[:, :repeats], atol=1e-6)
+    np.testing.assert_allclose(np.diag(found), 1, atol=0.12)
+    # Within the basis the noise must not come on top of the Matérn covariance.
+    basis = term.design[:60]
+    ratios = np.linalg.eigvals(np.linalg.solve(*(basis.T @ one[:60, :60] @ basis for one in (exact, found))))
+    np.testing.assert_allclose(ratios.real, 1, atol=0.2)
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_a_field_is_kriged_from_its_coefficients_and_what_they_leave_out(repeats):
+    rows, rng = scattered(160), np.random.default_rng(1)
+    covariance = np.exp(-2 * cdist(*[rows[["x", "y"]]] * 2) / 25)
+    rows["z"] = np.linalg.cholesky(covariance + 0.01 / repeats * np.eye(160)) @ rng.normal(size=160)
+    weights = np.linalg.solve(covariance[:80, :80] + 0.01 / repeats * np.eye(80), covariance[:80, 80:])
+    mean, sd = rows.z[:80] @ weights, np.sqrt(1 - (weights * covariance[:80, 80:]).sum(axis=0))
+    priors = {"field_sd": "LogNormal(0, 0.01)", "residual_sd": "LogNormal(-2.3, 0.01)"}
+    spec = sn.SpatialGLMM("z ~ 0 + field()", coords=("x", "y"), rank=60, range=25, priors=priors)
+    found = spec.fit(pd.concat([rows[:80]] * repeats), progress_bar=False).predict(rows[80:])
+    assert np.sqrt(np.mean(((found["mean"] - mean) / sd) ** 2)) < 0.25
+    assert np.median(found["sd"] / sd) == pytest.approx(1, abs=0.08)

@@ -67,6 +67,18 @@ def test_a_varying_coefficient_multiplies_its_field(table):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("range_", [15, 400])
+@pytest.mark.parametrize("option", ["time=year", "by=C(year)", "by=u"])
+def test_a_field_of_unknown_range_is_matern_at_any_range(table, option, range_):
+    term = last_term(table, f"field({option}) - field()", **XY)
+    sites = {f"log_field_sd_1{end}": 0.0 for end in ("", "_0", "_1", "_2", "_3")}
+    sites |= {f"{site}_latent": 0.0 for site in sites}
+    found = covariance(term, log_range_1=np.log(range_ / term.surface.sites.extent), **sites)
+    year = table.year.to_numpy()
+    between = np.outer(table.u, table.u) / np.mean(table.u**2) if option == "by=u" else year[:, None] == year
+    np.testing.assert_allclose(found, exponential(table, range_) * between, atol=0.01)
+
+
 def test_the_ridge_of_sd_and_range_leaves_their_prior_alone(table):
     term = last_term(table, "1", **XY)
     run = jax.jit(lambda sites: log_density(term.prior, (), {}, sites)[0])

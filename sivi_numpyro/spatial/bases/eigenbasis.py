@@ -1,8 +1,8 @@
 """A Matérn field of unknown range on a fixed basis, and its extension to new sites.
 
 The coefficients are weighted averages of the field over landmarks, `delta = loadings.T @ field`. The
-loadings are the leading eigenvectors of one reference correlation matrix. They diagonalise the
-matrices of other ranges nearly as well, so the range needs to move only the coefficients' variances.
+loadings are the leading eigenvectors of the correlation matrix at one long reference range. So the basis
+holds a level and, in a smooth field, trends, and does not sag at the survey's edges.
 Lengths here are in units of `Sites.extent`. The range is two length scales: there the correlation is 0.13.
 """
 
@@ -13,16 +13,17 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import pdist, squareform
 
-from sivi_numpyro.machine import light_blas, side_by_side
+from sivi_numpyro.machine import light_blas
 from sivi_numpyro.spatial.bases.matern import correlations, project, weighted_eigenpairs
 from sivi_numpyro.spatial.correlation import matern_correlation
 from sivi_numpyro.spatial.sites import Sites
 
 MAX_RANK = 2000
-LOG_RANGE_BOUNDS = (-8.0, 5.0)
 
-_REFERENCE_RANGE = 0.35
-_SPECTRUM_DEGREE = 25
+# Rounding, and the table of Bessel functions, limit the eigenvalues that can be told from zero.
+_LEAST_EIGENVALUE = 1e-11
+# Noise takes at most this share of the variance in any direction of the coefficients.
+_MOST_NOISE = 0.8
 
 
 def default_rank(num_sites: int) -> int:
@@ -69,6 +70,7 @@ class Eigenbasis:
         loadings: Shape (L, rank).
         eigenvalues: The coefficients' variances at the reference range, shape (rank,).
         shortest_range: Below this, correlations with the landmarks leave holes between them.
+        noisy_sites: At how many sites independent noise stands for what the basis leaves out; all or none.
     """
 
     landmarks: np.ndarray
@@ -77,17 +79,19 @@ class Eigenbasis:
     reference_range: float
     shortest_range: float
     smoothness: float
+    noisy_sites: int
 
     @classmethod
     def build(cls, sites: Sites, rank: int, smoothness: float, range_: float | None = None) -> "Eigenbasis":
         """Keep up to `rank` eigenvectors; those that only tell nearly repeated sites apart are dropped."""
         landmarks, shares = sites.landmarks(max(800, min(4 * rank, 2 * MAX_RANK)))
         shortest = 3 * sites.gap_to(landmarks)
-        reference = max(range_ or _REFERENCE_RANGE, shortest)
+        # The smoother the field, the sooner a long range takes its eigenvalues down to that limit.
+        reference = max(range_ or min(5 / smoothness, 10), shortest)
         with light_blas(len(landmarks)):
             values, loadings = weighted_eigenpairs(landmarks, shares, rank, reference / 2, smoothness)
-        kept = values > 1e-8 * values[0]
-        return cls(landmarks, loadings[:, kept], values[kept], reference, shortest, smoothness)
+        kept = values > _LEAST_EIGENVALUE * values[0]
+        return cls(landmarks, loadings[:, kept], values[kept], reference, shortest, smoothness, len(sites))
 
     @property
     def rank(self) -> int:
@@ -100,28 +104,35 @@ class Eigenbasis:
 
     def covariance(self, range_: float) -> np.ndarray:
         """The covariance of the coefficients of a unit field, shape (rank, rank)."""
-        return self.loadings.T @ self._with_landmarks(range_)
-
-    def log_sds(self, range_: float) -> np.ndarray:
-        """The log prior sd of each coefficient of a unit field, shape (rank,)."""
-        variances = np.einsum("lk,lk->k", self.loadings, self._with_landmarks(range_))
-        return 0.5 * np.log(np.abs(variances) + 1e-14)
-
-    def _with_landmarks(self, range_: float) -> np.ndarray:
-        """The covariance (L, rank) of the field at the landmarks with the coefficients."""
         # Adding a negligible amount rids the product of subnormal numbers, which are very slow.
         pairs = matern_correlation(self._distances * (2 / range_), self.smoothness) + 1e-100
-        return squareform(pairs) @ self.loadings + self.loadings
+        return self.loadings.T @ (squareform(pairs) @ self.loadings + self.loadings)
+
+    def prior(self, range_: float) -> np.ndarray:
+        """That `covariance`, less what belongs to the noise at the sites; shape (rank, rank).
+
+        The noise has the mean of the eigenvalues that are left out, as in probabilistic principal components
+        (Tipping and Bishop, 1999). So the field has its true variance, and its true covariance in the basis.
+        """
+        covariance, count = self.covariance(range_), len(self.landmarks)
+        # A nugget far below what any data could show keeps rounding from making it indefinite.
+        covariance += (1e-14 + 1e-8 * max(1 - covariance[0, 0], 0)) * np.eye(self.rank)
+        if self.noisy_sites <= self.rank:
+            return covariance
+        white = count * self.loadings.T @ self.loadings
+        least = linalg.eigvalsh(covariance, white, subset_by_index=(0, 0))[0]
+        left_out = max(1 - np.trace(covariance), 0)
+        noise = left_out / (self.noisy_sites - self.rank)
+        if count < self.noisy_sites:
+            # Landmarks alias finer detail into the coefficients: all of it if the spectrum is flat, and
+            # in a Matérn spectrum about this power of its fall. The sites would average that away.
+            mean = min(left_out / (count - self.rank), least)
+            noise += max(mean - noise, 0) * (mean / least) ** 4
+        return covariance - min(noise, _MOST_NOISE * least) * white
 
     @cached_property
     def _distances(self) -> np.ndarray:
         return pdist(self.landmarks)
-
-    def spectrum(self) -> np.ndarray:
-        """`log_sds` as a Chebyshev series in the log range over `LOG_RANGE_BOUNDS`, shape (degree, rank)."""
-        nodes = np.polynomial.chebyshev.chebpts1(_SPECTRUM_DEGREE + 1)
-        table = side_by_side(self.log_sds, list(np.exp(np.interp(nodes, (-1, 1), LOG_RANGE_BOUNDS))))
-        return np.polynomial.chebyshev.chebfit(nodes, np.array(table), _SPECTRUM_DEGREE)
 
     def kriging(self, range_: float) -> tuple[Kriging, np.ndarray]:
         """The best predictor at this range, and the (rank, rank) map from coefficients to its weights.
@@ -131,7 +142,7 @@ class Eigenbasis:
         """
         range_ = max(range_, self.shortest_range)
         covariance = self.covariance(range_)
-        sds = np.exp(self.log_sds(range_))
+        sds = np.sqrt(np.abs(np.diag(covariance)) + 1e-14)
         values, vectors = linalg.eigh(covariance / np.outer(sds, sds))
         whitening = vectors / np.sqrt(np.maximum(values, 1e-8)) @ vectors.T / sds[:, None]
         return Kriging(self.landmarks, self.loadings @ whitening, range_, self.smoothness), whitening
