@@ -5,6 +5,7 @@ A fit needs a dozen factorisations and tens of thousands of solves, so the resul
 fronts that do not depend on each other are padded to one shape, and each such stack is one matrix product.
 """
 
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,34 +18,50 @@ from sivi_numpyro.gaussian.sparse import Stack
 from sivi_numpyro.validation import float_dtype
 
 _LEAF = 48
+# A front's own triangle is stored as a square, so a long chain of nodes is cut into fronts of this size.
+_MOST_OWN = 450
 # A stack of its own costs a front as much as this many entries of padding.
 _STACK_ENTRIES = 40_000
 
 
 class _Front(NamedTuple):
-    """`nodes` are its `own` many, then the later ones that they are linked to when they are eliminated.
+    """`variables` are its `own` many, then the later ones that they are linked to when they are eliminated.
 
-    `entries` of the matrix go to the flat `places` of the front, and its update to `in_parent` of `parent`.
+    They belong to `nodes`, and its update goes to the positions `in_parent` of the front `parent`.
     """
 
     nodes: np.ndarray
+    variables: np.ndarray
     own: int
-    entries: np.ndarray
-    places: np.ndarray
     parent: int
     in_parent: np.ndarray
 
 
 class Elimination:
-    """The plan for factorising any symmetric matrix that has the entries of `pattern`."""
+    """The plan for factorising any symmetric matrix whose blocks have the `pattern` (m, m).
 
-    def __init__(self, pattern: sparse.csr_array):
-        self.size = pattern.shape[0]
+    Node i has `sizes[i]` variables, by default one. The matrix is given as one flat vector of "panels", which
+    are the rows of each front's own variables.
+    """
+
+    def __init__(self, pattern: sparse.csr_array, sizes: np.ndarray | None = None):
+        sizes = np.ones(pattern.shape[0], int) if sizes is None else sizes
+        self.size, self._pattern = int(sizes.sum()), pattern
         upper = sparse.triu(pattern, 1, "csr")
-        links = (upper + upper.T).tocsr()
-        plans = (_fronts(pattern, _partition(links, order)) for order in orderings(links))
-        self._fronts = min(plans, key=_entries) if self.size else []
-        self._stacks = _stacked(self._fronts)
+        links = (upper + upper.T).tocsr().astype(bool)
+        partitions = [_partition(links, sizes, order) for order in orderings(links, sizes) if self.size]
+        plans = [(_fronts(links, sizes, one), one) for one in partitions] or [([], sizes)]
+        self._fronts, self._front_of = min(plans, key=lambda plan: _entries(plan[0]))
+        self._stacks, self._rank = (
+            _stacked(self._fronts),
+            np.argsort(np.argsort(self._front_of, kind="stable")),
+        )
+        self._widths = np.array([len(front.variables) for front in self._fronts], int)
+        self._starts = np.cumsum([0, *(front.own * len(front.variables) for front in self._fronts)])
+        # A sorted key for each node of each front, and its first column there.
+        keys = [k * len(sizes) + self._rank[front.nodes] for k, front in enumerate(self._fronts)]
+        columns = [sizes[front.nodes].cumsum() - sizes[front.nodes] for front in self._fronts]
+        self._keys, self._columns = (np.concatenate([sizes[:0], *parts]) for parts in (keys, columns))
 
     @property
     def entries(self) -> int:
@@ -54,11 +71,36 @@ class Elimination:
     @property
     def widest(self) -> int:
         """The side of the largest dense matrix on the way."""
-        return max((len(front.nodes) for front in self._fronts), default=0)
+        return int(self._widths.max(initial=0))
 
-    def factorise(self, values: np.ndarray) -> tuple[tuple[Stack, ...], float, bool]:
-        """The inverse factor of the matrix with `values` at the pattern's entries, as in `inverse_root`."""
-        updates: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+    def zeros(self) -> np.ndarray:
+        """The panels of a matrix of zeros."""
+        return np.zeros(self._starts[-1])
+
+    def places(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Where (b, *shape) the panels keep the blocks between the nodes `rows` and `columns`, each (b,)."""
+        is_upper = self._rank[rows] <= self._rank[columns]
+        front = self._front_of[np.where(is_upper, rows, columns)]
+        width = self._widths[front]
+        offsets = [
+            (
+                self._columns[np.searchsorted(self._keys, front * len(self._rank) + self._rank[nodes]), None]
+                + np.arange(size)
+            )
+            * np.where(is_row, width, 1)[:, None]
+            for nodes, size, is_row in zip((rows, columns), shape, (is_upper, ~is_upper), strict=True)
+        ]
+        return (self._starts[front, None] + offsets[0])[:, :, None] + offsets[1][:, None, :]
+
+    def panels(self, values: np.ndarray) -> np.ndarray:
+        """Those of the matrix with `values` at the pattern's entries, if every node is one variable."""
+        panels = self.zeros()
+        panels[self.places(*self._pattern.tocoo().coords, (1, 1)).ravel()] = values
+        return panels
+
+    def factorise(self, panels: np.ndarray) -> tuple[tuple[Stack, ...], float, bool]:
+        """The inverse factor of a matrix, as in `inverse_root`."""
+        passed: dict[int, list[_Update]] = {}
         stacks, log_det, definite = [], 0.0, True
         for members in self._stacks:
             own, later = _padded_shape([self._fronts[k] for k in members])
@@ -67,30 +109,61 @@ class Elimination:
             weights[:, np.arange(own), np.arange(own)] = 1
             for slot, k in enumerate(members):
                 front = self._fronts[k]
-                count, width = front.own, len(front.nodes)
-                matrix = np.zeros((width, width))
-                matrix.flat[front.places] = values[front.entries]
-                for at, update in updates.pop(k, ()):
-                    matrix[np.ix_(at, at)] += update
-                root, own_log_det, own_definite = inverse_root(matrix[:count, :count])
-                link = root.T @ matrix[:count, count:]
+                count, width = front.own, len(front.variables)
+                panel, rest = panels[self._starts[k] : self._starts[k + 1]].reshape(count, width), None
+                if k in passed:
+                    matrix = _summed(passed.pop(k), width)
+                    panel, rest = panel + matrix[:count], matrix[count:, count:]
+                root, own_log_det, own_definite = inverse_root(panel[:, :count].T)
+                link = root.T @ panel[:, count:]
                 if width > count:
-                    update = matrix[count:, count:] - link.T @ link
-                    updates.setdefault(front.parent, []).append((front.in_parent, update))
+                    passed.setdefault(front.parent, []).append(_Update(front.in_parent, link, rest))
                 beyond = slice(own, own + width - count)
-                nodes[slot, :count], nodes[slot, beyond] = front.nodes[:count], front.nodes[count:]
+                nodes[slot, :count], nodes[slot, beyond] = front.variables[:count], front.variables[count:]
                 weights[slot, :count, :count], weights[slot, :count, beyond] = root, -root @ link
                 log_det, definite = log_det + own_log_det, definite and own_definite
             # Subnormal numbers, which far-apart nodes give, are very slow to multiply.
-            weights[abs(weights) < 1e-25] = 0
+            weights *= abs(weights) > 1e-25
             stacks.append(Stack(nodes, weights))
         return tuple(stacks), log_det, definite
+
+
+class _Update(NamedTuple):
+    """The Schur complement `rest - link' link`, at the positions `at` of the next front. A leaf has no rest."""
+
+    at: np.ndarray
+    link: np.ndarray
+    rest: np.ndarray | None
+
+
+def _summed(updates: list[_Update], width: int) -> np.ndarray:
+    """Their sum (width, width). The links that span most of it make one product, which is far quicker."""
+    wide = [update for update in updates if 2 * len(update.at) > width]
+    links, row = np.zeros((sum(len(update.link) for update in wide), width)), 0
+    for at, link, _ in wide:
+        links[row : (row := row + len(link)), at if len(at) < width else slice(None)] = link
+    matrix = links.T @ links
+    np.negative(matrix, out=matrix)
+    for at, link, rest in updates:
+        if 2 * len(at) <= width:
+            rest = (0 if rest is None else rest) - link.T @ link
+        if rest is None:
+            continue
+        ends = [0, *(np.flatnonzero(np.diff(at) > 1) + 1), len(at)]
+        if 16 * (len(ends) - 1) > len(at):
+            matrix[at[:, None], at] += rest
+            continue
+        # Slices are ten times quicker than indices. Only the upper triangle is read.
+        runs = [(slice(a, b), slice(at[a], at[a] + b - a)) for a, b in pairwise(ends)]
+        for (rows, to_rows), (columns, to_columns) in combinations_with_replacement(runs, 2):
+            matrix[to_rows, to_columns] += rest[rows, columns]
+    return matrix
 
 
 def inverse_root(precision: np.ndarray) -> tuple[np.ndarray, float, bool]:
     """A matrix R with R R' = inverse(precision), log |det R|, and whether `precision` is positive definite.
 
-    If it is not, upward curvature counts by its size.
+    Only its lower triangle is read. If it is not definite, upward curvature counts by its size.
     """
     if not len(precision):
         return precision, 0.0, True
@@ -104,55 +177,63 @@ def inverse_root(precision: np.ndarray) -> tuple[np.ndarray, float, bool]:
     return unit[:, None] * vectors * sds, float(np.log(unit * sds).sum()), False
 
 
-def _fronts(pattern: sparse.csr_array, front_of: np.ndarray) -> list[_Front]:
-    """The fronts, each after those that it depends on, from the number (n,) of each node's front."""
+def _fronts(links: sparse.csr_array, sizes: np.ndarray, front_of: np.ndarray) -> list[_Front]:
+    """The fronts, each after those that it depends on, from the number (m,) of each node's front."""
     order = np.argsort(front_of, kind="stable")
     rank, ends = np.argsort(order), np.cumsum(np.bincount(front_of))
-    numbered = sparse.csr_array((np.arange(pattern.nnz) + 1, rank[pattern.indices], pattern.indptr))[order]
-    rows = np.repeat(np.arange(len(order)), np.diff(numbered.indptr))
+    ranked, firsts = links[order], sizes.cumsum() - sizes
     fronts: list[_Front] = []
-    children: dict[int, list[int]] = {}
-    for k, (begin, end) in enumerate(zip([0, *ends[:-1]], ends, strict=True)):
-        at = slice(numbered.indptr[begin], numbered.indptr[end])
-        kept = numbered.indices[at] >= begin
-        columns = numbered.indices[at][kept]
-        passed = {child: rank[fronts[child].nodes[fronts[child].own :]] for child in children.pop(k, ())}
-        ranks = np.unique(np.concatenate([columns, *passed.values()]))
-        for child, later in passed.items():
-            fronts[child] = fronts[child]._replace(in_parent=np.searchsorted(ranks, later))
-        parent = int(front_of[order[ranks[end - begin]]]) if len(ranks) > end - begin else -1
-        children.setdefault(parent, []).append(k)
-        places = (rows[at][kept] - begin) * len(ranks) + np.searchsorted(ranks, columns)
-        fronts.append(
-            _Front(order[ranks], end - begin, numbered.data[at][kept] - 1, places, parent, ranks[:0])
+    children: dict[int, list[tuple[int, np.ndarray]]] = {}
+    for k, (begin, end) in enumerate(pairwise([0, *ends])):
+        linked = rank[ranked.indices[ranked.indptr[begin] : ranked.indptr[end]]]
+        below = children.pop(k, [])
+        ranks = np.unique(
+            np.concatenate([np.arange(begin, end), linked[linked >= end], *(r for _, r in below)])
         )
+        nodes = order[ranks]
+        columns = sizes[nodes].cumsum() - sizes[nodes]
+        for child, later in below:
+            at = _ranges(columns[np.searchsorted(ranks, later)], sizes[order[later]])
+            fronts[child] = fronts[child]._replace(in_parent=at)
+        parent = int(front_of[nodes[end - begin]]) if len(ranks) > end - begin else -1
+        children.setdefault(parent, []).append((k, ranks[end - begin :]))
+        own = int(sizes[nodes[: end - begin]].sum())
+        fronts.append(_Front(nodes, _ranges(firsts[nodes], sizes[nodes]), own, parent, ranks[:0]))
     return fronts
 
 
-def _partition(links: sparse.csr_array, order: np.ndarray) -> np.ndarray:
+def _ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """`arange(first, first + size)` for each pair, end to end."""
+    return np.repeat(firsts - (sizes.cumsum() - sizes), sizes) + np.arange(sizes.sum())
+
+
+def _partition(links: sparse.csr_array, sizes: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Each node's front. Small subtrees of the elimination tree are packed, and chains above them merged."""
-    size = links.shape[0]
+    size, widths = links.shape[0], sizes[order].tolist()
     parent = _elimination_tree(links[order][:, order])
-    subtree, large_children = [1] * (size + 1), [0] * (size + 1)
+    subtree, large_children = [*widths, 0], [0] * (size + 1)
     for node in range(size):
         subtree[parent[node]] += subtree[node]
         large_children[parent[node]] += subtree[node] > _LEAF
-    front, count = [-1] * (size + 1), 0
+    front, owned = [-1] * (size + 1), list[int]()
     open_leaf: dict[int, tuple[int, int]] = {}
     for node in reversed(range(size)):
-        above = parent[node]
+        above, count = parent[node], len(owned)
+        in_chain = subtree[node] > _LEAF and large_children[above] == 1
         if above < size and (
-            subtree[above] <= _LEAF or (subtree[node] > _LEAF and large_children[above] == 1)
+            subtree[above] <= _LEAF or (in_chain and owned[front[above]] + widths[node] <= _MOST_OWN)
         ):
             front[node] = front[above]
-            continue
-        front[node] = count
-        if subtree[node] <= _LEAF:
+        elif subtree[node] <= _LEAF:
             leaf, filled = open_leaf.get(front[above], (count, 0))
             front[node], filled = (leaf, filled) if filled + subtree[node] <= _LEAF else (count, 0)
             open_leaf[front[above]] = front[node], filled + subtree[node]
-        count += front[node] == count
-    return (count - 1 - np.array(front[:size]))[np.argsort(order)]
+        else:
+            front[node] = count
+        if front[node] == count:
+            owned.append(0)
+        owned[front[node]] += widths[node]
+    return (len(owned) - 1 - np.array(front[:size]))[np.argsort(order)]
 
 
 def _elimination_tree(links: sparse.csr_array) -> list[int]:
@@ -183,7 +264,7 @@ def _stacked(fronts: list[_Front]) -> list[list[int]]:
 
 def _split(fronts: list[_Front], members: list[int]) -> list[list[int]]:
     """Cut a group in two, by either side of its fronts, for as long as that saves much padding."""
-    sides = np.array([(fronts[k].own, len(fronts[k].nodes) - fronts[k].own) for k in members])
+    sides = np.array([(fronts[k].own, len(fronts[k].variables) - fronts[k].own) for k in members])
 
     def running_entries(sides: np.ndarray) -> np.ndarray:
         largest = np.maximum.accumulate(sides)
@@ -201,7 +282,7 @@ def _split(fronts: list[_Front], members: list[int]) -> list[list[int]]:
 
 
 def _padded_shape(fronts: list[_Front]) -> tuple[int, int]:
-    return max(front.own for front in fronts), max(len(front.nodes) - front.own for front in fronts)
+    return max(front.own for front in fronts), max(len(front.variables) - front.own for front in fronts)
 
 
 def _padded_entries(fronts: list[_Front]) -> int:
@@ -210,4 +291,4 @@ def _padded_entries(fronts: list[_Front]) -> int:
 
 
 def _entries(fronts: list[_Front]) -> int:
-    return sum(front.own * len(front.nodes) for front in fronts)
+    return sum(front.own * len(front.variables) for front in fronts)

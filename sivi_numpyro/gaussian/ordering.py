@@ -4,6 +4,8 @@ METIS gives the best, but pymetis has no wheel for some platforms. There SciPy g
 dissection by breadth-first levels, which suits lattices and series, and minimum degree, which suits groups.
 """
 
+from itertools import product
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
@@ -17,8 +19,28 @@ _HUB_DEGREE = 10
 _BALANCE = 0.35
 
 
-def orderings(links: sparse.csr_array) -> list[np.ndarray]:
-    """Candidate orders (n,) of the nodes of a graph, from its symmetric adjacency with no diagonal."""
+def orderings(links: sparse.csr_array, sizes: np.ndarray) -> list[np.ndarray]:
+    """Candidate orders (n,) of a graph's nodes, from its symmetric adjacency with no diagonal.
+
+    Each node stands for `sizes` (n,) variables. Those that are linked to most others come last. Wide nodes
+    either take their turn among the rest, or follow them.
+    """
+    degree, orders = np.diff(links.indptr), []
+    is_last = degree > len(sizes) / 2
+    last, is_wide = np.flatnonzero(is_last), ~is_last & (sizes > _SMALLEST_CUT / 4)
+    plans = [[~is_last]]
+    if is_wide.any() and (~is_last & ~is_wide).any():
+        plans.append([~is_last & ~is_wide, is_wide])
+    for plan in plans:
+        parts = [
+            [nodes[order] for order in _of_part(links[nodes][:, nodes], sizes[nodes])]
+            for nodes in map(np.flatnonzero, plan)
+        ]
+        orders += [np.concatenate([*one, last[np.argsort(degree[last])]]) for one in product(*parts)]
+    return orders
+
+
+def _of_part(links: sparse.csr_array, sizes: np.ndarray) -> list[np.ndarray]:
     if not links.nnz:
         return [np.arange(links.shape[0])]
     try:
@@ -27,7 +49,8 @@ def orderings(links: sparse.csr_array) -> list[np.ndarray]:
         indices = (array.astype(np.int32) for array in (links.indices, links.indptr))
         links = sparse.csr_array((np.ones(links.nnz), *indices), links.shape)
         return [_nested_dissection(links), _minimum_degree(links)]
-    return [np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(links.indptr, links.indices))[0])]
+    adjacency = pymetis.CSRAdjacency(links.indptr, links.indices)
+    return [np.asarray(pymetis.nested_dissection(adjacency, vweights=sizes if sizes.max() > 1 else None)[0])]
 
 
 def _minimum_degree(links: sparse.csr_array) -> np.ndarray:

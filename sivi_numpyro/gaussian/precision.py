@@ -28,7 +28,7 @@ def measure_factor(
     # Rounding could otherwise take the smallest eigenvalue of an intrinsic field below zero.
     on_diagonal = np.equal(*local.tocoo().coords)
     stacks, log_det, definite = elimination.factorise(
-        local.data * (1 + 4 * np.finfo(dtype).eps * on_diagonal)
+        elimination.panels(local.data * (1 + 4 * np.finfo(dtype).eps * on_diagonal))
     )
     none = np.zeros((0, len(block)), dtype)
     alone = Sparse(stacks, none[:, :0], none[:, :count], none, none[:, 0], log_det)

@@ -42,14 +42,14 @@ class Sparse(NamedTuple):
     def stretch(self, z: Any) -> Any:
         xp, own, hubs = self._split(self._boosted(z, self.boost))
         hubs = matmul(hubs, self.hub_root.T)
-        own = _sweep(self.stacks, own, transposed=False) + matmul(hubs, self.hub_effect)
+        own = sweep(self.stacks, own, transposed=False) + matmul(hubs, self.hub_effect)
         return xp.concatenate([own, hubs], axis=-1)
 
     def pull_back(self, gradient: Any) -> Any:
         xp, own, hubs = self._split(gradient)
         hubs = matmul(hubs + matmul(own, self.hub_effect.T), self.hub_root)
         return self._boosted(
-            xp.concatenate([_sweep(self.stacks, own, transposed=True), hubs], axis=-1), self.boost
+            xp.concatenate([sweep(self.stacks, own, transposed=True), hubs], axis=-1), self.boost
         )
 
     def whiten(self, offset: Any) -> Any:
@@ -84,12 +84,12 @@ class Sparse(NamedTuple):
         own, places, values = xp.pad(own.T, ((0, 1), (0, 0))), [], []
         for (nodes, weights), inverse in zip(self.stacks, inverses, strict=False):
             count = weights.shape[1]
-            solved = matmul(inverse, _take(own, nodes[:, :count]))
+            solved = matmul(inverse, take(own, nodes[:, :count]))
             passed = xp.concatenate([solved, -_transposed_product(weights, solved)[:, count:]], axis=1)
             places.append(nodes.ravel())
             values.append(passed.reshape(-1, len(gradient)))
         if places:
-            own = _add_at(xp.zeros_like(own), xp.concatenate(places), xp.concatenate(values))
+            own = add_at(xp.zeros_like(own), xp.concatenate(places), xp.concatenate(values))
         own = own[:-1].T
         return xp.hstack([own, matmul(hubs, inverses[-1].T) - matmul(own, self.hub_effect.T)])
 
@@ -121,7 +121,7 @@ def _transposed_product(weights: Any, x: Any) -> Any:
     return optimization_barrier(matmul(optimization_barrier(x.mT), weights)).mT
 
 
-def _sweep(stacks: tuple[Stack, ...], x: Any, transposed: bool) -> Any:
+def sweep(stacks: tuple[Stack, ...], x: Any, transposed: bool) -> Any:
     """One triangular solve for `x` (..., L). Draws lie last meanwhile, so that gathers copy rows."""
     if not stacks:
         return x
@@ -130,13 +130,13 @@ def _sweep(stacks: tuple[Stack, ...], x: Any, transposed: bool) -> Any:
     for nodes, weights in stacks if transposed else stacks[::-1]:
         count = weights.shape[1]
         own, later = nodes[:, :count], nodes[:, count:]
-        new = _transposed_product(weights, _take(x, own)) if transposed else matmul(weights, _take(x, nodes))
+        new = _transposed_product(weights, take(x, own)) if transposed else matmul(weights, take(x, nodes))
         if on_host:
             x[own] = new[:, :count]
         else:
             x = x.at[own].set(new[:, :count], mode="promise_in_bounds", wrap_negative_indices=False)
         if transposed and later.size:
-            x = _add_at(x, later, new[:, count:])
+            x = add_at(x, later, new[:, count:])
     return x[:-1].T.reshape(shape)
 
 
@@ -147,17 +147,17 @@ def _unsweep(xp: Any, stacks: tuple[Stack, ...], x: Any) -> Any:
     for nodes, weights in stacks:
         count = weights.shape[1]
         rest = padded[nodes[:, :count]] - matmul(weights[..., count:], padded[nodes[:, count:]])
-        z = _add_at(z, nodes[:, :count], xp.linalg.solve(weights[..., :count], rest))
+        z = add_at(z, nodes[:, :count], xp.linalg.solve(weights[..., :count], rest))
     return z[:-1].T.reshape(x.shape)
 
 
-def _take(x: Any, nodes: Any) -> Any:
+def take(x: Any, nodes: Any) -> Any:
     if isinstance(x, jax.Array):
         return x.at[nodes].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return x[nodes]
 
 
-def _add_at(x: Any, nodes: Any, values: Any) -> Any:
+def add_at(x: Any, nodes: Any, values: Any) -> Any:
     if isinstance(x, jax.Array):
         return x.at[nodes].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
     # As a sparse product, since `np.add.at` is slow on rows.

@@ -7,6 +7,7 @@ import numpy as np
 
 from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
 from sivi_numpyro.gaussian.conditional_start import MOST_RETRIED, conditional_start
+from sivi_numpyro.gaussian.declared.start import declared_start
 from sivi_numpyro.gaussian.faults import require_uncut_angles
 from sivi_numpyro.gaussian.warm_start import Start, warm_start
 from sivi_numpyro.target.density import Target
@@ -33,9 +34,11 @@ def choose_start(
         tolerance: How many sds from their best values the globals may end. Chains forgive more than a guide.
         note: Hears how far the work has come.
     """
-    may_move = not fixed and target.size >= FEWEST_LATENTS and not under_trace(target)
-    # In forward mode each product with the Hessian would cost as much as the whole of it.
-    may_move = may_move and not target.density.program.needs_forward_mode
+    # In forward mode each gradient, or product with the Hessian, would cost as much as a whole Hessian.
+    may_move = not (fixed or under_trace(target) or target.density.program.needs_forward_mode)
+    if may_move and target.declared and (tabulated := declared_start(target, init_loc_fn, note)):
+        return Start(tabulated)
+    may_move = may_move and target.size >= FEWEST_LATENTS
     found = conditional_start(target, init_loc_fn, note, tolerance) if may_move else None
     # The dense start looks for rival modes and flat directions.
     start = (

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.expectations import Expansion, to_working_precision
 from sivi_numpyro.gaussian.factors import Diagonal, Gaussian, matmul
 from sivi_numpyro.gaussian.warm_start import Start, initial_point
@@ -15,17 +16,20 @@ from sivi_numpyro.target.tracing import array_module
 # Up to this many latents the guide rotates and learns a triangular matrix. Beyond, they cost too much.
 MAX_ROTATED = 400
 
+# The starts that move with a few globals: by probing, and from declared terms.
+Moving = Conditional | Tabulated
+
 
 class Whitening(NamedTuple):
     """theta = gaussian.transform(u). The rows of `directions` are the least Gaussian ones in u, worst first.
 
     `directions` is (D, D) and orthogonal for small D, and holds only the first few rows otherwise. Under a
-    `Conditional` its columns span only the globals, which are all that the network then draws.
+    moving start its columns span only the globals, which are all that the network then draws.
     `block` is then a `guide.block.Block` if that module shapes the other latents. In a dense start
     a `guide.coupling.Coupling` may do that.
     """
 
-    gaussian: Gaussian | Conditional
+    gaussian: Gaussian | Moving
     directions: Any
     block: Any = None
     coupling: Any = None

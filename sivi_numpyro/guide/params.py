@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from numpyro.primitives import apply_stack
 
 from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.declared.tabulated import MovingStack, Tabulated
 from sivi_numpyro.gaussian.expectations import Expansion
 from sivi_numpyro.gaussian.factors import Gaussian, factor_of
 from sivi_numpyro.gaussian.sparse import Sparse, Stack
@@ -32,6 +33,7 @@ class ParamNames:
     is kept under the names of its fields, such as `start_log_scales` and `start_stack_0_weights`. Its
     `start_scale` is then empty, and the shape says which arrays to ask for: (0, 0, stacks, 1 if a `Block`
     comes with it, else 0). An earlier format numbered the arrays, and has the shape (0, 0, their number).
+    A `Tabulated` start has the shape (0, 0, stacks, 2).
     The likelihood's expansion is there only if `SurrogateELBO` can use it; `start_log_det` then has an axis.
     A dense `start_scale` has a leading axis if the arrays of a `Coupling` come with it.
     """
@@ -60,12 +62,18 @@ class ParamNames:
         if np.ndim(scale) == 3:
             fields = _fields((scale.shape[2] - len(_fields(0))) // 2)
             return {field: f"{self.name}_start_conditional_{k}" for k, field in enumerate(fields)}
-        fields = _fields(scale.shape[2]) + _block_fields(scale.shape[2]) * scale.shape[3]
+        stacks, kind = scale.shape[2:]
+        fields = _tabulated_fields(stacks) if kind == 2 else _fields(stacks) + _block_fields(stacks) * kind
         return {field: f"{self.name}_start_{field}" for field in fields}
 
     def pack(self, weights: Any, whitening: Whitening, layout: Layout) -> dict[str, Any]:
         gaussian, arrays = whitening.gaussian, {}
-        if isinstance(gaussian, Conditional):
+        if isinstance(gaussian, Tabulated):
+            fields = _tabulated_fields(len(gaussian.stacks))
+            arrays = _as_floats(dict(zip(fields, jax.tree.leaves(gaussian), strict=True)))
+            loc = np.append(gaussian.loc, gaussian.mean)[gaussian.position]
+            scale = np.zeros((0, 0, len(gaussian.stacks), 2), loc.dtype)
+        elif isinstance(gaussian, Conditional):
             arrays = _by_field(gaussian)
             if whitening.block is not None:
                 arrays |= zip(
@@ -175,24 +183,38 @@ def _by_field(conditional: Conditional) -> dict[str, np.ndarray]:
     arrays |= {name: getattr(conditional.factor, field) for name, field in _OF_FACTOR.items()}
     for k, stack in enumerate(conditional.factor.stacks):
         arrays |= {f"stack_{k}_nodes": stack.nodes, f"stack_{k}_weights": stack.weights}
-    arrays["log_det"], dtype = conditional.log_det, conditional.loc.dtype
+    return _as_floats(arrays | {"log_det": conditional.log_det})
+
+
+def _tabulated_fields(stacks: int) -> list[str]:
+    """The stored names, in the order of the leaves."""
+    of_stacks = [f"table_{k}_{part}" for k in range(stacks) for part in MovingStack._fields]
+    return [*(f"table_{field}" for field in Tabulated._fields[:-2]), *of_stacks, "log_det"]
+
+
+def _as_floats(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    dtype = arrays["log_det"].dtype
     return {
         name: (x[..., None] // _DIGITS % 16).astype(dtype) if x.dtype.kind == "i" else x
         for name, x in arrays.items()
     }
 
 
-def _from_fields(arrays: dict[str, Any]) -> Conditional:
+def _from_fields(arrays: dict[str, Any]) -> Conditional | Tabulated:
     def positions(digits: Any) -> Any:
         return (digits.round().astype(np.int32) * _DIGITS).sum(-1, dtype=np.int32)
 
     count = sum(name.endswith("_nodes") for name in arrays)
-    stacks = (
-        Stack(positions(arrays[f"stack_{k}_nodes"]), arrays[f"stack_{k}_weights"]) for k in range(count)
-    )
+    arrays = {name: positions(x) if name.endswith(("nodes", "position")) else x for name, x in arrays.items()}
+    if "table_position" in arrays:
+        moving = (
+            MovingStack(*(arrays[f"table_{k}_{part}"] for part in MovingStack._fields)) for k in range(count)
+        )
+        tables = {field: arrays[f"table_{field}"] for field in Tabulated._fields[:-2]}
+        return Tabulated(**tables, stacks=tuple(moving), log_det=arrays["log_det"])
+    stacks = (Stack(arrays[f"stack_{k}_nodes"], arrays[f"stack_{k}_weights"]) for k in range(count))
     factor = Sparse(tuple(stacks), **{field: arrays[name] for name, field in _OF_FACTOR.items()})
     fields = {field: arrays[name] for name, field in _OF_CONDITIONAL.items()}
-    fields["position"] = positions(fields["position"])
     return Conditional(**fields, factor=factor, log_det=arrays["log_det"])
 
 

@@ -79,14 +79,16 @@ class LinearPredictor:
                 raise ValueError(f"{column} is missing in {where}; drop such rows here and in the response")
         self._sum = learn(self._spec, "", table, table, units)
         require_parameters("priors", dict(self._spec.priors), {"": self._sum})
-        self._designs = [tiled(design) for design in self._sum.designs]
+        self._designs = self._sum.designs
+        self._tiled = [tiled(design) for design in self._designs]
 
     def __call__(self) -> Array:
         """Sample its coefficients, and return its value at each row of the table, shape (rows,)."""
         with _outside_plates(self.name), handlers.scope(prefix=self.name, divider="_"):
-            coefficients = self._sum.sample()
-        pairs = zip(self._designs, coefficients, strict=True)
-        own = sum(multiply(design, values)[rows] for (design, rows), values in pairs)
+            sampled = self._sum.sample()
+        pairs = zip(self._tiled, sampled.coefficients, strict=True)
+        own: Any = sum(multiply(design, values)[rows] for (design, rows), values in pairs)
+        own = self._sum.declared(sampled, self._designs, own)
         return self._sum.offset + self._sum.units.level + np.array([self._sum.units.link]) * own
 
     @property

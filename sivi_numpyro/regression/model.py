@@ -12,7 +12,7 @@ import numpyro
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.regression.row_noise import MOST_ROWS
-from sivi_numpyro.regression.term_sum import TermSum, add_up
+from sivi_numpyro.regression.term_sum import TermSum
 from sivi_numpyro.terms.matrices import Blocks, Matrix, Tiles
 from sivi_numpyro.terms.priors import require_within
 
@@ -58,7 +58,7 @@ class RegressionModel:
         """
         sites = self._numbers()
         is_own = self.main.training.family is self.family
-        coefficients = self.main.sample(sites | self.some_keys if is_own else None)
+        sampled = self.main.sample(sites | self.some_keys if is_own else None)
         others = {}
         for site, predictor in self.formulas.items():
             with numpyro.handlers.scope(prefix=self.family.parameters[site].label, divider="_"):
@@ -71,9 +71,9 @@ class RegressionModel:
             designs, eta, trials, weights, y, key, formulas = data
             if len(eta) < len(offset):
                 designs = tuple(Blocks(*one) if isinstance(one, Tiles) else one for one in designs)
-            eta, variances = add_up(designs, coefficients, eta)
+            eta, variances = self.main.add_up(sampled, designs, eta)
             links = {
-                site: add_up(formulas[site][0], own, formulas[site][1])[0] for site, own in others.items()
+                site: self.formulas[site].add_up(own, *formulas[site])[0] for site, own in others.items()
             }
             sites = self.with_formulas(sites, links) | ({} if key is None else {"key": key})
             if variances:

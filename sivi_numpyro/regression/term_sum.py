@@ -1,25 +1,36 @@
 """A linear predictor inside a NumPyro model: the sum over its terms of design times coefficients."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import numpyro
 from jax import Array
+from jax.tree_util import Partial
 
 from sivi_numpyro.families.units import Units
+from sivi_numpyro.target.declared import Coefficients, declare
 from sivi_numpyro.terms.base import Term, Training
-from sivi_numpyro.terms.centring import Centring
 from sivi_numpyro.terms.effect import Effect
 from sivi_numpyro.terms.fixed import Offset
-from sivi_numpyro.terms.matrices import Matrix, Noise, multiply
+from sivi_numpyro.terms.matrices import Matrix, Noise, by_nodes, multiply, summed_squares
+from sivi_numpyro.terms.normal import Drawn, Prior, draw
 from sivi_numpyro.validation import float_dtype
+
+
+class Sampled(NamedTuple):
+    """What each of a sum's designs multiplies, and the normal latents behind that, by site."""
+
+    coefficients: list[Array]
+    drawn: dict[str, Drawn]
 
 
 class TermSum:
     """Terms that have been learnt from a table. The first is the fixed effects.
 
-    Each block of coefficients is a deterministic site; `Centring` chooses the latents behind them.
+    Each block of coefficients is a deterministic site.
 
     Attributes:
         offset: The sum of the user's `offsets` on the training rows, shape (n,).
@@ -41,7 +52,15 @@ class TermSum:
             offset,
         )
         self.blocks = [block for term in terms for block in term.blocks]
-        self.centring = Centring(self.blocks, training)
+        # For each latent, how many rows' worth of information it has, and the width of its nodes.
+        self._information, self._widths = dict[str, np.ndarray](), dict[str, int]()
+        for term in terms:
+            ones = [np.ones(shape) for shape in term.latents.values()]
+            designs = term.linearised([block.design for block in term.blocks], ones)
+            for (site, shape), design in zip(term.latents.items(), designs, strict=True):
+                if not isinstance(design, Noise):
+                    self._information[site] = summed_squares(design, training.weights, shape)
+                    self._widths[site] = by_nodes(design)[1].shape[2]
         self.typical_mean = training.offset.mean(keepdims=True)
         if training.family.link != "identity":
             self.typical_mean = training.family.inner_mean(training.offset).mean(keepdims=True)
@@ -59,8 +78,8 @@ class TermSum:
     def notes(self) -> list[str]:
         return list(dict.fromkeys(note for term in self.terms for note in term.notes))
 
-    def sample(self, sites: dict[str, Any] | None = None) -> list[Array]:
-        """Sample the coefficients of each block, and give what each of the `designs` multiplies.
+    def sample(self, sites: dict[str, Any] | None = None) -> Sampled:
+        """Sample the coefficients of each block.
 
         `sites` are the parameters of the training family, by default its typical ones. They tell how noisy
         a row is, which shapes the latents' coordinates and not the model.
@@ -69,33 +88,66 @@ class TermSum:
         sites = {site: one.typical for site, one in family.parameters.items()} | (sites or {})
         noise = family.link_noise(self.typical_mean, sites, self.typical_trials)
         noise = noise.mean(keepdims=True) if np.size(noise) > 1 else noise
-        priors: list[Any] = []
+        priors: dict[str, Any] = {}
         for term in self.terms:
-            priors += prior if isinstance(prior := term.prior(), list) else [prior]
-        for block, prior in zip(self.blocks, priors, strict=True):
+            own = term.prior()
+            priors |= zip(term.latents, own if isinstance(own, list) else [own], strict=True)
+        for block in self.blocks:
             if isinstance(block.design, Noise):
                 some = np.linspace(0, len(block.design.size) - 1, 32).astype(int)
-                noise += Noise(*(array[some] for array in block.design)).variance(prior).mean()
-        coefficients = self.centring.sample(priors, noise)
-        return [
-            one.by_site.values(coefficients[k]) if one.by_site else coefficients[k]
-            for k, one in enumerate(self.blocks)
-        ]
+                noise += Noise(*(array[some] for array in block.design)).variance(priors[block.site]).mean()
+        drawn = {
+            site: draw(site, prior, self._information[site], noise)
+            for site, prior in priors.items()
+            if isinstance(prior, Prior)
+        }
+        values = {
+            site: drawn[site].coefficients if site in drawn else numpyro.deterministic(site, value)
+            for site, value in priors.items()
+        }
+        made = [one for term in self.terms for one in term.combine([values[site] for site in term.latents])]
+        pairs = zip(self.blocks, made, strict=True)
+        return Sampled([block.by_site.values(one) if block.by_site else one for block, one in pairs], drawn)
+
+    def add_up(self, sampled: Sampled, designs: Sequence[Matrix], eta: Any) -> tuple[Array, list[Array]]:
+        """`eta` plus each block's part, shape (n,), and the variance (n,) of each block of `Noise`."""
+        variances = []
+        for design, values in zip(designs, sampled.coefficients, strict=True):
+            if isinstance(design, Noise):
+                variances.append(design.variance(values))
+            else:
+                eta = eta + multiply(design, values)
+        return self.declared(sampled, designs, eta), variances
+
+    def declared(self, sampled: Sampled, designs: Sequence[Matrix], eta: Array) -> Array:
+        """Tell the engine that `eta` (n,) is this sum, on the rows of `designs`."""
+
+        def coefficients() -> list[Coefficients]:
+            found, remaining = [], iter(designs)
+            for term in self.terms:
+                own = [next(remaining) for _ in term.blocks]
+                drawn = {site: sampled.drawn[site] for site in term.latents if site in sampled.drawn}
+                values = [one.coefficients for one in drawn.values()]
+                for site, one in drawn.items():
+                    if one.prior.mean is None:
+                        design = Partial(partial(_design, term, site), own, values)
+                        found.append(one.declared(design, self._widths[site]))
+            return found
+
+        return declare(eta, coefficients)
 
     def effects(self, draws: dict[str, np.ndarray]) -> list[Effect]:
         """The fitted terms in the user's units, from draws (S, ...) of its own sites."""
         return [*(term.effect(draws) for term in self.terms), *self.offsets]
 
 
-def add_up(designs: Sequence[Matrix], coefficients: Sequence[Array], eta: Any) -> tuple[Array, list[Array]]:
-    """`eta` plus each block's part, shape (n,), and the variance (n,) of each block of `Noise`."""
-    variances = []
-    for design, values in zip(designs, coefficients, strict=True):
-        if isinstance(design, Noise):
-            variances.append(design.variance(values))
-        else:
-            eta = eta + multiply(design, values)
-    return eta, variances
+def _design(
+    term: Term, site: str, designs: list[Any], latents: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """That of one of a term's latents, from those that the model has for its blocks."""
+    pairs = zip(term.blocks, jax.tree.map(np.asarray, designs), strict=True)
+    plain = [block.by_site.expanded(design) if block.by_site else design for block, design in pairs]
+    return by_nodes(term.linearised(plain, latents)[list(term.latents).index(site)])
 
 
 def own_draws(draws: Any, prefix: str) -> dict[str, np.ndarray]:

@@ -9,7 +9,7 @@ zero it would shrink the variance near the edge, and left free it would double i
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.tree_util import Partial
 from numpy.polynomial.chebyshev import chebfit, chebpts1, chebval
 from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
@@ -97,6 +98,21 @@ class LatticeField:
         scale = jnp.asarray(sd)[..., None] * jnp.ones(len(self.lattice))
         whiten = partial(self._whiten, spectrum.order)
         return Correlated(mean, scale, whiten, spectrum[1:], event_dim=1, symmetric=spectrum.order == 2)
+
+    def operator(self, spectrum: Spectrum) -> tuple[Callable[[jax.Array], tuple[jax.Array, Any]], Partial]:
+        """The precision (rate + L)^order: a root of it for x (..., nodes), and a function that gives it in SciPy."""
+
+        def whiten(x: jax.Array) -> tuple[jax.Array, Any]:
+            one = partial(self._whiten, spectrum.order, rate=spectrum.rate, variance=1.0, **others)
+            white, log_determinants = one(x) if x.ndim == 1 else jax.vmap(one)(x)
+            return white, log_determinants.sum()
+
+        def precision(rate: float, decay: float) -> sparse.sparray:
+            matrix = self._laplacian + sparse.diags_array(rate + decay * self._missing)
+            return matrix @ matrix if spectrum.order == 2 else matrix
+
+        others = {"log_det": spectrum.log_det, "decay": spectrum.decay}
+        return whiten, Partial(precision, spectrum.rate, spectrum.decay)
 
     def _whiten(
         self, order: int, x: jax.Array, rate: Any, variance: Any, log_det: Any, decay: Any

@@ -14,6 +14,8 @@ from numpyro import handlers
 from sivi_numpyro.target import rows as row_tools
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.compilation import compiled
+from sivi_numpyro.target.declared import Declared, Heard, Listener
+from sivi_numpyro.target.gradients import values_and_gradients, with_linear_predictors
 from sivi_numpyro.target.rows import Rows
 from sivi_numpyro.target.sites import Layout, Outline
 from sivi_numpyro.target.tracing import Staged, is_traced, stage
@@ -47,7 +49,7 @@ class Target:
 
     Where the data are many, the density is also held in two parts, `prior` and `rows`. `params` are the
     values of the model's own `numpyro.param` sites. `source` is lost inside compiled code, so that the
-    compilation cache keeps no data alive.
+    compilation cache keeps no data alive. So is `declared`, which is there if the model declares its terms.
     """
 
     density: Staged
@@ -58,6 +60,7 @@ class Target:
     layout: Layout
     observations: int
     source: Any = None
+    declared: Declared | None = None
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         arrays = (self.density, self.outputs, self.prior, self.rows, self.params)
@@ -91,7 +94,7 @@ class Target:
         given = partial(model, *data[0], **data[1])
         bound: Callable[[], Any] = row_tools.all_rows(given)
         try:
-            outline, params, parts = _stage_model(bound, params, data, batch_size, for_start)
+            outline, params, parts, declared = _stage_model(bound, params, data, batch_size, for_start)
         except NoDensity:
             raise
         except _SHAPE_ERRORS as error:
@@ -105,13 +108,21 @@ class Target:
                     "from the result rather than from `subsample_size`."
                 ) from error
             bound = given
-            outline, params, parts = _stage_model(bound, params, data, batch_size, for_start)
+            outline, params, parts, declared = _stage_model(bound, params, data, batch_size, for_start)
         source = _Source(model, tuple(args), dict(kwargs), bound, outline)
-        return cls(*parts, params, outline.layout, outline.observations, source)
+        return cls(*parts, params, outline.layout, outline.observations, source, declared)
 
     def on_device(self) -> "Target":
         """The same target with its data moved once, rather than at every call of compiled code."""
-        return replace(to_device(self), source=self.source)
+        moved, shifted = to_device((self, self.declared and self.declared.shifted))
+        declared = self.declared and replace(self.declared, shifted=shifted)
+        return replace(moved, source=self.source, declared=declared)
+
+    def gradients(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Log-densities (S,) and gradients (S, D) at `thetas` (S, D), by the program that the start used."""
+        if self.declared is None:
+            return values_and_gradients(self.density, self.params, thetas)
+        return with_linear_predictors(self.declared, self.params, thetas, keep=False)[:2]
 
     def work(self) -> float:
         """A rough cost of the density at one whitened point, in array elements."""
@@ -188,7 +199,7 @@ def _initial_params(bound: Callable[[], Any]) -> dict[str, Any]:
 
 def _stage_model(
     bound: Callable[[], Any], params: Any, data: Any, batch_size: int | None, may_be_random: bool
-) -> tuple[Outline, Any, tuple[Staged, Staged, Staged | None, Rows | None]]:
+) -> tuple[Outline, Any, tuple[Staged, Staged, Staged | None, Rows | None], Declared | None]:
     outline, key = sites.outline(bound), jax.random.key(0)
     if params is None:
         params = _initial_params(bound) if outline.has_params else {}
@@ -199,13 +210,18 @@ def _stage_model(
     many = many and not outline.enumerated
     plate = max(outline.row_plates, key=outline.row_plates.__getitem__, default="")
 
+    heard = []
+
     def everything(theta: jax.Array, params: Any) -> dict[str, Any]:
-        trace = sites.trace_at(bound, layout, theta, params, key)
+        trace = sites.trace_at(listener := Listener(bound, layout), layout, theta, params, key)
+        fixed, traced = Heard.of(listener)
+        heard.append(fixed)
         terms = sites.log_terms(trace, layout.split(theta))
         observed = [name for name in terms if name not in outline.sites]
         in_plate = row_tools.sites_in_plate(trace, plate)
         return {
             "density": sum(terms.values()),
+            "declared": [] if outline.enumerated else traced,
             "outputs": sites.outputs(trace, outline),
             "latents": sum(terms[name] for name in outline.sites),
             "data": jnp.concatenate([sites.site_log_prob(trace[n]).ravel() for n in observed])
@@ -226,7 +242,10 @@ def _stage_model(
         rows = _stage_rows(bound, outline, plate, params, data, batch_size) if plate else None
         prior = whole.select("latents" if rows is None else "outside_plate")
         rows = rows or Rows(whole.select("data"), None, outline.observations)
-    return outline, params, (density, outputs, prior, rows)
+    declared = None
+    if not outline.enumerated:
+        declared = Declared.of(bound, layout, params, heard[0], whole.select("declared"))
+    return outline, params, (density, outputs, prior, rows), declared
 
 
 def _stage_rows(

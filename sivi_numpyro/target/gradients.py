@@ -10,6 +10,7 @@ import numpy as np
 
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target.compilation import compiled
+from sivi_numpyro.target.declared import Declared
 from sivi_numpyro.target.lapack import one_matrix_at_a_time
 from sivi_numpyro.target.tracing import Staged, under_trace
 from sivi_numpyro.validation import float_dtype
@@ -19,7 +20,7 @@ BATCH, WIDE_BATCH = 16, 128
 # Work, in array elements: under which batches are wide, under which a second thread costs more than it saves,
 # and over which slower compiling pays for itself.
 _LIGHT_WORK, _MODEST_WORK, _HEAVY_WORK = 2e4, 1.5e5, 3e6
-_PLANS: WeakKeyDictionary[Any, tuple[int, Any]] = WeakKeyDictionary()
+_PLANS: WeakKeyDictionary[Any, tuple[int, bool]] = WeakKeyDictionary()
 
 
 def values_and_gradients(density: Staged, params: Any, thetas: Any) -> tuple[Any, Any]:
@@ -28,15 +29,31 @@ def values_and_gradients(density: Staged, params: Any, thetas: Any) -> tuple[Any
         at_point = jax.value_and_grad(lambda theta: density(theta, params))
         mapped = partial(map_in_batches, at_point, limit=density.batch_size())
         return one_matrix_at_a_time(mapped)(jnp.asarray(thetas, float_dtype()))
-    (width, program), (count, size) = _plan(density), np.shape(thetas)
-    if not count:
-        return np.zeros(0), np.zeros((0, size), float_dtype())
-    batches = list(np.resize(np.asarray(thetas, float_dtype()), (-(-count // width), width, size)))
-    results = side_by_side(
-        lambda batch: list(map(np.asarray, program(density, params, batch))), batches, density
-    )
-    values, gradients = (np.concatenate(parts)[:count] for parts in zip(*results, strict=True))
+    if not len(thetas):
+        return np.zeros(0), np.zeros(np.shape(thetas), float_dtype())
+    values, gradients = _in_batches(_values_and_gradients, density, params, thetas)
     return values.astype(float), gradients
+
+
+def with_linear_predictors(
+    declared: Declared, params: Any, thetas: np.ndarray, keep: bool = True
+) -> tuple[np.ndarray, ...]:
+    """The same, and if they are to be kept, each linear predictor (S, n) and then the gradient in each."""
+    shifts = [np.zeros(rows, float_dtype()) for rows in declared.heard.rows]
+    values, *others = _in_batches(_shifted, declared.shifted, (params, shifts), thetas, None if keep else 2)
+    return values.astype(float), *others
+
+
+def _in_batches(
+    function: Any, density: Staged, inputs: Any, thetas: Any, kept: int | None = None
+) -> list[Any]:
+    (width, quick), (count, size) = _plan(density), np.shape(thetas)
+    program, thetas = compiled(function, quick=quick), np.asarray(thetas, float_dtype())
+    batches = [thetas] if count == width else list(np.resize(thetas, (-(-count // width), width, size)))
+    results = side_by_side(
+        lambda batch: list(map(np.asarray, program(density, inputs, batch)[:kept])), batches, density
+    )
+    return [np.concatenate(parts)[:count] for parts in zip(*results, strict=True)]
 
 
 def batch_width(density: Staged) -> int:
@@ -67,21 +84,28 @@ def quickest_width(function: Staged) -> int:
     return 1 if width < 4 else 2 ** (width.bit_length() - 1)
 
 
-def _plan(density: Staged) -> tuple[int, Any]:
+def _plan(density: Staged) -> tuple[int, bool]:
     if density.program not in _PLANS:
         work = density.work()
         width = quickest_width(density)
         if work < _MODEST_WORK and not density.has_effects:
             width = WIDE_BATCH if work < _LIGHT_WORK else 2 * BATCH
-        _PLANS[density.program] = (
-            width,
-            compiled(_values_and_gradients, quick=work < _HEAVY_WORK),
-        )
+        _PLANS[density.program] = width, work < _HEAVY_WORK
     return _PLANS[density.program]
 
 
 def _values_and_gradients(density: Staged, params: Any, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
-    at_point = jax.value_and_grad(lambda theta: density(theta, params))
+    return _mapped(jax.value_and_grad(lambda theta: density(theta, params)), thetas)
+
+
+def _shifted(density: Staged, inputs: tuple[Any, Any], thetas: jax.Array) -> tuple[jax.Array, ...]:
+    params, zeros = inputs
+    both = jax.value_and_grad(lambda theta, shifts: density(theta, (params, shifts)), (0, 1), has_aux=True)
+    (values, etas), (gradients, slopes) = _mapped(lambda theta: both(theta, zeros), thetas)
+    return values, gradients, *etas, *slopes
+
+
+def _mapped(at_point: Any, thetas: jax.Array) -> Any:
     if len(thetas) == 1:  # Gathers are slower under `vmap`, even over one point.
         return jax.tree.map(lambda x: x[None], at_point(thetas[0]))
     return jax.vmap(at_point)(thetas)

@@ -108,7 +108,7 @@ class AreasInTime(Term):
             return self.graph.whiten(white)[0], log_determinant
 
         if self.modes is None:
-            return Prior(own, shared * numpyro.sample(site, Correlated(0.0, ones, in_both)), in_time)
+            return Prior(own, in_time, mean=shared * numpyro.sample(site, Correlated(0.0, ones, in_both)))
         # Row k of `whitening` is the noise of a chain that is mode k, scaled to have a length of 1.
         whitening, log_determinant = in_time(jnp.asarray(self.modes.T))
         sizes = 1 / jnp.linalg.norm(whitening, axis=1)
@@ -116,7 +116,7 @@ class AreasInTime(Term):
         log_determinant = len(self.graph) * (log_determinant / times + jnp.log(sizes).sum())
         root = solve_triangular(jnp.linalg.cholesky(dot(whitening, whitening.T)), jnp.diag(sizes), lower=True)
         structured = dot(numpyro.sample(site, Correlated(0.0, ones, self.graph.whiten)), root)
-        return Prior(own * sizes, shared * structured, lambda x: (dot(x, whitening), log_determinant))
+        return Prior(own * sizes, lambda x: (dot(x, whitening), log_determinant), mean=shared * structured)
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> "AreasInTimeEffect":
         values, times = draws[self.site], len(self.dynamics.clock.times)

@@ -7,7 +7,7 @@ and after the fit an `Effect`, which predicts, reports and is saved. No other co
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -22,10 +22,10 @@ from sivi_numpyro.formula import syntax
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.sites import Sites
-from sivi_numpyro.terms.chain import Chain, Whiten
 from sivi_numpyro.terms.domain import sites_within
 from sivi_numpyro.terms.effect import Effect
 from sivi_numpyro.terms.matrices import BySite, Matrix
+from sivi_numpyro.terms.normal import Prior
 from sivi_numpyro.terms.priors import LOG_SD_PRIOR, Hyperparameter
 from sivi_numpyro.validation import FitWarning
 
@@ -121,29 +121,6 @@ class Training:
         return self.hyperparameter(name, variable, "log", LOG_SD_PRIOR, self.unit / per)
 
 
-@dataclass(frozen=True, eq=False)
-class Prior:
-    """Normal coefficients, `mean + sd * x`. The model chooses the coordinates in which they are fitted.
-
-    Attributes:
-        sd, mean: Broadcast to the term's shape.
-        whiten: None if x is standard normal. Else a linear map that makes it so, which also returns the log
-            of its determinant. It should be sparse if the term is large.
-        factor: Gives a further log-density, from the coefficients.
-        chain: Makes x Markov chains along its first axis, and `whiten` is then for their noise. It takes
-            no `mean`, and an sd that is constant within each chain.
-        regression: Roughly the mean of each element of x given the earlier ones along its last axis, as a
-            linear map. It shapes the coordinates and not the prior, and takes no `mean`.
-    """
-
-    sd: Any
-    mean: Any = None
-    whiten: Whiten | None = None
-    factor: Callable[[Array], Array] | None = None
-    chain: Chain | None = None
-    regression: Callable[[Array], Array] | None = None
-
-
 class Block(NamedTuple):
     """Coefficients of this `shape`, held by a deterministic `site`, and their `design` in training."""
 
@@ -151,22 +128,6 @@ class Block(NamedTuple):
     design: Matrix
     shape: tuple[int, ...]
     by_site: BySite | None = None
-
-
-class Collinear(Block):
-    """Dense columns, or `Blocks` of them, that may be nearly collinear, with a rough prior sd (k,) each."""
-
-    typical_sd: np.ndarray
-
-
-class Levelled(NamedTuple):
-    """Coefficients of a term's own making, and a `level` that they add to every row.
-
-    The intercept is then measured from that level, since the data fix only the sum of the two.
-    """
-
-    coefficients: Array
-    level: Any
 
 
 class Term(ABC):
@@ -241,14 +202,25 @@ class Term(ABC):
     def blocks(self) -> list[Block]:
         return [Block(self.site, self.design, self.shape), *self.further]
 
-    @abstractmethod
-    def prior(self) -> Prior | Levelled | Array | list[Prior | Array]:
-        """Sample the hyperparameters, and return the coefficients' prior, or coefficients of its own making.
+    @property
+    def latents(self) -> dict[str, tuple[int, ...]]:
+        """The site and shape of all that `prior` describes: the blocks, unless those are made in `combine`."""
+        return {block.site: block.shape for block in self.blocks}
 
-        A term with `further` blocks returns a list, with one for each block.
+    @abstractmethod
+    def prior(self) -> Prior | Array | list[Prior | Array]:
+        """Sample the hyperparameters, and return a prior for each of `latents`, or the value of `Noise`.
 
         A number that depends on the data must come in an array with an axis, or a refit will compile again.
         """
+
+    def combine(self, latents: list[Array]) -> list[Array]:
+        """The coefficients of each block, from the value of each of `latents`."""
+        return latents
+
+    def linearised(self, designs: list[Matrix], latents: list[np.ndarray]) -> list[Matrix]:
+        """The chain rule through `combine`, in NumPy: the design of each latent, from that of each block."""
+        return designs
 
     @abstractmethod
     def effect(self, draws: Mapping[str, np.ndarray]) -> Effect:

@@ -74,16 +74,15 @@ class Dynamics:
             begins[1:] |= np.diff(owner) != 0
         positions = self.clock.positions[index]
         gaps = np.where(begins, positions + self.clock.shortest_gap, np.diff(positions, prepend=0))
-        length = int(np.bincount(np.cumsum(begins)).max())
         if self.kind == "rw":
-            return Chain(1.0 * ~begins, gaps, length)
+            return Chain(1.0 * ~begins, gaps, begins)
         if self.clock.slack:
             # The power is written so that it and its derivatives are finite at a correlation of zero.
             lowest = correlation * (gaps % 2) + correlation**2 * (1 - gaps % 2)
             kept = ~begins * lowest * jnp.exp((gaps - 1) // 2 * jnp.log(correlation**2 + 1e-12))
         else:
             kept = ~begins * jnp.exp(gaps * jnp.log(jnp.maximum(correlation, 1e-30)))
-        return Chain(kept, jnp.maximum((1 - kept) * (1 + kept), 1e-7), length)
+        return Chain(kept, jnp.maximum((1 - kept) * (1 + kept), 1e-7), begins)
 
     def variance(self, index: np.ndarray) -> np.ndarray:
         """The chain's prior variance at the times `index`, shape (m,)."""

@@ -11,6 +11,7 @@ from itertools import combinations
 from operator import add
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -19,15 +20,13 @@ from jax import Array
 from scipy import linalg
 
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.terms import fine_choice
 from sivi_numpyro.terms.base import Block, Prior, Term, Training
-from sivi_numpyro.terms.centring import draw_centred
 from sivi_numpyro.terms.chain import Whiten
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
 from sivi_numpyro.terms.field import Field
 from sivi_numpyro.terms.field_effect import FieldEffect
-from sivi_numpyro.terms.matrices import dot, indicators
+from sivi_numpyro.terms.matrices import Blocks, Matrix, by_nodes, dot, indicators
 from sivi_numpyro.terms.multiplier import Multiplier
 from sivi_numpyro.terms.priors import Hyperparameter
 from sivi_numpyro.terms.remainder import MOST_LINKS
@@ -52,11 +51,6 @@ class Factors(Field):
 
     options = ("time", "dynamics", "by", *OPTIONS, "factors")
 
-    @property
-    def blocks(self) -> list[Block]:
-        """Its coefficients are of its own making, so none are measured from the other terms."""
-        return [Block(*block) for block in super().blocks]
-
     def __init__(self, call: Call, training: Training) -> None:
         self.count = call.setting("factors")
         super().__init__(call, training)
@@ -75,10 +69,6 @@ class Factors(Field):
             for i, j in combinations(range(self.count), 2)
         ]
         self.own = f"factor{self.surface.tag}"
-        by_copy = np.zeros((levels * times, self.surface.values.shape[1]))
-        np.add.at(by_copy, self.copy, training.weights[:, None] * self.surface.values**2)
-        # Roughly what the anchor, and the levels that follow it, say of each shared field.
-        self.information = by_copy.reshape(levels, times, -1).sum(axis=0) / self.count
         self.units = np.zeros(0, int)
 
     @classmethod
@@ -97,50 +87,73 @@ class Factors(Field):
         sites, times = self.surface.sites, self.copies[1]
         units, unit = np.unique(sites.of_row * times + self.index, return_inverse=True)
         others = fine_choice.dense_coefficients([term for term in terms if term is not self])
-        dense = others + self.count * self.information.size
+        dense = others + self.count * times * self.surface.width
         if self.surface.basis.rank < len(sites) and len(units) * self.count * dense <= MOST_LINKS:
             cells, cell = np.unique(np.column_stack([unit, self.level]), axis=0, return_inverse=True)
             self.units, self.cells = units, cells.T
-            self.visits = np.bincount(unit, training.weights) / self.count
             self.further = [Block(f"{self.site}_left_out", indicators(cell.ravel()), (len(cells),))]
         else:
             self.surface.drop_noise()
         return self
 
+    @property
+    def latents(self) -> dict[str, tuple[int, ...]]:
+        """The shared fields, their remainder if there is one, and how the other levels follow the anchors."""
+        shapes = {
+            self.own: (self.copies[1], self.count, self.surface.width),
+            f"{self.own}_left_out": (len(self.units), self.count),
+            f"{self.own}_following": (len(self.order) - self.count, self.count),
+        }
+        return {site: shape for site, shape in shapes.items() if shape[0]}
+
     def prior(self) -> list[Prior | Array]:
         (scales, correlation), times, count = self.sample(), self.copies[1], self.count
         root = jnp.array(correlation_root(count, [one.sample() for one in self.partials], jnp))
         inverse, log_determinant = _inverse(root), -jnp.log(jnp.diag(root)).sum()
-        mixing = self._mixing(scales.sds[:, None] * root, scales.sds, log_determinant)
 
-        def apart(then: Whiten | None) -> Whiten:
-            """For x of shape (m, factors, ...)."""
+        def shared(sd: Array, in_space: Whiten | None, *when: np.ndarray) -> Prior:
+            """For coefficients of shape (m, factors, ...)."""
 
             def whiten(x: Array) -> tuple[Array, Any]:
-                x, in_space = then(x) if then else (x, 0)
+                x, gained = in_space(x) if in_space else (x, 0)
                 white = jnp.einsum("fg,mg...->mf...", inverse, x, precision="highest")
-                return white, in_space + x.size // count * log_determinant
+                return white, gained + x.size // count * log_determinant
 
-            return whiten
+            return Prior(sd, whiten, self.dynamics.chain(correlation, *when) if self.dynamics else None)
 
-        def shared(site: str, prior: Prior, precision: Any, *when: np.ndarray) -> Array:
-            chain = self.dynamics.chain(correlation, *when) if self.dynamics else None
-            precision = jnp.repeat(precision[:, None], count, axis=1)
-            return draw_centred(site, replace(prior, whiten=apart(prior.whiten), chain=chain), precision)
-
-        on_basis = Prior(
-            scales.sds[:, None] * scales.relative, whiten=scales.whiten, regression=scales.regression
-        )
-        weights = shared(self.own, on_basis, self.information, np.arange(times))
-        mixed: list[Prior | Array] = [
-            jnp.einsum("lf,tfr->ltr", mixing, weights, precision="highest").reshape(self.shape)
+        priors: list[Prior | Array] = [
+            shared(scales.sds[:, None] * scales.relative, scales.whiten, np.arange(times))
         ]
         if len(self.units):
             site, index = np.divmod(self.units, times)
             sd = jnp.sqrt(-jnp.expm1(-self.surface.hazard[site, None] * scales.rate)) * scales.sds
-            rest = shared(f"{self.own}_left_out", Prior(sd), self.visits, index, site)
-            mixed.append(dot(rest, mixing.T)[self.cells[0], self.cells[1]])
-        return mixed
+            priors.append(shared(sd, None, index, site))
+        if len(self.order) > count:
+            # A level's loadings on independent factors are normal, and give it the anchors' typical variance.
+            relative = scales.sds * jax.lax.rsqrt(jnp.mean(scales.sds**2) / count)
+            priors.append(Prior(1 / relative, lambda x: (dot(x, root), -len(x) * log_determinant)))
+        return priors
+
+    def combine(self, latents: list[Array]) -> list[Array]:
+        mixing = numpyro.deterministic(f"{self.own}_mixing", self._mixing(latents, jnp))
+        mixed = [jnp.einsum("lf,tfr->ltr", mixing, latents[0], precision="highest").reshape(self.shape)]
+        if len(self.units):
+            mixed.append(dot(latents[1], mixing.T)[self.cells[0], self.cells[1]])
+        return [numpyro.deterministic(block.site, one) for block, one in zip(self.blocks, mixed, strict=True)]
+
+    def linearised(self, designs: list[Any], latents: list[np.ndarray]) -> list[Matrix]:
+        copy, basis = (part[:, 0] for part in by_nodes(designs[0]))
+        level, time = np.divmod(copy, self.copies[1])
+        mixing = self._mixing(latents, np)[level].astype(basis.dtype)
+        found: list[Matrix] = [Blocks(time, (mixing[:, :, None] * basis[:, None]).reshape(len(basis), -1))]
+        fields = np.einsum("nfr,nr->nf", latents[0].astype(basis.dtype)[time], basis)
+        if len(self.units):
+            found.append(Blocks(unit := self.cells[0][designs[1].indices[:, 0]], mixing))
+            fields = fields + latents[1][unit]
+        if len(self.order) > self.count:
+            follower = np.argsort(self.order)[level] - self.count
+            found.append(Blocks(np.maximum(follower, 0), fields * (follower[:, None] >= 0)))
+        return found
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> Any:
         assert self.by is not None
@@ -195,21 +208,10 @@ class Factors(Field):
     def _most_rank(self) -> int:
         return max(_BUDGET // (self.count * self.copies[1]), _MIN_RANK)
 
-    def _mixing(self, root: Array, sds: Array, log_determinant: Array) -> Array:
-        """How each level follows the anchors, shape (levels, factors).
-
-        Its loadings on independent factors are normal, and give it the anchors' typical variance.
-        """
-        count, others = self.count, len(self.order) - self.count
-        mixing = jnp.eye(count)
-        if others:
-            size = jnp.sqrt(jnp.mean(sds**2) / count)
-            each = (jnp.log(sds / size).sum() - log_determinant) * others
-            law = Correlated(0.0, jnp.ones((others, count)), lambda x: (dot(x, root) / size, each))
-            mixing = jnp.vstack(
-                [mixing, numpyro.sample(f"{self.own}_mixing_latent", law, infer={"coefficient": True})]
-            )
-        return numpyro.deterministic(f"{self.own}_mixing", mixing[np.argsort(self.order)])
+    def _mixing(self, latents: list[Any], xp: Any) -> Any:
+        """How each level follows the anchors, shape (levels, factors)."""
+        followers = latents[-1:] if len(self.order) > self.count else []
+        return xp.vstack([xp.eye(self.count), *followers])[np.argsort(self.order)]
 
     def _anchors_first(self, training: Training) -> np.ndarray:
         """The levels whose fields are the clearest, and the least alike, by a pivoted QR of rough fits."""

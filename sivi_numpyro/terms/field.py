@@ -14,7 +14,7 @@ from sivi_numpyro.spatial.bases.eigenbasis import MAX_RANK, left_out_share
 from sivi_numpyro.spatial.lattice_field import MAX_NODES
 from sivi_numpyro.terms import fine_choice
 from sivi_numpyro.terms.at_sites import AtSites
-from sivi_numpyro.terms.base import Block, Collinear, Prior, Term, Training
+from sivi_numpyro.terms.base import Block, Prior, Term, Training
 from sivi_numpyro.terms.clock import Clock
 from sivi_numpyro.terms.dynamics import Dynamics, check_dynamics
 from sivi_numpyro.terms.effect import Draws, own_random
@@ -116,10 +116,7 @@ class Field(Term):
     @property
     def blocks(self) -> list[Block]:
         first, *further = super().blocks
-        # The basis is orthogonal over the sites, but not once rows are weighed, multiplied or split by time.
-        first = Collinear(*first._replace(by_site=self._by_site()))
-        first.typical_sd = np.exp(self.surface.usual_log_sds())
-        return [first, *further]
+        return [first._replace(by_site=self._by_site()), *further]
 
     def prior(self) -> list[Prior | Array]:
         scales, correlation = self.sample()
@@ -135,7 +132,7 @@ class Field(Term):
         sds = jnp.repeat(scales.sds, self.copies[1])[:, None] if len(scales.sds) > 1 else scales.sds
         index = np.tile(np.arange(self.copies[1]), self.copies[0])
         chain = self.dynamics.chain(correlation, index) if self.dynamics else None
-        return Prior(sds * scales.relative, whiten=scales.whiten, chain=chain, regression=scales.regression)
+        return Prior(sds * scales.relative, whiten=scales.whiten, chain=chain)
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> FieldEffect:
         if self.remainder is None or not self.remainder.blocks:

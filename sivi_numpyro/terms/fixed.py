@@ -60,7 +60,11 @@ class Fixed(Term):
                 )
 
     def prior(self) -> Prior:
-        return Prior(BETA_SD, factor=self._exchange_priors if self.given else None)
+        if not self.given:
+            return Prior(BETA_SD)
+        scales = np.array([getattr(prior, "scale", np.inf) for prior in self.given.values()], float)
+        root = self.to_user[list(self.given)] / scales[:, None]
+        return Prior(BETA_SD, factor=self._exchange_priors, curvature=root.T @ root)
 
     def _exchange_priors(self, beta: Array) -> Array:
         """The user's marginal prior in place of the default one. The rest keep their default, given these."""

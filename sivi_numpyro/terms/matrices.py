@@ -3,6 +3,7 @@
 Every array's first axis runs over the table's rows, but for the basis in `BySite`.
 """
 
+import math
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 
 class Sparse(NamedTuple):
@@ -69,6 +70,37 @@ class BySite(NamedTuple):
     def values(self, coefficients: Array) -> Array:
         """What `design` multiplies (levels * sites,), from coefficients (k,) or (levels, k)."""
         return dot(coefficients, self.basis.T).ravel()
+
+    def expanded(self, look_up: Sparse) -> Blocks:
+        """The plain design of the rows that make this look-up, in NumPy."""
+        level, site = np.divmod(look_up.indices, len(self.basis))
+        return Blocks(
+            level[:, 0],
+            sum(w[:, None] * self.basis[at] for at, w in zip(site.T, look_up.weights.T, strict=True)),
+        )
+
+
+def by_nodes(design: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes (n, c) that each row reads, and its values (n, c, k) at them, in NumPy."""
+    if isinstance(design, Sparse):
+        return np.asarray(design.indices), np.asarray(design.weights)[:, :, None]
+    level, values = design if isinstance(design, Blocks) else (np.zeros(len(design), int), design)
+    return np.asarray(level)[:, None], np.asarray(values)[:, None]
+
+
+def summed_squares(design: Matrix, weights: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The diagonal of A'WA, in the `shape` of the coefficients, for rows with these `weights` (n,)."""
+    nodes, values = by_nodes(design)
+    width = values.shape[2]
+    entries = (
+        np.repeat(weights, nodes.shape[1]).astype(values.dtype),
+        nodes.ravel(),
+        np.arange(nodes.size + 1),
+    )
+    by_node = csc_array(entries, (math.prod(shape) // max(width, 1), nodes.size))
+    return (
+        (by_node @ np.square(values).reshape(nodes.size, width)).reshape(shape) if width else np.zeros(shape)
+    )
 
 
 def indicators(level: np.ndarray) -> Sparse:

@@ -57,14 +57,13 @@ class Scales(NamedTuple):
         sds: The field's, shape (L,): one for each label.
         relative: The sd of each coefficient given the earlier ones, in a field with sd 1; shape (width,).
         rate: How much the basis misses; see `Surface.hazard`.
-        whiten, regression: Those of a `Prior` on coefficients whose last axis runs over the basis.
+        whiten: That of a `Prior` on coefficients whose last axis runs over the basis.
     """
 
     sds: Array
     relative: Array
     rate: Any
     whiten: Whiten
-    regression: Callable[[Array], Array]
 
 
 class Surface:
@@ -202,7 +201,7 @@ class Surface:
             white = x - regression(x)
             return turn(white) if turn else (white, 0.0)
 
-        return Scales(sds, relative, rate, whiten, regression)
+        return Scales(sds, relative, rate, whiten)
 
     def left_out(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Draws (S,), or one value (1,), of the mean share of the variance that the coefficients lack."""

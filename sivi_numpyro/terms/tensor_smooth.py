@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from scipy.spatial import ConvexHull, QhullError
 
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.terms.base import Block, Collinear, Prior, Term, Training
+from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
 from sivi_numpyro.terms.fixed import BETA_SD
 from sivi_numpyro.terms.smooth import LOG_SD_PRIOR, beyond_fixed_effects
@@ -90,20 +89,10 @@ class TensorSmooth(Term):
         holds_its_ends(call)
         return names
 
-    @property
-    def blocks(self) -> list[Block]:
-        # Where the covariates are correlated, their products are nearly collinear over the rows.
-        block = Collinear(self.site, self.design, self.shape)
-        block.typical_sd = self._sds([np.exp(LOG_SD_PRIOR[0])] * 2, np)
-        return [block]
-
     def prior(self) -> Prior:
-        return Prior(self._sds([sd.sample() for sd in self.sds], jnp))
-
-    def _sds(self, along: list[Any], xp: Any) -> Any:
-        """The prior sd of each coefficient, from the sd `along` each covariate."""
+        along = [sd.sample() for sd in self.sds]
         a, b = (sd ** (-2 / _DECAY) * f**2 for sd, f in zip(along, self.frequencies, strict=True))
-        return xp.concatenate([np.full(self.shape[0] - len(a), BETA_SD), (a + b) ** (-_DECAY / 2)])
+        return Prior(jnp.concatenate([np.full(self.shape[0] - len(a), BETA_SD), (a + b) ** (-_DECAY / 2)]))
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> "TensorEffect":
         values = self.unit * draws[self.site] @ self.to_knots.T

@@ -33,7 +33,8 @@ def without_metis():
 
 
 def factor_of(precision):
-    stacks, log_det, definite = Elimination(precision).factorise(precision.data)
+    plan = Elimination(precision)
+    stacks, log_det, definite = plan.factorise(plan.panels(precision.data))
     assert definite
     none = np.zeros((0, precision.shape[0]), np.float32)
     return Sparse(stacks, none[:, :0], none, none, none[:, 0], log_det)

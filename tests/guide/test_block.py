@@ -22,7 +22,8 @@ def start(rng):
     precision = (
         units @ sparse.diags_array([-1, 2.2, -1], offsets=[-1, 0, 1], shape=units.shape) @ units
     ).tocsr()
-    stacks, log_det, _ = Elimination(precision).factorise(precision.data)
+    plan = Elimination(precision)
+    stacks, log_det, _ = plan.factorise(plan.panels(precision.data))
     hubs, direction = (
         (np.array([[1, 0.7], [0, 1]]), rng.normal(size=(2, LOCALS))),
         np.full((1, SIZE), SIZE**-0.5),

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import linalg, stats
+from sivi_numpyro.terms.centring import draw_centred
 
 import sivi_numpyro as sn
 from sivi_numpyro.terms.base import Prior
-from sivi_numpyro.terms.centring import draw_centred
 from sivi_numpyro.terms.chain import Chain, Mimic
 
 GROUP = np.array([0, 0, 0, 0, 2, 2, 2])

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from sivi_numpyro.diagnostics.chains import split_by_chain
-from sivi_numpyro.gaussian.conditional import Conditional
+from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.gaussian.whitening import Moving
 from sivi_numpyro.inference import route
 from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
 from sivi_numpyro.inference.hmc.coordinates import NonCentred, Whitened, misses_a_neck
@@ -55,7 +56,7 @@ def _sharing(count: int, most: int) -> int:
 
 def run_chains(
     target: Target,
-    gaussian: Gaussian | Conditional,
+    gaussian: Gaussian | Moving,
     first: np.ndarray,
     trained: np.ndarray | None,
     count: int,
@@ -143,20 +144,22 @@ class _Chains:
     def __init__(
         self,
         target: Target,
-        gaussian: Gaussian | Conditional,
+        gaussian: Gaussian | Moving,
         first: np.ndarray,
         rng: np.random.Generator,
         progress: Progress,
     ):
         self._target, self._rng, self._progress = target, rng, progress
-        if isinstance(gaussian, Conditional):
+        if isinstance(gaussian, Moving):
             dense, self.watched = len(gaussian.loc), np.flatnonzero(gaussian.position < len(gaussian.loc))
         else:
             dense, self.watched = target.size * (target.size <= _WATCHED), np.zeros(0, int)
-        self.kernels = [Kernel(target, Whitened(gaussian), first, dense, rng)]
+        coordinates = gaussian if isinstance(gaussian, Tabulated) else Whitened(gaussian)
+        self.kernels = [Kernel(target, coordinates, first, dense, rng)]
         self._rejections = np.zeros(len(first), int)
-        # Each way to a second kernel is tried once: by a probe for a neck, and on trouble.
-        self._untried = {False, True}
+        # Each way to a second kernel is tried once: by a probe for a neck, and on trouble. Declared
+        # coefficients have no neck.
+        self._untried = set() if isinstance(gaussian, Tabulated) else {False, True}
         # The share of the chains, at each transition, that were stuck or diverged.
         self._troubled: list[float] = []
         self.report: tuple[str, float] = "warming up", math.inf

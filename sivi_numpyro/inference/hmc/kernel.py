@@ -10,7 +10,7 @@ from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
 from sivi_numpyro.inference.hmc.integrator import State, trajectory
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target.density import Target
-from sivi_numpyro.target.gradients import BATCH, batch_width, values_and_gradients
+from sivi_numpyro.target.gradients import BATCH, batch_width
 
 # A little over a quarter turn, after which a standard normal has forgotten its start.
 _TURN = 1.7
@@ -114,6 +114,6 @@ class Kernel:
 
     def _state_at(self, u: np.ndarray) -> State:
         theta, log_det, pull_back = self._coordinates.linearised(self.mass.transform(u))
-        log_p, slopes = values_and_gradients(self._target.density, self._target.params, theta)
+        log_p, slopes = self._target.gradients(theta)
         excess = log_p + log_det + np.square(u).sum(1, dtype=float) / 2
         return State(u, theta, excess, self.mass.pull_back(pull_back(slopes)) + u)

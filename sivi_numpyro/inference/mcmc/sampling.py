@@ -10,9 +10,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from sivi_numpyro.diagnostics import chains
-from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.warm_start import Start
+from sivi_numpyro.gaussian.whitening import Moving
 from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.inference.verdict import mixing
 from sivi_numpyro.machine import side_by_side
@@ -23,7 +23,7 @@ from sivi_numpyro.validation import require_count
 _BLOCK = 50  # draws per compiled call: the progress bar moves, and Ctrl-C is heard, between calls
 _START_ATTEMPTS = 100
 
-_Map = Gaussian | Conditional | None
+_Map = Gaussian | Moving | None
 
 
 class Sampler(Protocol):

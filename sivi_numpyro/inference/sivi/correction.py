@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.faults import SEVERAL_MODES
+from sivi_numpyro.gaussian.whitening import Moving
 from sivi_numpyro.inference import route
 from sivi_numpyro.inference.hmc.chains import num_chains, run_chains
 from sivi_numpyro.inference.hmc.coordinates import NonCentred, misses_a_neck
@@ -44,7 +44,7 @@ def final_draws(
     """
     target = trainer.estimator.target
     trainer.progress.stage("Checking")
-    if correct and isinstance(trainer.whitening.gaussian, Conditional):
+    if correct and isinstance(trainer.whitening.gaussian, Moving):
         # Among so many latents small errors add up, and weights are useless however good each marginal is.
         pilot = pilot or trainer.weighted_draws(trainer.rng, 3 * num_chains(target, count))
         result = _by_chains(trainer, pilot, count)

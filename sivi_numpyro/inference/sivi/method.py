@@ -8,13 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
 from sivi_numpyro.gaussian.expectations import to_working_precision
 from sivi_numpyro.gaussian.factors import Dense, Gaussian
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.gaussian.warm_start import Start
-from sivi_numpyro.gaussian.whitening import Whitening, no_whitening
+from sivi_numpyro.gaussian.whitening import Moving, Whitening, no_whitening
 from sivi_numpyro.guide import block
 from sivi_numpyro.guide.algorithm import Plan
 from sivi_numpyro.guide.options import Options, group_size_for
@@ -144,7 +143,7 @@ class SIVI:
 
     def _train(self, trainer: Trainer, start: Start | None) -> tuple[Weighted | None, bool]:
         """Train the network if the route says so. Gives the last pilot, and whether training converged."""
-        conditional = isinstance(trainer.whitening.gaussian, Conditional)
+        conditional = isinstance(trainer.whitening.gaussian, Moving)
         asked = self._asks_for_network if conditional else replace(self, effort=1.0) != type(self)()
         target = trainer.estimator.target
         trains = partial(

@@ -17,7 +17,6 @@ from sivi_numpyro.inference.sivi.estimators import Estimator
 from sivi_numpyro.inference.sivi.importance import Weighted
 from sivi_numpyro.inference.sivi.steps import BATCH_DRAWS, BLOCK_STEPS
 from sivi_numpyro.target.density import to_device
-from sivi_numpyro.target.gradients import values_and_gradients
 
 # The steps that the budget allows are kept between these, unless `max_steps` is given.
 _FEWEST_STEPS, _MOST_STEPS = 700, 12_700
@@ -168,9 +167,7 @@ class Trainer:
             return self._weighed_by_steps(rng)
         if self._gaussian_mean is not None and self.exact:
             (u, log_q), target = self._gaussian_draws(rng, enough), self.estimator.target
-            log_p = values_and_gradients(target.density, target.params, self.estimator.gaussian.transform(u))[
-                0
-            ]
+            log_p = target.gradients(self.estimator.gaussian.transform(u))[0]
             return Weighted(u, importance.cleaned(log_p - log_q))
         # More mixing draws than in training cost little here, and take noise out of the weights.
         plan = Plan(self.plan.family, BATCH_DRAWS, max(1000, self.plan.mixing))

@@ -1,0 +1,1 @@
+"""The Gaussian conditional of declared coefficients, and how it follows the hyperparameters."""

@@ -1,0 +1,164 @@
+"""Newton's method on the hyperparameters, with the declared coefficients integrated out.
+
+A round refits the coefficients one unit each way along each of G axes. Those ELBOs give the gradient and the
+diagonal of the curvature, and the gradients at their draws give the rest. The axes become posterior sds.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sivi_numpyro.gaussian.block import rounding
+from sivi_numpyro.gaussian.declared.variational import Centre, Fit, Variational
+from sivi_numpyro.machine import side_by_side
+
+_MOST_ROUNDS = 25
+# Most hyperparameters are logarithms. These are the first axes, the longest, and the longest step.
+_FIRST_AXIS, _LONGEST_AXIS, _LONGEST_STEP = 0.3, 1.2, 1.5
+# The ascent ends within this many sds of the top, with axes whose lengths are right to within this factor.
+_NEAR, _STRETCH = 1.2, 2.0
+
+
+class Top(NamedTuple):
+    """The last round.
+
+    Attributes:
+        axes: Shape (G, G), one in each row.
+        above, below: The fits one unit along each.
+        mean, root: The Gaussian (G,) and (G, G) of the hyperparameters, in units of the axes.
+    """
+
+    centre: Centre
+    axes: np.ndarray
+    above: list[Fit]
+    below: list[Fit]
+    mean: np.ndarray
+    root: np.ndarray
+
+
+def ascend(variational: Variational, note: Callable[[str], Any]) -> Top | None:
+    """None if the ELBO is not finite on the way, or has no top that Newton's method finds."""
+    if (centre := variational.first()) is None:
+        return None
+    axes = _FIRST_AXIS * np.eye(len(centre.fit.hyperparameters))
+    slopes, lingered = np.zeros((len(axes), len(centre.fit.mean))), 0
+    for round_ in range(1, _MOST_ROUNDS + 1):
+        pairs = side_by_side(partial(_both_ways, variational, centre), list(zip(axes, slopes, strict=True)))
+        if None in pairs:
+            return None
+        axes, above, below = (list(part) for part in zip(*pairs, strict=True))
+        axes = np.array(axes)
+        slopes = np.array([(up.mean - down.mean) / 2 for up, down in zip(above, below, strict=True)])
+        gradient, curvature = _expansion(centre.fit, axes, above, below)
+        values, vectors = np.linalg.eigh(curvature)
+        # Where the ELBO is flat or curves upwards, an axis grows by a bounded factor.
+        values = np.where(values > 0, np.maximum(values, 1e-2), np.maximum(-values, 0.25))
+        covariance = vectors / values @ vectors.T
+        distance = float(np.sqrt(gradient @ covariance @ gradient))
+        note(f"round {round_}, {distance:.1f} sds from the top")
+        change = _next_axes(axes.T @ covariance @ axes) @ np.linalg.inv(axes)
+        # On a flat ridge, noise keeps the hyperparameters circling, and any point serves.
+        lingered += distance < 4 * _NEAR
+        slack = np.clip(lingered / 2, 1, 3)
+        if (
+            distance < _NEAR * slack
+            and abs(np.log(np.linalg.svdvals(change))).max() < np.log(_STRETCH) * slack
+        ):
+            return Top(centre, axes, above, below, covariance @ gradient, np.linalg.cholesky(covariance))
+        step = _newton_step(gradient, np.linalg.inv(covariance), axes)
+        del pairs, above, below
+        if distance > _NEAR / 2:
+            centre = _moved(variational, centre, step @ axes, step @ slopes, distance)
+        axes, slopes = change @ axes, change @ slopes
+    return None
+
+
+def _both_ways(
+    variational: Variational, centre: Centre, along: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, Fit, Fit] | None:
+    """An axis (G,), shortened if it was far too long, and the fits at its ends. The mean has a slope (N,)."""
+    (axis, slope), middle = along, centre.fit
+    for _ in range(10):
+        above = variational.beside(centre, middle.hyperparameters + axis, [middle.mean + slope])
+        below = above and variational.beside(
+            centre, middle.hyperparameters - axis, [2 * middle.mean - above.mean]
+        )
+        if above and below and 2 * middle.elbo - above.elbo - below.elbo < abs(middle.elbo) / 10 + 100:
+            return axis, above, below
+        axis, slope = axis / 5, slope / 5
+    return None
+
+
+def _expansion(
+    middle: Fit, axes: np.ndarray, above: list[Fit], below: list[Fit]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ELBO's gradient (G,) and negative Hessian (G, G) along the axes.
+
+    At a refitted Gaussian the ELBO's slope is the same however the Gaussian moves. So it is taken with the
+    draws moving along straight lines, which needs no further factorisation.
+    """
+    count, pairs = len(axes), list(zip(above, below, strict=True))
+    means = np.array([up.mean - down.mean for up, down in pairs]) / 2
+    offsets = np.array([(up.offsets - down.offsets).ravel() for up, down in pairs]) / 2
+    diagonals = np.exp([[fit.root.log_diagonal() for fit in pair] for pair in pairs])
+    widening = (diagonals[:, 0] - diagonals[:, 1]) / 2
+
+    def slopes(fit: Fit, diagonal: np.ndarray) -> np.ndarray:
+        plus, minus = np.split(fit.gradients[:, count:], 2)
+        spread = offsets @ (plus - minus).ravel() / len(fit.gradients) + widening @ (1 / diagonal)
+        return axes @ fit.gradients[:, :count].mean(0, dtype=float) + means @ fit.slope + spread
+
+    curvature = np.array(
+        [
+            slopes(down, ends[1]) - slopes(up, ends[0])
+            for (up, down), ends in zip(pairs, diagonals, strict=True)
+        ]
+    )
+    curvature = (curvature + curvature.T) / 4
+    ups, downs = np.array([[fit.elbo - middle.elbo for fit in pair] for pair in pairs]).T
+    np.fill_diagonal(curvature, -ups - downs)
+    return (ups - downs) / 2, curvature
+
+
+def _next_axes(covariance: np.ndarray) -> np.ndarray:
+    """A triangular root (G, G) of the hyperparameters' covariance, in rows of bounded length.
+
+    The least certain come first. Each of those then moves along one axis alone, so that its nonlinear effect
+    on the factor is a function of one variable.
+    """
+    order = np.argsort(-np.diag(covariance))
+    axes = np.linalg.cholesky(covariance[np.ix_(order, order)]).T[:, np.argsort(order)]
+    return axes / np.maximum(abs(axes).max(1, keepdims=True) / _LONGEST_AXIS, 1)
+
+
+def _newton_step(gradient: np.ndarray, curvature: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """In units of the axes, with the least of Levenberg's damping that keeps it short enough."""
+    for damping in (0, *2.0 ** np.arange(-4, 60, 0.5)):
+        step = np.linalg.solve(curvature + damping * axes @ axes.T, gradient)
+        if not abs(step @ axes).max() > _LONGEST_STEP:
+            break
+    return step
+
+
+def _moved(
+    variational: Variational, centre: Centre, move: np.ndarray, shift: np.ndarray, distance: float
+) -> Centre:
+    """Search along a `move` (G,) of the hyperparameters, under which the mean would `shift` (N,)."""
+    middle = centre.fit
+
+    def at(length: float) -> Fit | None:
+        guesses = [middle.mean + length * shift, middle.mean]
+        return variational.beside(centre, middle.hyperparameters + length * move, guesses)
+
+    lengths = [1.0, min(2.0, 1.5 * _LONGEST_STEP / abs(move).max())] if distance > 3 else [1.0, 0.5]
+    for _ in range(4):
+        best = max(filter(None, side_by_side(at, lengths)), key=lambda fit: fit.elbo, default=None)
+        if best and best.elbo > middle.elbo - 0.5 - rounding(middle.elbo):
+            used = [
+                c * one for c, one in zip(variational.multiples(centre, best), centre.weights, strict=True)
+            ]
+            return variational.centre(best, used, best.variances, rounds=2) or centre
+        lengths = [min(lengths) / 2.5, min(lengths) / 6]
+    return centre

@@ -1,0 +1,44 @@
+"""The start for a model that declares its coefficients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sivi_numpyro.gaussian.declared.ascent import ascend
+from sivi_numpyro.gaussian.declared.tables import tabulate
+from sivi_numpyro.gaussian.declared.tabulated import Tabulated
+from sivi_numpyro.gaussian.declared.variational import Variational
+from sivi_numpyro.gaussian.warm_start import initial_point
+from sivi_numpyro.machine import light_blas, memory_limit, side_by_side
+from sivi_numpyro.target.density import Target
+
+
+def declared_start(
+    target: Target, init_loc_fn: Callable[..., Any] | None, note: Callable[[str], Any]
+) -> Tabulated | None:
+    """The conditional of the coefficients, or None if the hyperparameters' ascent fails.
+
+    Raises:
+        MemoryError: If the factors would not fit in memory.
+    """
+    target = target.on_device()
+    with light_blas(1), np.errstate(all="ignore"):
+        theta = initial_point(target, init_loc_fn) if init_loc_fn else np.zeros(target.size)
+        note("compiling")
+        # The gradient is taken only so that its program compiles beside the other work.
+        jobs = lambda: Variational(target, theta), lambda: target.gradients(theta[None])
+        variational = side_by_side(lambda job: job(), jobs, target)[0]
+        elimination, count = variational.equations.elimination, len(variational.declared.hyperparameters)
+        # Each axis has about four knots, whose factors are held twice over while they are tabulated.
+        needed = elimination.entries * (32 * count + 50) + 32 * elimination.widest**2
+        if needed > (limit := memory_limit()):
+            raise MemoryError(
+                f"The Cholesky factor of this model's {elimination.size:,} coefficients has "
+                f"{elimination.entries:,} entries and needs about {needed / 1e9:.1f} GB, and the machine has "
+                f"{limit / 1e9:.1f} GB. Use a coarser grid, fewer times or fewer crossed levels."
+            )
+        if (top := ascend(variational, note)) is None:
+            return None
+        note("tabulating")
+        return tabulate(variational, top)

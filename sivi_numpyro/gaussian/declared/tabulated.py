@@ -1,0 +1,137 @@
+"""A Gaussian whose mean and Cholesky factor are splines in the hyperparameters.
+
+    hyperparameters = loc + root t
+    coefficients    = mean(t) + U(t) exp(d(t)) z        U is unit triangular, so the log-determinant is sum(d)
+
+U is applied front by front. Each stack of fronts is a sum of a few fixed matrices with moving weights, so no
+draw needs a factorisation. However closely the splines follow the true conditional, this is an exact change of
+variables.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sivi_numpyro.gaussian.factors import matmul
+from sivi_numpyro.gaussian.sparse import add_at, take
+
+# The splines' pieces begin at these positions along an axis. The first and the last are straight lines.
+GRID = np.arange(-9.5, 9.25, 0.5)
+
+
+class MovingStack(NamedTuple):
+    """B fronts: x[nodes[b, :own]] = (weights[b, 0] + sum over k of w[k] weights[b, k]) @ x[nodes[b]].
+
+    Attributes:
+        nodes: Shape (B, width), as in a `Stack`.
+        weights: Shape (B, 1 + K, own, width).
+        loadings: Shape (J, K), which take the splines to w.
+    """
+
+    nodes: Any
+    weights: Any
+    loadings: Any
+
+
+class Tabulated(NamedTuple):
+    """The map from standard normal u = (t, z), of G hyperparameters and N coefficients, to the latents.
+
+    It is tabulated at J knots, each on one axis. A knot's spline is one there, and zero at the others.
+
+    Attributes:
+        position: Shape (D,), where each latent lies among the hyperparameters and the coefficients.
+        loc, root: Shapes (G,) and (G, G).
+        origins, axes: Shapes (J,) and (G, J). The position along each knot's axis is `origins + t @ axes`.
+        splines: Shape (pieces, J, 4), their cubics on `GRID` from the constant term up.
+        mean, log_scale: Shape (N,), at the centre.
+        shifts, log_scales: Shape (J, N), what each knot adds to those.
+        log_det: Of the map at the centre.
+    """
+
+    position: Any
+    loc: Any
+    root: Any
+    origins: Any
+    axes: Any
+    splines: Any
+    mean: Any
+    log_scale: Any
+    shifts: Any
+    log_scales: Any
+    stacks: tuple[MovingStack, ...]
+    log_det: Any
+
+    def transform(self, u: Any) -> Any:
+        """The latents (..., D) at `u` (..., D)."""
+        return self._forward(u.reshape(-1, u.shape[-1]))[0].reshape(u.shape)
+
+    def growth(self, u: Any) -> Any:
+        """By how much (...) the map's log-determinant at `u` exceeds `log_det`."""
+        return matmul(self._splines(u[..., : len(self.loc)])[0], self.log_scales.sum(1))
+
+    def linearised(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """`transform` (S, D) and `growth` (S,) on the host, and a function that pulls a gradient back.
+
+        It takes a log-density's gradient in the latents to that of its sum with `growth`, in u.
+        """
+        count = len(self.loc)
+        thetas, (values, slopes), log_scales, scale, saved = self._forward(u)
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            ordered = np.empty((len(self.position) + 1, len(u)), u.dtype)
+            ordered[self.position], ordered[-1] = gradient.T, 0
+            x = ordered[count:]
+            by_splines = self.shifts @ x[:-1]
+            for (nodes, weights, loadings), (moving, parts) in zip(self.stacks, saved[::-1], strict=True):
+                fronts, _, own, width = weights.shape
+                pull = x[nodes[:, :own]]
+                by_splines += loadings @ np.einsum("bkos,bos->ks", parts[:, 1:], pull)
+                pull = (pull[:, None] * moving[:, None]).reshape(fronts, -1, len(u))
+                pull = weights.reshape(fronts, -1, width).mT @ pull
+                x[nodes[:, :own]] = pull[:, :own]
+                x = add_at(x, nodes[:, own:], pull[:, own:]) if width > own else x
+            by_z = x[:-1].T * scale
+            by_splines = by_splines.T + (by_z * u[:, count:] + 1) @ self.log_scales.T
+            return np.hstack([ordered[:count].T @ self.root + (by_splines * slopes) @ self.axes.T, by_z])
+
+        return thetas, log_scales.sum(1, dtype=float), pull_back
+
+    def _forward(self, u: Any) -> tuple[Any, ...]:
+        """The latents (S, D), and what the way back needs."""
+        on_host = isinstance(u, np.ndarray) and not isinstance(self.mean, jax.core.Tracer)
+        xp: Any = np if on_host else jnp
+        own: Any = jax.tree.map(np.asarray, self) if on_host and isinstance(self.mean, jax.Array) else self
+        u = xp.asarray(u, own.mean.dtype)
+        t, z = u[:, : len(own.loc)], u[:, len(own.loc) :]
+        values, slopes = own._splines(t)
+        log_scales = matmul(values, own.log_scales)
+        scale = xp.exp(own.log_scale + log_scales)
+        # Draws lie last meanwhile, so that gathers copy rows. The last row takes the fronts' padding.
+        x, saved = xp.pad((scale * z).T, ((0, 1), (0, 0))), []
+        for nodes, weights, loadings in own.stacks[::-1]:
+            fronts, terms, count, width = weights.shape
+            moving = xp.pad(matmul(values, loadings).T, ((1, 0), (0, 0)), constant_values=1)
+            parts = matmul(weights.reshape(fronts, -1, width), take(x, nodes)).reshape(
+                fronts, terms, count, -1
+            )
+            new = parts[:, 0] if terms == 1 else (parts * moving[:, None]).sum(1)
+            if on_host:
+                x[nodes[:, :count]] = new
+            else:
+                x = x.at[nodes[:, :count]].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
+            saved.append((moving, parts))
+        coefficients = own.mean + matmul(values, own.shifts) + x[:-1].T
+        thetas = xp.hstack([own.loc + matmul(t, own.root.T), coefficients])[:, own.position]
+        return thetas, (values, slopes), log_scales, scale, saved
+
+    def _splines(self, t: Any) -> tuple[Any, Any]:
+        """Their values and slopes (..., J) at `t` (..., G)."""
+        along = self.origins + matmul(t, self.axes)
+        xp: Any = jnp if isinstance(along, jax.Array) else np
+        piece = (along[..., None] >= xp.asarray(GRID[1:], along.dtype)).sum(-1)
+        past = along - xp.asarray(GRID, along.dtype)[piece]
+        a, b, c, d = xp.moveaxis(xp.asarray(self.splines)[piece, xp.arange(len(self.origins))], -1, 0)
+        return a + past * (b + past * (c + past * d)), b + past * (2 * c + 3 * past * d)

@@ -1,0 +1,207 @@
+"""The best Gaussian for the coefficients at given hyperparameters (Opper and Archambeau, 2009).
+
+    q = Normal(mean, inverse(Q + A'WA))        E_q[gradient] = 0        W = -E_q[curvature in eta]
+
+Expectations come from a few antithetic draws, with the same normals every time, so that the ELBO is a smooth
+function of the hyperparameters. W is each row's secant over those draws, and needs no second derivatives.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sivi_numpyro.gaussian.block import rounding
+from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations, Root
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import with_linear_predictors
+from sivi_numpyro.validation import float_dtype
+
+_PAIRS = 8
+# Nats that a mean may leave to one last step of Newton's, and that stale weights may cost.
+_MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.3, 1.0
+_MOST_STEPS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The Gaussian at some `hyperparameters` (G,), and what its draws `mean ± offsets` (pairs, N) show.
+
+    Attributes:
+        log_density: Its mean over the draws, or minus infinity.
+        gradients: Shape (2 pairs, G + N).
+        weights, variances: For each linear predictor, those (n,) of its rows.
+    """
+
+    hyperparameters: np.ndarray
+    mean: np.ndarray
+    root: Root
+    offsets: np.ndarray
+    log_density: float
+    gradients: np.ndarray
+    weights: list[np.ndarray]
+    variances: list[np.ndarray]
+
+    @property
+    def elbo(self) -> float:
+        """Up to a constant."""
+        return self.log_density + self.root.log_det
+
+    @property
+    def slope(self) -> np.ndarray:
+        """The ELBO's gradient (N,) in the mean."""
+        return self.gradients[:, len(self.hyperparameters) :].mean(0, dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class Centre:
+    """A fit whose `weights` were measured on the spot, with the panels of A'WA for each linear predictor."""
+
+    fit: Fit
+    weights: list[np.ndarray]
+    information: list[np.ndarray]
+
+
+class Variational:
+    """Fits of a `target` that has declared its coefficients."""
+
+    def __init__(self, target: Target, theta: np.ndarray):
+        assert target.declared is not None
+        self.target, self.declared, self._position = target, target.declared, target.declared.position
+        rng = np.random.default_rng(0)
+        self._first = theta[self.declared.hyperparameters], theta[self.declared.coefficients]
+        # Signs, unlike normals, give every coefficient its exact variance.
+        self.normals = rng.choice(np.array([-1, 1], float_dtype()), (_PAIRS, len(self._first[1])))
+        # Off the origin, where a product of latents would hide links.
+        self.equations = NormalEquations(self._predictors(self._first[0], self._first[1] + self.normals[0]))
+
+    def first(self) -> Centre | None:
+        """The fit at the first point, or None if the density is not finite there."""
+        none: Any = None
+        seen = self._evaluate(*self._first, none, 0.2 * self.normals)
+        if not np.isfinite(seen.log_density):
+            return None
+        return self.centre(seen, seen.weights, [0 * one for one in seen.weights], rounds=8)
+
+    def centre(
+        self, fit: Fit, used: Sequence[np.ndarray], variances: Sequence[np.ndarray], rounds: int
+    ) -> Centre | None:
+        """Measure the weights again, up to so many times, from a `fit` whose factor had the weights `used`."""
+        best = None
+        for _ in range(rounds):
+            weights = [_damped(*parts) for parts in zip(used, fit.weights, variances, strict=True)]
+            predictors = self._predictors(fit.hyperparameters, fit.mean)
+            for _ in range(8):
+                information = self.equations.information(predictors, weights)
+                if new := self._refit(fit, information, np.ones(len(weights))):
+                    break
+                # Far out in a tail a Gaussian of the local curvature can be wild, and is narrowed.
+                weights = [10 * (one + 1e-3 * one.mean()) for one in weights]
+            else:
+                return best
+            fit, used, variances, best = new, weights, new.variances, Centre(new, weights, information)
+            if sum(map(_staleness, used, fit.weights, variances)) < _WEIGHT_TOLERANCE:
+                break
+        return best
+
+    def beside(
+        self, centre: Centre, hyperparameters: np.ndarray, guesses: Sequence[np.ndarray]
+    ) -> Fit | None:
+        """The fit at other hyperparameters, from `guesses` (N,) at its mean; None if there is none.
+
+        It takes the centre's weights times one number for each linear predictor, which spares a new A'WA.
+        """
+        old = centre.fit
+        trials = [self._evaluate(hyperparameters, guess, old.root, old.offsets) for guess in guesses]
+        fit = max(trials, key=lambda trial: trial.log_density)
+        if not np.isfinite(fit.log_density):
+            return None
+        fit = self._settled(fit, 10 * _MEAN_TOLERANCE, 2)
+        return self._refit(fit, centre.information, self.multiples(centre, fit))
+
+    @staticmethod
+    def multiples(centre: Centre, fit: Fit) -> np.ndarray:
+        """By how much the weights of each linear predictor have grown, where they count."""
+        parts = zip(fit.weights, centre.fit.weights, centre.fit.variances, strict=True)
+        return np.array([(new @ spread + 1e-9) / (old @ spread + 1e-9) for new, old, spread in parts])
+
+    def _refit(self, fit: Fit, information: Sequence[np.ndarray], multiples: np.ndarray) -> Fit | None:
+        panels = multiples[0] * information[0]
+        for multiple, one in zip(multiples[1:], information[1:], strict=True):
+            panels += multiple * one
+        root = self.equations.factorise(self._predictors(fit.hyperparameters, fit.mean), panels)
+        if root is None:
+            return None
+        offsets = root.stretch(self.normals)
+        new = self._evaluate(fit.hyperparameters, fit.mean, root, offsets)
+        return self._settled(new, _MEAN_TOLERANCE, _MOST_STEPS) if np.isfinite(new.log_density) else None
+
+    def _settled(self, fit: Fit, tolerance: float, steps: int) -> Fit:
+        """Move the mean by L-BFGS, from Newton's step. The last step is taken on trust."""
+        history: list[tuple[np.ndarray, np.ndarray]] = []
+        for _ in range(steps):
+            slope = fit.slope
+            step = _quasi_newton(slope, history, fit.root)
+            if (promised := step @ slope / 2) < tolerance:
+                return replace(fit, mean=fit.mean + step, log_density=fit.log_density + promised)
+            for length in 3.0 ** -np.arange(12):
+                trial = self._evaluate(fit.hyperparameters, fit.mean + length * step, fit.root, fit.offsets)
+                if trial.log_density > fit.log_density - rounding(fit.log_density):
+                    break
+            else:
+                break
+            if step @ (change := slope - trial.slope) > 0:
+                history = [*history[-5:], (length * step, change)]
+            fit = trial
+        return fit
+
+    def _evaluate(
+        self, hyperparameters: np.ndarray, mean: np.ndarray, root: Root, offsets: np.ndarray
+    ) -> Fit:
+        thetas = self._thetas(hyperparameters, mean + np.vstack([offsets, -offsets]))
+        values, gradients, *by_row = with_linear_predictors(self.declared, self.target.params, thetas)
+        halves = [(one[:_PAIRS] - one[_PAIRS:]) / 2 for one in by_row]
+        etas, slopes = halves[: len(halves) // 2], halves[len(halves) // 2 :]
+        variances = [np.square(eta).mean(0).astype(float) for eta in etas]
+        weights = [
+            np.maximum(-(eta * slope).mean(0), 0) / np.maximum(variance, 1e-30)
+            for eta, slope, variance in zip(etas, slopes, variances, strict=True)
+        ]
+        is_finite = all(np.isfinite(one).all() for one in (values, gradients, *weights))
+        gradients = gradients[:, np.append(self.declared.hyperparameters, self.declared.coefficients)]
+        value = values.mean() if is_finite else -np.inf
+        return Fit(hyperparameters, mean, root, offsets, value, gradients, weights, variances)
+
+    def _thetas(self, hyperparameters: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Points (S, D), from coefficients (S, N)."""
+        thetas = np.empty((len(coefficients), len(self._position)), float_dtype())
+        thetas[:, self.declared.hyperparameters] = hyperparameters
+        thetas[:, self.declared.coefficients] = coefficients
+        return thetas
+
+    def _predictors(self, hyperparameters: np.ndarray, mean: np.ndarray) -> Any:
+        return self.declared.at(self._thetas(hyperparameters, mean[None])[0], self.target.params)
+
+
+def _damped(old: np.ndarray, new: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The next weights (n,). Under a log link a wide row's weight and variance would chase each other."""
+    feedback = variances * np.minimum(old * variances, 1) / 2
+    kept = feedback / (1 + feedback)
+    return old**kept * new ** (1 - kept)
+
+
+def _staleness(used: np.ndarray, seen: np.ndarray, variances: np.ndarray) -> float:
+    """Roughly the nats that are lost where the weights `used` should be those `seen`."""
+    return float(
+        np.sum(np.minimum((used + seen) / 2 * variances, 1) * ((used - seen) / (used + seen + 1e-30)) ** 2)
+    )
+
+
+def _quasi_newton(slope: np.ndarray, history: list[tuple[np.ndarray, np.ndarray]], root: Root) -> np.ndarray:
+    if not history:
+        return root.solve(slope).astype(float)
+    step, change = history[-1]
+    along = step @ slope / (step @ change)
+    direction = _quasi_newton(slope - along * change, history[:-1], root)
+    return direction + (along - change @ direction / (step @ change)) * step

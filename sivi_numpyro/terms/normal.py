@@ -1,0 +1,110 @@
+"""Normal coefficients as a NumPyro site, and the precision that they declare to the engine.
+
+    coefficients = scale * latent        scale = (information + noise / sd^2)^(-1/2)
+
+This is partial non-centring (Papaspiliopoulos, Roberts and Sköld, 2007): the scale follows the prior's sd
+where the prior rules, and stays put where the data do. It changes no posterior, and spares any sampler a funnel.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.tree_util import Partial
+from scipy.sparse import coo_array
+
+from sivi_numpyro.spatial.correlated import Correlated
+from sivi_numpyro.target.declared import Coefficients
+from sivi_numpyro.terms.chain import Chain, Whiten
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Normal coefficients, `mean + sd * x`.
+
+    Attributes:
+        sd: Broadcasts to the coefficients' shape.
+        whiten: None if x is standard normal. Else a linear map that makes it so, which also returns the log
+            of its determinant. It treats alike each node, which is what one row of the design reads.
+        chain: Makes x Markov chains along its first axis, and `whiten` is then for their noise.
+        sparse: Where `whiten` links the nodes along the last axis, this gives its precision, in SciPy.
+        symmetric: Whether `whiten` is symmetric, which makes draws from the prior quicker.
+        factor, curvature: A further log-density of the coefficients (k,), and roughly its precision (k, k).
+        mean: Other latents that the coefficients lie about. Such a prior declares no precision, and its
+            `whiten` may be any sparse map.
+    """
+
+    sd: Any
+    whiten: Whiten | None = None
+    chain: Chain | None = None
+    sparse: Partial | None = None
+    symmetric: bool = False
+    factor: Callable[[Array], Array] | None = None
+    curvature: Any = 0.0
+    mean: Any = None
+
+
+class Drawn(NamedTuple):
+    """The `coefficients` that `draw` gives, and what they came from."""
+
+    coefficients: Array
+    latent: Any
+    scale: Array
+    prior: Prior
+
+    def declared(self, design: Partial, width: int) -> Coefficients:
+        """For a `design` that reads nodes of `width` coefficients."""
+        prior, shape, root = self.prior, self.scale.shape, np.eye(width)
+        if (whiten := prior.whiten) and not prior.sparse:
+            node = shape if len(shape) == 1 else (1, *shape[1:])
+            root = jax.vmap(lambda unit: whiten(unit.reshape(node))[0].ravel())(jnp.eye(width))
+        sds = jnp.broadcast_to(prior.sd, shape).reshape(-1, width)
+        precision = Partial(_precision, sds, root, prior.chain, prior.sparse, prior.curvature)
+        return Coefficients(self.latent, self.scale.reshape(-1, width), design, precision)
+
+
+def draw(site: str, prior: Prior, information: np.ndarray, noise: Any) -> Drawn:
+    """Sample coefficients that have so many rows' worth of `information`, where a row's variance is `noise`."""
+    # Neighbours that the prior ties closely must keep the same scale.
+    if prior.chain or prior.sparse:
+        information = information.mean(None if prior.sparse else 0, keepdims=True) + 0 * information
+    scale = jax.lax.rsqrt(information + noise / prior.sd**2)
+    centre = 0.0 if prior.mean is None else prior.mean * noise * (scale / prior.sd) ** 2
+    loc, sd = 0.0 if prior.mean is None else (prior.mean - centre) / scale, prior.sd / scale
+    whiten = prior.chain.whiten(prior.whiten) if prior.chain else prior.whiten
+    law = dist.Normal(loc, sd).to_event(scale.ndim)
+    if whiten:
+        law = Correlated(loc, sd, whiten, symmetric=prior.symmetric and not prior.chain)
+    # Even a few fixed effects mix far faster among the other coefficients than among the globals.
+    latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": True})
+    coefficients = numpyro.deterministic(site, centre + scale * latent)
+    if prior.factor:
+        numpyro.factor(f"{site}_prior", prior.factor(coefficients))
+    return Drawn(coefficients, latent, scale, prior)
+
+
+def _precision(
+    sds: np.ndarray, root: np.ndarray, chain: Chain | None, sparse: Partial | None, curvature: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The upper blocks of (chain ⊗ sparse ⊗ root root') / (sds sds'), for `sds` (nodes, k)."""
+    inner = coo_array(sparse() if sparse else np.ones((1, 1)))
+    count = len(sds) // inner.shape[0]
+    outer = chain.precision() if chain else coo_array((np.ones(count), (np.arange(count),) * 2))
+    rows, columns = (
+        np.add.outer(a.astype(int) * inner.shape[0], b).ravel()
+        for a, b in zip(outer.coords, inner.coords, strict=True)
+    )
+    is_upper = rows <= columns
+    rows, columns, values = (
+        rows[is_upper],
+        columns[is_upper],
+        np.outer(outer.data, inner.data).ravel()[is_upper],
+    )
+    blocks = (values[:, None] / sds[rows])[:, :, None] * (root @ root.T) / sds[columns][:, None, :]
+    return rows, columns, blocks + curvature
