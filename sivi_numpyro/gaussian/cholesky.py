@@ -6,7 +6,7 @@ fronts that do not depend on each other are padded to one shape, and each such s
 """
 
 from itertools import combinations_with_replacement, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -41,15 +41,20 @@ class Elimination:
     """The plan for factorising any symmetric matrix whose blocks have the `pattern` (m, m).
 
     Node i has `sizes[i]` variables, by default one. The matrix is given as one flat vector of "panels", which
-    are the rows of each front's own variables.
+    are the rows of each front's own variables. The nodes that `is_top` (m,) marks make the last front.
     """
 
-    def __init__(self, pattern: sparse.csr_array, sizes: np.ndarray | None = None):
+    def __init__(self, pattern: sparse.csr_array, sizes: np.ndarray | None = None, is_top: Any = False):
         sizes = np.ones(pattern.shape[0], int) if sizes is None else sizes
         self.size, self._pattern = int(sizes.sum()), pattern
         upper = sparse.triu(pattern, 1, "csr")
         links = (upper + upper.T).tocsr().astype(bool)
-        partitions = [_partition(links, sizes, order) for order in orderings(links, sizes) if self.size]
+        is_top = np.broadcast_to(is_top, len(sizes))
+        orders = orderings(links, sizes, is_top) if self.size else []
+        partitions = [_partition(links, sizes, order) for order in orders]
+        partitions = [
+            np.unique(np.where(is_top, len(sizes), one), return_inverse=True)[1] for one in partitions
+        ]
         plans = [(_fronts(links, sizes, one), one) for one in partitions] or [([], sizes)]
         self._fronts, self._front_of = min(plans, key=lambda plan: _entries(plan[0]))
         self._stacks, self._rank = (

@@ -19,13 +19,13 @@ _HUB_DEGREE = 10
 _BALANCE = 0.35
 
 
-def orderings(links: sparse.csr_array, sizes: np.ndarray) -> list[np.ndarray]:
+def orderings(links: sparse.csr_array, sizes: np.ndarray, is_top: np.ndarray) -> list[np.ndarray]:
     """Candidate orders (n,) of a graph's nodes, from its symmetric adjacency with no diagonal.
 
-    Each node stands for `sizes` (n,) variables. Those that are linked to most others come last. Wide nodes
-    either take their turn among the rest, or follow them.
+    Each node stands for `sizes` (n,) variables. Those that are linked to most others come last, and after
+    them those that `is_top` (n,) marks. Wide nodes either take their turn among the rest, or follow them.
     """
-    degree, orders = np.diff(links.indptr), []
+    degree, orders = np.diff(links.indptr) + len(sizes) * is_top, []
     is_last = degree > len(sizes) / 2
     last, is_wide = np.flatnonzero(is_last), ~is_last & (sizes > _SMALLEST_CUT / 4)
     plans = [[~is_last]]

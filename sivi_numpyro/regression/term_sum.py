@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -21,9 +22,10 @@ from sivi_numpyro.validation import float_dtype
 
 
 class Sampled(NamedTuple):
-    """What each of a sum's designs multiplies, and the normal latents behind that, by site."""
+    """What each of a sum's designs multiplies, and by site the terms' latents, and the normal ones' sources."""
 
     coefficients: list[Array]
+    values: dict[str, Array]
     drawn: dict[str, Drawn]
 
 
@@ -58,7 +60,7 @@ class TermSum:
             ones = [np.ones(shape) for shape in term.latents.values()]
             designs = term.linearised([block.design for block in term.blocks], ones)
             for (site, shape), design in zip(term.latents.items(), designs, strict=True):
-                if not isinstance(design, Noise):
+                if design is not None and not isinstance(design, Noise):
                     self._information[site] = summed_squares(design, training.weights, shape)
                     self._widths[site] = by_nodes(design)[1].shape[2]
         self.typical_mean = training.offset.mean(keepdims=True)
@@ -96,18 +98,23 @@ class TermSum:
             if isinstance(block.design, Noise):
                 some = np.linspace(0, len(block.design.size) - 1, 32).astype(int)
                 noise += Noise(*(array[some] for array in block.design)).variance(priors[block.site]).mean()
-        drawn = {
-            site: draw(site, prior, self._information[site], noise)
-            for site, prior in priors.items()
-            if isinstance(prior, Prior)
-        }
-        values = {
-            site: drawn[site].coefficients if site in drawn else numpyro.deterministic(site, value)
-            for site, value in priors.items()
-        }
-        made = [one for term in self.terms for one in term.combine([values[site] for site in term.latents])]
-        pairs = zip(self.blocks, made, strict=True)
-        return Sampled([block.by_site.values(one) if block.by_site else one for block, one in pairs], drawn)
+        drawn, values = dict[str, Drawn](), dict[str, Array]()
+
+        def made(term: Term, origin: Any = 0.0) -> list[Array]:
+            for site in term.latents:
+                if isinstance(prior := priors[site], Prior):
+                    drawn[site] = draw(site, prior, self._information[site], noise, origin)
+                values[site] = (
+                    drawn[site].coefficients if site in drawn else numpyro.deterministic(site, prior)
+                )
+            return term.combine([values[site] for site in term.latents])
+
+        others = {term: made(term) for term in self.terms[1:]}
+        fixed = made(self.terms[0], -sum(term.absorbed(own) for term, own in others.items()))
+        pairs = zip(self.blocks, chain(fixed, *others.values()), strict=True)
+        return Sampled(
+            [block.by_site.values(one) if block.by_site else one for block, one in pairs], values, drawn
+        )
 
     def add_up(self, sampled: Sampled, designs: Sequence[Matrix], eta: Any) -> tuple[Array, list[Array]]:
         """`eta` plus each block's part, shape (n,), and the variance (n,) of each block of `Noise`."""
@@ -127,7 +134,7 @@ class TermSum:
             for term in self.terms:
                 own = [next(remaining) for _ in term.blocks]
                 drawn = {site: sampled.drawn[site] for site in term.latents if site in sampled.drawn}
-                values = [one.coefficients for one in drawn.values()]
+                values = [sampled.values[site] for site in term.latents]
                 for site, one in drawn.items():
                     if one.prior.mean is None:
                         design = Partial(partial(_design, term, site), own, values)

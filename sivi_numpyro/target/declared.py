@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from numpyro import handlers
 
 from sivi_numpyro.target import sites
@@ -58,6 +59,7 @@ class Listener(handlers.Messenger):
 
     def __enter__(self) -> None:
         self._latents: dict[str, Any] = {}
+        self.means: dict[str, Any] = {}
         self.etas: list[jax.Array] = []
         self.heard: list[dict[str, Coefficients]] = []
         self._token = _LISTENER.set(self)
@@ -70,6 +72,8 @@ class Listener(handlers.Messenger):
     def postprocess_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and msg["name"] in self._names:
             self._latents[msg["name"]] = msg["value"]
+            if isinstance(msg["fn"], dist.Normal) and not is_traced(msg["fn"].loc):
+                self.means[msg["name"]] = msg["fn"].loc
 
     def hear(self, eta: jax.Array, coefficients: Sequence[Coefficients]) -> jax.Array:
         # A site that the caller fixed, hid or ran in a loop is no latent of this density.
@@ -92,18 +96,24 @@ _LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 class Heard(NamedTuple):
-    """What a `Listener` heard under a trace, less its traced leaves, which None stands for in `leaves`."""
+    """What a `Listener` heard under a trace, less its traced leaves, which None stands for in `leaves`.
+
+    `rows` are those of each linear predictor. `means` are those of the latents with fixed normal priors.
+    """
 
     structure: Any
     leaves: list[Any]
     rows: tuple[int, ...]
+    means: dict[str, Any]
 
     @classmethod
     def of(cls, listener: Listener) -> tuple["Heard", list[Any]]:
         """Also gives the traced leaves."""
         leaves, structure = jax.tree.flatten(listener.heard)
         fixed = [None if is_traced(leaf) else leaf for leaf in leaves]
-        return cls(structure, fixed, tuple(map(len, listener.etas))), list(filter(is_traced, leaves))
+        return cls(structure, fixed, tuple(map(len, listener.etas)), listener.means), list(
+            filter(is_traced, leaves)
+        )
 
     def filled(self, traced: Sequence[Any]) -> list[dict[str, Coefficients]]:
         values = iter(traced)

@@ -20,8 +20,9 @@ LAPACK = {
 _ELEMENT_COSTS = {"lgamma": 60, "log": 8, "log1p": 8, "exp": 4, "pow": 20, "gather": 3}
 # Gradients and Hessians are taken, so a derivative rule counts, and so do the rules that it calls.
 _ORDERS = 2
-_FIXED_RULES = tuple(
-    str(Path(jax.__file__).parent / "_src" / name) for name in ("lax/other.py", "scipy/special.py")
+_FIXED_RULES = (
+    *(str(Path(jax.__file__).parent / "_src" / name) for name in ("lax/other.py", "scipy/special.py")),
+    str(Path(__file__).parents[1] / "families"),
 )
 # JAX hands out the same jaxpr for every call of a jitted function.
 _KNOWN: WeakKeyDictionary[Any, dict[int, Hashable]] = WeakKeyDictionary()
@@ -70,7 +71,7 @@ def _rule(jaxpr: core.Jaxpr, equation: core.JaxprEqn, orders: int) -> Hashable:
     """The identity of an equation's own derivative rule.
 
     Most are closures made anew at every trace, and known only by what they compute. That is slow to find, so
-    those of JAX's own special functions are known by where they are written.
+    those of JAX's special functions and of this package's families are known by where they are written.
     """
     source = getattr(getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", "")
     if source.partition(" at ")[2].startswith(_FIXED_RULES):

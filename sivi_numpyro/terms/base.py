@@ -209,7 +209,7 @@ class Term(ABC):
 
     @abstractmethod
     def prior(self) -> Prior | Array | list[Prior | Array]:
-        """Sample the hyperparameters, and return a prior for each of `latents`, or the value of `Noise`.
+        """Sample the hyperparameters, and return a prior for each of `latents`, or its value.
 
         A number that depends on the data must come in an array with an axis, or a refit will compile again.
         """
@@ -218,8 +218,12 @@ class Term(ABC):
         """The coefficients of each block, from the value of each of `latents`."""
         return latents
 
-    def linearised(self, designs: list[Matrix], latents: list[np.ndarray]) -> list[Matrix]:
-        """The chain rule through `combine`, in NumPy: the design of each latent, from that of each block."""
+    def absorbed(self, coefficients: list[Array]) -> Any:
+        """Fixed effects (p,) that stand for a part of its blocks. Their latents are measured from these."""
+        return 0.0
+
+    def linearised(self, designs: list[Matrix], latents: list[np.ndarray]) -> Sequence[Matrix | None]:
+        """The chain rule through `combine`, in NumPy: the design of each normal latent, from that of each block."""
         return designs
 
     @abstractmethod

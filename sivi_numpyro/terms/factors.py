@@ -1,36 +1,35 @@
 """`field(by=species, factors=k)`: each level's field is a mixture of k fields that all levels share.
 
-Loadings are not identified under rotation. Here the shared fields are those of k anchor levels, with a
-covariance of their own, and every other level regresses on them. That leaves no rotation or sign free.
+    loadings ~ Normal(0, 1 / k)        loadings = directions @ triangle @ any rotation
+
+No result depends on the rotation, so it is dropped. For any orthogonal `directions`, the triangle then has
+chi variates on its diagonal and normals below it (Leung and Drton, 2016). The first directions are the
+principal components of a rough fit, along which the data fix the triangle best.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import combinations
 from operator import add
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
-from scipy import linalg
 
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms import fine_choice
 from sivi_numpyro.terms.base import Block, Prior, Term, Training
-from sivi_numpyro.terms.chain import Whiten
+from sivi_numpyro.terms.chain import Chain
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
 from sivi_numpyro.terms.field import Field
 from sivi_numpyro.terms.field_effect import FieldEffect
 from sivi_numpyro.terms.matrices import Blocks, Matrix, by_nodes, dot, indicators
 from sivi_numpyro.terms.multiplier import Multiplier
-from sivi_numpyro.terms.priors import Hyperparameter
 from sivi_numpyro.terms.remainder import MOST_LINKS
-from sivi_numpyro.terms.slopes import ATANH_CORRELATION_PRIOR, correlation_root
 from sivi_numpyro.terms.surface import OPTIONS
 from sivi_numpyro.validation import require_count
 
@@ -38,15 +37,15 @@ MAX_FACTORS = 6
 
 # The default rank shares this many coefficients between the factors and times.
 _BUDGET, _MIN_RANK = 300, 30
-# Anchors are chosen on this many leading basis functions.
+# The directions are chosen on this many leading basis functions.
 _PILOT_RANK = 30
 
 
 class Factors(Field):
-    """A `Field` whose levels' coefficients, and whose remainder, are mixed from those of the anchors.
+    """A `Field` whose levels' coefficients, and whose remainder, are mixed from independent unit fields.
 
     Attributes:
-        order: Shape (levels,): the anchors, and then the other levels.
+        directions: Shape (levels, levels).
     """
 
     options = ("time", "dynamics", "by", *OPTIONS, "factors")
@@ -61,13 +60,21 @@ class Factors(Field):
             )
         if self.count > levels:
             raise ValueError(f"factors is {self.count}, but {self.by.values.name} has only {levels} levels")
-        self.order = self._anchors_first(training)
-        self.partials = [
-            Hyperparameter(
-                "", f"factor_correlation{self.surface.tag}_{i}_{j}", "atanh", ATANH_CORRELATION_PRIOR, 1, None
+        self.directions = self._directions(training)
+        self.surface.sds = [sd for sd in self.surface.sds if sd.given is not None] or self.surface.sds[:1]
+        # The data fix only the sum of a level's intercept and its field's mean, a product of two latents. So
+        # where each copy has an intercept, that is measured from the mean.
+        ones = (
+            np.eye(levels * times, dtype=np.float32)[self.copy]
+            if levels * times <= training.X.shape[1]
+            else None
+        )
+        self.intercepts, self.means = None, np.zeros(self.surface.width)
+        if ones is not None and np.allclose(training.unexplained(ones), 0, atol=1e-4):
+            self.intercepts, self.means = (
+                np.linalg.lstsq(training.X, ones)[0],
+                self.surface.values.mean(axis=0),
             )
-            for i, j in combinations(range(self.count), 2)
-        ]
         self.own = f"factor{self.surface.tag}"
         self.units = np.zeros(0, int)
 
@@ -98,79 +105,79 @@ class Factors(Field):
 
     @property
     def latents(self) -> dict[str, tuple[int, ...]]:
-        """The shared fields, their remainder if there is one, and how the other levels follow the anchors."""
+        """The triangle's first rows and its others, the shared fields, and their remainder if any."""
         shapes = {
+            f"{self.own}_first": (self.count, self.count),
+            f"{self.own}_others": ((self.copies[0] - self.count) * self.count,),
             self.own: (self.copies[1], self.count, self.surface.width),
             f"{self.own}_left_out": (len(self.units), self.count),
-            f"{self.own}_following": (len(self.order) - self.count, self.count),
         }
-        return {site: shape for site, shape in shapes.items() if shape[0]}
+        return {site: shape for site, shape in shapes.items() if shape[0] or site.endswith("others")}
 
     def prior(self) -> list[Prior | Array]:
         (scales, correlation), times, count = self.sample(), self.copies[1], self.count
-        root = jnp.array(correlation_root(count, [one.sample() for one in self.partials], jnp))
-        inverse, log_determinant = _inverse(root), -jnp.log(jnp.diag(root)).sum()
+        law: Any = dist.Gamma((count - np.arange(count)) / 2, count / 2).to_event(1)
+        squares, size = numpyro.sample(f"{self.own}_squares", law), jnp.sqrt(jnp.mean(scales.sds**2))
 
-        def shared(sd: Array, in_space: Whiten | None, *when: np.ndarray) -> Prior:
-            """For coefficients of shape (m, factors, ...)."""
+        # These trade against the fields, so they are hyperparameters, which the engine lets the fields follow.
+        first = jnp.diag(jnp.sqrt(squares))
+        if count > 1:
+            law = dist.Normal(0, count**-0.5).expand([count * (count - 1) // 2]).to_event(1)
+            first = first.at[np.tril_indices(count, -1)].set(numpyro.sample(f"{self.own}_below", law))
 
-            def whiten(x: Array) -> tuple[Array, Any]:
-                x, gained = in_space(x) if in_space else (x, 0)
-                white = jnp.einsum("fg,mg...->mf...", inverse, x, precision="highest")
-                return white, gained + x.size // count * log_determinant
+        def chain(*when: np.ndarray) -> Chain | None:
+            return self.dynamics.chain(correlation, *when) if self.dynamics else None
 
-            return Prior(sd, whiten, self.dynamics.chain(correlation, *when) if self.dynamics else None)
-
+        fields = Prior(size * scales.relative, scales.whiten, chain(np.arange(times)))
         priors: list[Prior | Array] = [
-            shared(scales.sds[:, None] * scales.relative, scales.whiten, np.arange(times))
+            first,
+            Prior(count**-0.5) if self.copies[0] > count else jnp.zeros(0),
+            fields,
         ]
         if len(self.units):
             site, index = np.divmod(self.units, times)
-            sd = jnp.sqrt(-jnp.expm1(-self.surface.hazard[site, None] * scales.rate)) * scales.sds
-            priors.append(shared(sd, None, index, site))
-        if len(self.order) > count:
-            # A level's loadings on independent factors are normal, and give it the anchors' typical variance.
-            relative = scales.sds * jax.lax.rsqrt(jnp.mean(scales.sds**2) / count)
-            priors.append(Prior(1 / relative, lambda x: (dot(x, root), -len(x) * log_determinant)))
+            sd = size * jnp.sqrt(-jnp.expm1(-self.surface.hazard[site, None] * scales.rate))
+            priors.append(Prior(sd, chain=chain(index, site)))
         return priors
 
     def combine(self, latents: list[Array]) -> list[Array]:
-        mixing = numpyro.deterministic(f"{self.own}_mixing", self._mixing(latents, jnp))
-        mixed = [jnp.einsum("lf,tfr->ltr", mixing, latents[0], precision="highest").reshape(self.shape)]
+        loadings = numpyro.deterministic(f"{self.own}_loadings", self._loadings(latents, jnp))
+        mixed = [jnp.einsum("lf,tfr->ltr", loadings, latents[2], precision="highest").reshape(self.shape)]
         if len(self.units):
-            mixed.append(dot(latents[1], mixing.T)[self.cells[0], self.cells[1]])
+            mixed.append(dot(latents[3], loadings.T)[self.cells[0], self.cells[1]])
         return [numpyro.deterministic(block.site, one) for block, one in zip(self.blocks, mixed, strict=True)]
 
-    def linearised(self, designs: list[Any], latents: list[np.ndarray]) -> list[Matrix]:
+    def absorbed(self, coefficients: list[Array]) -> Any:
+        if self.intercepts is None:
+            return 0.0
+        return dot(self.intercepts, dot(coefficients[0].reshape(-1, len(self.means)), self.means))
+
+    def linearised(self, designs: list[Any], latents: list[np.ndarray]) -> list[Matrix | None]:
         copy, basis = (part[:, 0] for part in by_nodes(designs[0]))
-        level, time = np.divmod(copy, self.copies[1])
-        mixing = self._mixing(latents, np)[level].astype(basis.dtype)
-        found: list[Matrix] = [Blocks(time, (mixing[:, :, None] * basis[:, None]).reshape(len(basis), -1))]
-        fields = np.einsum("nfr,nr->nf", latents[0].astype(basis.dtype)[time], basis)
+        (level, time), basis = np.divmod(copy, self.copies[1]), basis - self.means.astype(basis.dtype)
+        loadings = self._loadings(latents, np)[level].astype(basis.dtype)
+        found = [Blocks(time, (loadings[:, :, None] * basis[:, None]).reshape(len(basis), -1))]
+        fields = np.einsum("nfr,nr->nf", latents[2].astype(basis.dtype)[time], basis)
         if len(self.units):
-            found.append(Blocks(unit := self.cells[0][designs[1].indices[:, 0]], mixing))
-            fields = fields + latents[1][unit]
-        if len(self.order) > self.count:
-            follower = np.argsort(self.order)[level] - self.count
-            found.append(Blocks(np.maximum(follower, 0), fields * (follower[:, None] >= 0)))
-        return found
+            found.append(Blocks(unit := self.cells[0][designs[1].indices[:, 0]], loadings))
+            fields += latents[3][unit]
+        others = self.directions[level, self.count :, None].astype(basis.dtype) * fields[:, None]
+        return [None, others.reshape(len(basis), -1), *found]
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> Any:
         assert self.by is not None
         size, times, tag = len(draws[self.own]), self.copies[1], self.surface.tag
-        rows = correlation_root(self.count, [one.values(draws) for one in self.partials], np)
-        root = np.array([[np.broadcast_to(entry, size) for entry in row] for row in rows]).transpose(2, 0, 1)
-        root = root * np.column_stack([sd.values(draws) / sd.unit for sd in self.surface.sds])[:, :, None]
-        loadings, inverse = draws[f"{self.own}_mixing"] @ root, np.linalg.inv(root)
+        sizes = np.sqrt(np.mean([np.square(sd.values(draws) / sd.unit) for sd in self.surface.sds], axis=0))
+        loadings = sizes[:, None, None] * draws[f"{self.own}_loadings"]
 
         # Prediction takes independent factors of one standard unit each.
         plain = _Unmixed(self, self.count)
-        weights = np.einsum("sfg,stgr->sftr", inverse, draws[self.own]).reshape(size, self.count * times, -1)
+        weights = draws[self.own].swapaxes(1, 2).reshape(size, self.count * times, -1) / sizes[:, None, None]
         unmixed = {**draws, self.site: weights}
         if len(self.units):
             site, index = np.divmod(self.units[:, None], times)
             keys = ((site * self.count + np.arange(self.count)) * times + index).ravel()
-            rest = np.einsum("sfg,sug->ufs", inverse, draws[f"{self.own}_left_out"]).reshape(-1, size)
+            rest = draws[f"{self.own}_left_out"].reshape(size, -1).T / sizes
             factors = plain.with_remainder(unmixed, np.ones((1, size)), keys, rest.astype(np.float32))
         else:
             factors = plain.without_remainder(plain.on_basis(unmixed))
@@ -203,28 +210,31 @@ class Factors(Field):
         return self.label.replace(self.by.values.name, f"{self.by.values.name}[{level}]", 1)
 
     def _sd_labels(self, names: list[str], levels: list[str]) -> list[str]:
-        return [f"{self.label} | anchor {k + 1}" for k in range(self.count)]
+        """The levels' typical sd, and the names under which earlier releases took priors for it."""
+        return [self.label, *(f"{self.label} | anchor {k + 1}" for k in range(self.count))]
 
     def _most_rank(self) -> int:
         return max(_BUDGET // (self.count * self.copies[1]), _MIN_RANK)
 
-    def _mixing(self, latents: list[Any], xp: Any) -> Any:
-        """How each level follows the anchors, shape (levels, factors)."""
-        followers = latents[-1:] if len(self.order) > self.count else []
-        return xp.vstack([xp.eye(self.count), *followers])[np.argsort(self.order)]
+    def _loadings(self, latents: list[Any], xp: Any) -> Any:
+        """Those of every level, shape (levels, factors)."""
+        triangle = xp.vstack([latents[0], latents[1].reshape(-1, self.count)])
+        return self.directions @ triangle if xp is np else dot(self.directions, triangle)
 
-    def _anchors_first(self, training: Training) -> np.ndarray:
-        """The levels whose fields are the clearest, and the least alike, by a pivoted QR of rough fits."""
+    def _directions(self, training: Training) -> np.ndarray:
+        """The left singular vectors of rough fits of each level's field."""
         levels, times = self.copies
         basis = self.surface.values[:, : min(_PILOT_RANK, self.surface.basis.rank)]
         if not training.y.any():
-            return np.argsort(-np.bincount(self.level, minlength=levels), kind="stable")
+            return np.eye(levels)
         residuals = pd.Series(training.unexplained(training.working_response)).groupby(self.level)
         scores = np.clip(residuals.transform(lambda own: (own - own.mean()) / (own.std(ddof=0) or 1)), -3, 3)
         fits = np.zeros((levels * times, basis.shape[1]))
         np.add.at(fits, self.copy, np.asarray(scores)[:, None] * basis)
         sizes = np.sqrt(np.bincount(self.level, minlength=levels) + 1)
-        return linalg.qr(fits.reshape(levels, -1).T / sizes, mode="r", pivoting=True)[1]
+        fits = fits.reshape(levels, -1) / sizes[:, None]
+        vectors = np.linalg.eigh(fits @ fits.T)[1][:, ::-1]
+        return vectors * np.where(vectors.sum(0) < 0, -1, 1)
 
 
 class _Unmixed(Field):
@@ -239,14 +249,6 @@ class _Unmixed(Field):
 
     def _level_labels(self) -> list[str]:
         return [f"factor {k + 1}" for k in range(self.copies[0])]
-
-
-def _inverse(root: Array) -> Array:
-    """Of a small lower triangular matrix, by substitution, which compiles to less than a solver."""
-    rows: list[Any] = []
-    for j, unit in enumerate(np.eye(len(root))):
-        rows.append((unit - sum(root[j, i] * rows[i] for i in range(j))) / root[j, j])
-    return jnp.stack(rows)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -69,14 +69,15 @@ class Drawn(NamedTuple):
         return Coefficients(self.latent, self.scale.reshape(-1, width), design, precision)
 
 
-def draw(site: str, prior: Prior, information: np.ndarray, noise: Any) -> Drawn:
+def draw(site: str, prior: Prior, information: np.ndarray, noise: Any, origin: Any = 0.0) -> Drawn:
     """Sample coefficients that have so many rows' worth of `information`, where a row's variance is `noise`."""
     # Neighbours that the prior ties closely must keep the same scale.
     if prior.chain or prior.sparse:
         information = information.mean(None if prior.sparse else 0, keepdims=True) + 0 * information
     scale = jax.lax.rsqrt(information + noise / prior.sd**2)
-    centre = 0.0 if prior.mean is None else prior.mean * noise * (scale / prior.sd) ** 2
-    loc, sd = 0.0 if prior.mean is None else (prior.mean - centre) / scale, prior.sd / scale
+    mean = 0.0 if prior.mean is None else prior.mean
+    centre = origin if prior.mean is None else mean * noise * (scale / prior.sd) ** 2
+    loc, sd = (mean - centre) / scale, prior.sd / scale
     whiten = prior.chain.whiten(prior.whiten) if prior.chain else prior.whiten
     law = dist.Normal(loc, sd).to_event(scale.ndim)
     if whiten:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sivi_numpyro.gaussian.block import rounding
-from sivi_numpyro.gaussian.declared.variational import Centre, Fit, Variational
+from sivi_numpyro.gaussian.declared.variational import MEAN_TOLERANCE, Centre, Fit, Variational
 from sivi_numpyro.machine import side_by_side
 
 _MOST_ROUNDS = 25
@@ -66,7 +66,9 @@ def ascend(variational: Variational, note: Callable[[str], Any]) -> Top | None:
             distance < _NEAR * slack
             and abs(np.log(np.linalg.svdvals(change))).max() < np.log(_STRETCH) * slack
         ):
+            variational.tolerance = MEAN_TOLERANCE
             return Top(centre, axes, above, below, covariance @ gradient, np.linalg.cholesky(covariance))
+        variational.tolerance = MEAN_TOLERANCE * max(1, distance / 3)
         step = _newton_step(gradient, np.linalg.inv(covariance), axes)
         del pairs, above, below
         if distance > _NEAR / 2:

@@ -11,7 +11,7 @@ from sivi_numpyro.gaussian.cholesky import Elimination
 from sivi_numpyro.gaussian.sparse import Stack, sweep
 from sivi_numpyro.target.declared import Coefficients
 
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS, _MOST_TOP = 4096, 96
 # A product goes through dense matrices if a node is wider than this, or a block has more rows than this.
 _NARROW, _FEW_ROWS = 8, 64
 
@@ -103,7 +103,11 @@ class NormalEquations:
             before += len(one)
         ends = np.sort(np.hstack(links), axis=0)
         pattern = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (counts.sum(),) * 2)
-        self.elimination = Elimination(pattern, np.repeat(widths, counts))
+        # A site's hyperparameters change only its own front and later ones. Small sites have the least certain
+        # hyperparameters, so they come last, where the front is cheap to tabulate in full.
+        by_size = np.argsort(counts * widths, kind="stable")
+        is_top = np.isin(np.arange(len(sites)), by_size[(counts * widths)[by_size].cumsum() <= _MOST_TOP])
+        self.elimination = Elimination(pattern, np.repeat(widths, counts), np.repeat(is_top, counts))
         self._products = products
 
     def information(

@@ -24,12 +24,17 @@ def declared_start(
     """
     target = target.on_device()
     with light_blas(1), np.errstate(all="ignore"):
-        theta = initial_point(target, init_loc_fn) if init_loc_fn else np.zeros(target.size)
+        assert target.declared is not None
+        means, shapes = target.declared.heard.means, target.layout.shapes
+        theta = target.layout.join(
+            {name: np.asarray(means.get(name, 0)) + np.zeros(shape) for name, shape in shapes}
+        )
+        theta = initial_point(target, init_loc_fn) if init_loc_fn else theta
         note("compiling")
         # The gradient is taken only so that its program compiles beside the other work.
         jobs = lambda: Variational(target, theta), lambda: target.gradients(theta[None])
         variational = side_by_side(lambda job: job(), jobs, target)[0]
-        elimination, count = variational.equations.elimination, len(variational.declared.hyperparameters)
+        elimination, count = variational.equations.elimination, len(target.declared.hyperparameters)
         # Each axis has about four knots, whose factors are held twice over while they are tabulated.
         needed = elimination.entries * (32 * count + 50) + 32 * elimination.widest**2
         if needed > (limit := memory_limit()):

@@ -40,8 +40,8 @@ def tabulate(variational: Variational, top: Top) -> Tabulated:
     log_scales = np.array([knot.root.log_diagonal() for knot in knots]) - log_scale
     axis, at = np.array([knot.axis for knot in knots]), np.array([knot.at for knot in knots])
 
-    # A knot counts by the posterior's density there, and by the slope of its error rather than its size.
-    shares = np.exp(-np.maximum([knot.fall for knot in knots], 0) / 2)
+    # A knot counts by the slope of its error, and by the root of the density there, since chains stick in tails.
+    shares = np.exp(-np.maximum([knot.fall for knot in knots], 0) / 4)
     shares = np.sqrt(shares / np.bincount(axis, shares)[axis]) / abs(at)
     budget = variational.equations.elimination.entries + _DENSITY_COST * variational.target.density.work()
     probes = np.vstack([middle.offsets, variational.normals * np.exp(log_scale)]).astype(float_dtype())
@@ -138,7 +138,7 @@ def _moving(
     errors = np.array([(whitening @ (change @ inputs)).ravel() for change in changes], float)
     errors *= shares[:, None] / np.sqrt(pairs)
     values, vectors = np.linalg.eigh(errors @ errors.T)
-    vectors = vectors[:, values > 2 * base.size / budget + 0.01]
+    vectors = vectors[:, values > 2 * base.size / budget + 0.001]
     components = (vectors.T * shares).astype(base.dtype) @ changes.reshape(len(roots), -1)
     weights = np.stack([base, *components.reshape(-1, *base.shape)], axis=1)
     # Subnormal numbers are very slow to multiply.

@@ -8,6 +8,7 @@ function of the hyperparameters. W is each row's secant over those draws, and ne
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ from sivi_numpyro.target.gradients import with_linear_predictors
 from sivi_numpyro.validation import float_dtype
 
 _PAIRS = 8
-# Nats that a mean may leave to one last step of Newton's, and that stale weights may cost.
-_MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.3, 1.0
+# In nats. The second is what stale weights may cost.
+MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.3, 1.0
 _MOST_STEPS = 25
 
 
@@ -70,11 +71,16 @@ class Variational:
         assert target.declared is not None
         self.target, self.declared, self._position = target, target.declared, target.declared.position
         rng = np.random.default_rng(0)
+        # Nats that a mean may leave to one last step of Newton's. Far from the top, more do no harm.
+        self.tolerance = MEAN_TOLERANCE
         self._first = theta[self.declared.hyperparameters], theta[self.declared.coefficients]
         # Signs, unlike normals, give every coefficient its exact variance.
         self.normals = rng.choice(np.array([-1, 1], float_dtype()), (_PAIRS, len(self._first[1])))
         # Off the origin, where a product of latents would hide links.
-        self.equations = NormalEquations(self._predictors(self._first[0], self._first[1] + self.normals[0]))
+        generic = self._predictors(self._first[0] + 0.1, self._first[1] + self.normals[0])
+        self.equations = NormalEquations(generic)
+        pairs = zip(chain(*generic), chain(*self._predictors(*self._first)), strict=True)
+        self._is_linear = all(np.array_equal(one.design()[1], other.design()[1]) for one, other in pairs)
 
     def first(self) -> Centre | None:
         """The fit at the first point, or None if the density is not finite there."""
@@ -110,15 +116,21 @@ class Variational:
     ) -> Fit | None:
         """The fit at other hyperparameters, from `guesses` (N,) at its mean; None if there is none.
 
-        It takes the centre's weights times one number for each linear predictor, which spares a new A'WA.
+        It takes the centre's weights times one number for each linear predictor, which spares a new A'WA
+        unless A moves.
         """
         old = centre.fit
         trials = [self._evaluate(hyperparameters, guess, old.root, old.offsets) for guess in guesses]
         fit = max(trials, key=lambda trial: trial.log_density)
         if not np.isfinite(fit.log_density):
             return None
-        fit = self._settled(fit, 10 * _MEAN_TOLERANCE, 2)
-        return self._refit(fit, centre.information, self.multiples(centre, fit))
+        fit = self._settled(fit, 10 * self.tolerance, 2)
+        information = centre.information
+        if not self._is_linear:
+            information = self.equations.information(
+                self._predictors(hyperparameters, fit.mean), centre.weights
+            )
+        return self._refit(fit, information, self.multiples(centre, fit))
 
     @staticmethod
     def multiples(centre: Centre, fit: Fit) -> np.ndarray:
@@ -135,7 +147,7 @@ class Variational:
             return None
         offsets = root.stretch(self.normals)
         new = self._evaluate(fit.hyperparameters, fit.mean, root, offsets)
-        return self._settled(new, _MEAN_TOLERANCE, _MOST_STEPS) if np.isfinite(new.log_density) else None
+        return self._settled(new, self.tolerance, _MOST_STEPS) if np.isfinite(new.log_density) else None
 
     def _settled(self, fit: Fit, tolerance: float, steps: int) -> Fit:
         """Move the mean by L-BFGS, from Newton's step. The last step is taken on trust."""
