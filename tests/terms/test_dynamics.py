@@ -91,36 +91,18 @@ def test_an_alternating_process_keeps_its_variance_between_rungs():
     np.testing.assert_allclose(np.diag(found), 1, atol=0.03)
 
 
-def test_filtered_coordinates_whiten_the_posterior_of_a_chain(float64):
+def test_a_chain_whitens_its_covariance_and_states_its_precision(float64):
     kept = np.array([0, 0.8, -0.5, 0.9, 0, 0.3])
-    chain, precision = Chain(kept, 1 - kept**2, 4), np.array([0.1, 30, 0, 2, 5, 0.5])
+    chain = Chain(kept, 1 - kept**2, kept == 0)
     root = jax.jacobian(lambda x: chain.whiten()(x)[0])(np.zeros(6))
-    prior = np.linalg.inv(root.T @ root)
-    np.testing.assert_allclose(prior[0], [1, 0.8, -0.4, -0.36, 0, 0], atol=1e-12)
-    states, log_determinant, _ = chain.filter(precision)
-    jacobian = jax.jacobian(states)(np.zeros(6))
-    np.testing.assert_allclose(
-        jacobian @ jacobian.T, np.linalg.inv(root.T @ root + np.diag(precision)), atol=1e-12
-    )
-    assert log_determinant == pytest.approx(np.linalg.slogdet(jacobian)[1])
+    np.testing.assert_allclose(np.linalg.inv(root.T @ root)[0], [1, 0.8, -0.4, -0.36, 0, 0], atol=1e-12)
+    np.testing.assert_allclose(chain.precision().toarray(), root.T @ root, atol=1e-12)
 
 
 def test_pooled_normals_are_independent_between_keys():
     normals = pooled_normals((3,), "cells", np.arange(20_000), 400)
     assert normals.sum(axis=0).std() == pytest.approx(20_000**0.5, rel=0.1)
     assert abs(normals.mean()) < 0.002 and normals.std() == pytest.approx(1, abs=0.005)
-
-
-def test_a_short_chain_is_measured_from_its_posterior_mean():
-    kept, precision, estimate = (
-        np.array([0, 0.8, -0.5, 0.9]),
-        np.array([3, 0, 0.2, 9]),
-        np.array([1.0, 5, -2, 0.4]),
-    )
-    steps = (np.eye(4) - np.diag(kept[1:], -1)) / np.sqrt(1 - kept**2)[:, None]
-    expected = np.linalg.solve(steps.T @ steps + np.diag(precision), precision * estimate)
-    states, _, centre = Chain(kept, 1 - kept**2, 4).filter(precision, estimate)
-    np.testing.assert_allclose(states(centre), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(("kind", "kept"), [("ar1", 0.6), ("ar1", -0.6), ("rw", None)])

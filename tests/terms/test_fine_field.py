@@ -222,3 +222,12 @@ def test_a_basis_alone_gives_a_total_over_a_gap_its_spread():
     )
     fitted = sn.SpatialGLMM("z ~ field(range=20)", coords=XY).fit(table[~held], progress_bar=False)
     assert 0.75 < fitted.predict_draws(table[held]).sum(axis=1).std() / np.sqrt(exact.sum()) < 1.4
+
+
+def test_a_time_with_fewer_sites_than_the_basis_has_functions_gets_no_lattice(monkeypatch):
+    monkeypatch.setattr("sivi_numpyro.terms.fine_choice.neighbour_correlation", lambda *_: 0.9)
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((300, 3)), columns=["x", "y", "u"])
+    table = table.assign(year=np.arange(300) % 4, z=rng.normal(size=300))
+    spec = sn.SpatialGLMM("z ~ field(time=year) - field()", "gaussian", coords=("x", "y"))
+    assert [type(term).__name__ for term in spec.numpyro_model(table)[0].terms[1:]] == ["Field"]

@@ -1,6 +1,7 @@
 """The start for a model that declares its coefficients."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,20 @@ from sivi_numpyro.gaussian.warm_start import initial_point
 from sivi_numpyro.machine import light_blas, memory_limit, side_by_side
 from sivi_numpyro.target.density import Target
 
+# With so many rows for so few latents the posterior is nearly Gaussian, and minibatches fit it far sooner.
+_MOST_WORK, _FEW_LATENTS = 3e7, 500
+
 
 def declared_start(
     target: Target, init_loc_fn: Callable[..., Any] | None, note: Callable[[str], Any]
 ) -> Tabulated | None:
-    """The conditional of the coefficients, or None if the hyperparameters' ascent fails.
+    """The conditional of the coefficients, or None if another start is quicker or its ascent fails.
 
     Raises:
         MemoryError: If the factors would not fit in memory.
     """
+    if target.rows and target.size <= _FEW_LATENTS and target.density.work() > _MOST_WORK:
+        return None
     target = target.on_device()
     with light_blas(1), np.errstate(all="ignore"):
         assert target.declared is not None
@@ -31,9 +37,9 @@ def declared_start(
         )
         theta = initial_point(target, init_loc_fn) if init_loc_fn else theta
         note("compiling")
-        # The gradient is taken only so that its program compiles beside the other work.
-        jobs = lambda: Variational(target, theta), lambda: target.gradients(theta[None])
-        variational = side_by_side(lambda job: job(), jobs, target)[0]
+        # The other two are run only so that their programs compile beside the first one's work.
+        jobs = partial(Variational, target), target.gradients, target.constrain_draws
+        variational = side_by_side(lambda job: job(theta[None]), jobs, target)[0]
         elimination, count = variational.equations.elimination, len(target.declared.hyperparameters)
         # Each axis has about four knots, whose factors are held twice over while they are tabulated.
         needed = elimination.entries * (32 * count + 50) + 32 * elimination.widest**2

@@ -65,7 +65,7 @@ class Centre:
 
 
 class Variational:
-    """Fits of a `target` that has declared its coefficients."""
+    """Fits of a `target` that has declared its coefficients. The first is at the point `theta` (1, D)."""
 
     def __init__(self, target: Target, theta: np.ndarray):
         assert target.declared is not None
@@ -73,7 +73,7 @@ class Variational:
         rng = np.random.default_rng(0)
         # Nats that a mean may leave to one last step of Newton's. Far from the top, more do no harm.
         self.tolerance = MEAN_TOLERANCE
-        self._first = theta[self.declared.hyperparameters], theta[self.declared.coefficients]
+        self._first = theta[0, self.declared.hyperparameters], theta[0, self.declared.coefficients]
         # Signs, unlike normals, give every coefficient its exact variance.
         self.normals = rng.choice(np.array([-1, 1], float_dtype()), (_PAIRS, len(self._first[1])))
         # Off the origin, where a product of latents would hide links.
@@ -107,7 +107,7 @@ class Variational:
             else:
                 return best
             fit, used, variances, best = new, weights, new.variances, Centre(new, weights, information)
-            if sum(map(_staleness, used, fit.weights, variances)) < _WEIGHT_TOLERANCE:
+            if self._is_linear and sum(map(_staleness, used, fit.weights, variances)) < _WEIGHT_TOLERANCE:
                 break
         return best
 
@@ -125,12 +125,11 @@ class Variational:
         if not np.isfinite(fit.log_density):
             return None
         fit = self._settled(fit, 10 * self.tolerance, 2)
-        information = centre.information
-        if not self._is_linear:
-            information = self.equations.information(
-                self._predictors(hyperparameters, fit.mean), centre.weights
-            )
-        return self._refit(fit, information, self.multiples(centre, fit))
+        new = self._refit(fit, centre.information, self.multiples(centre, fit))
+        if new is None or self._is_linear:
+            return new
+        information = self.equations.information(self._predictors(hyperparameters, new.mean), centre.weights)
+        return self._refit(new, information, self.multiples(centre, new))
 
     @staticmethod
     def multiples(centre: Centre, fit: Fit) -> np.ndarray:

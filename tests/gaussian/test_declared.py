@@ -1,0 +1,161 @@
+"""The conditional of declared coefficients, against the density's own derivatives and closed forms."""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import optax
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpyro import handlers
+from numpyro.infer import SVI
+from scipy import sparse, special, stats
+
+import sivi_numpyro as sn
+from sivi_numpyro.gaussian.cholesky import Elimination
+from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations
+from sivi_numpyro.gaussian.declared.tabulated import Tabulated
+from sivi_numpyro.gaussian.sparse import sweep
+from sivi_numpyro.gaussian.start import choose_start
+from sivi_numpyro.regression.padding import padded
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.target.gradients import with_linear_predictors
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng = np.random.default_rng(0)
+    sites, site = rng.uniform(0, 100, (40, 2)), rng.integers(40, size=300)
+    table = pd.DataFrame(sites[site], columns=["x", "y"]).assign(u=rng.normal(size=300), v=rng.random(300))
+    table = table.assign(year=rng.integers(4, size=300), group=rng.choice(list("abcdefg"), 300))
+    return table.assign(z=np.sin(table.x / 20) + 0.3 * table.year + rng.normal(0, 0.5, 300))
+
+
+def target_of(formula, table, **options):
+    model, designs, data = sn.SpatialGLMM(formula, **options).numpyro_model(table)
+    return Target.build(model, *padded(designs, data, like=0))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("z ~ u + s(v) + (1 + u | group) + series(year, by=group)", {"priors": {"u": "Normal(1, 0.01)"}}),
+        ("z ~ field(time=year, dynamics='ar1', rank=16)", {"coords": ("x", "y"), "rank": 20}),
+        ("z ~ field(time=year, dynamics='rw', resolution=25) - field()", {"coords": ("x", "y")}),
+    ],
+)
+def test_the_declared_precision_is_the_hessian_of_a_gaussian_model(table, formula, options):
+    target = target_of(formula, table, **options)
+    declared, rng = target.declared, np.random.default_rng(1)
+    theta = rng.normal(0, 0.3, target.size)
+    theta[declared.coefficients] = 0
+    predictors = declared.at(theta, {})
+    equations = NormalEquations(predictors)
+    points = np.tile(theta, (2, 1))
+    points[1, declared.coefficients] = rng.normal(size=len(declared.coefficients))
+    _, _, etas, slopes = with_linear_predictors(declared, {}, points)
+    change = np.diff(etas, axis=0)[0]
+    weights = np.where(abs(change) > 1e-4, -np.diff(slopes, axis=0)[0] / change, 0).clip(0)
+    root = equations.factorise(predictors, equations.information(predictors, [weights])[0])
+
+    # If R R' is the inverse of the negative Hessian H, then R' H R z = z.
+    z = rng.normal(size=len(declared.coefficients))
+    points[1, declared.coefficients] = root.stretch(z)
+    gradients = target.gradients(points)[1][:, declared.coefficients]
+    pulled = sweep(root.stacks, (gradients[0] - gradients[1]) / root.scale, transposed=True)
+    assert np.abs(pulled - z).max() < 0.03
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.integers(1, 60))
+def test_a_matrix_of_blocks_is_factorised(seed, count):
+    rng = np.random.default_rng(seed)
+    sizes, linked = (
+        rng.choice([1, 2, 30], count),
+        np.triu(rng.random((count, count)) < 0.08) | np.eye(count, dtype=bool),
+    )
+    node = np.repeat(np.arange(count), sizes)
+    matrix = rng.normal(size=(len(node),) * 2) * linked[np.ix_(node, node)]
+    matrix = matrix + matrix.T
+    matrix += np.diag(abs(matrix).sum(1) + 1)
+    plan = Elimination(sparse.csr_array(linked), sizes, rng.random(count) < 0.1)
+    panels = plan.zeros()
+    for i, j in np.argwhere(linked):
+        panels[plan.places(np.array([i]), np.array([j]), sizes[[i, j]])] = matrix[
+            np.ix_(node == i, node == j)
+        ]
+    stacks, log_det, _ = plan.factorise(panels)
+    root = sweep(stacks, np.eye(len(node), dtype=np.float32), transposed=False)
+    np.testing.assert_allclose(root.T @ root @ matrix, np.eye(len(node)), atol=1e-4)
+    assert log_det == pytest.approx(-np.linalg.slogdet(matrix)[1] / 2)
+
+
+@pytest.fixture(scope="module")
+def tabulated(table):
+    target = target_of("z ~ u + series(year, by=group) + field(rank=50)", table, coords=("x", "y"))
+    start = choose_start(target).gaussian
+    assert isinstance(start, Tabulated) and any(stack.weights.shape[1] > 1 for stack in start.stacks)
+    return target, start
+
+
+def test_the_map_has_the_stated_determinant_and_gradient(tabulated):
+    target, start = tabulated
+    rng = np.random.default_rng(2)
+    u, gradient = (scale * rng.standard_normal((1, target.size), np.float32) for scale in (2, 1))
+    jacobian, growing = jax.jit(jax.jacfwd(lambda u: (start.transform(u), start.growth(u))))(u[0])
+    thetas, growth, pull_back = start.linearised(u)
+    np.testing.assert_allclose(thetas, jax.jit(start.transform)(u), atol=1e-4)
+    assert start.log_det + growth[0] == pytest.approx(np.linalg.slogdet(np.float64(jacobian))[1], abs=0.01)
+    np.testing.assert_allclose(
+        pull_back(gradient), gradient @ np.asarray(jacobian) + growing, atol=2e-3, rtol=1e-3
+    )
+
+
+def test_given_the_hyperparameters_a_gaussian_model_is_nearly_standard_normal(tabulated):
+    target, start = tabulated
+    u = np.random.default_rng(3).standard_normal((64, target.size), np.float32)
+    thetas, _, pull_back = start.linearised(u)
+    errors = (pull_back(target.gradients(thetas)[1]) + u)[:, len(start.loc) :]
+    assert np.median(np.sum(errors**2, axis=1)) < 1
+
+
+@pytest.fixture(scope="module")
+def weak_groups():
+    """Groups that barely differ, so that their sd has a long tail towards zero, and its exact posterior."""
+    rng = np.random.default_rng(4)
+    table = pd.DataFrame({"group": np.arange(400) % 80})
+    y = rng.normal(0, 0.15, 80)[table.group] + rng.normal(size=400)
+    effects = sn.LinearPredictor("~ (1 | group)", table)
+
+    def model():
+        numpyro.sample("y", dist.Normal(effects(), 1).to_event(1), obs=y)
+
+    grid, means = np.linspace(-6, 1, 300), pd.Series(y).groupby(table.group).mean().to_numpy()
+    logs = [
+        stats.multivariate_normal.logpdf(means, cov=(np.exp(2 * g) + 0.2) * np.eye(80) + 6.25) for g in grid
+    ]
+    mass = special.softmax(logs + stats.norm.logpdf(grid, np.log(0.5)))
+    return model, lambda draws: stats.kstest(draws, lambda x: np.interp(x, grid, mass.cumsum() - mass / 2))[0]
+
+
+def test_a_users_model_gets_the_exact_posterior_of_a_weak_sd(weak_groups):
+    model, distance = weak_groups
+    posterior = sn.fit(0, model, progress_bar=False)
+    assert posterior.trusted and "auto_start_table_splines" in posterior.params
+    assert distance(posterior.draws["eta_log_group_sd_0"]) < 0.04
+
+
+def test_the_guide_uses_the_same_conditional_and_its_params_serve_a_new_guide(weak_groups):
+    model, distance = weak_groups
+    svi = SVI(model, sn.SemiImplicitGuide(model), optax.adam(3e-3), sn.SurrogateELBO())
+    params = jax.device_get(svi.run(jax.random.key(0), 600, progress_bar=False).params)
+    assert "auto_start_table_splines" in params
+    draws = sn.SemiImplicitGuide(model).sample_posterior(jax.random.key(1), params, sample_shape=(4000,))
+    assert distance(np.asarray(draws["eta_log_group_sd_0"])) < 0.05
+
+
+def test_coefficients_that_the_caller_fixed_are_not_declared(weak_groups):
+    fixed = handlers.condition(weak_groups[0], {"eta_effect_0_latent": np.zeros(80)})
+    assert Target.build(fixed, (), {}).declared is None and Target.build(weak_groups[0], (), {}).declared
