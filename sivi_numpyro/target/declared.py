@@ -36,12 +36,14 @@ class Coefficients(NamedTuple):
         scale: Shape (m, k).
         design: Gives the nodes (n, c) that each row of A reads, and its values (n, c, k) at them.
         precision: Gives the blocks of Q on and above the diagonal: two nodes (b,) each, and values (b, k, k).
+        is_fixed: Whether these are fixed effects, whose prior has no hyperparameter.
     """
 
     latent: Any
     scale: Any
     design: Any
     precision: Any
+    is_fixed: bool = False
 
 
 def declare(eta: jax.Array, coefficients: Callable[[], Sequence[Coefficients]]) -> jax.Array:
@@ -141,8 +143,9 @@ class Declared:
         cls, model: Callable[[], Any], layout: Layout, params: Any, heard: Heard, numbers: Staged
     ) -> "Declared | None":
         """None if the model has no hyperparameters, too many, or nothing but fixed effects."""
-        names = [name for one in heard.filled(numbers.output_shapes()) for name in one]
-        if len(names) <= len(heard.rows) or len(set(names)) < len(names):
+        found = [pair for one in heard.filled(numbers.output_shapes()) for pair in one.items()]
+        names = [name for name, _ in found]
+        if all(one.is_fixed for _, one in found) or len(set(names)) < len(names):
             return None
         positions = layout.split(np.arange(layout.size))
         coefficients = np.concatenate([positions[name].ravel() for name in names])
