@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "families": set(),
     "formula": set(),
     "spatial": {"families", "formula"},
-    "terms": {"families", "formula", "spatial"},
+    "terms": {"target", "families", "formula", "spatial"},
     "distributions": {"families", "spatial", "terms"},
     "regression": {*ENGINE, "diagnostics", "families", "formula", "spatial", "terms"},
     "cli": {*ENGINE, "diagnostics", "families", "formula", "spatial", "terms", "regression"},

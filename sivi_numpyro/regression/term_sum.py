@@ -136,7 +136,7 @@ class TermSum:
                 drawn = {site: sampled.drawn[site] for site in term.latents if site in sampled.drawn}
                 values = [sampled.values[site] for site in term.latents]
                 for site, one in drawn.items():
-                    if one.prior.mean is None and one.scale.size:
+                    if one.scale.size:
                         design = Partial(partial(_design, term, site), own, values)
                         found.append(
                             one.declared(design, self._widths[site])._replace(is_fixed=term is self.terms[0])

@@ -44,13 +44,13 @@ class Autoregression:
         along, count = (-1,) + (1,) * (u.ndim - 1), len(self.scales)
         differences = (u[self.edges[:, 0]] - u[self.edges[:, 1]]) * self._edge_weights.reshape(along)
         sums = u.sum(axis=0) if count == 1 else jax.ops.segment_sum(u, self.component, count)
-        return jnp.concatenate([differences, sums * self._sum_weights.reshape(along)]), 0.0
+        return jnp.concatenate([differences, sums * self.sum_weights.reshape(along)]), 0.0
 
     def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Draws (areas, count) from the distribution that `whiten` describes."""
-        differences, membership, factor = self._matrices
+        differences, membership, factor = self.matrices
         u = factor.solve(differences.T @ random.standard_normal((len(self.edges), count)))
-        sums = random.standard_normal((len(self.scales), count)) / self._sum_weights[:, None]
+        sums = random.standard_normal((len(self.scales), count)) / self.sum_weights[:, None]
         return u + ((sums - membership @ u) / np.bincount(self.component)[:, None])[self.component]
 
     def draw_mixed(self, random: np.random.Generator, share: np.ndarray) -> np.ndarray:
@@ -61,12 +61,12 @@ class Autoregression:
 
     def log_determinant(self) -> float:
         """That of `whiten`. By Kirchhoff's theorem, it follows from the precision with one area tied down."""
-        of_tied = np.log(abs(self._matrices[2].U.diagonal())).sum() / 2
-        return float(of_tied + np.log(np.bincount(self.component) * self._sum_weights).sum())
+        of_tied = np.log(abs(self.matrices[2].U.diagonal())).sum() / 2
+        return float(of_tied + np.log(np.bincount(self.component) * self.sum_weights).sum())
 
     def dense_precision(self) -> np.ndarray:
-        differences, membership, _ = self._matrices
-        sums = diags_array(self._sum_weights) @ membership
+        differences, membership, _ = self.matrices
+        sums = diags_array(self.sum_weights) @ membership
         return (differences.T @ differences + sums.T @ sums).toarray()
 
     @cached_property
@@ -74,12 +74,12 @@ class Autoregression:
         return np.sqrt(self.scales[self.component[self.edges[:, 0]]])
 
     @cached_property
-    def _sum_weights(self) -> np.ndarray:
+    def sum_weights(self) -> np.ndarray:
         sizes = np.bincount(self.component)
         return np.where(sizes > 1, 1 / _SOFTNESS, 1) / np.sqrt(sizes)
 
     @property
-    def _matrices(self) -> tuple[csr_array, csr_array, Any]:
+    def matrices(self) -> tuple[csr_array, csr_array, Any]:
         """The weighted differences, the sums of the components, and a factorisation of the precision."""
         weights, rows = np.outer(self._edge_weights, [1, -1]), np.arange(len(self.edges)).repeat(2)
         differences = csr_array((weights.ravel(), (rows, self.edges.ravel())), (len(self.edges), len(self)))

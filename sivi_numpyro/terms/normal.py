@@ -26,18 +26,16 @@ from sivi_numpyro.terms.chain import Chain, Whiten
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Normal coefficients, `mean + sd * x`.
+    """Normal coefficients, `sd * x`.
 
     Attributes:
         sd: Broadcasts to the coefficients' shape.
         whiten: None if x is standard normal. Else a linear map that makes it so, which also returns the log
             of its determinant. It treats alike each node, which is what one row of the design reads.
         chain: Makes x Markov chains along its first axis, and `whiten` is then for their noise.
-        sparse: Where `whiten` links the nodes along the last axis, this gives its precision, in SciPy.
+        sparse: If each coefficient is a node, this gives the precision of `whiten` along the last axis, in SciPy.
         symmetric: Whether `whiten` is symmetric, which makes draws from the prior quicker.
         factor, curvature: A further log-density of the coefficients (k,), and roughly its precision (k, k).
-        mean: Other latents that the coefficients lie about. Such a prior declares no precision, and its
-            `whiten` may be any sparse map.
     """
 
     sd: Any
@@ -47,7 +45,6 @@ class Prior:
     symmetric: bool = False
     factor: Callable[[Array], Array] | None = None
     curvature: Any = 0.0
-    mean: Any = None
 
 
 class Drawn(NamedTuple):
@@ -70,21 +67,22 @@ class Drawn(NamedTuple):
 
 
 def draw(site: str, prior: Prior, information: np.ndarray, noise: Any, origin: Any = 0.0) -> Drawn:
-    """Sample coefficients that have so many rows' worth of `information`, where a row's variance is `noise`."""
+    """Sample coefficients that have so many rows' worth of `information`, where a row's variance is `noise`.
+
+    Their latent is measured from `origin`.
+    """
     # Neighbours that the prior ties closely must keep the same scale.
     if prior.chain or prior.sparse:
         information = information.mean(None if prior.sparse else 0, keepdims=True) + 0 * information
     scale = jax.lax.rsqrt(information + noise / prior.sd**2)
-    mean = 0.0 if prior.mean is None else prior.mean
-    centre = origin if prior.mean is None else mean * noise * (scale / prior.sd) ** 2
-    loc, sd = (mean - centre) / scale, prior.sd / scale
+    loc, sd = -origin / scale, prior.sd / scale
     whiten = prior.chain.whiten(prior.whiten) if prior.chain else prior.whiten
     law = dist.Normal(loc, sd).to_event(scale.ndim)
     if whiten:
         law = Correlated(loc, sd, whiten, symmetric=prior.symmetric and not prior.chain)
     # Even a few fixed effects mix far faster among the other coefficients than among the globals.
     latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": True})
-    coefficients = numpyro.deterministic(site, centre + scale * latent)
+    coefficients = numpyro.deterministic(site, origin + scale * latent)
     if prior.factor:
         numpyro.factor(f"{site}_prior", prior.factor(coefficients))
     return Drawn(coefficients, latent, scale, prior)

@@ -3,7 +3,6 @@
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms import (  # noqa: F401
     areas,
-    areas_in_time,
     factors,
     field,
     groups,

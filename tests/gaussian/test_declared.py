@@ -43,6 +43,10 @@ def target_of(formula, table, **options):
     [
         ("z ~ u + s(v) + (1 + u | group) + series(year, by=group)", {"priors": {"u": "Normal(1, 0.01)"}}),
         ("z ~ field(time=year, dynamics='ar1', rank=16)", {"coords": ("x", "y"), "rank": 20}),
+        (
+            "z ~ areas(group) + areas(group, time=year, dynamics='ar1')",
+            {"neighbours": list(zip("abceg", "bcdfg", strict=True))},
+        ),
         ("z ~ field(time=year, dynamics='rw', resolution=25) - field()", {"coords": ("x", "y")}),
     ],
 )

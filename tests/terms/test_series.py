@@ -43,25 +43,26 @@ def prior_covariance(spec, frame, **sites):
     term = spec.numpyro_model(frame)[0].terms[-1]
 
     def roots():
-        """The whitening given any structured part, and then that part's effect and whitening."""
-        site, zeros = f"{term.site}_structured", np.zeros(term.shape)
-        trace = handlers.trace(handlers.substitute(term.prior, sites | {site: zeros}))
-        prior = trace()
-        whiten = prior.chain.whiten() if prior.chain else prior.whiten
-        own = jax.jacfwd(lambda x: whiten(x / prior.sd)[0])(zeros)
-        log_determinant = whiten(zeros)[1] - jnp.log(prior.sd + zeros).sum()
-        if prior.mean is None:
-            return own, log_determinant
-        effect = jax.jacfwd(lambda u: handlers.substitute(term.prior, sites | {site: u})().mean)(zeros)
-        return own, log_determinant, effect, jax.jacfwd(lambda u: trace.trace[site]["fn"].whiten(u)[0])(zeros)
+        """For each latent, the map that whitens it and its effect on the term's coefficients."""
+        priors, found = handlers.substitute(term.prior, sites)(), []
+        zeros = [np.zeros(shape) for shape in term.latents.values()]
+        effects = jax.jacfwd(lambda latents: term.combine(latents)[0])(zeros)
+        for prior, zero, effect in zip(
+            priors if isinstance(priors, list) else [priors], zeros, effects, strict=True
+        ):
+            whiten = prior.chain.whiten(prior.whiten) if prior.chain else prior.whiten or (lambda x: (x, 0))
+            root = jax.jacfwd(lambda x, whiten=whiten, sd=prior.sd: whiten(x / sd)[0])(zero)
+            log_determinant = whiten(zero)[1] - jnp.log(prior.sd + zero).sum()
+            found.append((root.reshape(-1, zero.size), effect.reshape(-1, zero.size), log_determinant))
+        return found
 
-    (own, log_determinant, *shared), size = jax.device_get(jax.jit(roots)()), np.prod(term.shape)
-    own, *shared = (np.float64(matrix).reshape(-1, size) for matrix in (own, *shared))
-    assert log_determinant == pytest.approx(np.linalg.slogdet(own)[1], abs=1e-3)
-    total = linalg.inv(own.T @ own)
-    if shared:
-        total += shared[0] @ linalg.inv(shared[1].T @ shared[1]) @ shared[0].T
-    design = as_operator(term.design, size).toarray()
+    total = 0
+    for root, effect, log_determinant in jax.device_get(jax.jit(roots)()):
+        # An autoregression's determinant is left out.
+        if len(root) == len(root.T):
+            assert log_determinant == pytest.approx(np.linalg.slogdet(root)[1], abs=1e-3)
+        total += effect @ linalg.inv(np.float64(root.T) @ root) @ effect.T
+    design = as_operator(term.design, len(total)).toarray()
     return design @ total @ design.T
 
 
@@ -81,9 +82,8 @@ def test_the_prior_of_a_series(visits, dynamics, by):
     np.testing.assert_allclose(found, 4 * times * pairs(IN_TIME[dynamics], visits.year), atol=1e-3)
 
 
-@pytest.mark.parametrize(("dynamics", "most_modes"), [("iid", 9), ("ar1", 9), ("ar1", 0), ("rw", 9)])
-def test_the_prior_of_areas_over_time(visits, dynamics, most_modes, monkeypatch):
-    monkeypatch.setattr("sivi_numpyro.terms.areas_in_time._MOST_MODES", most_modes)
+@pytest.mark.parametrize("dynamics", IN_TIME)
+def test_the_prior_of_areas_over_time(visits, dynamics):
     spec = sn.SpatialGLMM(f"n ~ areas(site, time=year, dynamics='{dynamics}')", "poisson", neighbours=EDGES)
     sites = {
         "log_area_sd_0": 0.0,
