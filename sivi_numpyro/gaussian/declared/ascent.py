@@ -68,11 +68,11 @@ def ascend(variational: Variational, note: Callable[[str], Any]) -> Top | None:
         ):
             variational.tolerance = MEAN_TOLERANCE
             return Top(centre, axes, above, below, covariance @ gradient, np.linalg.cholesky(covariance))
-        variational.tolerance = MEAN_TOLERANCE * max(1, distance / 3)
+        variational.tolerance = MEAN_TOLERANCE * max(1, distance / 3 - 1)
         step = _newton_step(gradient, np.linalg.inv(covariance), axes)
         del pairs, above, below
         if distance > _NEAR / 2:
-            centre = _moved(variational, centre, step @ axes, step @ slopes, distance)
+            centre = _moved(variational, centre, step @ axes, step @ slopes, step @ gradient)
         axes, slopes = change @ axes, change @ slopes
     return None
 
@@ -145,22 +145,28 @@ def _newton_step(gradient: np.ndarray, curvature: np.ndarray, axes: np.ndarray) 
 
 
 def _moved(
-    variational: Variational, centre: Centre, move: np.ndarray, shift: np.ndarray, distance: float
+    variational: Variational, centre: Centre, move: np.ndarray, shift: np.ndarray, slope: float
 ) -> Centre:
-    """Search along a `move` (G,) of the hyperparameters, under which the mean would `shift` (N,)."""
-    middle = centre.fit
+    """Search along a `move` (G,) of the hyperparameters, by parabolas that set out at the ELBO's `slope`.
 
-    def at(length: float) -> Fit | None:
+    Over that move the mean would `shift` (N,).
+    """
+    middle, best, length = centre.fit, None, 1.0
+    longest, least = (
+        min(2.5, 1.5 * _LONGEST_STEP / abs(move).max()),
+        middle.elbo - 0.5 - rounding(middle.elbo),
+    )
+    for attempt in range(7):
         guesses = [middle.mean + length * shift, middle.mean]
-        return variational.beside(centre, middle.hyperparameters + length * move, guesses)
-
-    lengths = [1.0, min(2.0, 1.5 * _LONGEST_STEP / abs(move).max())] if distance > 3 else [1.0, 0.5]
-    for _ in range(4):
-        best = max(filter(None, side_by_side(at, lengths)), key=lambda fit: fit.elbo, default=None)
-        if best and best.elbo > middle.elbo - 0.5 - rounding(middle.elbo):
+        fit = variational.beside(centre, middle.hyperparameters + length * move, guesses)
+        if fit and fit.elbo > (best.elbo if best else least):
+            best = fit
+        shortfall = slope * length - (fit.elbo - middle.elbo) if fit else np.inf
+        peak = np.clip(slope * length**2 / max(2 * shortfall, 1e-9), length / 4, longest)
+        if best and (attempt or abs(peak - 1) < 0.25 or slope < 2):
             used = [
                 c * one for c, one in zip(variational.multiples(centre, best), centre.weights, strict=True)
             ]
             return variational.centre(best, used, best.variances, rounds=2) or centre
-        lengths = [min(lengths) / 2.5, min(lengths) / 6]
+        length = peak
     return centre

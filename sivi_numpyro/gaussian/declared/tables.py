@@ -21,7 +21,7 @@ _FALL = 4.0
 # Entries of the factor that may be held for all knots together, before the knots are kept far apart.
 _MOST_ENTRIES = 2e8
 # Work, in entries of the factor, of one element of the density.
-_DENSITY_COST = 8.0
+_DENSITY_COST = 2.5
 
 
 class _Knot(NamedTuple):
@@ -138,7 +138,7 @@ def _moving(
     errors = np.array([(whitening @ (change @ inputs)).ravel() for change in changes], float)
     errors *= shares[:, None] / np.sqrt(pairs)
     values, vectors = np.linalg.eigh(errors @ errors.T)
-    vectors = vectors[:, values > 2 * base.size / budget + 0.001]
+    vectors = vectors[:, values > 3 * base.size / budget + 0.001]
     components = (vectors.T * shares).astype(base.dtype) @ changes.reshape(len(roots), -1)
     weights = np.stack([base, *components.reshape(-1, *base.shape)], axis=1)
     # Subnormal numbers are very slow to multiply.

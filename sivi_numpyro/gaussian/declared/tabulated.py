@@ -90,7 +90,7 @@ class Tabulated(NamedTuple):
                 pull = x[nodes[:, :own]]
                 by_splines += loadings @ np.einsum("bkos,bos->ks", parts[:, 1:], pull)
                 pull = (pull[:, None] * moving[:, None]).reshape(fronts, -1, len(u))
-                pull = weights.reshape(fronts, -1, width).mT @ pull
+                pull = _product(weights.reshape(fronts, -1, width).mT, pull)
                 x[nodes[:, :own]] = pull[:, :own]
                 x = add_at(x, nodes[:, own:], pull[:, own:]) if width > own else x
             by_z = x[:-1].T * scale
@@ -114,7 +114,7 @@ class Tabulated(NamedTuple):
         for nodes, weights, loadings in own.stacks[::-1]:
             fronts, terms, count, width = weights.shape
             moving = xp.pad(matmul(values, loadings).T, ((1, 0), (0, 0)), constant_values=1)
-            parts = matmul(weights.reshape(fronts, -1, width), take(x, nodes)).reshape(
+            parts = _product(weights.reshape(fronts, -1, width), take(x, nodes)).reshape(
                 fronts, terms, count, -1
             )
             new = parts[:, 0] if terms == 1 else (parts * moving[:, None]).sum(1)
@@ -135,3 +135,8 @@ class Tabulated(NamedTuple):
         past = along - xp.asarray(GRID, along.dtype)[piece]
         a, b, c, d = xp.moveaxis(xp.asarray(self.splines)[piece, xp.arange(len(self.origins))], -1, 0)
         return a + past * (b + past * (c + past * d)), b + past * (2 * c + 3 * past * d)
+
+
+def _product(matrices: Any, x: Any) -> Any:
+    """matrices @ x, for shapes (B, m, n) and (B, n, S). With few draws, OpenBLAS is quicker at the transpose."""
+    return (x.mT @ matrices.mT).mT if isinstance(x, np.ndarray) else matmul(matrices, x)

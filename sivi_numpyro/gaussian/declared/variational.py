@@ -21,7 +21,7 @@ from sivi_numpyro.validation import float_dtype
 
 _PAIRS = 8
 # In nats. The second is what stale weights may cost.
-MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.3, 1.0
+MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.1, 1.0
 _MOST_STEPS = 25
 
 
@@ -105,11 +105,16 @@ class Variational:
                 # Far out in a tail a Gaussian of the local curvature can be wild, and is narrowed.
                 weights = [10 * (one + 1e-3 * one.mean()) for one in weights]
             else:
-                return best
+                break
             fit, used, variances, best = new, weights, new.variances, Centre(new, weights, information)
             if self._is_linear and sum(map(_staleness, used, fit.weights, variances)) < _WEIGHT_TOLERANCE:
                 break
-        return best
+        if best is None:
+            return None
+        # Every curvature is measured from this ELBO, so none of it is taken on trust.
+        fit = self._evaluate(fit.hyperparameters, fit.mean, fit.root, fit.offsets)
+        fit = self._settled(fit, MEAN_TOLERANCE / 4, _MOST_STEPS) if np.isfinite(fit.elbo) else fit
+        return replace(best, fit=fit) if np.isfinite(fit.elbo) else best
 
     def beside(
         self, centre: Centre, hyperparameters: np.ndarray, guesses: Sequence[np.ndarray]
@@ -124,7 +129,7 @@ class Variational:
         fit = max(trials, key=lambda trial: trial.log_density)
         if not np.isfinite(fit.log_density):
             return None
-        fit = self._settled(fit, 10 * self.tolerance, 2)
+        fit = self._settled(fit, 30 * self.tolerance, 2)
         new = self._refit(fit, centre.information, self.multiples(centre, fit))
         if new is None or self._is_linear:
             return new
@@ -134,8 +139,12 @@ class Variational:
     @staticmethod
     def multiples(centre: Centre, fit: Fit) -> np.ndarray:
         """By how much the weights of each linear predictor have grown, where they count."""
-        parts = zip(fit.weights, centre.fit.weights, centre.fit.variances, strict=True)
-        return np.array([(new @ spread + 1e-9) / (old @ spread + 1e-9) for new, old, spread in parts])
+        found = []
+        for new, old, variances in zip(fit.weights, centre.fit.weights, centre.fit.variances, strict=True):
+            # A few draws say little of a row whose predictor is wide.
+            shares = (new > 0) * np.minimum(old * variances, 1) / (1 + variances) ** 2 + 1e-30
+            found.append(np.exp(np.average(np.log((new + 1e-20) / (old + 1e-20)), weights=shares)))
+        return np.array(found)
 
     def _refit(self, fit: Fit, information: Sequence[np.ndarray], multiples: np.ndarray) -> Fit | None:
         panels = multiples[0] * information[0]
