@@ -32,12 +32,12 @@ def residuals(options: Namespace) -> None:
     outputs.check(options.plot, PICTURE, inputs.paths(options))
     fitted, outline = models.load(options.fit), shapes.outline(options)
     frame = _fitted_table(options, fitted)
-    found = fitted.residuals(frame, seed=options.seed, with_expected=True)
     if options.out is not None:
+        found = fitted.residuals(frame, seed=options.seed, with_expected=True)
         Results.of(frame, found, Siting(fitted.coords, fitted.crs), []).save(options.out)
-    print(printing.residual_test(found["residual"]))
+    print(printing.residual_test(fitted.residuals(fitted.repeated_rows(frame), seed=options.seed)))
     if options.out is not None:
-        print(f"Saved {len(found):,} rows to {options.out}")
+        print(f"Saved {len(frame):,} rows to {options.out}")
     if options.plot is not None:
         with outputs.drawing():
             axes = plots.residuals(fitted, frame, seed=options.seed, outline=outline)

@@ -61,8 +61,9 @@ def _joined(
 ) -> Any:
     """The table that `read` gives, with the columns of `--join`, matched by that file's first one."""
     own = {name: kinds.get(name, ()) for name in ("labels", "either", "known")}
-    other = read_table(options.join, columns, optional=True, keep_others=True, decimal=options.decimal, **own)
-    key, added = other.columns[0], [name for name in other.columns[1:] if name in columns]
+    sought = [*columns, *kinds.get("optional", ())]
+    other = read_table(options.join, [], optional=sought, keep_others=True, decimal=options.decimal, **own)
+    key, added = other.columns[0], [name for name in other.columns[1:] if name in sought]
     wanted = [*(name for name in columns if name not in added), key]
     try:
         frame = read(wanted, **kinds | {"either": [*own["either"], key], "keep_others": True})
@@ -142,10 +143,13 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
         raise ValueError(f"a grid has no {wanted[0]}; give it with --rasters or --set")
     area = [fitted.spec.area_column] if options.polygons else []
     named = options.coords or ([] if fitted.coords == FROM_GEOMETRY else list(fitted.coords or ()))
+    # Sums and means count rows as the fit did, if the table has the columns for that.
+    counting = [fitted.spec.weights, fitted.spec.site] if options.command in ("total", "marginal") else []
     frame = table(
         options,
         [*([] if options.grid else wanted), *area, *(options.coords or coords and named)],
-        labels=[*fitted.factor_columns, *area],
+        optional=[name for name in counting if name and name not in wanted],
+        labels=[*fitted.factor_columns, *area, fitted.spec.site],
         either=either,
         sites=() if options.coords else named,
         known={level for one in find_all(fitted.predictors, Expression) for level in one.levels or ()},

@@ -21,9 +21,11 @@ from sivi_numpyro.cli.outputs import Results
 from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.diagnostics.contours import is_surface
 from sivi_numpyro.diagnostics.maps import combined
-from sivi_numpyro.formula.columns import find_levels, label, listed, unit_of
+from sivi_numpyro.formula.columns import label, listed
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
+from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.regression.rows import key
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
 from sivi_numpyro.terms.effect import find_all
 
@@ -62,8 +64,9 @@ def report(fitted: Any, frame: pd.DataFrame, *, level: float, seed: int, outline
     """The page for a fit and the table that was fitted. Every piece of the user's text is escaped."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        residuals = fitted.residuals(frame, seed=seed)
-        table = Siting(fitted.coords, fitted.crs).table(frame, fitted.columns)[residuals.notna().to_numpy()]
+        table = Siting(fitted.coords, fitted.crs).table(frame, fitted.columns)
+        table = table.iloc[Observations.of(fitted.spec, table, fitted.readings).positions]
+        residuals = fitted.residuals(fitted.repeated_rows(table), seed=seed)
         draw_residuals = partial(plots.residuals, fitted, table, seed=seed, outline=outline)
         later = {
             "Effects": list(_effects(fitted, table, level, seed, outline)),
@@ -140,17 +143,14 @@ def _effects(fitted: Any, table: pd.DataFrame, level: float, seed: int, outline:
     for part in (None, *filter(None, fitted.spec.sides)):
         parts |= {name: part for name in rates.columns_for(groups=False, part=part) if name not in parts}
     names = [name for name in parts if name not in (*(fitted.coords or ()), fitted.spec.source)]
-    dates = {name for name in names if table[name].dtype.kind == "O" and unit_of(table[name]) == "date"}
-    labels = [name for name in fitted.factor_columns if name not in dates and table[name].dtype.kind != "M"]
-    shown = [name for name in names if name not in labels or table[name].nunique() <= _MOST_LEVELS]
+    shown = [
+        name for name in names if fitted.kind_of(name) != "factor" or table[name].nunique() <= _MOST_LEVELS
+    ]
     shown = shown[:_MOST_MARGINALS]
     for name, (source, own) in product(shown, _by_source(fitted, table)):
         rows = own.sample(_MOST_AVERAGED, random_state=seed) if len(own) > _MOST_AVERAGED else own
         over = f"{len(rows):,} random rows" if len(rows) < len(own) else "the rows"
-        at = np.unique(_some_of(own, [name], _MOST_LEVELS)[0][name]) if name in dates else None
-        draw: Any = partial(
-            plots.marginal, rates, rows, name, at=at, level=level, seed=seed, part=parts[name]
-        )
+        draw: Any = partial(plots.marginal, rates, rows, name, level=level, seed=seed, part=parts[name])
         caption = f"The mean prediction over {over}{source}{without}, with {name} set to each value"
         yield _figure(draw, f"{caption}: its median and {interval}.")
     if left_out := [name for name in names if name not in shown]:
@@ -200,9 +200,8 @@ def _by_source(fitted: Any, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame
     """Words for each source, and its rows. Their predictions have different units, and are never pooled."""
     if not (column := fitted.spec.source):
         return [("", table)]
-    sources = [name for name, _ in fitted.spec.family]
-    found = find_levels(table[column], sources)
-    return [(f" whose {column} is {name}", table[found == k]) for k, name in enumerate(sources) if k in found]
+    sources = fitted.spec.likelihood.by_source(key(fitted.spec, table))
+    return [(f" whose {column} is {name}", table[own]) for name, _, own in sources]
 
 
 def _some_of(table: pd.DataFrame, by: list[str], most: int) -> tuple[pd.DataFrame, str]:

@@ -1,6 +1,5 @@
 """Plots of posteriors, training and predictions. Each returns its matplotlib axes."""
 
-import re
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -174,7 +173,7 @@ def marginal(
     x, curve = x.sort_values(), curve.iloc[x.argsort()]
     own = as_times(frame[column]).dropna() if column in getattr(frame, "columns", ()) else x[:0]
     is_sparse = len(x) <= 2 or x.isin(own).all() and _has_gaps(x)
-    is_curve = is_ordered and not is_sparse and not _has_levels(fitted, column, curve.index)
+    is_curve = is_ordered and not is_sparse and fitted.kind_of(column) != "factor"
     _interval(ax, x, curve, "median", is_curve, color=_COLOURS[0])
     if is_ordered and not is_curve:
         name_each(ax, x)
@@ -191,17 +190,6 @@ def marginal(
         subject += " per trial"
     label_axes(ax, column, f"Mean of {subject}")
     return ax
-
-
-def _has_levels(fitted: Any, column: str, values: pd.Index) -> bool:
-    """Whether the fit takes some numbers or dates for the levels of a factor, with nothing between them."""
-    formulas = " ".join([fitted.spec.formula, *dict(fitted.spec.formulas).values()])
-    if re.search(rf"\bC\(\s*`?{re.escape(column)}`?\s*[,)]", formulas):
-        return True
-    if values.dtype.kind in "iuf":
-        return column in fitted.factor_columns
-    fixed = {text.strip("`") for side in fitted.spec.sides.values() for one in side.products for text in one}
-    return pd.api.types.is_string_dtype(values) and column in fixed
 
 
 def _has_gaps(x: pd.Index) -> bool:

@@ -24,12 +24,12 @@ def residuals(fitted: Any, frame: Any, *, seed: int = 0, outline: Any = None) ->
     """Plot `fitted.residuals` against normal quantiles, expected values, the map, covariates and time.
 
     Orange points are means of bins or levels, with 95% bars that should mostly cross zero. Returns the axes.
+    A row counts as often as `fitted.repeated_rows` repeats it.
     """
     import matplotlib.pyplot as plt
 
     needed, coords = fitted.columns_for(scale="observation"), list(fitted.coords or ())
-    table = Siting(fitted.coords, fitted.crs).table(frame, needed)
-    table = table if isinstance(table, pd.DataFrame) else table.to_pandas()
+    table = fitted.repeated_rows(Siting(fitted.coords, fitted.crs).table(frame, needed))
     found = fitted.residuals(table, seed=seed, with_expected=True)
     known = found["residual"].notna().to_numpy()
     table, values, expected = table[known], found["residual"][known].to_numpy(), found["expected"][known]

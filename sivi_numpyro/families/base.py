@@ -172,6 +172,19 @@ class Family:
         """For the linear predictor of `site`, or the main one; None if `y` gives no rough reading of it."""
         return StandIn(self, y, is_exact=True) if site is None else None
 
+    def by_source(self, key: Any) -> list[tuple[str, "Family", Any]]:
+        """The label, the family and the rows of each source that occurs in `key` (n,). A lone one has all."""
+        return [("", self, slice(None))]
+
+    def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
+        """The side, -1 or 1, to which a row's likelihood rises without end in a predictor, or 0; shape (n,).
+
+        The predictor is that of `site`, or the main one. Rows that all pull one way are separated.
+        """
+        if site is not None or not self.can_be_zero:
+            return np.zeros(len(y))
+        return 1.0 * (self.is_probability & (y == trials)) - (y == 0)
+
     def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
         """`log_density` at `eta + step` less that at `eta`. A closed form makes quadrature much cheaper."""
         return _log_density(self, y, eta + step, *extra) - _log_density(self, y, eta, *extra)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import betainc, betaincinv, ndtr, polygamma, roots_hermitenorm
 
 from sivi_numpyro.families.arrays import exp, expit, libraries
 from sivi_numpyro.families.base import Family, Sites
@@ -20,6 +21,8 @@ from sivi_numpyro.families.special import (
     logistic_pair,
 )
 from sivi_numpyro.families.values import BINARY, COUNTS
+
+_MOST_MASSES = 200
 
 
 class Binomial(Family):
@@ -80,10 +83,11 @@ class BetaBinomial(Family):
         return both - count(trials, jnp.log(total), precision) - beyond
 
     def cumulative(self, y: Any, eta: Any, log_precision: Any, trials: Any) -> Any:
-        """Add up the masses from zero, each from the one before."""
+        """Add up the masses from zero, each from the one before. In NumPy, large counts take quadrature."""
         xp, special = libraries(eta)
         a, b = (exp(log_precision) * expit(xp.clip(side, -60, 60)) for side in (eta, -eta))
-        last = xp.where(y < trials, xp.floor(y), -1)
+        is_large = (y > _MOST_MASSES) & (y < trials) & (xp is np)
+        last = xp.where((y < trials) & ~is_large, xp.floor(y), -1)
 
         def add(count: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
             below, log_mass = state
@@ -99,7 +103,11 @@ class BetaBinomial(Family):
         else:
             for count in range(steps):
                 state = add(count, state)
-        return xp.where(y >= trials, 1, xp.minimum(state[0], 1))
+        below = xp.where(y >= trials, 1, xp.minimum(state[0], 1))
+        if xp is np and np.any(is_large):
+            is_large, a, b, y, trials = np.broadcast_arrays(is_large, a, b, np.floor(y), trials)
+            below[is_large] = _beta_below_beta(*(one[is_large] for one in (a, b, y + 1, trials - y)))
+        return below
 
     def sampler(self, random: Any, eta: Any, log_precision: Any, trials: Any) -> Any:
         chance = Beta().sampler(random, eta, log_precision)
@@ -110,6 +118,19 @@ class BetaBinomial(Family):
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:
         return Binomial().nugget_obstacle(trials)
+
+
+def _beta_below_beta(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """P(U < V) for U ~ Beta(a, b) and V ~ Beta(c, d), all of shape (n,).
+
+    At most y of n trials succeed if their chance U is below the order statistic V ~ Beta(y + 1, n - y). The
+    wider one's distribution function is smooth over the narrower, and is averaged by Gauss-Hermite.
+    """
+    nodes, weights = roots_hermitenorm(20)
+    is_narrow = polygamma(1, a) + polygamma(1, b) < polygamma(1, c) + polygamma(1, d)
+    narrow, wide = np.where(is_narrow, [[a, b], [c, d]], [[c, d], [a, b]])[..., None]
+    chance = betainc(*wide, betaincinv(*narrow, ndtr(nodes))) @ weights / weights.sum()
+    return np.where(is_narrow, 1 - chance, chance)
 
 
 @jax.custom_jvp

@@ -1,8 +1,9 @@
 """A response's whole model: one family or two in a row, over linear predictors that have names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -85,6 +86,15 @@ class Likelihood:
             first = [role for role in others if role.formula == SAME_FORMULA]
             roles += [*first, Role(one.name, one), *(role for role in others if role not in first)]
         return {role.name: role for role in roles}
+
+    @property
+    def sources(self) -> list[str]:
+        """The label of each source, if it has several."""
+        return list(getattr(self.components[0].family, "labels", ()))
+
+    def by_source(self, key: Any) -> Sequence[tuple[str, "Family | Likelihood", Any]]:
+        """As `Family.by_source`. Without sources, it stands for the family of all rows itself."""
+        return self.components[0].family.by_source(key) if self.sources else [("", self, slice(None))]
 
     @property
     def has_trials(self) -> bool:

@@ -56,6 +56,9 @@ class Occupancy(Family):
             return StandIn(Bernoulli(), 0.05 + 0.9 * is_seen, first, which)
         return StandIn(Bernoulli(), 0.02 + 0.96 * y, weights=0.1 + 0.9 * is_seen[which])
 
+    def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
+        return np.where(y if site else np.bincount(key, y)[key], 1.0, -1.0)
+
     def given_earlier(self, y: np.ndarray, eta: np.ndarray, sites: Sites) -> np.ndarray:
         """The chance of a detection in each row, given the site's earlier rows; shapes (n,) and (n, S)."""
         order, detection = np.argsort(sites["key"], kind="stable"), sites["logit_detection"]

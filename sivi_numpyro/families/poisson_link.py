@@ -63,6 +63,9 @@ class PoissonLinkGamma(Family):
             return StandIn(Gamma(), y[rows], rows, np.maximum(np.cumsum(y > 0) - 1, 0))
         return StandIn(_PRESENCE, (y > 0) * 1.0, is_exact=True) if site == "log_groups" else None
 
+    def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
+        return np.where(y > 0, 1.0, -1.0) * (site == "log_groups")
+
 
 def _positive(eta: Any, log_groups: Any) -> Any:
     """The log of the mean catch where there is any."""

@@ -49,6 +49,20 @@ class Sources(Family):
     def mean_follows_link(self) -> bool:
         return all(family.mean_follows_link for family in self.families)
 
+    def by_source(self, key: Any) -> list[tuple[str, Family, Any]]:
+        return [(self.labels[k], self.families[k], key == k) for k in np.unique(key[key >= 0])]
+
+    def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
+        pull = np.zeros(len(y))
+        if site is None:
+            for _, family, own in self.by_source(key):
+                pull[own] = family.pull(None, y[own], trials[own], None)
+        return pull
+
+    def nugget_obstacle(self, trials: np.ndarray) -> str:
+        reasons = [family.nugget_obstacle(trials) for family in self.families]
+        return reasons[0] if all(reasons) else ""
+
     def extra(self, sites: Sites, trials: Any) -> tuple[Any, ...]:
         return *(sites[site] for site in self.parameters), sites["key"], trials
 

@@ -97,6 +97,12 @@ def get_likelihood(family: str | Sequence[tuple[str, str]], link: str | None = N
     if isinstance(family, tuple | list):
         if not family:
             raise ValueError("family must give a family for each value of source")
+        if several := [(label, name) for label, name in family if str(name) in LIKELIHOODS]:
+            label, name = several[0]
+            raise ValueError(
+                f"family: the source {label!r} cannot be {name}, since all sources share one predictor; "
+                f"a source can be {', '.join(FAMILIES)}. For amounts with zeros, take tweedie."
+            )
         found = {label: get_family(name) for label, name in family}
         link = link or ("cloglog" if any(one.link == "log" for one in found.values()) else None)
         linked = {label: _under(one, link if one.is_probability else None) for label, one in found.items()}

@@ -57,5 +57,4 @@ class Units:
 
     def log_jacobian(self, family: Family, y: np.ndarray) -> np.ndarray:
         """What to add to each row's log-density in standard units for that in the user's, shape (n,)."""
-        is_point_mass = (y == 0) & family.can_be_zero
-        return np.where(is_point_mass, 0.0, -np.log(self.response))
+        return np.where(family.values.has_mass(y), 0.0, -np.log(self.response))

@@ -14,11 +14,16 @@ class Values:
     wording: str
     allows: Callable[[np.ndarray], np.ndarray]
     constraint: constraints.Constraint
+    atoms: tuple[float, ...] = ()
+
+    def has_mass(self, y: np.ndarray) -> np.ndarray:
+        """Where (n,) a value has a probability, and not a density: at counts, and at the `atoms`."""
+        return np.isin(y, self.atoms) | self.constraint.is_discrete
 
 
 REAL = Values("finite", np.isfinite, constraints.real)
 POSITIVE = Values("positive", lambda y: y > 0, constraints.positive)
-NONNEGATIVE = Values("zero or positive", lambda y: y >= 0, constraints.nonnegative)
+NONNEGATIVE = Values("zero or positive", lambda y: y >= 0, constraints.nonnegative, (0,))
 BINARY = Values("0 or 1", lambda y: (y == 0) | (y == 1), constraints.boolean)
 COUNTS = Values(
     "a whole number, zero or more", lambda y: (y >= 0) & (y == np.floor(y)), constraints.nonnegative_integer

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sivi_numpyro.families.arrays import draw_counts, exp, expit, libraries, logit
@@ -47,6 +48,9 @@ class ZeroInflated(Family):
     def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
         return exp(eta) * expit(-sites["logit_zero"])
 
+    def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
+        return np.where(y == 0, 1.0, -1.0) if site == "logit_zero" else super().pull(site, y, trials, key)
+
 
 class TruncatedNegativeBinomial(NegativeBinomial):
     """A negative binomial count, given that it is not zero."""
@@ -70,6 +74,9 @@ class TruncatedNegativeBinomial(NegativeBinomial):
 
     def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
         return exp(eta - _log_positive(eta, sites["kappa"]))
+
+    def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
+        return -1.0 * (y == 1) * (site is None)
 
 
 def _log_positive(eta: Any, kappa: Any) -> Any:

@@ -3,7 +3,7 @@
 import ast
 import copy
 import operator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -73,6 +73,35 @@ class Expression:
     def label_columns(self) -> list[str]:
         """Those of its columns that are never read as numbers."""
         return [name for name in self.columns if self.units.get(name) != "number"]
+
+    def has_levels_of(self, column: str) -> bool:
+        """Whether it is a factor with a level for each value of `column`."""
+        tree = syntax.parse(self.text)
+        while isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("C", "I"):
+            tree = tree.args[0]
+        return self.levels is not None and isinstance(tree, ast.Name) and syntax.column_name(tree) == column
+
+    def per(self, other: "Expression") -> float:
+        """The slope b if it equals a + b × `other`, as u does with `center(u)` or `scale(u)`; otherwise 0."""
+        if self.text == other.text:
+            return 1.0
+        if self.levels or other.levels or not self.units or self.units != other.units:
+            return 0.0
+        # Any curve or step of the columns bends somewhere among values of both signs and of all sizes.
+        probes = np.sinh(np.random.default_rng(0).uniform(-15, 15, (200, len(self.units))))
+        table, as_numbers = (
+            pd.DataFrame(probes, columns=list(self.units)),
+            dict.fromkeys(self.units, "number"),
+        )
+        try:
+            y, x = (replace(one, units=as_numbers).numbers(table) for one in (self, other))
+        except ValueError:
+            return 0.0
+        y, x = y[is_finite := np.isfinite(x) & np.isfinite(y)], x[is_finite]
+        if len(np.unique(x)) < 3:
+            return 0.0
+        slope = (y[x.argmax()] - y[x.argmin()]) / np.ptp(x)
+        return float(slope) if np.ptp(y - slope * x) <= 1e-9 * np.abs(y).max() else 0.0
 
     def numbers(self, table: pd.DataFrame) -> np.ndarray:
         """One number a row, shape (n,). A transform may leave it not finite, as the log of zero does."""

@@ -6,36 +6,50 @@ import numpy as np
 from scipy.optimize import linprog
 
 from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.terms.fixed import Fixed
 
 _MIN_DISPERSION, _MAX_DISPERSION = 0.05, 2.0
 _MAX_LOG_OFFSET_SPAN = 40
 
 
 def separation(
-    family: Family, X: np.ndarray, y: np.ndarray, trials: np.ndarray, to_terms: np.ndarray, names: list[str]
-) -> list[str]:
-    """Look for coefficients that the likelihood would send to infinity.
+    family: Family, seen: Observations, pull: np.ndarray, fixed: Fixed, of_row: np.ndarray | None
+) -> tuple[str, bool] | None:
+    """Separation (Albert and Anderson, 1984): coefficients that the likelihood would send to infinity.
 
-    `X`, shape (n, q), is whitened, and `to_terms`, shape (p, q), maps its coefficients to the size of
-    each named term's part in the linear predictor.
+    Args:
+        pull: Of each row on one linear predictor, shape (n,); see `Family.pull`.
+        fixed, of_row: That predictor's fixed effects, and which of their rows each of `seen` takes.
+
+    Returns:
+        A message, and whether the separated rows are of a probability; None if there are no such rows.
     """
-    if not family.can_be_zero or X.shape[1] == 0:
-        return []
-    side = -1.0 * (y == 0) + ((y == trials) if family.is_probability else 0)
-    X, side = X[trials > 0], side[trials > 0]
+    if not pull.any() or fixed.design.shape[1] == 0:
+        return None
+    rows = np.flatnonzero(seen.trials > 0)
+    X, pull = fixed.design[rows if of_row is None else of_row[rows]], pull[rows]
     # Separation of all rows implies it in any sample that spans the columns, and a sample is quick.
     sample = np.random.default_rng(0).permutation(len(X))[:2000]
     spans = np.linalg.matrix_rank(X[sample]) == X.shape[1]
-    if spans and _escape(X[sample], side[sample]) is None or (direction := _escape(X, side)) is None:
-        return []
-    parts = np.abs(to_terms @ direction)
-    terms = ", ".join(name for name, part in zip(names, parts, strict=True) if part > 0.1 * parts.max())
-    if family.link == "log":
-        return [f"{terms} singles out rows that are all zero, so the data bound the effect on one side only."]
-    return [
+    if spans and _escape(X[sample], pull[sample]) is None or (direction := _escape(X, pull)) is None:
+        return None
+    parts = np.abs(fixed.term_sizes @ direction)
+    names = [
+        name for name, part in zip(fixed.formula.names, parts, strict=True) if part > 0.1 * parts.max() + 1e-6
+    ]
+    terms, moved = ", ".join(names) or "the intercept", seen.take(rows[pull * (X @ direction) > 1e-4])
+    is_probability = any(one.is_probability for _, one, _ in family.by_source(moved.key))
+    if not is_probability and np.ptp(moved.y) == 0:
+        alike = f"{moved.y[0]:g}" if moved.y[0] else "zero"
+        return (
+            f"{terms} singles out rows that are all {alike}, so the data bound the effect on one side only.",
+            False,
+        )
+    return (
         f"Separation: {terms} can predict the response perfectly in some or all rows, so only the prior "
         "limits the size of the effect. Merge rare levels or drop the term."
-    ]
+    ), is_probability
 
 
 def _escape(X: np.ndarray, side: np.ndarray) -> np.ndarray | None:
@@ -61,10 +75,11 @@ def pearson_residuals(
     return (y - family.mean(eta, sites, trials)) / counted / family.response_sd(eta, sites, counted, noise)
 
 
-def overdispersion(family: Family, residuals: np.ndarray) -> list[str]:
+def overdispersion(family: Family, residuals: np.ndarray, weights: Any = None) -> list[str]:
     """Poisson and binomial responses have no parameter of their own to take up extra variation."""
-    ratio = np.mean(np.minimum(residuals**2, 25))
-    if not family.overdispersion_advice or ratio < _MAX_DISPERSION + 5 / np.sqrt(len(residuals)):
+    ratio = np.average(np.minimum(residuals**2, 25), weights=weights)
+    count = len(residuals) if weights is None else np.maximum(weights, 1).sum()
+    if not family.overdispersion_advice or ratio < _MAX_DISPERSION + 5 / np.sqrt(count):
         return []
     return [
         f"Overdispersion: the residual variance is at least {ratio:.1f} times what the {family.name} family "
@@ -72,9 +87,9 @@ def overdispersion(family: Family, residuals: np.ndarray) -> list[str]:
     ]
 
 
-def interpolation(family: Family, residuals: np.ndarray) -> list[str]:
+def interpolation(family: Family, residuals: np.ndarray, weights: np.ndarray) -> list[str]:
     """With very large counts, a field of full rank can take up overdispersion and so hide it."""
-    ratio = np.mean(residuals**2)
+    ratio = np.average(residuals**2, weights=weights)
     if not family.overdispersion_advice or ratio > _MIN_DISPERSION:
         return []
     return [
@@ -97,7 +112,7 @@ def absurd_means(
     family: Family, y: np.ndarray, means: np.ndarray, weights: np.ndarray, has_offset: bool
 ) -> list[str]:
     """A flexible dispersion can excuse fitted means that are orders of magnitude from the response."""
-    if family.link != "log":
+    if family.link != "log" or not y.any():
         return []
     ratio, dwarfed = (weights @ means) / (weights @ y), np.mean(y[y > 0] > 1e5 * means[y > 0])
     if 0.1 < ratio < 10 and dwarfed < 0.02:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -9,10 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from sivi_numpyro.families.values import NONNEGATIVE
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.coordinates import Coordinates
-from sivi_numpyro.regression import fitting, prediction
+from sivi_numpyro.regression import fitting, prediction, rows
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.new_rows import NewRows
 from sivi_numpyro.regression.observations import Observations
@@ -20,7 +20,7 @@ from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.preparation import warnings_from
 from sivi_numpyro.spatial.sites import Sites
-from sivi_numpyro.validation import blaming, require_count
+from sivi_numpyro.validation import FitWarning, blaming, require_count
 
 _BLOCKS_PER_FOLD = 4
 
@@ -57,15 +57,15 @@ def compare(
     common = reduce(np.intersect1d, [one.positions for one in seen.values()])
     seen = {name: one.take(np.isin(one.positions, common)) for name, one in seen.items()}
     _require_comparable({name: spec for name, (spec, _) in specs.items()}, seen)
-    # The folds follow the model that asks most of them.
-    lead = max(specs, key=lambda name: (specs[name][0].likelihood.couples_rows, bool(specs[name][0].coords)))
+    # The folds follow a model that has coordinates, since blocks need those.
+    lead = max(specs, key=lambda name: bool(specs[name][0].coords))
     fold_of_row, block = _folds(*specs[lead], seen[lead], folds, blocked, options["seed"])
     scores, covered, weights = {}, {}, seen[lead].weights / seen[lead].weights.sum()
     for name, (spec, frame) in specs.items():
         with blaming(name), warnings_from(name):
-            rows = _held_out(spec, frame, seen[name], fold_of_row, level, options).iloc[common]
-        scores[name] = rows["log_score"].to_numpy()
-        covered[name] = weights @ rows["observed"].between(rows["lower"], rows["upper"]).to_numpy()
+            found = _held_out(spec, frame, seen[name], fold_of_row, level, options).iloc[common]
+        scores[name] = found["log_score"].to_numpy()
+        covered[name] = weights @ found["observed"].between(found["lower"], found["upper"]).to_numpy()
 
     def mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
         sums = np.bincount(np.unique(block, return_inverse=True)[1], weights * (values - weights @ values))
@@ -87,25 +87,43 @@ def _check(level: float, options: dict[str, Any]) -> None:
 
 
 def _require_comparable(specs: Mapping[str, Options], seen: Mapping[str, Observations]) -> None:
-    def masses(name: str) -> np.ndarray:
-        """Which rows are scored by a probability, and not by a density."""
-        values, y = specs[name].likelihood.values, seen[name].y
-        return (y == 0) & (values is NONNEGATIVE) | values.constraint.is_discrete
-
     first, *others = specs
     if not len(seen[first].y):
         raise ValueError("no row is complete for all the models")
     for name in others:
-        if not np.allclose(seen[name].y, seen[first].y, 1e-9, 0):
+        one, other = seen[first], seen[name]
+        is_same = np.allclose(one.y, other.y, 1e-9, 0)
+        if not is_same and one.name != other.name:
             raise ValueError(
-                f"{first} is for {seen[first].name} and {name} for {seen[name].name}, so their scores cannot "
+                f"{first} is for {one.name} and {name} for {other.name}, so their scores cannot "
                 "be compared; give both the same response, with a family such as lognormal in place of a log"
             )
-        if (masses(name) != masses(first)).any():
-            raise ValueError(
-                f"of {first} and {name}, one gives a probability where the other gives a density, so their "
-                "scores cannot be compared"
-            )
+        differences = {
+            "one gives a probability where the other gives a density": (
+                _has_mass(specs[first], one) != _has_mass(specs[name], other)
+            ),
+            f"one reads {one.name} as other numbers than the other does": not is_same,
+            "one scores the visits to a site together where the other scores them apart": (
+                _units(specs[first], one) != _units(specs[name], other)
+            ),
+            "one gives the rows other weights than the other does": one.weights != other.weights,
+        }
+        for reason, differs in differences.items():
+            if np.any(differs):
+                raise ValueError(f"of {first} and {name}, {reason}, so their scores cannot be compared")
+
+
+def _has_mass(spec: Options, seen: Observations) -> np.ndarray:
+    """Which rows (n,) are scored by a probability, and not by a density."""
+    found = np.zeros(len(seen.y), bool)
+    for _, family, own in spec.likelihood.by_source(seen.key):
+        found[own] = family.values.has_mass(seen.y[own])
+    return found
+
+
+def _units(spec: Options, seen: Observations) -> np.ndarray:
+    """A number for each row, shape (n,), that it shares with the rows on which it depends."""
+    return pd.factorize(seen.key)[0] if spec.likelihood.couples_rows else np.arange(len(seen.y))
 
 
 def _folds(
@@ -113,8 +131,7 @@ def _folds(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's fold, and the block of rows that it was held out with; both of shape (n,)."""
     # Rows that depend on each other are held out together.
-    together: Any = seen.key if spec.likelihood.couples_rows else np.arange(len(seen.y))
-    _, first, unit = np.unique(together, return_index=True, return_inverse=True)
+    _, first, unit = np.unique(_units(spec, seen), return_index=True, return_inverse=True)
     if isinstance(folds, str):
         fold_of_row = _given_folds(frame.iloc[seen.positions], folds, blocked)
         if (split := fold_of_row != fold_of_row[first][unit]).any():
@@ -123,6 +140,12 @@ def _folds(
         return fold_of_row, unit
     if blocked and spec.coords is None:
         raise ValueError("blocked=True needs coords; give folds as a column instead")
+    if rows.are_tallies(seen.weights) and not blocked and not spec.likelihood.couples_rows:
+        message = (
+            "A row is held out with its whole weight. If the rows are tallies of each response, that biases "
+            "the scores; give a row for each observation, or folds that keep a cell's rows together."
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
     points = (
         Coordinates.learn(spec.coords, spec.coord_kind, seen.table)(seen.table) if spec.coords else seen.y
     )
@@ -148,7 +171,7 @@ def _held_out(
         median = part.pop("median")
         part.insert(0, "observed", held_out.y)
         part.insert(0, "fold", fold)
-        part["log_score"] = log_scores(fitted, held_out.table, held_out.y)
+        part["log_score"] = prediction.log_scores(spec, fitted.predictors, held_out)
         parts.append(part.assign(median=median).set_axis(held_out.positions))
     return pd.concat(parts).reindex(range(len(frame))).set_axis(frame.index)
 
@@ -175,7 +198,8 @@ def assign_folds(points: np.ndarray, folds: int, blocked: bool, seed: int) -> tu
 
 def log_scores(fitted: FittedGLMM, table: pd.DataFrame, y: np.ndarray) -> np.ndarray:
     """The negative log predictive density of `y`, shape (n,), at the complete rows of `table`."""
-    return prediction.log_scores(fitted.spec, fitted.predictors, table, y)
+    seen = Observations.of(fitted.spec, table, fitted.readings)
+    return prediction.log_scores(fitted.spec, fitted.predictors, replace(seen, y=y))
 
 
 def _given_folds(frame: pd.DataFrame, name: str, blocked: bool) -> np.ndarray:

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula import columns
+from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.regression.prediction import even_normals
 from sivi_numpyro.regression.predictor import Linear, Predictor, in_part
 from sivi_numpyro.spatial.summaries import COLUMNS, in_threads, summarise_draws
 from sivi_numpyro.terms.base import warn
-from sivi_numpyro.terms.effect import Effect
+from sivi_numpyro.terms.effect import Effect, find_all
+from sivi_numpyro.terms.fixed import FixedEffect
 from sivi_numpyro.validation import require_count
 
 
@@ -41,10 +43,8 @@ def summarise(
             warn(f"In {columns.first_row(index[positions], doubt.rows)}, {doubt.reason}.", stacklevel=3)
             usable &= ~(doubt.rows & doubt.fatal)
     normals = even_normals(np.random.default_rng(require_count("seed", seed, least=0)), predictor.num_draws)
-    fixed = next(predictor.quantities())
-    around = (
-        fixed.values[:, fixed.rows.index(effect.varies_around)] if effect.varies_around in fixed.rows else 0.0
-    )
+    by = next((one for one in find_all(effect, Expression) if one.name == effect.varies_around), None)
+    around = next(find_all(predictor, FixedEffect)).slope(by) if by else 0.0
     usable = np.flatnonzero(usable)
 
     def work(at: np.ndarray, size: int) -> np.ndarray:

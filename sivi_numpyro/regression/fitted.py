@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -20,15 +20,27 @@ from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.regression import effects, fragile_means, marginals, prediction, residuals, storage, totals
+from sivi_numpyro.regression import (
+    effects,
+    fragile_means,
+    marginals,
+    prediction,
+    residuals,
+    rows,
+    simulation,
+    storage,
+    totals,
+)
 from sivi_numpyro.regression.new_rows import NewRows
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.predictor import Predictor, in_part
+from sivi_numpyro.regression.reading import Reading
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
+from sivi_numpyro.terms.clock import Clock
 from sivi_numpyro.terms.effect import find_all
-from sivi_numpyro.validation import FitWarning, require_count
+from sivi_numpyro.validation import FitWarning
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,6 +55,7 @@ class FittedGLMM:
         notes: Facts that matter when reading the summary, but are no reason to distrust the fit.
         posterior: The `Posterior` of the NumPyro model in standard units, with that model and its
             arguments. It is None in a loaded fit, since files hold no training table.
+        readings: How each source's response was read, so that later tables are read alike.
     """
 
     spec: Options
@@ -55,6 +68,7 @@ class FittedGLMM:
     stages: tuple[str, ...] = ()
     route: str = ""
     posterior: Posterior | None = None
+    readings: dict[str, Reading] | None = None
     _seen: Observations | None = None
     _pointwise: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
@@ -100,6 +114,20 @@ class FittedGLMM:
         numeric = {name for one in pieces for name in one.columns if name not in one.label_columns}
         others = {*numeric, *(self.coords or ()), self.spec.trials}
         return [name for name in self.columns_for(scale="observation") if name not in others]
+
+    def kind_of(self, column: str) -> str:
+        """How the fit reads a column: as a "factor", as the "time" of a process, or as a "number" or date."""
+        pieces = [one for one in find_all(self.predictors, Expression) if column in one.columns]
+        is_number = column in (*(self.coords or ()), self.spec.trials) or any(
+            column in one.units for one in pieces
+        )
+        if not is_number or any(one.has_levels_of(column) for one in pieces):
+            return "factor"
+        return (
+            "time"
+            if any(column in one.time.columns for one in find_all(self.predictors, Clock))
+            else "number"
+        )
 
     def columns_for(
         self,
@@ -226,7 +254,8 @@ class FittedGLMM:
 
         Args:
             frame: The cells to add up. A row that cannot be predicted is an error, but a raster's cells
-                that are nodata in every band are left out.
+                that are nodata in every band are left out. If it has the fit's column of `weights` or of
+                sites, rows count as in the fit: by their weight, and an occupied site once.
             weight: A number or a column, such as each cell's area, which a raster offers as "cell_area".
             by: One or more columns, each of whose values gets a total.
             scale, level, field, groups, seed, part: As in `predict`.
@@ -235,8 +264,8 @@ class FittedGLMM:
             `mean`, `sd`, `lower`, `upper`, `median` and `log_sd` for each value of `by`, or in one row called
             "total". The last is the sd of the log, and is missing unless every draw is positive.
         """
-        rows = self._totals(frame, weight, by, scale=scale, field=field, groups=groups, seed=seed, part=part)
-        return totals.summary(rows.draws()[0], level)
+        cells = self._totals(frame, weight, by, scale=scale, field=field, groups=groups, seed=seed, part=part)
+        return totals.summary(cells.draws()[0], level)
 
     def total_draws(
         self, frame: Any, *, weight: float | str = 1.0, by: str | Sequence[str] | None = None, **options: Any
@@ -287,19 +316,22 @@ class FittedGLMM:
         """The mean prediction over the complete rows of `frame`, with one column set to each value in turn.
 
         Args:
+            frame: Its rows count as in `total`.
             column: Any that the formula reads, however it enters.
-            at: The values. By default a factor's levels, or 25 over the range of a number or a date.
+            at: The values. By default a factor's levels, up to 60 of the times of a series or a field, or
+                25 over the range of a number or a date.
             level, seed, **options: As in `predict`, with its `scale`, `field`, `groups` and `part`.
 
         Returns:
             `mean`, `sd`, `lower`, `upper` and `median`, indexed by value.
         """
         needed = self.columns_for(**options)
-        table = columns.as_pandas(self._siting.table(frame, needed))
+        if column not in needed:
+            raise ValueError(
+                f"column must be one that the model reads, not {column!r}: {columns.listed(needed, 40)}"
+            )
         rows_of = partial(self._new_rows, seed=seed, **options)
-        factors = [one for one in find_all(self.predictors, Expression) if len(one.levels or ()) > 2]
-        is_factor = column in self.factor_columns or any(one.columns == [column] for one in factors)
-        draws = marginals.draws(rows_of, table, needed, column, at, is_factor)
+        draws = marginals.draws(rows_of, self._table(frame, needed), column, at, self.kind_of(column))
         return totals.summary(draws, level).drop(columns="log_sd")
 
     def residuals(self, frame: Any, *, seed: int = 0, with_expected: bool = False) -> Any:
@@ -309,18 +341,31 @@ class FittedGLMM:
         small, since the fields have been fitted to the same rows.
 
         Args:
-            frame: The table that was fitted, or some of its rows.
+            frame: The table that was fitted, or some of its rows. If it has weights, see `repeated_rows`.
             seed: Picks the draw, and breaks the ties of counts.
             with_expected: Return a frame of `residual` and `expected`, the expected response at that draw.
 
         Returns:
             A Series on the index of `frame`, missing in rows that cannot be used.
         """
-        table = columns.as_pandas(self._siting.table(frame, self.columns_for(scale="observation")))
-        seen = Observations.of(self.spec, table)
+        table = self._table(frame, self.columns_for(scale="observation"))
+        seen = Observations.of(self.spec, table, self.readings)
+        _warn_of_weights(seen, "residual")
         found = residuals.at_one_draw(self._new_rows(seen.table, "observation", seed=seed), seen)
-        found = found.set_axis(seen.positions).reindex(range(len(table))).set_axis(table.index)
+        found = found.reindex(range(len(table))).set_axis(table.index)
         return found if with_expected else found["residual"]
+
+    def repeated_rows(self, frame: Any) -> pd.DataFrame:
+        """`frame` with each row as often as its weight says, for the residuals of a table of tallies.
+
+        It is returned as it is unless the weights are whole numbers that add up to a million at most.
+        """
+        frame = columns.as_pandas(frame)
+        weights = np.nan_to_num(rows.weights(self.spec, frame))
+        is_read = self.spec.weights in self.columns_for(scale="observation")
+        if is_read or not rows.are_tallies(weights) or weights.sum() > rows.MOST_COPIES:
+            return frame
+        return frame.iloc[rows.copies(weights)].assign(**{str(self.spec.weights): 1})
 
     def simulate(
         self, frame: Any, *, num_draws: int = 500, scale: str = "observation", seed: int = 0
@@ -330,18 +375,14 @@ class FittedGLMM:
         Coefficients, smooths, sds and ranges come from the posterior. `predict_draws` keeps the fitted
         fields instead. With one seed, `scale="response"` gives the means of the same observations.
         """
-        total, draws = self.predictors[0].num_draws, list[np.ndarray]()
-        prediction.require_room(require_count("num_draws", num_draws), len(frame))
-        for start in range(0, num_draws, total):
-            own_seed = int(
-                np.random.default_rng([require_count("seed", seed, least=0), start]).integers(2**31)
-            )
-            fresh = [one.afresh((own_seed, k, 1), vars(self.spec)) for k, one in enumerate(self.predictors)]
-            new = replace(self, predictors=fresh)._new_rows(frame, scale, seed=own_seed)
-            count = min(total, num_draws - start)
-            draws.append(prediction.all_draws(new, np.arange(count) * total // count))
-        new.warn(stacklevel=2)
-        return np.concatenate(draws)
+        table = self._table(frame, self.columns_for(scale=scale))
+
+        def batch(start: int) -> NewRows:
+            own = simulation.later_seed(seed, start)
+            fresh = [one.afresh((own, k, 1), self.spec.stated) for k, one in enumerate(self.predictors)]
+            return replace(self, predictors=fresh)._new_rows(table, scale, seed=own)
+
+        return simulation.in_batches(batch, num_draws, self.predictor.num_draws, len(table))
 
     def effect(
         self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0, part: str | None = None
@@ -382,9 +423,11 @@ class FittedGLMM:
         if self._pointwise is None or self._seen is None:
             option = "log_likelihood" if log_likelihood else "posterior_predictive"
             raise ValueError(f"{option} needs the training table, which a saved fit does not hold")
+        prediction.require_room(self.predictor.num_draws, self.num_rows)
         name, observed = self._seen.name.replace("/", " over ") if posterior_predictive else "y", {}
         name += "_observed" * (name in (*draws, "rows", "chain", "draw"))
         if posterior_predictive:
+            _warn_of_weights(self._seen, "replicate")
             replicates = prediction.all_draws(self._new_rows(self._seen.table, "observation"))
             observed[name], layout["dims"][name] = self._seen.y, ["rows"]
             if self.spec.likelihood.values.constraint.is_discrete:
@@ -407,7 +450,7 @@ class FittedGLMM:
         """Write one NetCDF file, which `sivi_numpyro.load` and ArviZ both open."""
         names = ("num_rows", "num_chains", "method", "problems", "notes", "stages", "route")
         about = {name: getattr(self, name) for name in names}
-        storage.write(path, asdict(self.spec), about, self.predictors)
+        storage.write(path, self.spec.stated, about, self.predictors, self.readings or {})
 
     def __repr__(self) -> str:
         field = f"rank {self.rank}, {self.coord_kind} coordinates, " if self.rank else ""
@@ -422,6 +465,10 @@ class FittedGLMM:
     def _siting(self) -> Siting:
         return Siting(self.coords, self.crs)
 
+    def _table(self, frame: Any, needed: Sequence[str]) -> pd.DataFrame:
+        """Any table or raster as a pandas frame, with the fit's coordinates if those are `needed`."""
+        return columns.as_pandas(self._siting.table(frame, needed))
+
     def _new_rows(
         self,
         frame: Any,
@@ -431,19 +478,26 @@ class FittedGLMM:
         seed: int = 0,
         part: str | None = None,
     ) -> NewRows:
-        table = self._siting.table(
-            frame, self.columns_for(field=field, groups=groups, scale=scale, part=part)
-        )
+        table = self._table(frame, self.columns_for(field=field, groups=groups, scale=scale, part=part))
         outcome = Outcome(self.spec, self.predictors, scale, part)
-        return NewRows(outcome, columns.as_pandas(table), seed=seed, left_out=_left_out(field, groups))
+        return NewRows(outcome, table, seed=seed, left_out=_left_out(field, groups))
 
     def _totals(
         self, frame: Any, weight: Any, by: Any, *more: str, seed: int = 0, **options: Any
     ) -> totals.Totals:
         """The rows of a table or a raster, with the columns `more` as well, ready to be added up."""
         extra = [name for name in (weight, *np.ravel(by or ()).tolist(), *more) if isinstance(name, str)]
-        frame = columns.as_pandas(self._siting.table(frame, [*self.columns_for(**options), *extra]))
+        frame = self._table(frame, [*self.columns_for(**options), *extra])
         return totals.Totals.of(self._new_rows(frame, seed=seed, **options), frame, weight, by)
+
+
+def _warn_of_weights(seen: Observations, result: str) -> None:
+    if np.ptp(seen.weights) > 0:
+        message = (
+            f"Each row has one {result} whatever its weight, so they follow the model only if the weights do "
+            "not depend on the response. For a table of tallies, take fitted.repeated_rows(table)."
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def _left_out(field: bool, groups: bool) -> list[str]:

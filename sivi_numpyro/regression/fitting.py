@@ -48,13 +48,12 @@ def fit(
             posterior = _posterior(jax.random.fold_in(key, k) if k else key, prepared, options)
         draws = _by_predictor(prepared, posterior)
         # A region without a single count is ordinary survey data, and leaves the rest of the fit sound.
-        is_binary = prepared.component.family.is_probability and not part
-        found = [in_part(part, problem) for problem in prepared.separation * is_binary]
+        found = [message for message, is_probability in prepared.separation if is_probability and not part]
+        notes += [message for message, _ in prepared.separation if message not in found]
         found += _residual_problems(prepared, draws)
         for problem in found:
             warnings.warn(problem, FitWarning, stacklevel=3)
         problems += [in_part(part, problem) for problem in posterior.problems] + found
-        notes += [in_part(part, note) for note in prepared.separation if not is_binary]
         notes += [
             in_part(name, note) for name, (_, one, _) in prepared.predictors.items() for note in one.notes
         ]
@@ -76,6 +75,7 @@ def fit(
         stages=posterior.stages,
         route="; ".join(routes),
         posterior=posterior,
+        readings=seen.readings,
         _seen=seen,
         _pointwise=partial(_pointwise, parts, posteriors),
     )
@@ -196,13 +196,17 @@ def _check(predictor: TermSum, draws: dict[str, np.ndarray], sites: dict[str, An
     residuals = checks.pearson_residuals(rows.family, rows.y, eta, rows.trials, sites)
     eta = _eta(rows.offset, blocks, means)[0]
     expected = rows.family.mean(np.minimum(eta, 300), sites, rows.trials)
-    problems = checks.absurd_means(rows.family, rows.y, expected, rows.weights, bool(predictor.offsets))
     noise = sum(one.design.variance(means[one.site]) for one in blocks if isinstance(one.design, Noise))
-    if not any(term.is_site_noise for term in terms):
-        whole = checks.pearson_residuals(rows.family, rows.y, eta, rows.trials, sites, noise)
-        problems += checks.overdispersion(rows.family, whole)
-    if rows.coordinates is not None and not any(term.is_free for term in terms):
-        problems += checks.interpolation(rows.family, residuals)
+    whole = checks.pearson_residuals(rows.family, rows.y, eta, rows.trials, sites, noise)
+    problems = []
+    for source, family, own in rows.family.by_source(sites.get("key")):
+        weights = rows.weights[own]
+        found = checks.absurd_means(family, rows.y[own], expected[own], weights, bool(predictor.offsets))
+        if not any(term.is_site_noise for term in terms):
+            found += checks.overdispersion(family, whole[own], weights)
+        if rows.coordinates is not None and not any(term.is_free for term in terms):
+            found += checks.interpolation(family, residuals[own], weights)
+        problems += [in_part(source, problem) for problem in found]
     return problems + [problem for term in terms for problem in term.problems(residuals)]
 
 

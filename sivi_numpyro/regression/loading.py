@@ -75,7 +75,8 @@ def _read(file: Any) -> FittedGLMM | Posterior:
     spec = SpatialGLMM(**description["spec"])
     if [predictor.part for predictor in predictors] != list(spec.sides):
         raise ValueError("it is damaged: its linear predictors are not those of its family")
-    return FittedGLMM(spec=spec, predictors=predictors, **about)
+    readings = storage.read_readings(description, partial(_array, file))
+    return FittedGLMM(spec=spec, predictors=predictors, readings=readings, **about)
 
 
 def _array(file: Any, name: str) -> np.ndarray:

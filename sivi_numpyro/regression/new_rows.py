@@ -1,5 +1,6 @@
 """Going through the rows of a new table: which can be predicted, which deserve a warning, a few at a time."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ import pandas as pd
 
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.coordinates import Coordinates
-from sivi_numpyro.regression.observations import read_key, read_trials
+from sivi_numpyro.regression import rows as row_facts
 from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.predictor import Chunk, in_part
 from sivi_numpyro.spatial.summaries import CHUNK_ROWS, in_threads
@@ -41,11 +42,18 @@ class NewRows:
         roles = [("coords", one.columns) for one in find_all(effects, Coordinates)]
         roles += [(effect.name, effect.columns) for effect in effects]
         options = {"trials": outcome.trials, outcome.spec.likelihood.key: outcome.key}
-        self.table = columns.select(frame, roles + [(role, [name]) for role, name in options.items() if name])
+        roles += [(role, [name]) for role, name in options.items() if name]
+        self.table = row_facts.select(outcome.spec, frame, roles)
         self._coords = list(
             dict.fromkeys(name for role, names in roles if role == "coords" for name in names)
         )
         self._doubts: dict[tuple[str, bool], dict[str, np.ndarray]] = {}
+
+    def take(self, positions: np.ndarray) -> "NewRows":
+        """Some of the rows, which may repeat."""
+        some = copy.copy(self)
+        some.table, some._doubts = self.table.iloc[positions], {}
+        return some
 
     def map(self, work: Callable[[Chunk], _Result]) -> Iterator[tuple[np.ndarray, _Result]]:
         """The positions of each chunk of the rows that can be predicted, and the result of `work` on it."""
@@ -82,8 +90,9 @@ class NewRows:
                     flagged = by_part.setdefault(predictor.part, np.zeros(len(self.table), bool))
                     flagged[positions[doubt.rows]] = True
                     defined &= ~(doubt.rows & doubt.fatal)
-        key = read_key(self.outcome.spec, table) if self.outcome.key else np.zeros(len(table), int)
-        everything = positions, read_trials(table, self.outcome.trials), key, inputs
+        spec, ones = self.outcome.spec, np.ones(len(table))
+        key = row_facts.key(spec, table) if self.outcome.key else np.zeros(len(table), int)
+        everything = positions, row_facts.trials(spec, table) if self.outcome.trials else ones, key, inputs
         usable = np.flatnonzero(defined)
         part_of = {one: remembering(partial(_part, one)) for effects in self.effects for one in effects}
 

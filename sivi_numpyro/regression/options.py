@@ -1,7 +1,7 @@
 """The description of a regression, checked and taken apart into its terms before any table is seen."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,13 @@ from sivi_numpyro.validation import blaming
 _COORD_KINDS = ("auto", "lonlat", "projected")
 
 
+class _Default(float):
+    """A number that the user did not state, and that a term may therefore replace."""
+
+
+_SMOOTHNESS = _Default(0.5)
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments of `SpatialGLMM`, which documents them. All become plain values that JSON can hold."""
@@ -43,7 +50,7 @@ class Options:
     nugget: bool = False
     rank: int | None = None
     range: float | None = None
-    smoothness: float | None = None
+    smoothness: float = _SMOOTHNESS
     neighbours: Any = field(default=None, repr=False)
     priors: Any = ()
     formulas: Any = ()
@@ -56,6 +63,8 @@ class Options:
         def settle(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
+        if self.smoothness is None:
+            settle("smoothness", _SMOOTHNESS)
         if not isinstance(self.family, str | None):
             settle("family", _pairs("family", self.family, "the values of source to families"))
         settle("formulas", _pairs("formulas", self.formulas, "parts or parameters to formulas"))
@@ -80,6 +89,12 @@ class Options:
                 raise ValueError(
                     "neighbours is given, but the formula has no term such as areas(id) to use it"
                 )
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """The arguments by name, with None for a smoothness that was left to the terms."""
+        values = {one.name: getattr(self, one.name) for one in fields(self)}
+        return {name: None if isinstance(value, _Default) else value for name, value in values.items()}
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -76,6 +76,11 @@ class Outcome:
         return self.spec.key_column if is_needed else None
 
     @property
+    def is_of_sites(self) -> bool:
+        """Whether it belongs to a site, and so is the same at each of its visits."""
+        return self.spec.likelihood.couples_rows and self.role is not None and self.role.site is None
+
+    @property
     def is_unbounded(self) -> bool:
         """Whether it is positive with no upper bound, so that its tail can be heavy."""
         if self.role and self.role.parameter:

@@ -14,6 +14,7 @@ from scipy.special import logsumexp, ndtri
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.regression.new_rows import NewRows
+from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.predictor import Chunk, Predictor
@@ -114,20 +115,18 @@ def with_joint_noise(chunk: Chunk) -> Chunk:
     return replace(chunk, linears={name: one.with_joint_noise() for name, one in chunk.linears.items()})
 
 
-def log_scores(
-    spec: Options, predictors: Sequence[Predictor], table: pd.DataFrame, y: np.ndarray
-) -> np.ndarray:
-    """The negative log predictive density of `y`, shape (n,), at the complete rows of `table`.
+def log_scores(spec: Options, predictors: Sequence[Predictor], seen: Observations) -> np.ndarray:
+    """The negative log predictive density of each row, shape (n,).
 
-    Where a family couples rows, each is scored given the earlier ones of its site, so that the scores add up.
+    Where a family couples rows, a site has one score, which its rows share in proportion to their weights.
     """
-    scores, components = np.zeros(len(y)), spec.likelihood.components
+    scores, components = np.zeros(len(seen.y)), spec.likelihood.components
     for component in components:
-        is_own, observed = component.observed(y)
+        is_own, y = component.observed(seen.y)
         outcome = Outcome(spec, predictors, "observation", component.name if len(components) > 1 else None)
-        new = NewRows(outcome, table[is_own], seed=0)
+        own = replace(seen, y=y).take(is_own)
         score = _coupled_scores if component.family.couples_rows else _separate_scores
-        scores[is_own] += score(new, observed[is_own])
+        scores[is_own] += score(NewRows(outcome, own.table, seed=0), own)
     return scores
 
 
@@ -139,15 +138,15 @@ def _with_common_noise(chunk: Chunk, normals: dict[str, np.ndarray]) -> Chunk:
     return replace(chunk, linears={**chunk.linears, **drawn})
 
 
-def _separate_scores(new: NewRows, y: np.ndarray) -> np.ndarray:
+def _separate_scores(new: NewRows, seen: Observations) -> np.ndarray:
     (component,), random = new.outcome.components, np.random.default_rng(0)
-    family, found = component.family, np.full(len(y), np.nan)
+    family, found = component.family, np.full(len(seen.y), np.nan)
     thinned = slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
     # The main predictor's noise is integrated out where the family can, and any other is drawn.
     drawn = [name for name in new.outcome.names if name != component.name or not family.integrates]
     normals = {name: even_normals(random, new.num_draws) for name in drawn}
     for positions, chunk in new.map(partial(_with_common_noise, normals=normals)):
-        linear, values = chunk.linears[component.name], y[chunk.positions, None]
+        linear, values = chunk.linears[component.name], seen.y[chunk.positions, None]
         eta, shape = linear.values[:, thinned], linear.deviations.shape
         if family.link == "identity":
             # Subtracting in float64 keeps the digits of a response far from zero.
@@ -160,13 +159,19 @@ def _separate_scores(new: NewRows, y: np.ndarray) -> np.ndarray:
     return found
 
 
-def _coupled_scores(new: NewRows, y: np.ndarray) -> np.ndarray:
+def _coupled_scores(new: NewRows, seen: Observations) -> np.ndarray:
     (component,), thinned = new.outcome.components, slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
     eta, sites = in_full(new, thinned)[0]
-    chance = component.family.given_earlier(y, eta, sites)
-    logs = pd.DataFrame(np.log(np.where(y[:, None] > 0, chance, 1 - chance) + 1e-300))
-    so_far = logs.groupby(sites["key"]).cumsum().to_numpy()
-    return logsumexp(so_far - logs.to_numpy(), axis=1) - logsumexp(so_far, axis=1)
+    site = pd.factorize(seen.key)[0]
+
+    def by_site(eta: Any, sites: dict[str, Any]) -> jax.Array:
+        return component.family.distribution(eta, sites | {"key": site}, weights=seen.weights).log_prob(
+            seen.y
+        )
+
+    del sites["key"]
+    logs = np.asarray(jax.jit(jax.vmap(by_site, 1, 1))(eta, sites))
+    return (np.log(eta.shape[1]) - logsumexp(logs, axis=1))[site] / np.bincount(site, seen.weights)[site]
 
 
 def in_full(new: NewRows, draws: slice) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -40,12 +41,13 @@ class Prepared:
 
     Attributes:
         predictors: Its linear predictors, and what stood in for each one's response, by their roles.
+        separation: Each message on separated rows, and whether those are of a probability.
     """
 
     component: Component
     observations: Observations
     predictors: dict[str, tuple[Role, TermSum, StandIn | None]]
-    separation: list[str]
+    separation: list[tuple[str, bool]]
     model: RegressionModel
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
@@ -144,7 +146,7 @@ def learn(
         X=fixed.design,
         unit=units.link,
         coordinates=Coordinates.learn(spec.coords, spec.coord_kind, reference) if spec.coords else None,
-        options=vars(spec),
+        options=spec.stated,
         priors=priors,
         names=list(fixed.names),
         padded=padded,
@@ -167,9 +169,9 @@ def _prepare(
     spec: Options, component: Component, seen: Observations, reference: pd.DataFrame, padded: bool
 ) -> Prepared:
     family, roles = component.family, spec.likelihood.roles
-    seen.require_variation(family.has_trials)
+    seen.require_variation(spec, family.has_trials)
     predictors: dict[str, tuple[Role, TermSum, StandIn | None]] = {}
-    arguments = {}
+    arguments, separation = {}, []
     # The main predictor comes first, since it sets the response's unit.
     for role in sorted((roles[name] for name in spec.sides), key=lambda role: role.site is not None):
         if role.component is not component:
@@ -191,10 +193,13 @@ def _prepare(
             )
         predictors[role.name] = role, one, stand_in
         arguments[role.site] = one.designs, one.offset + (one.units.level if role.site else 0)
-        if stand_in is not None and stand_in.of_row is not None:
-            arguments[role.site] = jax.tree.map(
-                lambda array, at=stand_in.of_row: array[at], arguments[role.site]
-            )
+        of_row, fixed = stand_in.of_row if stand_in else None, one.terms[0]
+        if of_row is not None:
+            arguments[role.site] = jax.tree.map(itemgetter(of_row), arguments[role.site])
+        assert isinstance(fixed, Fixed)
+        pull = family.pull(role.site, seen.y, seen.trials, seen.key)
+        if found := checks.separation(family, seen, pull, fixed, of_row):
+            separation.append((in_part(role.name, found[0]), found[1]))
 
     main, (designs, offset) = predictors[component.name][1], arguments.pop(None)
     y, offset = main.units.standardise(family, seen.y, offset)
@@ -202,11 +207,6 @@ def _prepare(
     data |= ({} if seen.key is None else {"key": seen.key}) | ({"formulas": arguments} if arguments else {})
     formulas = {role.site: one for role, one, _ in predictors.values() if role.site}
     model = RegressionModel(family, main, formulas, seen.weights, seen.key)
-    separation, fixed = [], main.terms[0]
-    if main.training.family is family and isinstance(fixed, Fixed):
-        separation = checks.separation(
-            family, fixed.design, seen.y, seen.trials, fixed.term_sizes, fixed.formula.names
-        )
     return Prepared(component, seen, predictors, separation, model, designs, data)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from sivi_numpyro.diagnostics.inference_data import to_datasets
 from sivi_numpyro.files import PathLike, atomic_path
 from sivi_numpyro.regression.predictor import Predictor
+from sivi_numpyro.regression.reading import Reading
 from sivi_numpyro.terms.effect import EFFECTS, Effect
 
 FORMAT_VERSION = 4
@@ -46,7 +47,11 @@ def layout(predictors: Sequence[Predictor]) -> tuple[dict[str, np.ndarray], dict
 
 
 def write(
-    path: PathLike, spec: dict[str, Any], about: dict[str, Any], predictors: Sequence[Predictor]
+    path: PathLike,
+    spec: dict[str, Any],
+    about: dict[str, Any],
+    predictors: Sequence[Predictor],
+    readings: dict[str, Reading],
 ) -> None:
     """Write a fit to `path`, which is either replaced whole or left as it was."""
     import xarray
@@ -68,6 +73,7 @@ def write(
         return paths[id(array)]
 
     description = {"spec": spec, "fit": about, "predictors": _flatten(list(predictors), store)}
+    description["readings"] = {source: _flatten(one, store) for source, one in readings.items()}
     text = json.dumps(description, default=lambda number: number.item()).encode()
     groups = to_datasets(draws, num_chains=about["num_chains"], **axes)
     variables = arrays | {"description": (["byte"], np.frombuffer(text, np.uint8))}
@@ -91,6 +97,11 @@ def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarr
     `array` reads an array from its path.
     """
     return _rebuild(list[Predictor], description["predictors"], array)
+
+
+def read_readings(description: dict[str, Any], array: Callable[[str], np.ndarray]) -> dict[str, Reading]:
+    """How each source's response was read. Files before version 4 do not say."""
+    return {source: _rebuild(Reading, one, array) for source, one in description.get("readings", {}).items()}
 
 
 def from_plain(value: Any) -> Any:

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from sivi_numpyro.diagnostics.draws import summarise
-from sivi_numpyro.formula import columns
+from sivi_numpyro.formula import columns, syntax
 from sivi_numpyro.gis.axes import in_one_piece
-from sivi_numpyro.regression import fragile_means, prediction
+from sivi_numpyro.regression import fragile_means, prediction, rows
 from sivi_numpyro.regression.new_rows import NewRows
 from sivi_numpyro.regression.prediction import MAX_DRAW_CELLS
 from sivi_numpyro.terms.base import warn
@@ -47,15 +47,22 @@ class Totals:
         table = columns.select(
             frame, [("by", names), ("weight", [weight] if isinstance(weight, str) else [])]
         )
-        for name, missing in (*table.isna().items(), *new.table.isna().items()):
+        counts = counts_of(new, frame, table[names])
+        gaps = {name: one.to_numpy() & (counts != 0) for name, one in new.table.isna().items()}
+        gaps |= {name: one.to_numpy() for name, one in table.isna().items()}
+        for name, missing in (*gaps.items(), (new.outcome.spec.weights, np.isnan(counts))):
             if missing.any():
-                where = columns.first_row(frame.index, missing.to_numpy())
+                where = columns.first_row(frame.index, missing)
                 raise ValueError(
                     f"{name} is missing in {where}, so the total would be too small; fill or drop it"
                 )
         weights = (
             columns.numbers(table[weight]) if isinstance(weight, str) else np.full(len(frame), float(weight))
         )
+        if weight == new.outcome.spec.weights and (weights == counts).all():
+            weights = np.ones(len(frame))
+        if new.outcome.is_of_sites and counts_of(new, frame, table).sum() > counts.sum():
+            raise ValueError(f"weight: {weight} changes between the visits to a site, which counts once")
         owner, index = np.zeros(len(frame), int), pd.Index(["total"])
         if names:
             groups = table.reset_index(drop=True).groupby(names, observed=True)
@@ -64,10 +71,14 @@ class Totals:
             raise ValueError(
                 f"by: {len(index)} totals are more than the limit of {MAX_DRAW_CELLS // new.num_draws}"
             )
-        return cls(new, frame, weights, owner, index)
+        kept, counts = counted(new, counts)
+        return cls(new.take(kept), frame.iloc[kept], weights[kept] * counts, owner[kept], index)
 
-    def draws(self, *summands: Summand) -> list[pd.DataFrame]:
-        """Draws (S, totals) of the weighted sum of the predictions, and then of each of `summands`."""
+    def sums(self, *summands: Summand) -> tuple[np.ndarray, np.ndarray]:
+        """Draws (1 + summands, totals, S) of the weighted sums, and each row's mean and largest draw (n, 2).
+
+        The latter are NaN where a row has no prediction.
+        """
         sums = np.zeros((1 + len(summands), len(self.index), self.new.num_draws))
         by_row = np.full((len(self.owner), 2), np.nan)
         for positions, values in prediction.joint_draws(self.new):
@@ -78,7 +89,13 @@ class Totals:
             ):
                 total[owners] += adding @ terms
             by_row[positions] = np.column_stack([values.mean(axis=1), values.max(axis=1)])
-        self.new.warn(stacklevel=3)
+        self.new.warn(stacklevel=4)
+        self._warn_of_mixed_units()
+        return sums, by_row
+
+    def draws(self, *summands: Summand) -> list[pd.DataFrame]:
+        """Draws (S, totals) of the weighted sum of the predictions, and then of each of `summands`."""
+        sums, by_row = self.sums(*summands)
         if (lacking := np.isnan(by_row[:, 0])).any():
             raise ValueError(
                 f"{columns.first_row(self.frame.index, lacking)} has no prediction to add to the total"
@@ -86,8 +103,8 @@ class Totals:
         frames = [pd.DataFrame(total.T, columns=self.index).rename_axis("draw") for total in sums]
         # A ratio of sums is not made by its few largest draws.
         if self.new.outcome.is_unbounded and not summands:
-            rows = pd.DataFrame(by_row, self.frame.index, ["mean", "most"])
-            for message in fragile_means.of_totals(frames[0], self.owner, self.weights, rows):
+            sizes = pd.DataFrame(by_row, self.frame.index, ["mean", "most"])
+            for message in fragile_means.of_totals(frames[0], self.owner, self.weights, sizes):
                 warn(message, stacklevel=3)
         return frames
 
@@ -96,7 +113,14 @@ class Totals:
         values = columns.select(self.frame, [("column", [column])])[column]
         if (missing := values.isna().to_numpy()).any():
             raise ValueError(f"{column} is missing in {columns.first_row(self.frame.index, missing)}")
-        x = in_one_piece(columns.numbers(values), 360) if is_longitude else columns.numbers(values)
+        x = columns.numbers(values)
+        if is_longitude:
+            x = (
+                pd.Series(x)
+                .groupby(self.owner)
+                .transform(lambda own: in_one_piece(own.to_numpy()))
+                .to_numpy()
+            )
         origin = x.mean()
         total, moment = self.draws(lambda at, density: self._densities(at, density) * (x[at, None] - origin))
         return origin + moment / _positive(total)
@@ -111,6 +135,56 @@ class Totals:
             where = columns.first_row(self.frame.index[positions], negative)
             raise ValueError(f"the prediction or the weight can be negative in {where}, so it is no density")
         return draws
+
+    def _warn_of_mixed_units(self) -> None:
+        spec = self.new.outcome.spec
+        if not (spec.source and self.new.outcome.key):
+            return
+        kinds = np.empty(len(self.owner), object)
+        for _, family, own in spec.likelihood.by_source(rows.key(spec, self.new.table)):
+            kinds[own] = "a count" if family.values.constraint.is_discrete else "an amount"
+            if getattr(family, "is_probability", False):
+                kinds[own] = "a probability"
+        if (pd.Series(kinds).groupby(self.owner).nunique() > 1).any():
+            found = " and ".join(sorted(set(kinds)))
+            warn(
+                f"The rows' sources give {found}, which are pooled; take each {spec.source} apart.",
+                stacklevel=4,
+            )
+
+
+def counts_of(new: NewRows, frame: pd.DataFrame, apart: pd.DataFrame | None = None) -> np.ndarray:
+    """How often each row of `frame` counts, as it did in the fit: shape (n,), NaN if its weight is missing.
+
+    For what belongs to a site, only the first visit counts, or the first for each row of values in `apart`.
+    """
+    spec = new.outcome.spec
+    if not new.outcome.is_of_sites:
+        # A grid has such a column for the formula's sake, as with an effort that is also the offset.
+        is_covariate = spec.weights in new.table and not set(syntax.columns_in(spec.response)) <= set(frame)
+        return np.ones(len(frame)) if is_covariate else rows.weights(spec, frame)
+    if spec.site is None or spec.site not in frame:
+        return np.ones(len(frame))
+    site = columns.select(frame, [("site", [spec.site])])[spec.site]
+    keys = {"site": columns.labels(site), "values": rows.fingerprints(new.table)}
+    if apart is not None:
+        keys |= {f"apart {name}": column.array for name, column in apart.items()}
+    return 1.0 * (site.isna().to_numpy() | ~pd.DataFrame(keys).duplicated().to_numpy())
+
+
+def counted(new: NewRows, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The positions (m,) of the rows to predict, and what multiplies each (m,), from their `counts` (n,).
+
+    New observations are independent, so a row that counts twice is drawn twice.
+    """
+    if new.outcome.scale != "observation" or not rows.are_tallies(counts):
+        return np.flatnonzero(counts), counts[counts > 0]
+    if counts.sum() > max(rows.MOST_COPIES, len(counts)):
+        raise ValueError(
+            f"the weights ask for {counts.sum():,.0f} new observations, and the limit is "
+            f"{rows.MOST_COPIES:,}; take the response scale"
+        )
+    return rows.copies(counts), np.ones(int(counts.sum()))
 
 
 def _positive(sums: pd.DataFrame) -> pd.DataFrame:

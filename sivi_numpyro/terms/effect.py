@@ -171,7 +171,7 @@ class Effect(ABC):
 
     @property
     def varies_around(self) -> str | None:
-        """The fixed coefficient that `FittedGLMM.effect` adds to it, if the fit has that coefficient."""
+        """The name of the covariate whose fixed coefficient `FittedGLMM.effect` adds to it."""
         return None
 
 

@@ -142,6 +142,11 @@ class FixedEffect(Effect):
         whitened, root = np.linalg.qr(self.beta.values - mean)
         return mean, root.T, np.ascontiguousarray(whitened.T, np.float32)
 
+    def slope(self, covariate: Expression) -> np.ndarray:
+        """Draws (S,) of the fixed coefficient of `covariate`, however either was centred or scaled."""
+        per = {one.name: one.per(covariate) for one in self.design.factors}
+        return self.beta.values @ np.array([per.get(name, 0.0) for name in self.beta.rows])
+
     def read(self, table: pd.DataFrame) -> Rows:
         return {"X": self.design(table)}
 

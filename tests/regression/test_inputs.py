@@ -112,12 +112,13 @@ def test_a_cubic_spline_beside_the_intercept_is_no_cause_for_warning(survey):
 def test_separation_is_found_and_named(survey):
     deep = survey.assign(seen=survey.depth > 50)
     assert (
-        "Separation: depth can" in prepare(spec_of("seen ~ hours + depth", "bernoulli"), deep).separation[0]
+        "Separation: depth can"
+        in prepare(spec_of("seen ~ hours + depth", "bernoulli"), deep).separation[0][0]
     )
     deep.loc[deep.depth.nlargest(3).index, "seen"] = False
     assert prepare(spec_of("seen ~ hours + depth", "bernoulli"), deep).separation == []
     survey.loc[survey.habitat == "marsh", "count"] = 0
-    assert "habitat[T.marsh] singles out" in prepare(spec_of("count ~ habitat"), survey).separation[0]
+    assert "habitat[T.marsh] singles out" in prepare(spec_of("count ~ habitat"), survey).separation[0][0]
 
 
 def test_a_nugget_is_integrated_or_latent_or_left_out(survey):

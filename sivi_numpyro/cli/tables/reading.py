@@ -30,7 +30,7 @@ def read_table(
     either: Collection[str] = (),
     sites: Collection[str] = (),
     known: Collection[str] = (),
-    optional: bool = False,
+    optional: Sequence[str] = (),
     wide: tuple[str, Mapping[str, list[str] | None]] | None = None,
     keep_others: bool = False,
     wkt: bool = False,
@@ -48,7 +48,7 @@ def read_table(
         either: Columns that may mix numbers and text. In any other, a mix is an error.
         sites: Those of `columns` that a file with geometries may lack.
         known: Labels to take exactly as they are written, such as the levels of a fit.
-        optional: Whether the file may lack any of `columns`.
+        optional: Further columns, which the file may lack.
         wide: The `key` and the `columns` of `to_long`, if the table is to be stacked.
         keep_others: Also return the file's other columns, which are never a cause of error.
         wkt: Whether a column of geometries as text makes the table a GIS file, if it lacks its `sites`.
@@ -64,7 +64,7 @@ def read_table(
     columns = list(dict.fromkeys(columns))
     kinds = dict.fromkeys(either, "either") | dict.fromkeys(labels, "labels")
     with _naming(path):
-        sought = [*columns, *_signs_of(wide[1] if wide else {})]
+        sought = [*(columns or optional), *_signs_of(wide[1] if wide else {})]
         cells = read_cells(Path(path), sought, encoding=encoding, decimal=decimal, sheet=sheet, layer=layer)
         cells = _all_named(cells)
         has_sites = bool(sites) and set(map(name_key, sites)) <= set(map(name_key, cells.header))
@@ -74,7 +74,7 @@ def read_table(
         if cells.geometry is not None and not has_sites:
             columns = [name for name in columns if name not in sites]
         present = set(map(name_key, cells.header))
-        columns = [name for name in columns if name_key(name) in present or not optional]
+        columns = list(dict.fromkeys([*columns, *(name for name in optional if name_key(name) in present)]))
         layout: Layout = {}
         if wide:
             layout = layout_of(list(filter(None, cells.header)), *wide)

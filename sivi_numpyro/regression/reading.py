@@ -1,0 +1,129 @@
+"""How a fit turned its response into numbers. It is saved with the fit, so later tables are read alike."""
+
+import ast
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.likelihood import Likelihood
+from sivi_numpyro.families.values import BINARY
+from sivi_numpyro.formula import columns, syntax
+from sivi_numpyro.formula.expression import Expression
+from sivi_numpyro.regression.options import Options
+
+_NO = ("no", "n", "false", "f", "absent", "absence", "failure", "negative", "0")
+_YES = ("yes", "y", "true", "t", "present", "presence", "success", "positive", "1")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the fitted rows of one source decided, and a few of them could not show.
+
+    Attributes:
+        response: With the centre and scale of any transform.
+        outcomes: The failure and the success, if the response was two categories of the user's own.
+        is_proportion: Whether it was the share of the trials, so that 1 is a success in all of them.
+    """
+
+    response: Expression
+    outcomes: list[str] | None = None
+    is_proportion: bool = False
+
+    @classmethod
+    def learn(cls, spec: Options, family: Family | Likelihood, table: pd.DataFrame) -> "Reading":
+        """From the complete rows of `table`, which all follow `family`."""
+        response = Expression(spec.response)
+        if _holds_outcomes(response, family, table):
+            column = table[response.name]
+            if not isinstance(column.dtype, pd.CategoricalDtype) or _are_yes_or_no(column):
+                return cls(response)
+            categories = column.cat.categories
+            if not pd.api.types.is_numeric_dtype(categories):
+                return cls(response, list(map(columns.label, categories)) if len(categories) == 2 else None)
+        response = Expression.learn(spec.response, table)
+        y = _rounded(response.finite_numbers(table))
+        is_proportion = family.has_trials and (y != np.round(y)).any() and 0 <= y.min() <= y.max() <= 1
+        return cls(response, is_proportion=bool(is_proportion))
+
+    def __call__(
+        self, spec: Options, family: Family | Likelihood, table: pd.DataFrame, trials: np.ndarray
+    ) -> np.ndarray:
+        """The response (n,) of complete rows with these `trials` (n,), or an error if `family` forbids it."""
+        name, y = self.response.name, self._numbers(family, table)
+        if family.values.constraint.is_discrete:
+            y = _rounded(y)
+        if self.is_proportion:
+            y = _successes(name, y, trials, spec, table.index)
+        if (bad := ~family.values.allows(y)).any():
+            raise ValueError(
+                f"the response {name} must be {family.values.wording} in the {family.name} family, but is "
+                f"{y[bad][0]:g} in {columns.first_row(table.index, bad)}"
+            )
+        if family.has_trials and (bad := y > trials).any():
+            limit = f"its trials {spec.trials!r}" if spec.trials else "1, and no trials column is named"
+            raise ValueError(f"the response {name} exceeds {limit} in {columns.first_row(table.index, bad)}")
+        return y
+
+    def _numbers(self, family: Family | Likelihood, table: pd.DataFrame) -> np.ndarray:
+        if self.outcomes:
+            return Expression(self.response.text, levels=self.outcomes).codes(table).astype(float)
+        if not _holds_outcomes(self.response, family, table):
+            return self.response.finite_numbers(table)
+        column = table[self.response.name]
+        if _are_yes_or_no(column):
+            return _words(column).isin(_YES).to_numpy(float)
+        if pd.api.types.is_numeric_dtype(getattr(column.dtype, "categories", None)):
+            return columns.numbers(column)
+        levels = columns.levels_of(column)
+        raise ValueError(
+            f"the response {column.name} holds {columns.listed(map(repr, levels))}; say which is a success, "
+            f"as in I({self.response.text} == {levels[-1]!r})"
+        )
+
+
+def _holds_outcomes(response: Expression, family: Family | Likelihood, table: pd.DataFrame) -> bool:
+    """Whether the response is a column of categories, in a family of successes and failures."""
+    is_column = isinstance(syntax.parse(response.text), ast.Name)
+    return (
+        is_column
+        and (family.has_trials or family.values is BINARY)
+        and columns.is_factor(table[response.name])
+    )
+
+
+def _words(column: pd.Series) -> pd.Series:
+    return pd.Series(columns.labels(column)).str.strip().str.lower()
+
+
+def _are_yes_or_no(column: pd.Series) -> bool:
+    return bool(_words(column).isin(_NO + _YES).all())
+
+
+def _rounded(y: np.ndarray) -> np.ndarray:
+    """Without the rounding error that arithmetic such as share * trials leaves in whole numbers."""
+    return np.where(np.isclose(y, np.round(y), rtol=2e-7, atol=0), np.round(y), y)
+
+
+def _successes(
+    name: str, shares: np.ndarray, trials: np.ndarray, spec: Options, index: pd.Index
+) -> np.ndarray:
+    """Counts (n,) from proportions (n,) that may have been rounded to two decimals."""
+    if not spec.trials:
+        advice = (
+            f"give {spec.weights!r} as trials and not as weights" if spec.weights else "name their trials"
+        )
+        raise ValueError(f"the response {name} holds proportions; {advice}, or take the beta family")
+    if (bad := shares > 1).any():
+        raise ValueError(
+            f"the response {name} held proportions in the fit, but is {shares[bad][0]:g} in "
+            f"{columns.first_row(index, bad)}; divide it by {spec.trials!r}"
+        )
+    counts = np.round(shares * trials)
+    if (bad := np.abs(shares * trials - counts) > 0.00501 * trials).any():
+        raise ValueError(
+            f"the response {name} is {shares[bad][0]:g} in {columns.first_row(index, bad)}, which is no "
+            f"whole number of successes in {trials[bad][0]:g} trials"
+        )
+    return counts
