@@ -39,6 +39,10 @@ def read_graph(
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise ValueError(f"it is larger than the limit of {MAX_BYTES // 10**6} MB")
+    if data.startswith(b"\xff" * 4):
+        raise ValueError(
+            'it is a binary INLA graph; write it with inla.write.graph(graph, file, mode="ascii")'
+        )
     lines = [
         (number, words)
         for number, line in enumerate(decode(data, encoding, ()).splitlines(), start=1)

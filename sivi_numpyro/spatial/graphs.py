@@ -27,20 +27,32 @@ _SCALE_SAMPLE = 2000
 _LEAST_AGREEMENT = 0.75
 
 
+class Renumbered(tuple[tuple[str, str], ...]):
+    """Pairs from a graph file that counts from 0. They count from 1, unless a table turns out not to."""
+
+    def for_labels(self, labels: Iterable[str]) -> tuple[tuple[str, str], ...]:
+        step = int("0" in map(columns.meaning, labels))
+        return tuple((str(int(a) - step), str(int(b) - step)) for a, b in self)
+
+
 def edge_labels(neighbours: Any) -> tuple[tuple[str, str], ...]:
     """Pairs of labels, from a table of two columns, a list of pairs, a mapping to lists, or a graph file.
 
     An area that is paired with itself, or with a missing value, is listed as having no neighbour there.
     """
+    if isinstance(neighbours, Renumbered):
+        return neighbours
     if (
         isinstance(neighbours, os.PathLike)
         or isinstance(neighbours, str)
         and neighbours.lower().endswith(SUFFIXES)
     ):
         try:
-            neighbours = read_graph(neighbours)
+            neighbours, as_written = read_graph(neighbours), read_graph(neighbours, ["0"])
         except ValueError as error:
             raise ValueError(f"neighbours: {neighbours}: {error}") from None
+        if neighbours != as_written:
+            return Renumbered(edge_labels(neighbours))
     if isinstance(neighbours, Mapping):
         neighbours = [(area, other) for area, others in neighbours.items() for other in [*others] or [area]]
     if hasattr(neighbours, "to_pandas"):

@@ -47,7 +47,9 @@ class Scattered:
 def survey(seed):
     """Three visits to each of 16 plots, some of whose labels differ only by a zero."""
     rng, plot = np.random.default_rng(seed), np.arange(48) % 16
-    table = pd.DataFrame({"plot": [str(k % 8).zfill(1 + k // 8) for k in plot], "u": rng.normal(size=16)[plot]})
+    table = pd.DataFrame(
+        {"plot": [str(k % 8).zfill(1 + k // 8) for k in plot], "u": rng.normal(size=16)[plot]}
+    )
     table = table.assign(zone=np.array(["east", "west"])[plot % 2], kind=rng.choice(list("abc"), 48), n=4)
     table = table.assign(day=rng.random(48), w=rng.integers(0, 4, 48), count=rng.poisson(2, 48))
     table["seen"], table["share"] = rng.random(48) < 0.4, rng.integers(0, 5, 48) / 4

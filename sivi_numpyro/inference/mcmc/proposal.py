@@ -59,7 +59,7 @@ def refit(proposal: Proposal) -> Proposal:
     implied = (proposal.step_size / _best_step(size)) ** 2 * jnp.eye(size)
     root = jnp.linalg.cholesky(weight * proposal.scatter / proposal.steps + (1 - weight) * implied)
     root = jnp.where(jnp.isfinite(root).all(), root, jnp.sqrt(implied))
-    return initial(size)._replace(factor=proposal.factor @ root)
+    return initial(size)._replace(factor=jnp.dot(proposal.factor, root, precision="highest"))
 
 
 def _best_step(size: int) -> float:

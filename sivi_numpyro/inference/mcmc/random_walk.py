@@ -124,7 +124,7 @@ class RandomWalkMetropolis(MCMCKernel):
         position, unravel = ravel_pytree(state.z)
         tuning = state.adapt_state
         jump = tuning.step_size * jax.random.normal(jump_key, position.shape)
-        candidate = position + tuning.factor @ jump
+        candidate = position + jnp.dot(tuning.factor, jump, precision="highest")
         energy = potential(unravel(candidate))
         # An infinite density is an overflow: a chain that accepted it would never move again.
         gain = jnp.where(jnp.isfinite(energy), state.potential_energy - energy, -math.inf)
