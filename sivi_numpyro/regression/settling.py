@@ -14,7 +14,7 @@ from sivi_numpyro.gis.frames import FROM_GEOMETRY, Siting, crs_to_fit_in
 from sivi_numpyro.gis.geometries import are_polygons, with_wkt
 from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.regression.options import Options
-from sivi_numpyro.spatial.graphs import compare_with_polygons
+from sivi_numpyro.spatial.graphs import Renumbered, compare_with_polygons
 from sivi_numpyro.terms.right_side import graph_keys
 
 _Options = TypeVar("_Options", bound=Options)
@@ -23,11 +23,15 @@ _Options = TypeVar("_Options", bound=Options)
 def settled(given: _Options, frame: Any) -> tuple[_Options, pd.DataFrame]:
     """`given` with the options that the frame's geometry or the CRS supply, and the table to fit."""
     spec, frame = given, as_pandas(frame)
+    if isinstance(given.neighbours, Renumbered):
+        spec = replace(
+            spec, neighbours=given.neighbours.for_labels(set().union(*_areas(spec, frame).values()))
+        )
     if "neighbours" in given.needs and given.neighbours is None:
         frame = with_wkt(frame)
     elif given.neighbours is not None:
         with suppress(ValueError):
-            compare_with_polygons(given.neighbours, frame, given.area_column)
+            compare_with_polygons(spec.neighbours, frame, given.area_column)
     if has_geometry(frame):
         of_areas = "neighbours" in given.needs and are_polygons(frame)
         if of_areas and given.neighbours is None:
@@ -61,12 +65,17 @@ def settled(given: _Options, frame: Any) -> tuple[_Options, pd.DataFrame]:
     return spec, table
 
 
+def _areas(spec: Options, frame: pd.DataFrame) -> dict[str, set[str]]:
+    """The labels in each column that names areas of the graph."""
+    names = (syntax.columns_in(text)[0] for text in graph_keys(spec.calls))
+    return {name: set(labels(frame[name].dropna())) for name in names if name in frame}
+
+
 def _refuse_positions(spec: Options, frame: pd.DataFrame) -> None:
     """libpysal numbers areas from 0 by default, which would give each area the next one's neighbours."""
     graph = {label for pair in spec.neighbours or () for label in pair}
     if graph and graph == set(map(str, range(len(graph)))):
-        for name in (syntax.columns_in(text)[0] for text in graph_keys(spec.calls)):
-            own = set(labels(frame[name])) if name in frame else set()
+        for name, own in _areas(spec, frame).items():
             if "0" not in own and str(len(graph)) in own:
                 raise ValueError(
                     f"neighbours numbers the areas by position from 0, but {name} runs to "

@@ -1,5 +1,6 @@
 """Every figure reads a table's rows as the fit did, whatever the family."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from sivi_numpyro.families.table import FAMILIES
 from sivi_numpyro.regression import preparation
 from sivi_numpyro.regression.cross_validation import log_scores
 from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.regression.settling import settled
 
 pytestmark = pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
 
@@ -263,3 +265,11 @@ def test_a_default_smoothness_reads_as_a_number_and_is_saved_as_unstated(tmp_pat
     for given in ({}, {"smoothness": 0.5}):
         sn.SpatialGLMM("day ~ u", **given).fit(survey(0), method=Scattered()).save(tmp_path / "fit.nc")
         assert sn.load(tmp_path / "fit.nc").spec.stated["smoothness"] == given.get("smoothness")
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_graph_file_from_zero_counts_as_the_table_does(first, tmp_path):
+    (path := tmp_path / "path.graph").write_text("3\n0 1 1\n1 2 0 2\n2 1 1\n")
+    spec = replace(sn.SpatialGLMM("z ~ areas(id)", neighbours=path), family="poisson")
+    pairs = settled(spec, pd.DataFrame({"id": [first, first + 1]}))[0].neighbours
+    assert {tuple(sorted(int(area) - first for area in pair)) for pair in pairs} == {(0, 1), (1, 2)}

@@ -71,6 +71,7 @@ def test_a_file_of_each_version_predicts_as_it_did_when_written(version, tmp_pat
 
 SOURCES = {"jays": "bluejay_2009", "loaloa": "loaloa", "meuse": "meuse"}
 LATER_SOURCES = {"cod": "pcod", "lip": "scotland_lip", "sleep": "sleepstudy", "zinc": "meuse"}
+JOINT_SOURCES = {"river": "meuse", "snapper": "red_snapper", "trawls": "pcod", "visits": "toenail"}
 
 
 @pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
@@ -79,12 +80,14 @@ LATER_SOURCES = {"cod": "pcod", "lip": "scotland_lip", "sleep": "sleepstudy", "z
     [
         *(("773ebe8", name) for name in SOURCES),
         *((release, name) for release in ("70a4a54", "8dc5720") for name in SOURCES | LATER_SOURCES),
+        *(("8dc5720", name) for name in JOINT_SOURCES),
     ],
 )
 def test_released_fits_give_their_results_also_after_saving_again(shared, tmp_path, release, name):
     folder = shared / "released" / release
     predicted, summary = (pd.read_csv(folder / f"{name}{end}.csv", index_col=0) for end in ("", "_summary"))
-    table = pd.read_csv(shared / "data" / f"{(SOURCES | LATER_SOURCES)[name]}.csv").loc[predicted.index]
+    (source,) = shared.glob(f"data/{(SOURCES | LATER_SOURCES | JOINT_SOURCES)[name]}.csv*")
+    table = pd.read_csv(source).loc[predicted.index]
     sn.load(folder / f"{name}.nc").save(tmp_path / "again.nc")
     for fitted in (sn.load(folder / f"{name}.nc"), sn.load(tmp_path / "again.nc")):
         assert_frame_equal(fitted.summary(), summary)
