@@ -22,7 +22,8 @@ import sivi_numpyro as sn
 from benchmarks import records
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.design import Design
-from sivi_numpyro.regression.cross_validation import assign_folds, log_scores
+from sivi_numpyro.regression.cross_validation import log_scores
+from sivi_numpyro.regression.folds import assign_folds
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.spatial.bases.eigenbasis import default_rank
 

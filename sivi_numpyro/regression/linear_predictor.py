@@ -23,7 +23,10 @@ from sivi_numpyro.regression.term_sum import own_draws
 from sivi_numpyro.terms.matrices import multiply
 from sivi_numpyro.validation import blaming, require_positive
 
-_OF_A_RESPONSE = ("formula", "family", "trials", "weights", "formulas", "link", "site", "source")
+_OF_A_RESPONSE = (
+    *("formula", "family", "trials", "weights", "formulas", "link", "site", "source"),
+    *("left_censored", "right_censored", "classes"),
+)
 
 
 class LinearPredictor:
