@@ -11,8 +11,9 @@ PROGRAM = "sivi-numpyro"
 # Spelt out here, and checked by a test, because the table of families imports JAX.
 FAMILIES = (
     "gaussian, student_t, bernoulli, binomial, betabinomial, poisson, negbinomial, negbinomial1, gamma, "
-    "lognormal, beta, tweedie, zero_inflated_poisson, zero_inflated_negbinomial, truncated_negbinomial, "
-    "delta_gamma, delta_lognormal, hurdle_negbinomial, delta_poisson_link_gamma, occupancy"
+    "lognormal, weibull, beta, ordered_beta, ordinal, tweedie, zero_inflated_poisson, "
+    "zero_inflated_negbinomial, truncated_negbinomial, delta_gamma, delta_lognormal, hurdle_negbinomial, "
+    "delta_poisson_link_gamma, occupancy"
 )
 
 
@@ -132,6 +133,11 @@ def _model_options(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     )
     add("--site", metavar="COLUMN", help="the site of each visit, for the occupancy family")
     add("--source", metavar="COLUMN", help="says which of several families a row follows")
+    add("--classes", nargs="+", metavar="CLASS", help="of the ordinal family, from the lowest")
+    add(
+        "--left-censored", metavar="COLUMN", help="true where the value is at most the response; or type <1.9"
+    )
+    add("--right-censored", metavar="COLUMN", help="true where the value is above the response; or type >100")
     add("--coord-kind", choices=("auto", "lonlat", "projected"), help="default: auto, by names and values")
     add("--offset", metavar="EXPR", help='added on the link scale: a column, or "log(effort)"')
     add("--trials", metavar="COLUMN", help="number of trials, for the binomial family")
@@ -145,7 +151,7 @@ def _model_options(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add("--neighbours", metavar="FILE", help="for areas(id): a table of pairs, a graph file, or polygons")
     add("--snap", type=_POSITIVE, metavar="DISTANCE", help="polygons this close are neighbours")
     add("--prior", dest="priors", nargs=2, action="append", metavar=("NAME", "LAW"), help="as in the summary")
-    add("--count-points", action="store_true", help="the response counts the rows in each cell of --rasters")
+    _counting_options(add)
 
     add = parser.add_argument_group("inference").add_argument
     add("--method", choices=("sivi", "nuts", "mh"), default="sivi", help="default: sivi")
@@ -181,6 +187,7 @@ def _effect(parser: argparse.ArgumentParser) -> None:
     add("term", help='as in the formula, such as "s(depth)", "(1 | site)" or "field"')
     add("table", nargs="?", help="where to map it, as for predict; a field needs one")
     add("--part", metavar="NAME", help="the formula that has the term, where several do")
+    add("--exceed", type=_FINITE, metavar="VALUE", help="add the probability that the effect exceeds VALUE")
     add("--out", metavar="FILE", help="save the effect, as predict would")
     add("--plot", metavar="PNG", help="plot the effect with its interval")
     add("--outline", metavar="FILE", help="a GIS file of borders or coasts to draw on maps")
@@ -218,6 +225,7 @@ def _cross_validate(parser: argparse.ArgumentParser) -> None:
     add("models", nargs="+", metavar="model", help="a formula, with the model options below, or a saved fit")
     add("--folds", type=_folds, default=5, help="their number (default: 5), or a column that assigns them")
     add("--blocked", action="store_true", help="hold out spatial blocks instead of random rows")
+    add("--forward", metavar="COLUMN", help="predict each of the last --folds times from earlier ones")
     add("--out", metavar="FILE", help="save the ranking as a table")
     _level_option(parser)
     _model_options(parser)
@@ -234,9 +242,15 @@ def _report(parser: argparse.ArgumentParser) -> None:
 def _fit_and_its_table(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     parser.add_argument("fit", help="a file saved by fit --out")
     parser.add_argument("table", help="the table that was fitted")
-    parser.add_argument("--count-points", action="store_true", help="as in fit")
+    _counting_options(parser.add_argument)
     _table_options(parser)
     return parser.add_argument
+
+
+def _counting_options(add: Callable[..., Any]) -> None:
+    add("--count-points", action="store_true", help="the response counts the rows in each cell of --rasters")
+    add("--window", metavar="FILE", help="with --count-points, the polygons that were searched")
+    add("--coarsen", type=_COUNT, metavar="N", help="with --count-points, merge N by N cells")
 
 
 def _level_option(parser: argparse.ArgumentParser) -> None:
@@ -262,6 +276,7 @@ def _prediction_options(parser: argparse.ArgumentParser) -> None:
         help="the expected response (default), the linear predictor, or a new observation",
     )
     add("--part", metavar="NAME", help="one formula of several, such as presence or detection")
+    add("--given-detections", action="store_true", help="occupancy given each site's visits in the table")
     add("--no-field", action="store_true", help="leave out the fields and the areas")
     add("--no-groups", action="store_true", help="leave out the random intercepts and slopes")
     add("--no-offset", action="store_true", help="leave out the offset, for a rate or a relative risk")

@@ -12,7 +12,6 @@ from sivi_numpyro.cli.outputs import PICTURE, PLACED, Results
 from sivi_numpyro.cli.tables import TABLE_SUFFIXES, write_table
 from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.files import atomic_path
-from sivi_numpyro.gis.frames import Siting
 
 _MOST_CURVES = 24
 
@@ -30,11 +29,11 @@ def summary(options: Namespace) -> None:
 def residuals(options: Namespace) -> None:
     outputs.check(options.out, PLACED, inputs.paths(options))
     outputs.check(options.plot, PICTURE, inputs.paths(options))
-    fitted, outline = models.load(options.fit), shapes.outline(options)
+    fitted, outline = models.load(options.fit), shapes.given(options, "outline")
     frame = _fitted_table(options, fitted)
     if options.out is not None:
         found = fitted.residuals(frame, seed=options.seed, with_expected=True)
-        Results.of(frame, found, Siting(fitted.coords, fitted.crs), []).save(options.out)
+        Results.of(frame, found, fitted.siting, []).save(options.out)
     print(printing.residual_test(fitted.residuals(fitted.repeated_rows(frame), seed=options.seed)))
     if options.out is not None:
         print(f"Saved {len(frame):,} rows to {options.out}")
@@ -49,7 +48,7 @@ def marginal(options: Namespace) -> None:
     outputs.check(options.plot, PICTURE, inputs.paths(options))
     fitted, switches = models.switched(options, models.load(options.fit))
     needed = models.columns_for(options, fitted)
-    frame = Siting(fitted.coords, fitted.crs).table(inputs.to_predict(options, fitted, needed), needed)
+    frame = fitted.siting.table(inputs.to_predict(options, fitted, needed), needed)
     at = options.at and inputs.as_values(options.at, options.column in fitted.factor_columns)
     apart = [name for name in inputs.listed_apart(options, fitted) if name != options.column]
     groups = dict(iter(frame.groupby(apart, sort=False))) if apart else {(): frame}
@@ -83,19 +82,20 @@ def cross_validate(options: Namespace) -> None:
         text: models.described(options, text) if text in formulas else models.load(text).spec
         for text in options.models
     }
-    frame = models.to_fit(
-        options, list(specs.values()), options.folds if isinstance(options.folds, str) else None
-    )
+    labels = options.forward or (options.folds if isinstance(options.folds, str) else None)
+    frame = models.to_fit(options, list(specs.values()), labels)
     for text in formulas:
         if "neighbours" in specs[text].needs or len(specs) == 1:
             specs[text], frame = models.with_areas(options, specs[text], frame)
-    settings = {name: getattr(options, name) for name in ("folds", "blocked", "level", "seed", "method")}
+    settings = {
+        name: getattr(options, name) for name in ("folds", "blocked", "forward", "level", "seed", "method")
+    }
     printing.table(cross_validate(specs, frame, progress_bar=sys.stderr.isatty(), **settings), options.out)
 
 
 def report(options: Namespace) -> None:
     outputs.check(options.out, (".html", ".htm"), inputs.paths(options))
-    fitted, outline = models.load(options.fit), shapes.outline(options)
+    fitted, outline = models.load(options.fit), shapes.given(options, "outline")
     frame = _fitted_table(options, fitted)
     with outputs.drawing():
         text = page.report(fitted, frame, level=options.level, seed=options.seed, outline=outline)
@@ -105,7 +105,7 @@ def report(options: Namespace) -> None:
 
 
 def _fitted_table(options: Namespace, fitted: Any) -> pd.DataFrame:
-    frame = models.to_fit(options, [fitted.spec], whole=True)
+    frame = models.to_fit(options, [fitted.spec], whole=True, coded=fitted.siting.coded)
     if options.polygons:
         column = fitted.spec.area_column
         frame = shapes.joined(frame, shapes.polygons(options.polygons, options, frame[column]), column)

@@ -10,7 +10,6 @@ from sivi_numpyro.cli.outputs import PICTURE, PLACED, Results
 from sivi_numpyro.cli.tables import TABLE_SUFFIXES
 from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.diagnostics.colours import Scale
-from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.regression.outcome import Outcome
 
@@ -34,7 +33,7 @@ def fit(options: Namespace) -> None:
     spec, frame = models.with_areas(options, spec, models.to_fit(options, [spec], options.by))
     if options.map is not None and not (spec.coords or has_geometry(frame)):
         raise ValueError("--map needs --coords, --polygons or a GIS file")
-    outline = shapes.outline(options)
+    outline = shapes.given(options, "outline")
     draws = {} if options.draws is None else {"num_draws": options.draws}
     fitted = spec.fit(
         frame, seed=options.seed, method=options.method, progress_bar=sys.stderr.isatty(), **draws
@@ -50,7 +49,7 @@ def fit(options: Namespace) -> None:
         results = Results.of(
             frame,
             rates.predict(frame, seed=options.seed),
-            _siting(fitted),
+            fitted.siting,
             [options.by] if options.by else [],
         )
         _map(results, _title(fitted, rates, "response"), outline, options)
@@ -61,13 +60,18 @@ def predict(options: Namespace) -> None:
         raise ValueError("give --out for a table of predictions, --map for a map, or both")
     outputs.check(options.out, PLACED, inputs.paths(options))
     _check_map(options)
-    whole, outline = models.load(options.fit), shapes.outline(options)
+    whole, outline = models.load(options.fit), shapes.given(options, "outline")
     fitted, switches = models.switched(options, whole)
     by = [options.by] if options.by else []
     sites = list(fitted.coords or ()) if options.map else []
     rows = inputs.to_predict(options, fitted, [*models.columns_for(options, fitted), *by, *sites], either=by)
     values = fitted.predict(rows, exceed=options.exceed, **switches)
-    results = Results.of(rows, values, _siting(fitted), _kept_apart(options, fitted, by))
+    if fitted.spec.classes and options.part is None:
+        chances = fitted.predict_categories(
+            rows, **{name: switches[name] for name in ("field", "groups", "seed")}
+        )
+        values = values.assign(**{f"chance_{name}": chances[name] for name in chances if name != "geometry"})
+    results = Results.of(rows, values, fitted.siting, _kept_apart(options, fitted, by))
     if len(empty := results.table.index[results.table["mean"].isna()]):
         warnings.warn(
             f"{len(empty):,} of {len(results.table):,} rows have a missing value and so no prediction; "
@@ -105,25 +109,22 @@ def total(options: Namespace) -> None:
 def effect(options: Namespace) -> None:
     outputs.check(options.out, PLACED if options.table else TABLE_SUFFIXES, inputs.paths(options))
     outputs.check(options.plot, PICTURE, inputs.paths(options))
-    fitted, outline = models.load(options.fit), shapes.outline(options)
+    fitted, outline = models.load(options.fit), shapes.given(options, "outline")
     term = f"{options.part}: {options.term}" if options.part else options.term
     columns = fitted.columns_for(term=term)
     rows = None if options.table is None else inputs.to_predict(options, fitted, columns)
     if rows is not None and options.out is None and options.plot is None:
         raise ValueError("give --out for a table of the effect, --plot for maps, or both")
-    if rows is None:
-        printing.table(fitted.effect(term, level=options.level, seed=options.seed), options.out)
-    elif options.out is not None:
-        values = fitted.effect(term, rows, level=options.level, seed=options.seed)
-        _save(Results.of(rows, values, _siting(fitted), _kept_apart(options, fitted, [])), options.out)
+    if rows is None or options.out is not None:
+        values = fitted.effect(term, rows, level=options.level, seed=options.seed, exceed=options.exceed)
+        if rows is None:
+            printing.table(values, options.out)
+        else:
+            _save(Results.of(rows, values, fitted.siting, _kept_apart(options, fitted, [])), options.out)
     if options.plot is not None:
         with outputs.drawing():
             axes = plots.effect(fitted, term, rows, level=options.level, outline=outline)
             printing.plot(axes[0].figure, options.plot)
-
-
-def _siting(fitted: Any) -> Siting:
-    return Siting(fitted.coords, fitted.crs)
 
 
 def _kept_apart(options: Namespace, fitted: Any, by: list[str]) -> list[str]:

@@ -29,7 +29,7 @@ MAX_ROWS = 20_000_000
 
 def paths(options: Namespace) -> list[str]:
     """Every file that the command reads."""
-    names = ("fit", "table", "neighbours", "domain", "polygons", "outline", "join")
+    names = ("fit", "table", "neighbours", "domain", "window", "polygons", "outline", "join")
     given = [getattr(options, name, None) for name in names]
     given += [*getattr(options, "rasters", ()), *getattr(options, "models", ())]
     return [shapes.path_and_layer(_band_and_path(path)[1])[0] for path in given if path is not None]
@@ -60,7 +60,7 @@ def _joined(
     read: Callable[..., Any], columns: Sequence[str], kinds: dict[str, Any], options: Namespace
 ) -> Any:
     """The table that `read` gives, with the columns of `--join`, matched by that file's first one."""
-    own = {name: kinds.get(name, ()) for name in ("labels", "either", "known")}
+    own = {name: kinds.get(name, ()) for name in ("labels", "either", "limits", "known")}
     sought = [*columns, *kinds.get("optional", ())]
     other = read_table(options.join, [], optional=sought, keep_others=True, decimal=options.decimal, **own)
     key, added = other.columns[0], [name for name in other.columns[1:] if name in sought]
@@ -88,8 +88,13 @@ def _items(listing: str) -> list[str]:
     return [part.strip() for part in next(csv.reader([listing], skipinitialspace=True))]
 
 
-def covariates(texts: Sequence[str], columns: Collection[str], crs: str | None) -> list[Any]:
-    """GeoTIFFs as Datasets, with bands spelt as in `columns`. NAME=FILE names a file's only band."""
+def covariates(
+    texts: Sequence[str], columns: Collection[str], crs: str | None, coded: Collection[str]
+) -> list[Any]:
+    """GeoTIFFs as Datasets, with bands spelt as in `columns`. NAME=FILE names a file's only band.
+
+    The bands `coded` lose the names of their categories.
+    """
     spelling = {name_key(name): name for name in columns}
     result: list[Any] = []
     for text in texts:
@@ -104,6 +109,8 @@ def covariates(texts: Sequence[str], columns: Collection[str], crs: str | None) 
         )
         if twice := {*raster.data_vars} & {band for other in result for band in other.data_vars}:
             raise ValueError(f"two rasters give {twice.pop()!r}; name each, as in NAME={path}")
+        for band in set(coded) & set(raster.data_vars):
+            raster[band].attrs.pop("flag_values", None)
         lacks_crs = crs is not None and raster.rio.crs is None
         result.append(raster.rio.write_crs(systems.parse(crs)) if lacks_crs else raster)
     return result
@@ -135,8 +142,10 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
     wanted = [name for name in dict.fromkeys(columns) if name not in constants]
     coords = [name for name in fitted.coords or () if name in wanted]
     if is_tiff(_band_and_path(options.table)[1]):
-        return _raster(options, [name for name in wanted if name not in coords], constants)
-    sources = covariates(options.rasters, wanted, options.crs)
+        return _raster(
+            options, [name for name in wanted if name not in coords], constants, fitted.siting.coded
+        )
+    sources = covariates(options.rasters, wanted, options.crs, fitted.siting.coded)
     supplied = {*coords, *(band for source in sources for band in source.data_vars)}
     wanted = [name for name in wanted if name not in supplied]
     if options.grid and set(wanted) - {rasters.CELL_AREA}:
@@ -144,7 +153,8 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
     area = [fitted.spec.area_column] if options.polygons else []
     named = options.coords or ([] if fitted.coords == FROM_GEOMETRY else list(fitted.coords or ()))
     # Sums and means count rows as the fit did, if the table has the columns for that.
-    counting = [fitted.spec.weights, fitted.spec.site] if options.command in ("total", "marginal") else []
+    is_counted = options.command in ("total", "marginal") or getattr(options, "given_detections", False)
+    counting = [fitted.spec.weights, fitted.spec.site] if is_counted else []
     frame = table(
         options,
         [*([] if options.grid else wanted), *area, *(options.coords or coords and named)],
@@ -156,7 +166,7 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
         keep_others=True,
         wkt=not (options.coords or options.polygons) and bool(coords or sources or _needs_places(options)),
     )
-    siting = Siting(fitted.coords, fitted.crs)
+    siting = fitted.siting
     if options.coords or options.crs and not has_geometry(frame) and coords and named:
         frame = with_points(frame, named, options.crs or fitted.crs)
         # Columns named as the fit's would be taken to be in its CRS.
@@ -213,11 +223,13 @@ def _needs_places(options: Namespace) -> bool:
     return bool(is_gis or options.grid or getattr(options, "map", None) or options.command == "effect")
 
 
-def _raster(options: Namespace, wanted: list[str], constants: dict[str, list[Any]]) -> Any:
+def _raster(
+    options: Namespace, wanted: list[str], constants: dict[str, list[Any]], coded: Collection[str]
+) -> Any:
     for name in ("grid", "coords", "polygons", "wide", "join"):
         if getattr(options, name):
             raise ValueError(f"a GeoTIFF is a grid already, so --{name} does not apply")
-    raster, *others = covariates([options.table, *options.rasters], wanted, options.crs)
+    raster, *others = covariates([options.table, *options.rasters], wanted, options.crs, coded)
     if options.crs is not None:
         raster = raster.rio.write_crs(systems.parse(options.crs))
     for other in map(rasters.Raster, others):

@@ -3,7 +3,7 @@
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -13,7 +13,7 @@ import pandas as pd
 from sivi_numpyro.cli import inputs, shapes
 from sivi_numpyro.formula import syntax
 from sivi_numpyro.formula.coordinates import Coordinates
-from sivi_numpyro.gis import rasters
+from sivi_numpyro.gis.counting import count
 from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import FROM_GEOMETRY, Siting
 from sivi_numpyro.gis.optional import has_geometry
@@ -26,6 +26,7 @@ from sivi_numpyro.terms.right_side import label_factors
 _MODEL_OPTIONS = (
     *("family", "coords", "coord_kind", "offset", "trials", "weights", "groups"),
     *("nugget", "rank", "range", "smoothness", "priors", "formulas", "link", "site", "source"),
+    *("classes", "left_censored", "right_censored"),
 )
 
 
@@ -37,7 +38,9 @@ def described(options: Namespace, formula: str) -> Any:
 
 
 def given_options(options: Namespace) -> dict[str, Any]:
-    values = {name: getattr(options, name) for name in _MODEL_OPTIONS} | {"domain": shapes.domain(options)}
+    values = {name: getattr(options, name) for name in _MODEL_OPTIONS} | {
+        "domain": shapes.given(options, "domain")
+    }
     return {name: value for name, value in values.items() if value is not None and value is not False}
 
 
@@ -54,14 +57,17 @@ def load(path: str) -> Any:
 
 def switched(options: Namespace, fitted: Any) -> tuple[Any, dict[str, Any]]:
     """The fit, and the options that its predictions share."""
-    switches = {name: getattr(options, name) for name in ("scale", "level", "seed", "part")}
+    switches = {
+        name: getattr(options, name) for name in ("scale", "level", "seed", "part", "given_detections")
+    }
     switches |= {"field": not options.no_field, "groups": not options.no_groups}
     return without_offsets(fitted) if options.no_offset else fitted, switches
 
 
 def columns_for(options: Namespace, fitted: Any) -> list[str]:
+    switches = switched(options, fitted)[1]
     return fitted.columns_for(
-        field=not options.no_field, groups=not options.no_groups, scale=options.scale, part=options.part
+        **{name: value for name, value in switches.items() if name not in ("level", "seed")}
     )
 
 
@@ -76,20 +82,27 @@ def without_offsets(fitted: Any) -> Any:
 
 
 def to_fit(
-    options: Namespace, specs: Sequence[Any], labels: str | None = None, whole: bool = False
+    options: Namespace,
+    specs: Sequence[Any],
+    labels: str | None = None,
+    whole: bool = False,
+    coded: Collection[str] = (),
 ) -> pd.DataFrame:
     """The table, with the rasters' bands at its sites, or the rasters' cells with its points counted.
 
     It has the columns of all of `specs`, one more of `labels`, and with `whole` all the others too.
+    The bands `coded` are read as numbers.
     """
     if is_tiff(options.table):
         raise ValueError(f"{options.table} is a GeoTIFF; fit a table of sites, and add it with --rasters")
     spec = next((one for one in specs if one.coords), specs[0])
     columns = [name for one in specs for name in _named_columns(one)] + ([labels] if labels else [])
     columns = list(dict.fromkeys(columns))
-    sources = inputs.covariates(options.rasters, columns, options.crs)
+    sources = inputs.covariates(options.rasters, columns, options.crs, coded)
     bands = {band for source in sources for band in source.data_vars}
     wanted = [name for name in columns if name not in bands]
+    if not options.count_points and (options.window or options.coarsen):
+        raise ValueError("--window and --coarsen apply only with --count-points")
     if options.count_points:
         if not sources or len(response := syntax.columns_in(spec.response)) != 1:
             raise ValueError("--count-points needs --rasters to count in, and one name as the response")
@@ -108,7 +121,10 @@ def to_fit(
         axes = Coordinates.learn(spec.coords, spec.coord_kind, frame)
         siting = Siting((axes.x, axes.y), spec.crs or (LONLAT if axes.kind == "lonlat" else None))
     if options.count_points:
-        cells = rasters.count(sources.pop(0), inputs.sites(frame, siting))
+        window = shapes.given(options, "window")
+        cells = count(
+            sources.pop(0), inputs.sites(frame, siting), window=window, coarsen=options.coarsen or 1
+        )
         frame = siting.table(cells.rename(columns={"count": response[0]}), wanted)
     return inputs.with_covariates(frame, siting, sources)
 
@@ -157,11 +173,16 @@ def _kinds(specs: Sequence[Any], columns: list[str], by: str | None) -> dict[str
     uses = [
         name for spec in specs for role, names in spec.roles(columns) if role != "groups" for name in names
     ]
+    responses = {name: spec for spec in specs for name in columns if syntax.quoted(name) == spec.response}
+    ordered = {name: spec.classes for name, spec in responses.items() if spec.family == "ordinal"}
+    labels = [name for name in columns if factors.count(syntax.quoted(name)) == uses.count(name) > 0]
     return {
-        "labels": [name for name in columns if factors.count(syntax.quoted(name)) == uses.count(name) > 0],
+        "labels": labels + [name for name, classes in ordered.items() if classes],
+        "known": [label for classes in ordered.values() for label in classes or ()],
+        "limits": [name for name in responses if name not in ordered],
         "either": [
             name
             for name in columns
-            if name == by or re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formulas)
+            if name in (by, *ordered) or re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formulas)
         ],
     }

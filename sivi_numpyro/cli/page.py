@@ -22,7 +22,6 @@ from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.diagnostics.contours import is_surface
 from sivi_numpyro.diagnostics.maps import combined
 from sivi_numpyro.formula.columns import label, listed
-from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.rows import key
@@ -64,7 +63,7 @@ def report(fitted: Any, frame: pd.DataFrame, *, level: float, seed: int, outline
     """The page for a fit and the table that was fitted. Every piece of the user's text is escaped."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        table = Siting(fitted.coords, fitted.crs).table(frame, fitted.columns)
+        table = fitted.siting.table(frame, fitted.columns)
         table = table.iloc[Observations.of(fitted.spec, table, fitted.readings).positions]
         residuals = fitted.residuals(fitted.repeated_rows(table), seed=seed)
         draw_residuals = partial(plots.residuals, fitted, table, seed=seed, outline=outline)
@@ -125,6 +124,11 @@ def _model(fitted: Any) -> dict[str, Any]:
     }
     facts |= {f"Formula for {name}": text for name, text in spec.formulas}
     facts |= {name.title(): getattr(spec, name) for name in ("offset", "trials", "weights", "site", "source")}
+    facts |= {"Left-censored": spec.left_censored, "Right-censored": spec.right_censored}
+    if spec.classes:
+        facts["Classes"] = ", ".join(
+            f"{name} = {score}" for name, score in zip(spec.classes, parts[""].scores, strict=True)
+        )
     facts |= {"Groups": ", ".join(spec.groups), "Nugget": "yes" * spec.nugget}
     if fitted.coords:
         facts["Coordinates"] = f"{', '.join(fitted.coords)}: {printing.distances(fitted)}"
@@ -188,7 +192,7 @@ def _maps(fitted: Any, table: pd.DataFrame, level: float, seed: int, outline: An
     for source, own in _by_source(fitted, table):
         rows, some = _some_of(own, by, _MOST_MAPS)
         values = rates.predict(rows, level=level, seed=seed)
-        results = Results.of(rows, values, Siting(fitted.coords, fitted.crs), by)
+        results = Results.of(rows, values, fitted.siting, by)
         is_wide = bool(values["mean"].min() > 0 and values["mean"].max() > 20 * values["mean"].median())
         caption = (
             f"{subject} at the fitted rows{source}{'' if rates is fitted else ', without the offset'}{some}."

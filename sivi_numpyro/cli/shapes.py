@@ -26,12 +26,9 @@ def path_and_layer(text: str) -> tuple[str, str | None]:
     return text, None
 
 
-def outline(options: Namespace) -> Any:
-    return options.outline and _shapes(options.outline, options)
-
-
-def domain(options: Namespace) -> Any:
-    return options.domain and _shapes(options.domain, options)
+def given(options: Namespace, name: str) -> Any:
+    """The geometries in the file of an option such as `outline`, or None."""
+    return getattr(options, name) and _shapes(getattr(options, name), options)
 
 
 def polygons(text: str, options: Namespace, areas: pd.Series) -> Any:

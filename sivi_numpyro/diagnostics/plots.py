@@ -13,7 +13,6 @@ from sivi_numpyro.diagnostics.draws import aligned_tables
 from sivi_numpyro.diagnostics.maps import band_maps, combined, facets, maps, surface
 from sivi_numpyro.diagnostics.residual_plots import residual_qq, residuals
 from sivi_numpyro.diagnostics.ticks import as_times, label_axes, legend, name_each, positions
-from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 
 if TYPE_CHECKING:
@@ -141,7 +140,7 @@ def effect(
     if frame is None:
         return _curves_or_levels(fitted.effect(term, level=level), term)
     needed, coords = fitted.columns_for(term=term), list(fitted.coords or ())
-    table = Siting(fitted.coords, fitted.crs).table(frame, needed)
+    table = fitted.siting.table(frame, needed)
     is_field = bool(coords) and set(coords) <= set(needed)
     if not (is_field or has_geometry(table)):
         raise ValueError(f"{term} can be mapped only on a GeoDataFrame; leave out the frame to plot it.")

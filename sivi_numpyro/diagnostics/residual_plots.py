@@ -10,7 +10,6 @@ from scipy import stats
 from sivi_numpyro.diagnostics.colours import log_ticks, written
 from sivi_numpyro.diagnostics.maps import surface
 from sivi_numpyro.diagnostics.ticks import as_times, label_axes, positions
-from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 
 if TYPE_CHECKING:
@@ -29,7 +28,7 @@ def residuals(fitted: Any, frame: Any, *, seed: int = 0, outline: Any = None) ->
     import matplotlib.pyplot as plt
 
     needed, coords = fitted.columns_for(scale="observation"), list(fitted.coords or ())
-    table = fitted.repeated_rows(Siting(fitted.coords, fitted.crs).table(frame, needed))
+    table = fitted.repeated_rows(fitted.siting.table(frame, needed))
     found = fitted.residuals(table, seed=seed, with_expected=True)
     known = found["residual"].notna().to_numpy()
     table, values, expected = table[known], found["residual"][known].to_numpy(), found["expected"][known]

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from sivi_numpyro.families.arrays import JaxGenerator, exp, expit, identity, log, logit
+from sivi_numpyro.families.arrays import JaxGenerator, exp, expit, identity, libraries, log, logit
 from sivi_numpyro.families.links import LINKS
 from sivi_numpyro.families.values import Values
 
@@ -72,7 +72,8 @@ class Parameter:
 
     @property
     def _is_link(self) -> bool:
-        return self.formula is not None or self.to_label in (exp, expit)
+        is_real = self.to_label is identity and self.bounds == (-np.inf, np.inf)
+        return is_real or self.formula is not None or self.to_label in (exp, expit)
 
     @property
     def _limits(self) -> tuple[float, float]:
@@ -114,7 +115,7 @@ class Family:
     """One response family. A subclass sets the attributes, and writes `link_noise` and three functions:
 
     - `log_density(y, eta, *extra)`, in JAX, for floating-point arguments that broadcast together;
-    - `cumulative(y, eta, *extra)`, which is P(Y <= y), in NumPy or JAX as `eta` is;
+    - `cumulative_logit(y, eta, *extra)`, which is logit P(Y <= y) for one of its values, in NumPy or JAX;
     - `sampler(random, eta, *extra)`, from a `numpy.random.Generator` or a `JaxGenerator`.
 
     `extra` is the values of `parameters` in order, and then the trials if it has any. Other methods take
@@ -144,12 +145,26 @@ class Family:
     integrates = True
     given_earlier: Callable[..., np.ndarray]
     log_density: Callable[..., Array]
-    cumulative: Callable[..., Any]
+    cumulative_logit: Callable[..., Any]
     sampler: Callable[..., Any]
 
     def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
         """The variance of one observation carried to the link scale, where the inverse link gives `mean`."""
         raise NotImplementedError
+
+    def cumulative(self, y: Any, eta: Any, *extra: Any) -> Any:
+        """P(Y <= y) for any number y, in NumPy or JAX as `eta` is."""
+        xp = libraries(eta)[0]
+        y = xp.floor(y) if self.values.constraint.is_discrete else y
+        is_under = (self.link != "identity") & (y < 0 if self.can_be_zero else y <= 0)
+        with np.errstate(divide="ignore", over="ignore"):
+            return xp.where(
+                is_under, 0, expit(self.cumulative_logit(xp.where(is_under, 1.0, y), eta, *extra))
+            )
+
+    def below(self, y: np.ndarray, eta: np.ndarray, *extra: Any) -> np.ndarray:
+        """P(Y < y), in NumPy."""
+        return self.cumulative(np.where(y == 0, -1e-300, np.nextafter(y, -np.inf)), eta, *extra)
 
     def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
         """The expected response, counting trials and extra zeros, in NumPy or JAX as `eta` is."""
@@ -196,6 +211,11 @@ class Family:
 
     def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array | None:
         """The log-density when `eta` has Gaussian noise of sd `spread`, or None to leave it to quadrature."""
+        found = self.widened(eta, spread, sites)
+        return found and self.log_density(y, found[0], *self.extra(found[1], 1))
+
+    def widened(self, eta: Array, spread: Array, sites: Sites) -> tuple[Array, Sites] | None:
+        """The `eta` and `sites` at which it has that noise built in, if the family is closed under it."""
         return None
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:

@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sivi_numpyro.families.arrays import exp, expit, inside_support, libraries, log
+from sivi_numpyro.families.arrays import exp, expit, inside_support, libraries, log, logit
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
 from sivi_numpyro.families.special import gamma_remainder, log_ratio, logistic_pair
+from sivi_numpyro.families.tails import CERTAIN, beta_logit
 from sivi_numpyro.families.values import PROPORTIONS
 
 
@@ -28,10 +29,10 @@ class Beta(Family):
         peak = gamma_remainder(precision) - gamma_remainder(p * precision) - gamma_remainder(q * precision)
         return precision * fit + peak - jnp.log(y * (1 - y)) - jnp.abs(eta - inner)
 
-    def cumulative(self, y: Any, eta: Any, log_precision: Any) -> Any:
-        xp, special = libraries(eta)
-        precision = exp(log_precision)
-        return special.betainc(precision * expit(eta), precision * expit(-eta), xp.clip(y, 0, 1))
+    def cumulative_logit(self, y: Any, eta: Any, log_precision: Any) -> Any:
+        xp = libraries(eta)[0]
+        a, b = (exp(log_precision) * expit(xp.clip(side, -30, 30)) for side in (eta, -eta))
+        return xp.where(y < 1, beta_logit(a, b, logit(xp.where(y < 1, y, 0.5))), CERTAIN)
 
     def sampler(self, random: Any, eta: Any, log_precision: Any) -> Any:
         a, b = (inside_support(exp(log_precision) * expit(side)) for side in (eta, -eta))

@@ -20,9 +20,10 @@ from sivi_numpyro.families.special import (
     logistic_change,
     logistic_pair,
 )
+from sivi_numpyro.families.tails import CERTAIN, beta_logit
 from sivi_numpyro.families.values import BINARY, COUNTS
 
-_MOST_MASSES = 200
+MOST_MASSES = 200
 
 
 class Binomial(Family):
@@ -36,11 +37,9 @@ class Binomial(Family):
         (trials,) = extra
         return logistic_change(y, trials - y, eta, step)
 
-    def cumulative(self, y: Any, eta: Any, trials: Any = 1) -> Any:
-        xp, special = libraries(eta)
-        y = xp.floor(y)
-        below = special.betainc(xp.maximum(trials - y, 1), xp.maximum(y, 0) + 1, expit(-eta))
-        return xp.where(y >= trials, 1, below * (y >= 0))
+    def cumulative_logit(self, y: Any, eta: Any, trials: Any = 1) -> Any:
+        xp = libraries(eta)[0]
+        return xp.where(y < trials, beta_logit(xp.maximum(trials - y, 1), y + 1, -eta), CERTAIN)
 
     def sampler(self, random: Any, eta: Any, trials: Any) -> Any:
         return random.binomial(libraries(eta)[0].asarray(trials).astype(int), expit(eta))
@@ -82,17 +81,27 @@ class BetaBinomial(Family):
         beyond = jnp.abs(eta - inner) * jnp.where(eta < 0, y > 0, y < trials)
         return both - count(trials, jnp.log(total), precision) - beyond
 
-    def cumulative(self, y: Any, eta: Any, log_precision: Any, trials: Any) -> Any:
+    def cumulative_logit(self, y: Array, eta: Array, log_precision: Array, trials: Array) -> Array:
+        """In JAX, for up to `MOST_MASSES` trials. A sum of fixed length can be differentiated."""
+        a, b = (exp(log_precision) * expit(jnp.clip(side, -30, 30)) for side in (eta, -eta))
+        count = np.arange(MOST_MASSES + 1.0).reshape((-1,) + (1,) * jnp.ndim(y + a + trials))
+        steps = _next_mass(count, a, b, trials)
+        logs = jnp.cumsum(steps, axis=0) - steps
+        sides = count <= y, (count > y) & (count <= trials)
+        below, above = (jax.nn.logsumexp(jnp.where(side, logs, -CERTAIN), axis=0) for side in sides)
+        return below - above
+
+    def cumulative(self, y: Any, eta: Any, *extra: Any) -> Any:
         """Add up the masses from zero, each from the one before. In NumPy, large counts take quadrature."""
+        log_precision, trials = extra
         xp, special = libraries(eta)
         a, b = (exp(log_precision) * expit(xp.clip(side, -60, 60)) for side in (eta, -eta))
-        is_large = (y > _MOST_MASSES) & (y < trials) & (xp is np)
+        is_large = (y > MOST_MASSES) & (y < trials) & (xp is np)
         last = xp.where((y < trials) & ~is_large, xp.floor(y), -1)
 
         def add(count: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
             below, log_mass = state
-            left = xp.maximum(trials - count, 1)
-            step = xp.log(left * (count + a) / (count + 1)) - xp.log(left - 1 + b)
+            step = _next_mass(count, a, b, trials)
             return below + xp.where(count <= last, exp(log_mass), 0), log_mass + step
 
         zero = xp.zeros_like(a * last)
@@ -118,6 +127,13 @@ class BetaBinomial(Family):
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:
         return Binomial().nugget_obstacle(trials)
+
+
+def _next_mass(count: Any, a: Any, b: Any, trials: Any) -> Any:
+    """log P(count + 1) - log P(count) in the beta-binomial distribution."""
+    xp = libraries(a)[0]
+    left = xp.maximum(trials - count, 1)
+    return xp.log(left * (count + a) / (count + 1)) - xp.log(left - 1 + b)
 
 
 def _beta_below_beta(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from sivi_numpyro.families.arrays import draw_counts, exp, expit, inside_support, libraries, log
+from sivi_numpyro.families.arrays import draw_counts, exp, inside_support, libraries, log
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
 from sivi_numpyro.families.special import (
     LINEAR_BEYOND,
@@ -21,6 +21,7 @@ from sivi_numpyro.families.special import (
     logistic_change,
     trigamma_remainder,
 )
+from sivi_numpyro.families.tails import beta_logit, gamma_logit
 from sivi_numpyro.families.values import COUNTS
 
 
@@ -34,9 +35,8 @@ class Poisson(Family):
     def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
         return y * step - jnp.exp(eta) * jnp.expm1(step)
 
-    def cumulative(self, y: Any, eta: Any) -> Any:
-        xp, special = libraries(eta)
-        return special.gammaincc(xp.floor(xp.maximum(y, 0)) + 1, exp(eta)) * (y >= 0)
+    def cumulative_logit(self, y: Any, eta: Any) -> Any:
+        return -gamma_logit(y + 1, eta)
 
     def sampler(self, random: Any, eta: Any) -> Any:
         return draw_counts(random, exp(eta))
@@ -66,9 +66,8 @@ class NegativeBinomial(Family):
         (kappa,) = extra
         return logistic_change(y, kappa, eta - jnp.log(kappa), step)
 
-    def cumulative(self, y: Any, eta: Any, kappa: Any) -> Any:
-        xp, special = libraries(eta)
-        return special.betainc(kappa, xp.floor(xp.maximum(y, 0)) + 1, expit(xp.log(kappa) - eta)) * (y >= 0)
+    def cumulative_logit(self, y: Any, eta: Any, kappa: Any) -> Any:
+        return beta_logit(kappa, y + 1, log(kappa) - eta)
 
     def sampler(self, random: Any, eta: Any, kappa: Any) -> Any:
         return draw_counts(random, exp(eta) * (random.standard_gamma(kappa, eta.shape) / kappa))
@@ -91,10 +90,8 @@ class LinearNegativeBinomial(Family):
         beyond = jnp.abs(eta - inner) * ((eta > 0) | (y > 0))
         return _negbinomial(y, inner, jnp.exp(inner - log_phi)) - beyond
 
-    def cumulative(self, y: Any, eta: Any, log_phi: Any) -> Any:
-        xp, special = libraries(eta)
-        kappa = inside_support(exp(eta - log_phi))
-        return special.betainc(kappa, xp.floor(xp.maximum(y, 0)) + 1, expit(-log_phi)) * (y >= 0)
+    def cumulative_logit(self, y: Any, eta: Any, log_phi: Any) -> Any:
+        return beta_logit(exp(libraries(eta)[0].clip(eta, -30, LINEAR_BEYOND) - log_phi), y + 1, -log_phi)
 
     def sampler(self, random: Any, eta: Any, log_phi: Any) -> Any:
         kappa = inside_support(exp(eta - log_phi))

@@ -107,6 +107,8 @@ class NoisyResponse(dist.Distribution):
         mean = (value + pad) / trials
         noise = family.link_noise(mean, self.sites, trials) / (1 if self.weights is None else self.weights)
         z = (family.apply_link(mean) - self.eta) * self.spread / (self.spread**2 + noise)
+        # A response that is no reading of the mean, such as a class, gives no start.
+        z = jnp.where(jnp.isfinite(z), z, 0)
         zeros, ones = jnp.zeros_like(z), jnp.ones_like(z)
 
         def slope(z: Array, step: Array) -> Array:

@@ -36,7 +36,7 @@ def _with_derivatives(expansion: Callable[[Any], tuple[Any, Any, Any]]) -> Funct
 
 
 @_with_derivatives
-def _cloglog_log_odds(eta: Any) -> tuple[Any, Any, Any]:
+def cloglog_log_odds(eta: Any) -> tuple[Any, Any, Any]:
     """log(exp(rate) - 1) with rate = exp(eta). Above eta = 30 it goes on straight, to avoid overflow."""
     xp = libraries(eta)[0]
     inner = xp.minimum(eta, 30)
@@ -59,7 +59,7 @@ def _cloglog_log_odds(eta: Any) -> tuple[Any, Any, Any]:
 
 
 @_with_derivatives
-def _probit_log_odds(eta: Any) -> tuple[Any, Any, Any]:
+def probit_log_odds(eta: Any) -> tuple[Any, Any, Any]:
     """From the normal's hazard at |eta|, which far out is |eta| plus Laplace's continued fraction."""
     xp, special = libraries(eta)
     sign = xp.where(eta < 0, -xp.ones_like(eta), 1)
@@ -98,12 +98,12 @@ LINKS = {
         _cloglog,
         _inverse_cloglog,
         lambda mean: -libraries(mean)[1].xlog1py(1 - mean, -mean),
-        _cloglog_log_odds,
+        cloglog_log_odds,
     ),
     "probit": Link(
         _probit,
         lambda eta: libraries(eta)[1].ndtr(eta),
         lambda mean: exp(-(_probit(mean) ** 2) / 2) / math.sqrt(2 * math.pi),
-        _probit_log_odds,
+        probit_log_odds,
     ),
 }

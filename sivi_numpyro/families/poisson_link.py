@@ -9,9 +9,10 @@ from jax import Array
 from sivi_numpyro.families.arrays import exp, libraries
 from sivi_numpyro.families.base import SAME_FORMULA, Family, Parameter, Sites, StandIn, normal
 from sivi_numpyro.families.binomial import Bernoulli
-from sivi_numpyro.families.links import LINKS
+from sivi_numpyro.families.links import LINKS, cloglog_log_odds
 from sivi_numpyro.families.positive import Gamma
 from sivi_numpyro.families.relinked import Relinked
+from sivi_numpyro.families.tails import log_expit
 from sivi_numpyro.families.values import NONNEGATIVE
 
 _PRESENCE, _CLOGLOG = Relinked(Bernoulli(), "cloglog"), LINKS["cloglog"]
@@ -43,9 +44,10 @@ class PoissonLinkGamma(Family):
         )
         return _PRESENCE.log_density(1.0 * (y > 0), log_groups) + jnp.where(y > 0, size, 0)
 
-    def cumulative(self, y: Any, eta: Any, log_groups: Any, log_alpha: Any) -> Any:
-        above = 1 - Gamma().cumulative(y, _positive(eta, log_groups), log_alpha)
-        return (1 - _CLOGLOG.inverse(log_groups) * above) * (y >= 0)
+    def cumulative_logit(self, y: Any, eta: Any, log_groups: Any, log_alpha: Any) -> Any:
+        xp, absent = libraries(eta)[0], -cloglog_log_odds(log_groups)
+        size = Gamma().cumulative_logit(xp.where(y > 0, y, 1.0), _positive(eta, log_groups), log_alpha)
+        return xp.where(y > 0, xp.logaddexp(absent, log_expit(size)) - log_expit(-size), absent)
 
     def sampler(self, random: Any, eta: Any, log_groups: Any, log_alpha: Any) -> Any:
         is_met = random.random(eta.shape) < _CLOGLOG.inverse(log_groups)
@@ -69,5 +71,4 @@ class PoissonLinkGamma(Family):
 
 def _positive(eta: Any, log_groups: Any) -> Any:
     """The log of the mean catch where there is any."""
-    assert _CLOGLOG.log_odds is not None
-    return eta + log_groups + libraries(eta, log_groups)[0].logaddexp(0, -_CLOGLOG.log_odds(log_groups))
+    return eta + log_groups - log_expit(cloglog_log_odds(log_groups))

@@ -10,14 +10,11 @@ from jax import Array
 
 from sivi_numpyro.families.arrays import exp, inside_support, libraries, log
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
+from sivi_numpyro.families.links import cloglog_log_odds
 from sivi_numpyro.families.real import LOG_VARIANCE, Gaussian
-from sivi_numpyro.families.special import (
-    exp_excess,
-    gamma_remainder,
-)
-from sivi_numpyro.families.values import (
-    POSITIVE,
-)
+from sivi_numpyro.families.special import exp_excess, gamma_remainder
+from sivi_numpyro.families.tails import gamma_logit
+from sivi_numpyro.families.values import POSITIVE
 
 
 class Gamma(Family):
@@ -41,9 +38,8 @@ class Gamma(Family):
         (log_alpha,) = extra
         return -jnp.exp(log_alpha) * (step + jnp.exp(jnp.log(y) - eta) * jnp.expm1(-step))
 
-    def cumulative(self, y: Any, eta: Any, log_alpha: Any) -> Any:
-        xp, special = libraries(eta)
-        return special.gammainc(exp(log_alpha), xp.maximum(y, 0) * exp(log_alpha - eta))
+    def cumulative_logit(self, y: Any, eta: Any, log_alpha: Any) -> Any:
+        return gamma_logit(exp(log_alpha), log(y) + log_alpha - eta)
 
     def sampler(self, random: Any, eta: Any, log_alpha: Any) -> Any:
         return inside_support(exp(eta - log_alpha) * random.standard_gamma(exp(log_alpha), eta.shape))
@@ -69,11 +65,8 @@ class LogNormal(Family):
     def log_density(self, y: Array, eta: Array, log_tau2: Array) -> Array:
         return Gaussian().log_density(jnp.log(y), eta - jnp.exp(log_tau2) / 2, log_tau2) - jnp.log(y)
 
-    def cumulative(self, y: Any, eta: Any, log_tau2: Any) -> Any:
-        xp = libraries(eta)[0]
-        return Gaussian().cumulative(xp.log(xp.where(y > 0, y, 1)), eta - exp(log_tau2) / 2, log_tau2) * (
-            y > 0
-        )
+    def cumulative_logit(self, y: Any, eta: Any, log_tau2: Any) -> Any:
+        return Gaussian().cumulative_logit(log(y), eta - exp(log_tau2) / 2, log_tau2)
 
     def sampler(self, random: Any, eta: Any, log_tau2: Any) -> Any:
         return inside_support(exp(Gaussian().sampler(random, eta - exp(log_tau2) / 2, log_tau2)))
@@ -81,8 +74,49 @@ class LogNormal(Family):
     def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
         return exp(sites["log_tau2"])
 
-    def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array:
-        return self.log_density(y, eta + spread**2 / 2, jnp.log(jnp.exp(sites["log_tau2"]) + spread**2))
+    def widened(self, eta: Array, spread: Array, sites: Sites) -> tuple[Array, Sites]:
+        return Gaussian().widened(eta + spread**2 / 2, spread, sites)
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:
         return "sdlog already is the nugget"
+
+
+class Weibull(Family):
+    """P(Y > y) = exp(-(y / scale)^shape), with scale = exp(eta) / Γ(1 + 1 / shape).
+
+    Hazards are proportional: a coefficient b multiplies the mean by exp(b), and the hazard by exp(-shape b).
+    """
+
+    name, link, values = "weibull", "log", POSITIVE
+    parameters = {
+        "log_shape": Parameter(
+            label="shape", to_label=exp, from_label=log, prior=normal(0.3, 1.0), typical=0.3
+        )
+    }
+
+    def log_density(self, y: Array, eta: Array, log_shape: Array) -> Array:
+        return log_shape - jnp.log(y) - 1 - exp_excess(_log_hazard(y, eta, log_shape))
+
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        change = -jnp.exp(*extra) * step
+        return change - jnp.exp(_log_hazard(y, eta, *extra)) * jnp.expm1(change)
+
+    def cumulative_logit(self, y: Any, eta: Any, log_shape: Any) -> Any:
+        return cloglog_log_odds(_log_hazard(y, eta, log_shape))
+
+    def sampler(self, random: Any, eta: Any, log_shape: Any) -> Any:
+        hazard = inside_support(-libraries(eta)[0].log1p(-random.random(eta.shape)))
+        return inside_support(exp(eta - _log_moment(1, log_shape) + log(hazard) * exp(-log_shape)))
+
+    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+        return exp(_log_moment(2, sites["log_shape"]) - 2 * _log_moment(1, sites["log_shape"])) - 1
+
+
+def _log_moment(order: int, log_shape: Any) -> Any:
+    """log E[Y^order] for a Weibull variable of scale 1."""
+    return libraries(log_shape)[1].gammaln(1 + order * exp(-log_shape))
+
+
+def _log_hazard(y: Any, eta: Any, log_shape: Any) -> Any:
+    """The log of the cumulative hazard, (y / scale)^shape."""
+    return exp(log_shape) * (log(y) - eta + _log_moment(1, log_shape))

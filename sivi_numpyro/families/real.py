@@ -11,13 +11,10 @@ from jax import Array
 
 from sivi_numpyro.families.arrays import exp, inside_support, libraries, log
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
-from sivi_numpyro.families.special import (
-    exp_excess,
-    gamma_remainder,
-)
-from sivi_numpyro.families.values import (
-    REAL,
-)
+from sivi_numpyro.families.links import probit_log_odds
+from sivi_numpyro.families.special import exp_excess, gamma_remainder
+from sivi_numpyro.families.tails import beta_logit, log_complement, log_expit
+from sivi_numpyro.families.values import REAL
 
 LOG_VARIANCE = Parameter(
     label="residual_sd",
@@ -37,8 +34,8 @@ class Gaussian(Family):
     def log_density(self, y: Array, eta: Array, log_tau2: Array) -> Array:
         return -0.5 * ((y - eta) ** 2 * jnp.exp(-log_tau2) + (log_tau2 + math.log(2 * math.pi)))
 
-    def cumulative(self, y: Any, eta: Any, log_tau2: Any) -> Any:
-        return libraries(eta)[1].ndtr((y - eta) * exp(-log_tau2 / 2))
+    def cumulative_logit(self, y: Any, eta: Any, log_tau2: Any) -> Any:
+        return probit_log_odds((y - eta) * exp(-log_tau2 / 2))
 
     def sampler(self, random: Any, eta: Any, log_tau2: Any) -> Any:
         return eta + exp(log_tau2 / 2) * random.standard_normal(eta.shape)
@@ -46,8 +43,8 @@ class Gaussian(Family):
     def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
         return exp(sites["log_tau2"])
 
-    def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array:
-        return self.log_density(y, eta, jnp.log(jnp.exp(sites["log_tau2"]) + spread**2))
+    def widened(self, eta: Array, spread: Array, sites: Sites) -> tuple[Array, Sites]:
+        return eta, {**sites, "log_tau2": jnp.log(jnp.exp(sites["log_tau2"]) + spread**2)}
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:
         return "residual_sd already is the nugget"
@@ -72,10 +69,10 @@ class StudentT(Family):
         misfit = (half + 0.5) * jnp.log1p((y - eta) ** 2 * jnp.exp(-log_tau2 - log_df))
         return peak - 0.5 * (log_tau2 + math.log(2 * math.pi)) - misfit
 
-    def cumulative(self, y: Any, eta: Any, log_tau2: Any, log_df: Any) -> Any:
-        xp, special = libraries(eta)
-        tail = special.betainc(exp(log_df) / 2, 0.5, 1 / (1 + (y - eta) ** 2 * exp(-log_tau2 - log_df))) / 2
-        return xp.where(y < eta, tail, 1 - tail)
+    def cumulative_logit(self, y: Any, eta: Any, log_tau2: Any, log_df: Any) -> Any:
+        square = (y - eta) ** 2 * exp(-log_tau2) + 1e-15
+        tail = log_expit(beta_logit(exp(log_df) / 2, 0.5, log_df - log(square))) - math.log(2)
+        return libraries(eta)[0].where(y < eta, -1, 1) * (log_complement(tail) - tail)
 
     def sampler(self, random: Any, eta: Any, log_tau2: Any, log_df: Any) -> Any:
         half = exp(log_df) / 2

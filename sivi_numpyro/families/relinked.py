@@ -29,6 +29,9 @@ class Relinked(Family):
     def cumulative(self, y: Any, eta: Any, *extra: Any) -> Any:
         return self.logistic.cumulative(y, self._log_odds(eta), *extra)
 
+    def cumulative_logit(self, y: Any, eta: Any, *extra: Any) -> Any:
+        return self.logistic.cumulative_logit(y, self._log_odds(eta), *extra)
+
     def sampler(self, random: Any, eta: Any, *extra: Any) -> Any:
         return self.logistic.sampler(random, self._log_odds(eta), *extra)
 

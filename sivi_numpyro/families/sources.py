@@ -75,6 +75,9 @@ class Sources(Family):
     def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
         return self._densities("log_density_change", y, (eta, step), extra)
 
+    def cumulative_logit(self, y: Array, eta: Array, *extra: Array) -> Array:
+        return self._densities("cumulative_logit", y, (eta,), extra)
+
     def _densities(self, method: str, y: Array, links: tuple[Array, ...], extra: tuple[Array, ...]) -> Array:
         """Each row's own family's `method(y, *links, *extra)`."""
 
@@ -110,7 +113,7 @@ class Sources(Family):
         result: Any = 0
         for k, family in enumerate(self.families):
             own = {site: sites[name] for site in family.parameters if (name := f"{site}_{k}") in sites}
-            value = compute(family, is_own := sites["key"] == k, own)
+            value = compute(family, is_own := sites.get("key", 0) == k, own)
             result = libraries(value, is_own, result)[0].where(is_own, value, result)
         return result
 

@@ -9,6 +9,7 @@ from sivi_numpyro.families import (
     binomial,
     counts,
     occupancy,
+    ordered,
     poisson_link,
     positive,
     real,
@@ -35,6 +36,7 @@ FAMILIES: dict[str, Family] = {
         counts.LinearNegativeBinomial(),
         positive.Gamma(),
         positive.LogNormal(),
+        positive.Weibull(),
         beta.Beta(),
         tweedie.Tweedie(),
         zeros.ZeroInflated(counts.Poisson()),
@@ -44,7 +46,7 @@ FAMILIES: dict[str, Family] = {
 }
 
 
-# These have several linear predictors, and so need formulas.
+# These have several linear predictors, or cuts on the scale of one, and so need formulas of their own.
 LIKELIHOODS = {
     likelihood.name: likelihood
     for likelihood in (
@@ -55,6 +57,8 @@ LIKELIHOODS = {
         ),
         Likelihood.of(poisson_link.PoissonLinkGamma()),
         Likelihood.of(occupancy.Occupancy()),
+        Likelihood.of(ordered.Ordinal()),
+        Likelihood.of(ordered.OrderedBeta()),
     )
 }
 
@@ -83,7 +87,7 @@ def get_family(name: str, link: str | None = None) -> Family:
     if isinstance(name, str) and name in LIKELIHOODS:
         parts = " and ".join(one.family.name for one in LIKELIHOODS[name].components)
         raise ValueError(
-            f"The {name} family has two linear predictors, so it needs a formula."
+            f"The {name} family needs a formula, as in SpatialGLMM."
             + f" Here, take its parts apart: {parts}." * (parts != name)
         )
     names = [*FAMILIES, *LIKELIHOODS]
@@ -92,7 +96,9 @@ def get_family(name: str, link: str | None = None) -> Family:
     raise ValueError(f"Unknown family {name!r}.{hint} The families are: {', '.join(names)}.")
 
 
-def get_likelihood(family: str | Sequence[tuple[str, str]], link: str | None = None) -> Likelihood:
+def get_likelihood(
+    family: str | Sequence[tuple[str, str]], link: str | None = None, classes: Sequence[str] | None = None
+) -> Likelihood:
     """That of a family's name, or of pairs of a source and such a name. `link` is for probabilities."""
     if isinstance(family, tuple | list):
         if not family:
@@ -100,8 +106,8 @@ def get_likelihood(family: str | Sequence[tuple[str, str]], link: str | None = N
         if several := [(label, name) for label, name in family if str(name) in LIKELIHOODS]:
             label, name = several[0]
             raise ValueError(
-                f"family: the source {label!r} cannot be {name}, since all sources share one predictor; "
-                f"a source can be {', '.join(FAMILIES)}. For amounts with zeros, take tweedie."
+                f"family: the source {label!r} cannot be {name}. For amounts with zeros, take tweedie. "
+                f"A source can be {', '.join(FAMILIES)}."
             )
         found = {label: get_family(name) for label, name in family}
         link = link or ("cloglog" if any(one.link == "log" for one in found.values()) else None)
@@ -112,4 +118,6 @@ def get_likelihood(family: str | Sequence[tuple[str, str]], link: str | None = N
     first, *others = (likelihood := LIKELIHOODS[family]).components
     if link is not None and not others:
         raise ValueError(f"link={link!r} does not suit the {family} family, whose links are fixed.")
+    if family == "ordinal" and classes:
+        return Likelihood.of(ordered.Ordinal(classes))
     return replace(likelihood, components=(replace(first, family=_under(first.family, link)), *others))

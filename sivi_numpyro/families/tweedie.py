@@ -9,13 +9,11 @@ from jax import Array
 
 from sivi_numpyro.families.arrays import draw_counts, exp, libraries, log
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
-from sivi_numpyro.families.special import (
-    exp_excess,
-)
+from sivi_numpyro.families.counts import Poisson
+from sivi_numpyro.families.special import exp_excess
+from sivi_numpyro.families.tails import CERTAIN, gamma_logit, log_expit
 from sivi_numpyro.families.tweedie_series import log_peak
-from sivi_numpyro.families.values import (
-    NONNEGATIVE,
-)
+from sivi_numpyro.families.values import NONNEGATIVE
 
 
 class Tweedie(Family):
@@ -52,10 +50,22 @@ class Tweedie(Family):
         amount = y * jnp.exp((1 - power) * jnp.where(y > 0, eta, 0) - log_phi) / (power - 1)
         return -rate * jnp.expm1((2 - power) * step) - amount * jnp.expm1((1 - power) * step)
 
-    def cumulative(self, y: Any, eta: Any, log_phi: Any, power: Any) -> Any:
+    def cumulative_logit(self, y: Array, eta: Array, log_phi: Array, power: Array) -> Array:
+        """As `cumulative`, but in JAX, on the log scale and over 64 counts."""
+        rate, shape, scale = _parts(eta, log_phi, power)
+        stride = jnp.ceil(jnp.sqrt(rate) / 6).clip(min=1)
+        steps = jnp.arange(64).reshape((-1,) + (1,) * jnp.ndim(y + rate))
+        count = jax.lax.stop_gradient(jnp.maximum(jnp.round(rate) - 32 * stride, 0) + steps * stride)
+        odds = gamma_logit(shape * jnp.maximum(count, 1), jnp.log(jnp.where(y > 0, y, 1) / scale))
+        odds = jnp.where(count == 0, CERTAIN, jnp.where(y > 0, odds, -CERTAIN))
+        masses = Poisson().log_density(count, jnp.log(rate))
+        below, above = (jax.nn.logsumexp(masses + log_expit(side), axis=0) for side in (odds, -odds))
+        return jnp.where(y > 0, below, -rate) - above
+
+    def cumulative(self, y: Any, eta: Any, *extra: Any) -> Any:
         """Average the gamma distribution function over 128 counts that span the Poisson's mass."""
         xp, special = libraries(eta)
-        rate, shape, scale = _parts(eta, log_phi, power)
+        rate, shape, scale = _parts(eta, *extra)
         stride = xp.ceil(xp.sqrt(rate) / 8).clip(min=1)
         first, amount = xp.maximum(xp.round(rate) - 64 * stride, 0), xp.maximum(y, 0) / scale
 

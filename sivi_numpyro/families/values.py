@@ -32,3 +32,4 @@ PROPORTIONS = Values("strictly between 0 and 1", lambda y: (y > 0) & (y < 1), co
 POSITIVE_COUNTS = Values(
     "a whole number, one or more", lambda y: (y >= 1) & (y == np.floor(y)), constraints.positive_integer
 )
+CLOSED_PROPORTIONS = Values("from 0 to 1", lambda y: (y >= 0) & (y <= 1), constraints.unit_interval, (0, 1))

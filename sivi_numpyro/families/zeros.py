@@ -10,6 +10,7 @@ from jax import Array
 from sivi_numpyro.families.arrays import draw_counts, exp, expit, libraries, logit
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
 from sivi_numpyro.families.counts import NegativeBinomial
+from sivi_numpyro.families.tails import log_complement, log_expit
 from sivi_numpyro.families.values import COUNTS, POSITIVE_COUNTS
 
 _LOGIT_ZERO = Parameter(
@@ -35,9 +36,9 @@ class ZeroInflated(Family):
         counted = self.counts.log_density(y, eta, *rest)
         return jnp.where(y > 0, counted, jnp.logaddexp(logit_zero, counted)) - jax.nn.softplus(logit_zero)
 
-    def cumulative(self, y: Any, eta: Any, *extra: Any) -> Any:
-        zero = expit(extra[-1])
-        return zero * (y >= 0) + (1 - zero) * self.counts.cumulative(y, eta, *extra[:-1])
+    def cumulative_logit(self, y: Any, eta: Any, *extra: Any) -> Any:
+        counted = self.counts.cumulative_logit(y, eta, *extra[:-1])
+        return libraries(eta)[0].logaddexp(extra[-1], log_expit(counted)) - log_expit(-counted)
 
     def sampler(self, random: Any, eta: Any, *extra: Any) -> Any:
         return self.counts.sampler(random, eta, *extra[:-1]) * (random.random(eta.shape) >= expit(extra[-1]))
@@ -60,10 +61,9 @@ class TruncatedNegativeBinomial(NegativeBinomial):
     def log_density(self, y: Array, eta: Array, kappa: Array) -> Array:
         return super().log_density(y, eta, kappa) - _log_positive(eta, kappa)
 
-    def cumulative(self, y: Any, eta: Any, kappa: Any) -> Any:
-        xp, special = libraries(eta)
-        above = special.betainc(xp.floor(xp.maximum(y, 1)) + 1, kappa, expit(eta - xp.log(kappa)))
-        return (1 - above * exp(-_log_positive(eta, kappa))) * (y >= 1)
+    def cumulative_logit(self, y: Any, eta: Any, kappa: Any) -> Any:
+        above = log_expit(-super().cumulative_logit(y, eta, kappa)) - _log_positive(eta, kappa)
+        return log_complement(above) - above
 
     def sampler(self, random: Any, eta: Any, kappa: Any) -> Any:
         # Of the events in a unit of time, draw when the first comes, then the rate, then the rest.

@@ -23,6 +23,9 @@ _ANY_DATE = re.compile(
     rf"(\d\d?\.?[- /]?)?{_MONTH}[- /,]*(\d\d?(st|nd|rd|th)?,? )?(\d{{4}}|\d\d))([ T,]+\d\d?:\d\d.{{0,20}})?",
     re.IGNORECASE,
 )
+_NO = ("no", "n", "false", "f", "absent", "absence", "failure", "negative", "0")
+_YES = ("yes", "y", "true", "t", "present", "presence", "success", "positive", "1")
+_SIGNS = {"≤": "<=", "≦": "<=", "≥": ">=", "≧": ">=", "＜": "<", "＞": ">"}
 _DAY = np.timedelta64(1, "D")
 # More dates than this, as the levels of a factor, are more likely meant as a time.
 _MOST_DATE_LEVELS = 12
@@ -193,6 +196,18 @@ def _converted(values: pd.Series, unit: str) -> np.ndarray:
         return (moments.to_numpy() - np.datetime64(0, "s")) / _DAY
     periods = moments.dt.to_period(unit.removeprefix("period[").removesuffix("]"))
     return np.where(periods.isna(), np.nan, periods.astype("int64"))
+
+
+def truth_values(column: pd.Series) -> np.ndarray:
+    """Yes and no in any usual spelling as 1 and 0, shape (n,), with NaN for anything else."""
+    words = pd.Series(labels(column)).str.strip().str.lower().str.removesuffix(".0")
+    return np.select([words.isin(_YES), words.isin(_NO)], [1.0, 0.0], np.nan)
+
+
+def split_signs(text: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """The sign of each limit such as "<1.9", as <, <=, >, >= or empty; and the text after it."""
+    parts = text.astype(object).str.extract(rf"(?s)^\s*([<>]=?|[{''.join(_SIGNS)}]|)\s*(.*)")
+    return parts[0].replace(_SIGNS), parts[1].rename(text.name)
 
 
 def label(value: Any) -> str:

@@ -58,7 +58,7 @@ class Side:
 
 
 def split(formula: str) -> tuple[str, str]:
-    """The response, as one expression, and the text of the right side."""
+    """The response, as one expression, and the text of the right side. That of `Surv` is its time."""
     if not isinstance(formula, str):
         raise ValueError(f"must be text such as 'count ~ forest', not {type(formula).__name__}")
     if len(formula) > MAX_LENGTH:
@@ -66,10 +66,31 @@ def split(formula: str) -> tuple[str, str]:
     sides = [side.strip() for side in _split_outside_brackets(formula, "~")]
     if len(sides) != 2 or not all(sides):
         raise ValueError(f"write {formula!r} as 'response ~ covariates', or as 'response ~ 1'")
+    if survival := _survival(sides[0]):
+        return survival[0], sides[1]
     left = parse_side(f"0 + {sides[0]}").products
     if [len(product) for product in left] != [1]:
         raise ValueError(f"the response must be one number a row, not {sides[0]}; put arithmetic in I(...)")
     return left[0][0], sides[1]
+
+
+def event_of(formula: str) -> str | None:
+    """The expression of the event, if the response is `Surv(time, event)`."""
+    survival = _survival(_split_outside_brackets(formula, "~")[0].strip())
+    return survival[1] if survival else None
+
+
+def _survival(left: str) -> list[str]:
+    """The time and the event of `Surv(time, event)`; nothing for any other response."""
+    if not re.match(r"Surv\s*\(", left):
+        return []
+    tree = syntax.parse(left)
+    if not isinstance(tree, ast.Call) or len(tree.args) != 2 or tree.keywords:
+        raise ValueError(f"write {left} as Surv(time, event), where event is false in right-censored rows")
+    for text in (texts := list(map(ast.unparse, tree.args))):
+        if not syntax.columns_in(text):
+            raise ValueError(f"in {left}, {text} names no column")
+    return texts
 
 
 def one_sided(formula: str) -> str:

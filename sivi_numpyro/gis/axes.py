@@ -16,7 +16,7 @@ class Axis:
         lone_width: The width of a single cell, which its centre cannot show.
 
     Attributes:
-        widths: Of each cell, shape (n,).
+        borders, widths: Of each cell, shapes (2, n) and (n,).
     """
 
     def __init__(self, centres: np.ndarray, turn: float | None = None, lone_width: float = np.nan) -> None:
@@ -31,16 +31,19 @@ class Axis:
         if turn is not None and (overlap := self._high[-1] - self._low[0] - turn) > 0:
             # Some global grids hold one meridian at both ends.
             self._low[0], self._high[-1] = self._low[0] + overlap / 2, self._high[-1] - overlap / 2
-        self.widths = (self._high - self._low)[np.argsort(self._order)]
+        self.borders = np.array([self._low, self._high])[:, np.argsort(self._order)]
+        self.widths = self.borders[1] - self.borders[0]
+
+    def around(self, positions: np.ndarray) -> np.ndarray:
+        """Positions (m,) moved by whole turns to the side of the cells, if the axis is a longitude."""
+        return positions if self._turn is None else (positions - self._low[0]) % self._turn + self._low[0]
 
     def holding(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell that holds each position (m,), and whether any does.
 
         As in GDAL, a border belongs to the later of its two cells, in the order of the centres.
         """
-        positions = positions + _ON_BORDER * self.widths.min() * (-1 if self._descends else 1)
-        if self._turn is not None:
-            positions = (positions - self._low[0]) % self._turn + self._low[0]
+        positions = self.around(positions + _ON_BORDER * self.widths.min() * (-1 if self._descends else 1))
         cell = np.maximum(np.searchsorted(self._low, positions, side="right") - 1, 0)
         return self._order[cell], (self._low[cell] <= positions) & (positions < self._high[cell])
 

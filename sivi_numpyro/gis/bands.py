@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sivi_numpyro.gis.categories import from_sidecar
 from sivi_numpyro.gis.optional import require
 from sivi_numpyro.validation import FitWarning
 
@@ -48,6 +49,9 @@ def by_band(raster: Any) -> Any:
     for key, listing in _SCALE_KEYS.items():
         for i, value in enumerate(_listed(raster.attrs, listing, labels)):
             bands[i] = bands[i].assign_attrs({key: value})
+    if "source" in raster.encoding and _are_band_numbers(labels, np.inf):
+        named: dict[Any, Any] = from_sidecar(raster.encoding["source"])
+        bands = [band.assign_attrs(named.get(number, {})) for band, number in zip(bands, labels, strict=True)]
     return require("xarray").Dataset(dict(zip(names, bands, strict=True)))
 
 

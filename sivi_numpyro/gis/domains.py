@@ -36,7 +36,7 @@ def as_plain(domain: Any) -> Domain:
         raise ValueError("domain has a vertex that is not a finite number")
     whole = polygons_of(across_date_line(shapes, systems.turn(crs)))
     if whole.is_empty:
-        raise ValueError("domain holds no polygon; give the area that the field covers, not its outline")
+        raise ValueError("domain holds no polygon; give an area, and not its outline")
     return systems.as_text(crs), shapely.to_wkb(shapely.normalize(whole), hex=True)
 
 

@@ -33,10 +33,11 @@ def crs_to_fit_in(frame: Any) -> str | None:
 
 @dataclass(frozen=True)
 class Siting:
-    """The coordinate columns that a fit reads, if any, and their CRS, if known."""
+    """The coordinate columns that a fit reads, if any, and their CRS, if known. `coded` is as in `Raster`."""
 
     coords: tuple[str, str] | None
     crs: str | None
+    coded: Collection[str] = ()
 
     def table(self, data: Any, columns: Collection[str]) -> Any:
         """`data` with the coordinates, if they are among `columns`. Columns that it has win over geometry."""
@@ -86,7 +87,7 @@ class Siting:
         return lambda cells: self._assigned(cells, *move(*cells[[raster.x, raster.y]].to_numpy(float).T))
 
     def _with_bands(self, data: Any, columns: Collection[str]) -> Raster:
-        raster = Raster(data)
+        raster = Raster(data, self.coded)
         unlabelled = set(raster.data.dims) - set(raster.data.coords)
         raster.data = raster.data.assign_coords({dim: raster.data[dim] for dim in unlabelled & set(columns)})
         known = {*raster.data.variables, *(self.coords or ()), CELL_AREA}

@@ -14,6 +14,7 @@ import numpy as np
 from sivi_numpyro.files import PathLike, atomic_path
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.bands import warn_of_mask
+from sivi_numpyro.gis.categories import from_sidecar
 from sivi_numpyro.gis.optional import require
 from sivi_numpyro.gis.rasters import Raster
 from sivi_numpyro.validation import FitWarning
@@ -89,6 +90,7 @@ def _bands(source: Any, stem: str) -> dict[str, Any]:
     if source.transform.b or source.transform.d:
         raise ValueError("it is rotated; warp it so that north is up")
     bands, masks = {}, [i for i in range(source.count) if _is_transparency(source, i)]
+    categories = from_sidecar(source.name)
     for i, description in enumerate(source.descriptions):
         if i in masks:
             continue
@@ -101,7 +103,7 @@ def _bands(source: Any, stem: str) -> dict[str, Any]:
             warn_of_mask(name, 0)
         scaling = {"scale_factor": source.scales[i], "add_offset": source.offsets[i]}
         values = values * source.scales[i] + source.offsets[i]
-        bands[name] = require("xarray").Variable(("y", "x"), values, encoding=scaling)
+        bands[name] = require("xarray").Variable(("y", "x"), values, categories.get(i + 1), scaling)
     return bands
 
 

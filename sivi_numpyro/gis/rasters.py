@@ -2,7 +2,6 @@
 
 import operator
 import re
-import warnings
 from collections.abc import Callable, Collection
 from functools import cached_property, reduce
 from typing import Any
@@ -13,9 +12,9 @@ import pandas as pd
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.axes import Axis
 from sivi_numpyro.gis.bands import Decoding, by_band
-from sivi_numpyro.gis.geometries import single_points, sites_of
+from sivi_numpyro.gis.categories import names_of
+from sivi_numpyro.gis.geometries import sites_of
 from sivi_numpyro.gis.optional import has_geometry, is_raster, require
-from sivi_numpyro.validation import FitWarning
 
 CELL_AREA = "cell_area"
 
@@ -28,13 +27,16 @@ class Raster:
 
     Its geometry comes from its coordinates, since the transform among its attributes outlives a resampling.
 
+    Args:
+        coded: Bands to read as numbers even if their codes have names.
+
     Attributes:
         data: A Dataset with one variable for each band.
         x, y: The names of its spatial dimensions.
         crs: Its `pyproj.CRS`, or None.
     """
 
-    def __init__(self, raster: Any) -> None:
+    def __init__(self, raster: Any, coded: Collection[str] = ()) -> None:
         if not is_raster(raster):
             raise ValueError(f"a raster must be an xarray Dataset or DataArray, not {type(raster).__name__}")
         require("rioxarray")
@@ -50,7 +52,11 @@ class Raster:
         self.bands = [name for name, band in self.data.items() if {self.x, self.y} <= set(band.dims)]
         if not self.bands:
             raise ValueError("the raster has no variable on both of its spatial dimensions")
-        self._decodings: dict[str, Decoding] = {}
+        self._coded, self._decodings, self._names = (
+            coded,
+            dict[str, Decoding](),
+            dict[str, dict[float, str]](),
+        )
 
     @cached_property
     def axes(self) -> tuple[Axis, Axis]:
@@ -139,7 +145,7 @@ class Raster:
     def at(self, x: np.ndarray, y: np.ndarray) -> pd.DataFrame:
         """Each band in the cells that hold the sites (n,), which are in this raster's CRS. NaN outside it."""
         row, column, inside = self.holding(x, y)
-        layer, values = self._one_layer(), {}
+        layer, values = self.one_layer(), {}
         for name in self.bands:
             band = self._read(name).isel(layer, missing_dims="ignore").transpose(self.y, self.x).to_numpy()
             values[name] = pd.Series(band[row, column]).where(inside)
@@ -150,7 +156,7 @@ class Raster:
         (column, inside_x), (row, inside_y) = self.axes[0].holding(x), self.axes[1].holding(y)
         return row, column, inside_x & inside_y
 
-    def _one_layer(self) -> dict[str, int]:
+    def one_layer(self) -> dict[str, int]:
         """The indexers of the bands' only layer, or an error if they have several."""
         others = {
             dim: name for name in self.bands for dim in self.data[name].dims if dim not in (self.x, self.y)
@@ -161,14 +167,18 @@ class Raster:
         return dict.fromkeys(others, 0)
 
     def _read(self, name: str, rows: slice = slice(None)) -> Any:
-        """Some rows of a variable, scaled and with NaN for nodata."""
+        """Some rows of a variable, scaled or by the names of its categories, and with NaN for nodata."""
         whole = self.data[name]
         part = whole.isel({self.y: rows}, missing_dims="ignore")
         if name in whole.dims or whole.dtype.kind not in "iuf":
             return part
         if name not in self._decodings:
             self._decodings[name] = Decoding.of(whole) if name in self.data.data_vars else Decoding()
-        return part.copy(data=self._decodings[name](part.to_numpy()))
+            self._names[name] = {} if name in self._coded else names_of(whole, self._decodings[name])
+        values = self._decodings[name](part.to_numpy())
+        if names := self._names[name]:
+            values = np.array([*names.values(), None], object)[pd.Index(names).get_indexer(values.ravel())]
+        return part.copy(data=values.reshape(part.shape))
 
 
 def sample(raster: Any, sites: Any) -> pd.DataFrame:
@@ -179,44 +189,18 @@ def sample(raster: Any, sites: Any) -> pd.DataFrame:
         sites: A GeoDataFrame in any CRS, or a plain frame of two coordinate columns in the raster's.
 
     Returns:
-        A column for each band, on the index of `sites`. Nodata and sites beyond the raster are missing.
+        A column for each band, on the index of `sites`. Nodata and sites beyond the raster are missing,
+        and categories have their names.
     """
     source = Raster(raster)
-    values = source.at(*_sites_in(source.crs, sites))
+    values = source.at(*sites_in(source.crs, sites))
     if len(values) and values.isna().all(axis=None):
         raise ValueError("no site lies on a cell of the raster that has data; check their CRS and axis order")
     return values.set_axis(sites.index)
 
 
-def count(raster: Any, sites: Any) -> pd.DataFrame:
-    """Count points, such as trees or cases, in a raster's cells, for a Poisson model of their density.
-
-    The arguments are those of `sample`. Each point of a multipoint counts. Every cell with data is taken to
-    have been searched.
-
-    Returns:
-        A frame of the same kind as `sites`, with a row for each cell that has data: its centre, bands,
-        `cell_area` as in `grid`, and `count`.
-    """
-    source = Raster(raster)
-    source.data = source.data[source.bands].isel(source._one_layer()).transpose(source.y, source.x)
-    sites = single_points(sites) if has_geometry(sites) else sites
-    cells, like = source.cells([*source.bands, CELL_AREA])
-    row, column, inside = source.holding(*_sites_in(source.crs, sites))
-    counts = np.bincount((row * like.shape[1] + column)[inside], minlength=like.size)[cells.index]
-    if not counts.any():
-        raise ValueError("no site lies on a cell of the raster that has data; check their CRS and axis order")
-    if lost := len(sites) - counts.sum():
-        message = f"{lost} of {len(sites)} sites lie on no cell that has data, and are not counted."
-        warnings.warn(message, FitWarning, stacklevel=2)
-    x, y, cells = cells.pop(source.x), cells.pop(source.y), cells.assign(count=counts)
-    if not has_geometry(sites):
-        return cells.assign(**dict(zip(sites.columns, (x, y), strict=True)))
-    geopandas = require("geopandas")
-    return geopandas.GeoDataFrame(cells, geometry=geopandas.points_from_xy(x, y), crs=source.crs or sites.crs)
-
-
-def _sites_in(crs: Any, sites: Any) -> tuple[np.ndarray, np.ndarray]:
+def sites_in(crs: Any, sites: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates (n,) of the `sites` of `sample`, in `crs`."""
     if has_geometry(sites):
         return systems.move(*sites_of(sites), sites.crs, crs, "the sites' table")
     if not isinstance(sites, pd.DataFrame) or sites.shape[1] != 2:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import linprog
+from scipy.special import ndtri
 
 from sivi_numpyro.families.base import Family, Sites
 from sivi_numpyro.regression.observations import Observations
@@ -11,6 +12,7 @@ from sivi_numpyro.terms.fixed import Fixed
 
 _MIN_DISPERSION, _MAX_DISPERSION = 0.05, 2.0
 _MAX_LOG_OFFSET_SPAN = 40
+_ONE_SIDED = "so the data bound the effect on one side only."
 
 
 def separation(
@@ -40,12 +42,11 @@ def separation(
     ]
     terms, moved = ", ".join(names) or "the intercept", seen.take(rows[pull * (X @ direction) > 1e-4])
     is_probability = any(one.is_probability for _, one, _ in family.by_source(moved.key))
+    if moved.side.all():
+        return f"{terms} singles out rows that are all censored, {_ONE_SIDED}", False
     if not is_probability and np.ptp(moved.y) == 0:
         alike = f"{moved.y[0]:g}" if moved.y[0] else "zero"
-        return (
-            f"{terms} singles out rows that are all {alike}, so the data bound the effect on one side only.",
-            False,
-        )
+        return f"{terms} singles out rows that are all {alike}, {_ONE_SIDED}", False
     return (
         f"Separation: {terms} can predict the response perfectly in some or all rows, so only the prior "
         "limits the size of the effect. Merge rare levels or drop the term."
@@ -73,6 +74,15 @@ def pearson_residuals(
     """
     counted = np.maximum(trials, 1)
     return (y - family.mean(eta, sites, trials)) / counted / family.response_sd(eta, sites, counted, noise)
+
+
+def censored_residuals(
+    family: Family, y: np.ndarray, eta: np.ndarray, trials: np.ndarray, sites: Sites, side: np.ndarray
+) -> np.ndarray:
+    """Quantile residuals (n,) drawn from beyond the limit `y` on each row's `side`, in place of Pearson's."""
+    limit = family.cumulative(y, eta, *family.extra(sites, trials))
+    chance = limit + np.random.default_rng(0).random(len(y)) * ((side > 0) - limit)
+    return ndtri(np.clip(chance, 1e-9, 1 - 1e-9))
 
 
 def overdispersion(family: Family, residuals: np.ndarray, weights: Any = None) -> list[str]:

@@ -26,7 +26,7 @@ def by_name(predictors: Sequence[Predictor]) -> dict[str, tuple[Predictor, Effec
 
 
 def summarise(
-    predictors: Sequence[Predictor], term: str, frame: Any, level: float, seed: int
+    predictors: Sequence[Predictor], term: str, frame: Any, level: float, seed: int, exceed: float | None
 ) -> pd.DataFrame:
     """See `FittedGLMM.effect`."""
     predictor, effect = find(by_name(predictors), term)
@@ -56,11 +56,14 @@ def summarise(
         linear = Linear(
             part.mean, deviations, [part.unresolved] if part.unresolved else []
         ).with_common_noise(normals)
-        return summarise_draws((linear.deviations + linear.mean[:, None] + around)[:size], level)
+        values = (linear.deviations + linear.mean[:, None] + around)[:size]
+        table = summarise_draws(values, level)
+        return table if exceed is None else np.column_stack([table, (values > exceed).mean(axis=1)])
 
-    summary = np.full((len(index), 4), np.nan)
+    names = COLUMNS if exceed is None else [*COLUMNS, "exceedance"]
+    summary = np.full((len(index), len(names)), np.nan)
     summary[positions[usable]] = np.concatenate([summary[:0], *in_threads(work, len(usable))])
-    return pd.DataFrame(summary, index, COLUMNS)
+    return pd.DataFrame(summary, index, names)
 
 
 def find(terms: dict[str, tuple[Predictor, Effect]], wanted: str) -> tuple[Predictor, Effect]:

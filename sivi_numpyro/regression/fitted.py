@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from sivi_numpyro.diagnostics import inference_data
 from sivi_numpyro.diagnostics.draws import summarise
 from sivi_numpyro.files import PathLike
-from sivi_numpyro.formula import columns
+from sivi_numpyro.formula import columns, syntax
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.gis.crs import LONLAT
@@ -21,6 +21,7 @@ from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.regression import (
+    detections,
     effects,
     fragile_means,
     marginals,
@@ -87,6 +88,18 @@ class FittedGLMM:
         """That of the coordinates, as a code or WKT; None if it is unknown."""
         return self.spec.crs or (LONLAT if self.coord_kind == "lonlat" else None)
 
+    @cached_property
+    def siting(self) -> Siting:
+        """How GeoDataFrames and rasters become tables for this fit."""
+        factors, numbered = self.factor_columns, set()
+        for one in find_all(self.predictors, Expression):
+            if one.levels and all(level.lstrip("-").isdecimal() for level in one.levels):
+                numbered.update(one.columns)
+        needed = self.columns_for(scale="observation")
+        return Siting(
+            self.coords, self.crs, [name for name in needed if name in numbered or name not in factors]
+        )
+
     @property
     def predictor(self) -> Predictor:
         """The first of `predictors`."""
@@ -137,6 +150,7 @@ class FittedGLMM:
         term: str | None = None,
         scale: str = "response",
         part: str | None = None,
+        given_detections: bool = False,
     ) -> list[str]:
         """The columns that `predict` reads with these options, or that `effect` reads for `term`."""
         if term is not None:
@@ -144,6 +158,12 @@ class FittedGLMM:
                 1
             ].display_columns
         outcome, left_out = Outcome(self.spec, self.predictors, scale, part), _left_out(field, groups)
+        if given_detections:
+            if not outcome.is_of_sites or scale != "response":
+                raise ValueError(
+                    "given_detections is for the occupancy of an occupancy model, on the response scale"
+                )
+            return [*self.columns_for(scale="observation"), *syntax.columns_in(self.spec.response)]
         kept = [one for p in self.predictors if p.part in outcome.names for one in p.effects]
         names = [name for effect in kept if effect.switch not in left_out for name in effect.columns]
         return list(dict.fromkeys([*names, *filter(None, (outcome.trials, outcome.key))]))
@@ -180,6 +200,7 @@ class FittedGLMM:
         exceed: float | None = None,
         seed: int = 0,
         part: str | None = None,
+        given_detections: bool = False,
     ) -> Any:
         """Predict each row of a pandas, polars or geopandas frame, or each cell of an xarray raster.
 
@@ -196,25 +217,42 @@ class FittedGLMM:
             seed: For whatever is drawn afresh.
             part: The name of one of several formulas, such as "presence", "detection" or "residual_sd", to
                 predict that alone. An occupancy model predicts "occupancy" unless the scale is "observation".
+            given_detections: Whether occupancy is given each site's own visits in `frame`, and so is 1 after
+                any detection. Joint draws and totals then draw whether each site is occupied.
 
         Returns:
             `mean`, `sd`, `lower`, `upper` and `median` on the index of `frame`, missing where an input is
             missing. A raster gives a Dataset. A GeoDataFrame keeps its geometry, unless its columns gave
             the sites.
         """
-        if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(float(exceed))):
-            raise ValueError(f"exceed must be a finite number, not {exceed!r}")
+        _check_exceed(exceed)
         if is_raster(frame):
             options: dict[str, Any] = {"scale": scale, "field": field, "groups": groups, "part": part}
+            options["given_detections"] = given_detections
             compute = partial(self.predict, level=level, exceed=exceed, seed=seed, **options)
-            return self._siting.on_raster(frame, compute, self.columns_for(**options))
-        new = self._new_rows(frame, scale, field, groups, seed, part)
+            return self.siting.on_raster(frame, compute, self.columns_for(**options))
+        new = self._new_rows(frame, scale, field, groups, seed, part, given_detections)
         table = prediction.summarise(new, level, exceed)
         new.warn(stacklevel=2)
         if scale == "response" and new.outcome.is_unbounded:
             for message in fragile_means.of_rows(table):
                 warnings.warn(message, FitWarning, stacklevel=2)
-        return self._siting.with_geometry(frame, table)
+        return self.siting.with_geometry(frame, table)
+
+    def predict_categories(
+        self, frame: Any, *, field: bool = True, groups: bool = True, seed: int = 0
+    ) -> Any:
+        """The probability of each class of an ordinal response, a column for each. See `predict`."""
+        if not self.spec.classes:
+            raise ValueError(f"predict_categories is for the ordinal family, not {self.spec.likelihood.name}")
+        if is_raster(frame):
+            compute = partial(self.predict_categories, field=field, groups=groups, seed=seed)
+            needed = self.columns_for(field=field, groups=groups)
+            return self.siting.on_raster(frame, lambda cells: compute(cells).rename(columns=str), needed)
+        new = self._new_rows(frame, "response", field, groups, seed)
+        table = prediction.class_chances(new)
+        new.warn(stacklevel=2)
+        return self.siting.with_geometry(frame, table)
 
     def predict_draws(
         self,
@@ -225,6 +263,7 @@ class FittedGLMM:
         groups: bool = True,
         seed: int = 0,
         part: str | None = None,
+        given_detections: bool = False,
     ) -> np.ndarray:
         """Joint draws, shape (draws, rows), for contrasts. The options are those of `predict`.
 
@@ -232,7 +271,7 @@ class FittedGLMM:
         """
         if is_raster(frame):
             raise ValueError("predict_draws takes a table; predict and total also take a raster")
-        new = self._new_rows(frame, scale, field, groups, seed, part)
+        new = self._new_rows(frame, scale, field, groups, seed, part, given_detections)
         draws = prediction.all_draws(new)
         new.warn(stacklevel=2)
         return draws
@@ -249,6 +288,7 @@ class FittedGLMM:
         groups: bool = True,
         seed: int = 0,
         part: str | None = None,
+        given_detections: bool = False,
     ) -> pd.DataFrame:
         """Weighted totals of the predictions, from joint draws, such as an index of abundance by year.
 
@@ -258,13 +298,14 @@ class FittedGLMM:
                 sites, rows count as in the fit: by their weight, and an occupied site once.
             weight: A number or a column, such as each cell's area, which a raster offers as "cell_area".
             by: One or more columns, each of whose values gets a total.
-            scale, level, field, groups, seed, part: As in `predict`.
+            scale, level, field, groups, seed, part, given_detections: As in `predict`.
 
         Returns:
             `mean`, `sd`, `lower`, `upper`, `median` and `log_sd` for each value of `by`, or in one row called
             "total". The last is the sd of the log, and is missing unless every draw is positive.
         """
-        cells = self._totals(frame, weight, by, scale=scale, field=field, groups=groups, seed=seed, part=part)
+        options: dict[str, Any] = {"scale": scale, "field": field, "groups": groups, "part": part}
+        cells = self._totals(frame, weight, by, seed=seed, given_detections=given_detections, **options)
         return totals.summary(cells.draws()[0], level)
 
     def total_draws(
@@ -272,7 +313,7 @@ class FittedGLMM:
     ) -> pd.DataFrame:
         """The draws behind `total`: a row for each draw and a column for each total, for ratios and trends.
 
-        `options` are the `scale`, `field`, `groups`, `seed` and `part` of `total`.
+        `options` are the `scale`, `field`, `groups`, `seed`, `part` and `given_detections` of `total`.
         """
         return self._totals(frame, weight, by, **options).draws()[0]
 
@@ -325,6 +366,8 @@ class FittedGLMM:
         Returns:
             `mean`, `sd`, `lower`, `upper` and `median`, indexed by value.
         """
+        if options.get("given_detections"):
+            raise ValueError("marginal takes no given_detections, since the visits were made at other values")
         needed = self.columns_for(**options)
         if column not in needed:
             raise ValueError(
@@ -349,7 +392,7 @@ class FittedGLMM:
             A Series on the index of `frame`, missing in rows that cannot be used.
         """
         table = self._table(frame, self.columns_for(scale="observation"))
-        seen = Observations.of(self.spec, table, self.readings)
+        seen = self._observations(table)
         _warn_of_weights(seen, "residual")
         found = residuals.at_one_draw(self._new_rows(seen.table, "observation", seed=seed), seen)
         found = found.reindex(range(len(table))).set_axis(table.index)
@@ -385,7 +428,14 @@ class FittedGLMM:
         return simulation.in_batches(batch, num_draws, self.predictor.num_draws, len(table))
 
     def effect(
-        self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0, part: str | None = None
+        self,
+        term: str,
+        frame: Any = None,
+        *,
+        level: float = 0.95,
+        seed: int = 0,
+        part: str | None = None,
+        exceed: float | None = None,
     ) -> Any:
         """One term's effect on the link scale: a curve, a map, or the effects of levels or areas.
 
@@ -396,15 +446,21 @@ class FittedGLMM:
                 or 100 points along a curve.
             level, seed: As in `predict`.
             part: The formula that has the term, where several do.
+            exceed: Adds the column `exceedance`, the probability that the effect is above this value.
 
         Returns:
             `mean`, `sd`, `lower` and `upper` on the index of `frame`, or indexed by the levels or points.
         """
+        _check_exceed(exceed)
         needed = self.columns_for(term=(term := in_part(part or "", term)))
         if is_raster(frame):
-            return self._siting.on_raster(frame, partial(self.effect, term, level=level, seed=seed), needed)
-        table = None if frame is None else self._siting.table(frame, needed)
-        return self._siting.with_geometry(frame, effects.summarise(self.predictors, term, table, level, seed))
+            return self.siting.on_raster(
+                frame, partial(self.effect, term, level=level, seed=seed, exceed=exceed), needed
+            )
+        table = None if frame is None else self.siting.table(frame, needed)
+        return self.siting.with_geometry(
+            frame, effects.summarise(self.predictors, term, table, level, seed, exceed)
+        )
 
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """The draws in the user's units, with terms and levels as coordinates.
@@ -428,6 +484,9 @@ class FittedGLMM:
         name += "_observed" * (name in (*draws, "rows", "chain", "draw"))
         if posterior_predictive:
             _warn_of_weights(self._seen, "replicate")
+            if self._seen.side.any():
+                message = "The replicates are not censored, while the observed data hold the limits."
+                warnings.warn(message, FitWarning, stacklevel=2)
             replicates = prediction.all_draws(self._new_rows(self._seen.table, "observation"))
             observed[name], layout["dims"][name] = self._seen.y, ["rows"]
             if self.spec.likelihood.values.constraint.is_discrete:
@@ -461,13 +520,12 @@ class FittedGLMM:
         problems = [f"  Problem: {problem}" for problem in self.problems]
         return "\n".join([heading, *problems, *(f"  Note: {note}" for note in self.notes)])
 
-    @property
-    def _siting(self) -> Siting:
-        return Siting(self.coords, self.crs)
-
     def _table(self, frame: Any, needed: Sequence[str]) -> pd.DataFrame:
         """Any table or raster as a pandas frame, with the fit's coordinates if those are `needed`."""
-        return columns.as_pandas(self._siting.table(frame, needed))
+        return columns.as_pandas(self.siting.table(frame, needed))
+
+    def _observations(self, table: pd.DataFrame) -> Observations:
+        return Observations.of(self.spec, table, self.readings or {})
 
     def _new_rows(
         self,
@@ -477,9 +535,15 @@ class FittedGLMM:
         groups: bool = True,
         seed: int = 0,
         part: str | None = None,
+        given_detections: bool = False,
     ) -> NewRows:
-        table = self._table(frame, self.columns_for(field=field, groups=groups, scale=scale, part=part))
-        outcome = Outcome(self.spec, self.predictors, scale, part)
+        needed = self.columns_for(
+            field=field, groups=groups, scale=scale, part=part, given_detections=given_detections
+        )
+        table, evidence = self._table(frame, needed), None
+        if given_detections:
+            evidence = detections.evidence(self.spec, self.predictors, self._observations(table), seed)
+        outcome = Outcome(self.spec, self.predictors, scale, part, evidence)
         return NewRows(outcome, table, seed=seed, left_out=_left_out(field, groups))
 
     def _totals(
@@ -489,6 +553,11 @@ class FittedGLMM:
         extra = [name for name in (weight, *np.ravel(by or ()).tolist(), *more) if isinstance(name, str)]
         frame = self._table(frame, [*self.columns_for(**options), *extra])
         return totals.Totals.of(self._new_rows(frame, seed=seed, **options), frame, weight, by)
+
+
+def _check_exceed(exceed: Any) -> None:
+    if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(float(exceed))):
+        raise ValueError(f"exceed must be a finite number, not {exceed!r}")
 
 
 def _warn_of_weights(seen: Observations, result: str) -> None:

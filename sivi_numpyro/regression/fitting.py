@@ -14,7 +14,7 @@ import pandas as pd
 
 from sivi_numpyro.inference.fit import fit as fit_model
 from sivi_numpyro.inference.posterior import Posterior, describe_stages
-from sivi_numpyro.regression import checks, row_noise
+from sivi_numpyro.regression import censoring, checks, row_noise
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
@@ -22,7 +22,7 @@ from sivi_numpyro.regression.padding import padded
 from sivi_numpyro.regression.predictor import Predictor, in_part
 from sivi_numpyro.regression.preparation import Prepared, model_call, prepare, warnings_from
 from sivi_numpyro.regression.term_sum import TermSum, own_draws
-from sivi_numpyro.terms.base import Block
+from sivi_numpyro.terms.base import Block, Training
 from sivi_numpyro.terms.effect import Draws
 from sivi_numpyro.terms.matrices import Noise, multiply_draws
 from sivi_numpyro.validation import FitWarning, require_count
@@ -40,7 +40,7 @@ def fit(
     """
     key = jax.random.key(require_count("seed", seed, least=0))
     parts = prepare(spec, seen, reference, padded=True)
-    posteriors, problems, notes, routes = [], [], [], []
+    posteriors, problems, notes, routes = [], [], censoring.describe(seen.side), []
     predictors: dict[str, Predictor] = {}
     for k, prepared in enumerate(parts):
         part = prepared.component.name * (len(parts) > 1)
@@ -170,38 +170,47 @@ def _row_noise(prepared: Prepared, draws: _Draws, seed: int) -> dict[str, np.nda
         )
         for some in row_noise.in_batches(len(main[blocks[0].site]))
     )
-    return row_noise.recover(blocks, main, prepared.component.family, prepared.kwargs, batches, seed)
+    return row_noise.recover(blocks, main, prepared.model.family, prepared.kwargs, batches, seed)
 
 
 def _residual_problems(prepared: Prepared, draws: _Draws) -> list[str]:
     """The checks of each linear predictor that has a response of its own."""
-    problems = []
-    for name, (_, one, stand_in) in prepared.predictors.items():
-        if stand_in is not None and stand_in.is_exact:
-            sites = {}
-            if stand_in.family is prepared.component.family:
-                typical = _sites(prepared, draws, lambda values: values.mean(axis=0, keepdims=True))
-                sites = {site: values[0] for site, values in typical.items()} | {
-                    "key": prepared.observations.key
-                }
-            problems += [in_part(name, problem) for problem in _check(one, draws[name], sites)]
+    problems, seen = [], prepared.observations
+    for name, (role, one, stand_in) in prepared.predictors.items():
+        if role.site is None and stand_in is not None and stand_in.rows is None:
+            typical = _sites(prepared, draws, lambda values: values.mean(axis=0, keepdims=True))
+            sites = {site: values[0] for site, values in typical.items()} | {"key": seen.key}
+            rows = replace(one.training, family=prepared.component.family, y=prepared.kwargs["y"])
+            found = _check(one, rows, draws[name], sites, seen.side)
+        elif stand_in is not None and stand_in.is_exact and not seen.side.any():
+            found = _check(one, one.training, draws[name], {}, seen.side)
+        else:
+            found = []
+        problems += [in_part(name, problem) for problem in found]
     return problems
 
 
-def _check(predictor: TermSum, draws: dict[str, np.ndarray], sites: dict[str, Any]) -> list[str]:
-    rows, terms, blocks = predictor.training, predictor.terms, predictor.blocks
+def _check(
+    predictor: TermSum, rows: Training, draws: dict[str, np.ndarray], sites: dict[str, Any], side: np.ndarray
+) -> list[str]:
+    terms, blocks = predictor.terms, predictor.blocks
+
+    def residuals_at(eta: np.ndarray, noise: Any = 0.0) -> np.ndarray:
+        given = rows.family, rows.y, eta, rows.trials, sites
+        exact = checks.pearson_residuals(*given, noise)
+        return np.where(side, checks.censored_residuals(*given, side), exact) if side.any() else exact
+
     means = {block.site: draws[block.site].mean(axis=0, dtype=float) for block in blocks}
     # What the terms leave unresolved at single sites stays in these residuals, whose pattern is judged.
-    eta = _eta(rows.offset, [term.blocks[0] for term in terms], means)[0]
-    residuals = checks.pearson_residuals(rows.family, rows.y, eta, rows.trials, sites)
+    residuals = residuals_at(_eta(rows.offset, [term.blocks[0] for term in terms], means)[0])
     eta = _eta(rows.offset, blocks, means)[0]
     expected = rows.family.mean(np.minimum(eta, 300), sites, rows.trials)
     noise = sum(one.design.variance(means[one.site]) for one in blocks if isinstance(one.design, Noise))
-    whole = checks.pearson_residuals(rows.family, rows.y, eta, rows.trials, sites, noise)
-    problems = []
+    whole, problems = residuals_at(eta, noise), []
     for source, family, own in rows.family.by_source(sites.get("key")):
-        weights = rows.weights[own]
-        found = checks.absurd_means(family, rows.y[own], expected[own], weights, bool(predictor.offsets))
+        weights, found = rows.weights[own], []
+        if not side[own].any():
+            found += checks.absurd_means(family, rows.y[own], expected[own], weights, bool(predictor.offsets))
         if not any(term.is_site_noise for term in terms):
             found += checks.overdispersion(family, whole[own], weights)
         if rows.coordinates is not None and not any(term.is_free for term in terms):
@@ -232,7 +241,9 @@ def _pointwise(parts: Sequence[Prepared], posteriors: Sequence[Posterior]) -> tu
         seen, family = prepared.observations, prepared.component.family
         rows = np.searchsorted(first.positions, seen.positions)
         total[:, rows] += posterior.log_likelihood(*posterior.args, **posterior.kwargs)["y"]
-        total[:, rows] += seen.weights * prepared.model.main.units.log_jacobian(family, seen.y)
+        total[:, rows] += (
+            seen.weights * (seen.side == 0) * prepared.model.main.units.log_jacobian(family, seen.y)
+        )
         y[rows] *= seen.y
     if first.key is not None and parts[0].component.family.couples_rows:
         return np.bincount(first.key, y), total[:, : first.key.max() + 1]

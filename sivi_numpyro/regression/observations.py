@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.censored import Censored
 from sivi_numpyro.families.likelihood import Component
 from sivi_numpyro.formula import columns, syntax
 from sivi_numpyro.formula.expression import Expression
-from sivi_numpyro.regression import rows
+from sivi_numpyro.regression import censoring, rows
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.reading import Reading
 from sivi_numpyro.validation import FitWarning, blaming
@@ -23,6 +25,7 @@ class Observations:
     Attributes:
         positions: Where the rows are in the user's table.
         name: That of the response.
+        side: -1 where a row is left-censored, 1 where it is right-censored, and otherwise 0.
         readings: How the response was read, by the label of each source. A lone family's is empty.
         key: Numbers each row's site or source, if the family reads one.
     """
@@ -33,6 +36,7 @@ class Observations:
     y: np.ndarray
     trials: np.ndarray
     weights: np.ndarray
+    side: np.ndarray
     readings: dict[str, Reading]
     key: np.ndarray | None = None
 
@@ -42,22 +46,30 @@ class Observations:
     ) -> "Observations":
         """Drop incomplete rows, with a warning, and refuse a response that the family cannot have.
 
-        `readings` are those of a fit. What they lack is learnt from `frame`.
+        Given the `readings` of a fit, `frame` needs no weights. What they lack is learnt from it.
         """
-        table = rows.select(spec, frame, spec.roles(list(frame.columns)))
+        roles = spec.roles(list(frame.columns))
+        if readings is not None and spec.weights not in frame:
+            roles = [role for role in roles if role[0] != "weights"]
+        table = rows.select(spec, frame, roles)
         positions = _usable(spec, table)
         table, readings = table.iloc[positions], dict(readings or {})
         trials, key = rows.trials(spec, table), rows.key(spec, table) if spec.key_column else None
         if spec.likelihood.couples_rows:
             _require_one_state(spec, table, key := pd.factorize(key)[0])
-        y = np.zeros(len(table))
+        plain, signs = censoring.without_signs(spec, table)
+        y, side = np.zeros(len(table)), censoring.sides(spec, table, signs)
         for label, family, own in spec.likelihood.by_source(key):
             with blaming(f"source {label!r}") if spec.source else nullcontext():
                 if label not in readings:
-                    readings[label] = Reading.learn(spec, family, table[own])
-                y[own] = readings[label](spec, family, table[own], trials[own])
+                    readings[label] = Reading.learn(spec, family, plain[own])
+                y[own] = readings[label](spec, family, plain[own], trials[own])
+                if side[own].any():
+                    y[own] = censoring.limits(
+                        spec, family, *(one[own] for one in (y, trials, side, signs, table.index))
+                    )
         name = Expression(spec.response).name
-        return cls(table, positions, name, y, trials, rows.weights(spec, table), readings, key)
+        return cls(table, positions, name, y, trials, rows.weights(spec, table), side, readings, key)
 
     def take(self, some: np.ndarray) -> "Observations":
         """Some rows, given by a mask or by their positions."""
@@ -67,18 +79,24 @@ class Observations:
     def of_component(self, component: Component) -> "Observations":
         """The rows and the response that one component of the likelihood sees."""
         is_own, y = component.observed(self.y)
-        if y is not self.y and self.y.all():
-            raise ValueError(f"the response {self.name} is never zero, so it needs no family of two parts")
-        own = self if y is self.y else replace(self, y=y, name=f"{self.name} > 0")
+        own = self if y is self.y else replace(self, y=y, name=f"{self.name} > 0", side=0 * self.side)
         if component.family.couples_rows:
             own = replace(own, key=pd.factorize(own.key)[0])
         return own if is_own.all() else own.take(is_own)
 
+    def likelihood_of(self, family: Family) -> tuple[Family, np.ndarray | None]:
+        """The family that gives these rows their likelihood, and the `key` (n,) that it reads."""
+        if self.side.any():
+            return Censored(family), Censored.key_of(self.side, self.key)
+        return family, self.key
+
     def require_variation(self, spec: Options, has_trials: bool) -> None:
         """Refuse rows from which nothing can be learnt."""
+        if abs(self.side.sum()) == len(self.y):
+            raise ValueError(f"the response {self.name} is censored in every row, so there is nothing to fit")
         if not self.y.any():
             raise ValueError(f"the response {self.name} is zero in every row, so there is nothing to fit")
-        if np.all(self.y == self.trials) if has_trials else np.ptp(self.y) == 0:
+        if np.all(self.y == self.trials) if has_trials else np.ptp(self.y) == 0 == np.ptp(self.side):
             value = "a success in every trial" if has_trials else f"{self.y[0]:g} in every row"
             raise ValueError(f"the response {self.name} is {value}, so there is nothing to fit")
         if spec.site and len(np.unique(self.key)) == len(self.y) and self.weights.max() <= 1:  # type: ignore[arg-type]
@@ -113,7 +131,9 @@ def _usable(spec: Options, table: pd.DataFrame) -> np.ndarray:
     """The positions of the complete rows that have some weight."""
     if len(table) == 0:
         raise ValueError("the table has no rows")
-    missing, positions = table.isna(), np.arange(len(table))
+    # A missing flag is an error where the row is read.
+    flags = set(spec.flag_columns) - set(syntax.columns_in(spec.response))
+    missing, positions = table.drop(columns=flags).isna(), np.arange(len(table))
     is_made = ~missing[syntax.columns_in(spec.response)].any(axis=1).to_numpy()
     if spec.likelihood.couples_rows and is_made.any():
         # A visit that was never made is no fault in the table.

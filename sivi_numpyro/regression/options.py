@@ -9,9 +9,10 @@ import pandas as pd
 
 from sivi_numpyro.families.base import SAME_FORMULA
 from sivi_numpyro.families.likelihood import Likelihood, Role
+from sivi_numpyro.families.ordered import MOST_CLASSES
 from sivi_numpyro.families.table import get_likelihood
 from sivi_numpyro.formula import columns, syntax
-from sivi_numpyro.formula.parsing import Call, one_sided, split
+from sivi_numpyro.formula.parsing import Call, event_of, one_sided, split
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis import domains, polygons
 from sivi_numpyro.gis.geometries import with_wkt
@@ -58,6 +59,9 @@ class Options:
     site: str | None = None
     source: str | None = None
     domain: Any = field(default=None, repr=False)
+    left_censored: str | None = None
+    right_censored: str | None = None
+    classes: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:
@@ -75,6 +79,8 @@ class Options:
             if len(names := _names("coords", self.coords)) != 2:
                 raise ValueError(f"coords must name two columns, such as ('lon', 'lat'), not {self.coords!r}")
             settle("coords", names)
+        if self.classes is not None:
+            settle("classes", _classes(self.classes, self.family))
         if not isinstance(self.crs, str | None):
             settle("crs", systems.as_text(self.crs))
         if self.domain is not None:
@@ -98,12 +104,17 @@ class Options:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return get_likelihood(self.family, self.link)
+        return get_likelihood(self.family, self.link, self.classes)
 
     @cached_property
     def response(self) -> str:
         """The left side of the formula."""
         return self._halves[0]
+
+    @cached_property
+    def event(self) -> str | None:
+        """The event of a response `Surv(time, event)`."""
+        return event_of(self.formula) if self.response else None
 
     @cached_property
     def sides(self) -> dict[str, RightSide]:
@@ -149,6 +160,12 @@ class Options:
     def key_column(self) -> str | None:
         """The column of labels that the family reads: that of the sites or of the sources."""
         return getattr(self, self.likelihood.key) if self.likelihood.key else None
+
+    @property
+    def flag_columns(self) -> list[str]:
+        """The columns that say which rows are censored."""
+        names = [name for name in (self.left_censored, self.right_censored) if name]
+        return names + (syntax.columns_in(self.event) if self.event else [])
 
     @property
     def area_column(self) -> str:
@@ -199,6 +216,7 @@ class Options:
             ("response", syntax.columns_in(self.response) if self.response else []),
             *((key[0], names) for key, names in pieces.items()),
             *((option, [name]) for option in options if (name := getattr(self, option))),
+            ("censoring", self.flag_columns),
         ]
 
     @property
@@ -232,7 +250,7 @@ class Options:
             raise ValueError(f"trials apply to the binomial family only, not to {likelihood.name}")
         if self.coord_kind not in _COORD_KINDS:
             raise ValueError(f"coord_kind must be one of {', '.join(_COORD_KINDS)}, not {self.coord_kind!r}")
-        for option in ("offset", "trials", "weights", "site", "source"):
+        for option in ("offset", "trials", "weights", "site", "source", "left_censored", "right_censored"):
             if (value := getattr(self, option)) is not None and not (isinstance(value, str) and value):
                 raise ValueError(f"{option} must be the name of a column, not {value!r:.40}")
         uses = {"site": "the occupancy family", "source": "a family given as {value of source: family}"}
@@ -252,6 +270,18 @@ def _names(option: str, value: Any) -> tuple[str, ...]:
     names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise ValueError(f"{option} must be the names of different columns, not {value!r:.60}")
+    return names
+
+
+def _classes(value: Any, family: Any) -> tuple[str, ...]:
+    if family != "ordinal":
+        raise ValueError("classes apply to the ordinal family only")
+    is_listed = isinstance(value, Iterable) and not isinstance(value, str | set | frozenset)
+    names = tuple(map(columns.label, value)) if is_listed else ()
+    if not 2 <= len(set(names)) == len(names) <= MOST_CLASSES:
+        raise ValueError(
+            f"classes must list 2 to {MOST_CLASSES} different classes from the lowest, not {value!r:.80}"
+        )
     return names
 
 

@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit
 
 from sivi_numpyro.families.likelihood import Component, Role
 from sivi_numpyro.formula import columns
@@ -17,6 +19,18 @@ from sivi_numpyro.spatial.summaries import SCALES
 _SINGLE = {"log": (-30, 30), "logit": (-30, 12), "cloglog": (-30, 2.5), "probit": (-7, 4.4)}
 
 
+class Evidence(NamedTuple):
+    """What each site's own visits add to its log-odds of being occupied.
+
+    Attributes:
+        keys: Those of the sites that were visited.
+        log_ratios: Shape (sites + 1, S). The last row is zero, and stands for any other site.
+    """
+
+    keys: pd.Index
+    log_ratios: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """The response of a fit on one `scale`, or one `part` of its model, as in `FittedGLMM.predict`."""
@@ -25,6 +39,7 @@ class Outcome:
     predictors: Sequence[Predictor]
     scale: str = "response"
     part: str | None = None
+    evidence: Evidence | None = None
 
     def __post_init__(self) -> None:
         if self.scale not in SCALES:
@@ -73,7 +88,7 @@ class Outcome:
     def key(self) -> str | None:
         """The column of sites or sources, if it is needed."""
         is_needed = self.scale == "observation" or self._alone is None and not self.role
-        return self.spec.key_column if is_needed else None
+        return self.spec.key_column if is_needed or self.evidence else None
 
     @property
     def is_of_sites(self) -> bool:
@@ -90,6 +105,9 @@ class Outcome:
     def expected(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         """The link or the expected value, as an origin (rows,) and draws (rows, S) to add to it."""
         zeros = np.zeros(len(chunk.trials))
+        if self.evidence is not None:
+            log_ratios = self.evidence.log_ratios[self.evidence.keys.get_indexer(chunk.key)]
+            return zeros, expit(chunk.linears[self.components[0].name].values + log_ratios)
         if self._alone is not None:
             linear = chunk.linears[self._alone]
             if self.scale == "link" or not (self.role and self.role.parameter):

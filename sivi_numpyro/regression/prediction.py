@@ -66,6 +66,24 @@ def summarise(new: NewRows, level: float, exceed: float | None) -> pd.DataFrame:
     return pd.DataFrame(table, new.table.index, names)
 
 
+def class_chances(new: NewRows) -> pd.DataFrame:
+    """The posterior mean of the probability of each ordered class, in each row."""
+    (component,), random = new.outcome.components, np.random.default_rng(new.seed)
+    family: Any = component.family
+    normals = {one.part: even_normals(random, new.num_draws) for one in new.outcome.predictors}
+
+    def work(chunk: Chunk) -> np.ndarray:
+        chunk = _with_common_noise(chunk, normals)
+        chances = family.chances(chunk.linears[component.name].values, new.outcome.sites(component, chunk))
+        return chances.mean(axis=2).T[: chunk.size]
+
+    table = np.full((len(new.table), len(family.classes)), np.nan)
+    for positions, chances in new.map(work):
+        table[positions] = chances
+    is_numbered = family.classes == tuple(map(str, family.scores))
+    return pd.DataFrame(table, new.table.index, list(family.scores if is_numbered else family.classes))
+
+
 def even_normals(random: np.random.Generator, count: int) -> np.ndarray:
     """Evenly spread normal quantiles in a random order, with an sd of exactly 1."""
     normals = ndtri((np.arange(count) + 0.5) / count)
@@ -78,6 +96,8 @@ def joint_draws(new: NewRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
         def work(chunk: Chunk) -> np.ndarray:
             origin, values = new.outcome.expected(with_joint_noise(chunk))
+            if new.outcome.evidence is not None:
+                return _states(values[: chunk.size], chunk.key, new.seed)
             return (values + origin[:, None])[: chunk.size]
 
         yield from new.map(work)
@@ -91,6 +111,13 @@ def joint_draws(new: NewRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
     for positions, chunk in new.map(with_joint_noise):
         yield positions, new.outcome.observations(chunk, map(random_for, chunk.keys()), new.seed)
+
+
+def _states(chances: np.ndarray, keys: np.ndarray, seed: int) -> np.ndarray:
+    """Draws (rows, S) of 0 and 1 with these `chances`, from stratified uniforms that a site's rows share."""
+    count = chances.shape[1]
+    ranks = [np.random.default_rng([seed, key]).permutation(count) for key in keys[: len(chances)]]
+    return 1.0 * ((np.array(ranks) + 0.5) / count < chances)
 
 
 def all_draws(new: NewRows, chosen: np.ndarray | None = None) -> np.ndarray:
@@ -122,11 +149,10 @@ def log_scores(spec: Options, predictors: Sequence[Predictor], seen: Observation
     """
     scores, components = np.zeros(len(seen.y)), spec.likelihood.components
     for component in components:
-        is_own, y = component.observed(seen.y)
         outcome = Outcome(spec, predictors, "observation", component.name if len(components) > 1 else None)
-        own = replace(seen, y=y).take(is_own)
+        own = seen.of_component(component)
         score = _coupled_scores if component.family.couples_rows else _separate_scores
-        scores[is_own] += score(NewRows(outcome, own.table, seed=0), own)
+        scores[component.observed(seen.y)[0]] += score(NewRows(outcome, own.table, seed=0), own)
     return scores
 
 
@@ -140,7 +166,7 @@ def _with_common_noise(chunk: Chunk, normals: dict[str, np.ndarray]) -> Chunk:
 
 def _separate_scores(new: NewRows, seen: Observations) -> np.ndarray:
     (component,), random = new.outcome.components, np.random.default_rng(0)
-    family, found = component.family, np.full(len(seen.y), np.nan)
+    (family, key), found = seen.likelihood_of(component.family), np.full(len(seen.y), np.nan)
     thinned = slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
     # The main predictor's noise is integrated out where the family can, and any other is drawn.
     drawn = [name for name in new.outcome.names if name != component.name or not family.integrates]
@@ -152,6 +178,8 @@ def _separate_scores(new: NewRows, seen: Observations) -> np.ndarray:
             # Subtracting in float64 keeps the digits of a response far from zero.
             eta, values = eta - values, np.zeros_like(values)
         sites = new.outcome.sites(component, chunk) | ({"spread": linear.spread} if linear.noises else {})
+        if key is not None:
+            sites["key"] = key[chunk.positions, None]
         sites = {site: np.broadcast_to(one, shape)[:, thinned] for site, one in sites.items()}
         found[positions] = np.asarray(_log_scores(family, values, eta, sites, chunk.trials[:, None]))[
             : chunk.size
@@ -162,7 +190,7 @@ def _separate_scores(new: NewRows, seen: Observations) -> np.ndarray:
 def _coupled_scores(new: NewRows, seen: Observations) -> np.ndarray:
     (component,), thinned = new.outcome.components, slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
     eta, sites = in_full(new, thinned)[0]
-    site = pd.factorize(seen.key)[0]
+    site = np.asarray(seen.key)
 
     def by_site(eta: Any, sites: dict[str, Any]) -> jax.Array:
         return component.family.distribution(eta, sites | {"key": site}, weights=seen.weights).log_prob(

@@ -57,6 +57,10 @@ def prepare(
     spec: Options, observations: Observations, reference: pd.DataFrame, *, padded: bool
 ) -> list[Prepared]:
     """Learn the terms of each linear predictor. `reference` and `padded` are as in `Training`."""
+    if len(spec.likelihood.components) > 1 and observations.y.all():
+        raise ValueError(
+            f"the response {observations.name} is never zero, so it needs no family of two parts"
+        )
     parts = [
         _prepare(spec, one, observations.of_component(one), reference, padded)
         for one in spec.likelihood.components
@@ -198,15 +202,17 @@ def _prepare(
             arguments[role.site] = jax.tree.map(itemgetter(of_row), arguments[role.site])
         assert isinstance(fixed, Fixed)
         pull = family.pull(role.site, seen.y, seen.trials, seen.key)
+        pull = np.where(seen.side, seen.side * (role.site is None), pull)
         if found := checks.separation(family, seen, pull, fixed, of_row):
             separation.append((in_part(role.name, found[0]), found[1]))
 
     main, (designs, offset) = predictors[component.name][1], arguments.pop(None)
     y, offset = main.units.standardise(family, seen.y, offset)
     data: dict[str, Any] = {"y": y, "offset": offset, "trials": seen.trials, "weights": seen.weights}
-    data |= ({} if seen.key is None else {"key": seen.key}) | ({"formulas": arguments} if arguments else {})
+    family, key = seen.likelihood_of(family)
+    data |= ({} if key is None else {"key": key}) | ({"formulas": arguments} if arguments else {})
     formulas = {role.site: one for role, one, _ in predictors.values() if role.site}
-    model = RegressionModel(family, main, formulas, seen.weights, seen.key)
+    model = RegressionModel(family, main, formulas, seen.weights, key)
     return Prepared(component, seen, predictors, separation, model, designs, data)
 
 

@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,6 @@ from sivi_numpyro.families.values import BINARY
 from sivi_numpyro.formula import columns, syntax
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.regression.options import Options
-
-_NO = ("no", "n", "false", "f", "absent", "absence", "failure", "negative", "0")
-_YES = ("yes", "y", "true", "t", "present", "presence", "success", "positive", "1")
 
 
 @dataclass(frozen=True)
@@ -35,6 +33,8 @@ class Reading:
     def learn(cls, spec: Options, family: Family | Likelihood, table: pd.DataFrame) -> "Reading":
         """From the complete rows of `table`, which all follow `family`."""
         response = Expression(spec.response)
+        if spec.classes:
+            return cls(response)
         if _holds_outcomes(response, family, table):
             column = table[response.name]
             if not isinstance(column.dtype, pd.CategoricalDtype) or _are_yes_or_no(column):
@@ -51,20 +51,36 @@ class Reading:
         self, spec: Options, family: Family | Likelihood, table: pd.DataFrame, trials: np.ndarray
     ) -> np.ndarray:
         """The response (n,) of complete rows with these `trials` (n,), or an error if `family` forbids it."""
-        name, y = self.response.name, self._numbers(family, table)
+        name, y = (
+            self.response.name,
+            self._scores(spec, table) if spec.classes else self._numbers(family, table),
+        )
         if family.values.constraint.is_discrete:
             y = _rounded(y)
         if self.is_proportion:
             y = _successes(name, y, trials, spec, table.index)
         if (bad := ~family.values.allows(y)).any():
+            is_closed = family.name == "beta" and np.isin(y[bad], (0, 1)).any()
             raise ValueError(
                 f"the response {name} must be {family.values.wording} in the {family.name} family, but is "
                 f"{y[bad][0]:g} in {columns.first_row(table.index, bad)}"
+                + ("; the ordered_beta family takes exact zeros and ones" if is_closed else "")
             )
         if family.has_trials and (bad := y > trials).any():
             limit = f"its trials {spec.trials!r}" if spec.trials else "1, and no trials column is named"
             raise ValueError(f"the response {name} exceeds {limit} in {columns.first_row(table.index, bad)}")
         return y
+
+    def _scores(self, spec: Options, table: pd.DataFrame) -> np.ndarray:
+        """The number that stands for each row's ordered class."""
+        family: Any = spec.likelihood.components[0].family
+        values = self.response.categories(table)
+        if (unknown := (codes := columns.find_levels(values, family.classes)) < 0).any():
+            raise ValueError(
+                f"the response {self.response.name} is {columns.label(values[unknown].iloc[0])!r} in "
+                f"{columns.first_row(table.index, unknown)}, and its classes are {', '.join(family.classes)}"
+            )
+        return np.array(family.scores, float)[codes]
 
     def _numbers(self, family: Family | Likelihood, table: pd.DataFrame) -> np.ndarray:
         if self.outcomes:
@@ -73,7 +89,7 @@ class Reading:
             return self.response.finite_numbers(table)
         column = table[self.response.name]
         if _are_yes_or_no(column):
-            return _words(column).isin(_YES).to_numpy(float)
+            return columns.truth_values(column)
         if pd.api.types.is_numeric_dtype(getattr(column.dtype, "categories", None)):
             return columns.numbers(column)
         levels = columns.levels_of(column)
@@ -93,12 +109,8 @@ def _holds_outcomes(response: Expression, family: Family | Likelihood, table: pd
     )
 
 
-def _words(column: pd.Series) -> pd.Series:
-    return pd.Series(columns.labels(column)).str.strip().str.lower()
-
-
 def _are_yes_or_no(column: pd.Series) -> bool:
-    return bool(_words(column).isin(_NO + _YES).all())
+    return not np.isnan(columns.truth_values(column)).any()
 
 
 def _rounded(y: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Randomised quantile residuals (Dunn and Smyth, 1996) at one posterior draw.
 
 Under a right model, the data and one posterior draw have the joint distribution of the data and the true
-parameters. So residuals at that draw are independent and standard normal (Waagepetersen, 2006).
+parameters. So residuals at that draw are independent and standard normal (Waagepetersen, 2006). A
+censored row's residual is drawn from the part of the normal that lies beyond its limit.
 """
 
 from collections.abc import Callable
@@ -50,6 +51,8 @@ def at_one_draw(new: NewRows, seen: Observations) -> pd.DataFrame:
         )
         reach, is_past, expected = reach * (1 - low), is_past & (y > 0), expected * mean
     new.warn(stacklevel=3)
+    below = np.select([seen.side < 0, seen.side > 0], [0, upto], below)
+    upto = np.where(seen.side > 0, 1, upto)
     chance = below + uniforms * (upto - below)
     residual = ndtri(np.clip(chance, 1e-16, 1 - 1e-16))
     return pd.DataFrame({"residual": residual, "expected": expected}, seen.positions)
@@ -74,12 +77,11 @@ def _bounds(
     found = np.full((3, len(y)), np.nan)
     if "spread" not in sites:
         return found
-    just_below = np.where(y == 0, -1e-300, np.nextafter(y, -np.inf))
 
-    def cumulative(at: np.ndarray, some: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def chance(function: Callable[..., np.ndarray], some: np.ndarray, z: np.ndarray) -> np.ndarray:
         own = {site: values[some].reshape(-1, 1) for site, values in sites.items()}
         extra = family.extra(own, trials[some])
-        return family.cumulative(at[some, None], eta[some] + own["spread"] * z, *extra)
+        return function(y[some, None], eta[some] + own["spread"] * z, *extra)
 
     is_noisy = (sites["spread"] > 0).any()
     nodes, weights = (_NODES, _WEIGHTS) if is_noisy else (np.zeros(1), np.ones(1))
@@ -87,11 +89,11 @@ def _bounds(
         own = {site: values[some].reshape(-1, 1) for site, values in sites.items()}
         with np.errstate(all="ignore"):
             found[2, some] = family.mean(eta[some] + own["spread"] * nodes, own, trials[some]) @ weights
-            for bound, at in zip(found, (just_below, y), strict=False):
-                values = cumulative(at, some, nodes)
+            for bound, function in zip(found, (family.below, family.cumulative), strict=False):
+                values = chance(function, some, nodes)
                 bound[some] = values @ weights
                 if len(steep := some[(np.diff(values) < -_STEEP).any(axis=1)]):
-                    bound[steep] = _over_a_step(partial(cumulative, at, steep))
+                    bound[steep] = _over_a_step(partial(chance, function, steep))
     return found
 
 

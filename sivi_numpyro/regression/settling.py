@@ -1,4 +1,4 @@
-"""The options that a table's geometry or CRS supply, once the table is known."""
+"""The options that a table's geometry, CRS or classes supply, once the table is known."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from sivi_numpyro.families.ordered import MOST_CLASSES
 from sivi_numpyro.formula import syntax
-from sivi_numpyro.formula.columns import as_pandas, labels, numbers
+from sivi_numpyro.formula.columns import as_pandas, label, labels, levels_of, listed, numbers, select
 from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.frames import FROM_GEOMETRY, Siting, crs_to_fit_in
 from sivi_numpyro.gis.geometries import are_polygons, with_wkt
@@ -23,6 +25,8 @@ _Options = TypeVar("_Options", bound=Options)
 def settled(given: _Options, frame: Any) -> tuple[_Options, pd.DataFrame]:
     """`given` with the options that the frame's geometry or the CRS supply, and the table to fit."""
     spec, frame = given, as_pandas(frame)
+    if given.family == "ordinal" and given.classes is None:
+        spec = replace(spec, classes=_classes(Expression(given.response), frame))
     if isinstance(given.neighbours, Renumbered):
         spec = replace(
             spec, neighbours=given.neighbours.for_labels(set().union(*_areas(spec, frame).values()))
@@ -63,6 +67,27 @@ def settled(given: _Options, frame: Any) -> tuple[_Options, pd.DataFrame]:
         if reason := systems.fault(crs, *(numbers(table[name]) for name in axes)):
             raise ValueError(f"coords: {reason}")
     return spec, table
+
+
+def _classes(response: Expression, frame: pd.DataFrame) -> list[str]:
+    """The classes of an ordinal response, the lowest first."""
+    values = response.categories(select(frame, [("response (or give classes)", response.columns)]).dropna())
+    if getattr(values.dtype, "ordered", False):
+        return list(map(label, values.cat.categories))
+    values = values.astype(object)
+    found, levels = pd.to_numeric(values, errors="coerce").astype(float), levels_of(values.map(label))
+    if not (found % 1 == 0).all():
+        raise ValueError(
+            f"the response {response.name} holds {listed(map(repr, levels))}, which have no order. "
+            "Number them, or state their order from the lowest with classes=[...], --classes or "
+            "pandas.Categorical(..., ordered=True)"
+        )
+    if not 2 <= found.nunique() <= MOST_CLASSES:
+        raise ValueError(
+            f"the response {response.name} has {found.nunique()} values, and the ordinal family takes 2 to "
+            f"{MOST_CLASSES} classes"
+        )
+    return levels_of(found)
 
 
 def _areas(spec: Options, frame: pd.DataFrame) -> dict[str, set[str]]:

@@ -63,7 +63,11 @@ def from_priors(
         if not (isinstance(value, Real) and np.isfinite(float(value))):
             raise ValueError(f"values: {name} must be a finite number, not {value!r:.40}")
     known: dict[str, Any] = {name: Known(float(value)) for name, value in values.items()}
-    roles = [role for role in spec.roles(list(frame.columns)) if role[0] not in ("response", "weights")]
+    roles = [
+        role
+        for role in spec.roles(list(frame.columns))
+        if role[0] not in ("response", "weights", "censoring")
+    ]
     table = rows.select(spec, frame, roles).dropna()
     if len(table) == 0:
         raise ValueError("the table has no complete rows")
@@ -101,7 +105,8 @@ def later_seed(seed: int, start: int) -> int:
 def _units(spec: Options, frame: pd.DataFrame) -> dict[str, Units]:
     """Those in which each linear predictor has its default priors."""
     response = syntax.columns_in(spec.response)
-    if all(name in frame and frame[name].nunique() > 1 for name in response):
+    has_flags = all(name in frame for name in spec.flag_columns)
+    if has_flags and all(name in frame and frame[name].nunique() > 1 for name in response):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             seen = Observations.of(spec, frame)

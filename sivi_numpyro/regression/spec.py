@@ -11,6 +11,7 @@ from sivi_numpyro.families.base import Family
 from sivi_numpyro.formula.parsing import Side, parse_side, split
 from sivi_numpyro.regression import cross_validation, fitting, simulation
 from sivi_numpyro.regression.fitted import FittedGLMM
+from sivi_numpyro.regression.folds import Folding
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.preparation import ModelCall, model_call, prepare
@@ -26,9 +27,10 @@ class SpatialGLMM(Options):
     Args:
         formula: Such as "count ~ forest + s(altitude) + (1 | observer)". Besides fixed effects it may hold
             `s(x)`, `(1 + x | g)`, `field(...)`, `areas(id)` and `offset(...)`.
-            Names with spaces go in backticks.
+            Names with spaces go in backticks. The response may be `Surv(time, event)`.
         family: Any family of `BasisSGLMM`; "delta_gamma", "delta_lognormal", "delta_poisson_link_gamma" or
-            "hurdle_negbinomial"; "occupancy"; or a mapping from each value of `source` to a family.
+            "hurdle_negbinomial"; "occupancy", "ordinal" or "ordered_beta"; or a mapping from each value
+            of `source` to a family.
         coords: The two coordinate columns: (x, y), or (longitude, latitude). They bring a static field.
             So does a GeoDataFrame without them, unless its polygons are those of `areas(id)`.
         coord_kind: "lonlat" for degrees, "projected" to use them as given, or "auto", which takes degrees
@@ -55,6 +57,9 @@ class SpatialGLMM(Options):
         site: For "occupancy", the column that names the site of each visit.
         source: The column that says which of several families a row follows.
         domain: A polygon, or a GeoDataFrame of them in any CRS, that fields do not cross.
+        left_censored, right_censored: A column that is true where the response is only a limit: the value
+            is at most that, or above it. A response of text such as "<1.9" or ">100" needs no such column.
+        classes: For "ordinal", from the lowest. By default those of an ordered categorical, or whole numbers.
 
     Example:
         spec = SpatialGLMM("count ~ forest", family="negbinomial", coords=("lon", "lat"))
@@ -111,6 +116,7 @@ class SpatialGLMM(Options):
         *,
         folds: int | str = 5,
         blocked: bool = False,
+        forward: str | None = None,
         level: float = 0.95,
         seed: int = 0,
         method: Any = "sivi",
@@ -122,6 +128,7 @@ class SpatialGLMM(Options):
             frame: As in `fit`.
             folds: The number of folds, or the name of a column that assigns them.
             blocked: Whether folds are made of spatial blocks instead of random rows.
+            forward: A column of times. Each of its last `folds` values is then predicted from earlier ones.
             level: The probability within the prediction intervals.
             seed, method, progress_bar: As in `fit`; the seed also draws the folds.
 
@@ -130,7 +137,9 @@ class SpatialGLMM(Options):
             density, so lower is better) on the index of `frame`, missing in rows that cannot be used.
         """
         options = {"seed": seed, "method": method, "num_draws": 2000, "progress_bar": progress_bar}
-        return cross_validation.cross_validate(*settled(self, frame), folds, blocked, level, options)
+        return cross_validation.cross_validate(
+            *settled(self, frame), Folding(folds, blocked, forward, seed), level, options
+        )
 
     def numpyro_model(self, frame: Any) -> ModelCall:
         """The `(model, args, kwargs)` that `fit` would use, in standard units, for any NumPyro inference."""
@@ -140,7 +149,7 @@ class SpatialGLMM(Options):
 
     def columns(self, available: Iterable[str], *, response: bool = True) -> list[str]:
         """The columns this names. `available` settles whether an odd offset is a column or an expression."""
-        skipped = () if response else ("response", "weights")
+        skipped = () if response else ("response", "weights", "censoring")
         roles = self.roles(list(available))
         return list(dict.fromkeys(name for role, names in roles if role not in skipped for name in names))
 
@@ -173,6 +182,7 @@ def cross_validate(
     *,
     folds: int | str = 5,
     blocked: bool = False,
+    forward: str | None = None,
     level: float = 0.95,
     seed: int = 0,
     method: Any = "sivi",
@@ -182,7 +192,7 @@ def cross_validate(
 
     Args:
         models: Maps names to a `SpatialGLMM` or a fit of one. They must have the same response.
-        frame, folds, blocked, level, seed, method, progress_bar: As in `SpatialGLMM.cross_validate`.
+        frame, folds, blocked, forward, level, seed, method, progress_bar: As in `SpatialGLMM.cross_validate`.
 
     Returns:
         A row for each model, the best first: the mean `log_score` of a row (lower is better) and its `se`;
@@ -198,4 +208,4 @@ def cross_validate(
         with blaming(str(name)):
             specs[str(name)] = settled(spec, frame)
     options = {"seed": seed, "method": method, "num_draws": 2000, "progress_bar": progress_bar}
-    return cross_validation.compare(specs, folds, blocked, level, options)
+    return cross_validation.compare(specs, Folding(folds, blocked, forward, seed), level, options)

@@ -18,6 +18,7 @@ SITES = {
     "power": 1.4,
     "logit_zero": -0.5,
     "log_df": 1.5,
+    "log_shape": -0.5,
 }
 SCIPY = {
     "gaussian": stats.norm(ETA, np.exp(-0.2)),
@@ -30,6 +31,7 @@ SCIPY = {
     "poisson": stats.poisson(MEAN),
     "negbinomial": stats.nbinom(1.7, 1.7 / (1.7 + MEAN)),
     "gamma": stats.gamma(np.exp(1.2), scale=MEAN / np.exp(1.2)),
+    "weibull": stats.weibull_min(np.exp(-0.5), scale=MEAN / special.gamma(1 + np.exp(0.5))),
     "beta": stats.beta(P * np.exp(2.5), (1 - P) * np.exp(2.5)),
 }
 

@@ -55,8 +55,9 @@ def test_residuals_of_a_known_model_are_standard_normal(family):
     by_source = {"count": "poisson", "seen": "bernoulli", "weight": "tweedie"}
     spec = sn.SpatialGLMM("z ~ u", by_source if family == "sources" else family, **options)
     starts = {"beta": rng.uniform(0.1, 0.9, 3000), "truncated_negbinomial": rng.integers(1, 4, 3000)}
+    starts["ordinal"] = 2 * starts["truncated_negbinomial"] - 3
     first = rng.integers(0, 2 + family.startswith(("delta", "hurdle")), 3000) + (
-        family in ("gamma", "lognormal")
+        family in ("gamma", "lognormal", "weibull")
     )
     fitted = spec.fit(table.assign(z=starts.get(family, first)), method=OnePoint(), num_draws=8)
     table["z"] = fitted.predict_draws(table, scale="observation")[0]

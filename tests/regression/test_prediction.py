@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 
 import sivi_numpyro as sn
 from sivi_numpyro.families.table import get_family
-from sivi_numpyro.regression.cross_validation import assign_folds
+from sivi_numpyro.regression.folds import assign_folds
 from sivi_numpyro.regression.storage import layout
 from sivi_numpyro.spatial.summaries import summarise_draws
 

@@ -26,6 +26,10 @@ MODELS = {
     "proportions": ("share", "betabinomial", {"trials": "n"}),
     "two parts": ("amount", "delta_gamma", {}),
     "sources": ("mixed", SOURCES, {"source": "kind", "trials": "n_if_a"}),
+    "survival": ("Surv(day, seen)", "weibull", {}),
+    "limits": ("reported", "lognormal", {}),
+    "classes": ("grade", "ordinal", {}),
+    "bounded": ("share", "ordered_beta", {}),
     "sites": ("seen", "occupancy", {"site": "plot", "formulas": {"detection": "~ day"}}),
 }
 same = partial(assert_frame_equal, rtol=1e-4, atol=1e-5)
@@ -53,10 +57,14 @@ def survey(seed):
         {"plot": [str(k % 8).zfill(1 + k // 8) for k in plot], "u": rng.normal(size=16)[plot]}
     )
     table = table.assign(zone=np.array(["east", "west"])[plot % 2], kind=rng.choice(list("abc"), 48), n=4)
-    table = table.assign(day=rng.random(48), w=rng.integers(0, 4, 48), count=rng.poisson(2, 48))
+    table = table.assign(
+        v=np.linspace(0, 1, 48), day=rng.random(48), w=rng.integers(0, 4, 48), count=rng.poisson(2, 48)
+    )
     table["seen"], table["share"] = rng.random(48) < 0.4, rng.integers(0, 5, 48) / 4
     table["fate"] = pd.Categorical.from_codes(1 * table.seen, ["lived", "died"])
     table["amount"] = table["count"] * rng.gamma(3, 1, 48)
+    table["reported"] = table.day.map(str).where(table.day > 0.3, "<0.3")
+    table["grade"] = pd.Categorical.from_codes(table["count"].clip(upper=2), ["low", "mid", "high"], True)
     table["n_if_a"] = table.n.where(table.kind == "a")
     table["mixed"] = np.select(
         [table.kind == "a", table.kind == "b"], [table.share, table["count"]], table.day
@@ -89,7 +97,7 @@ def total_score(fitted, table):
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(MODELS)))
 def test_all_figures_follow_weights_subsets_order_and_saving(seed, name, tmp_path):
     (response, family, options), table = MODELS[name], survey(seed)
-    terms = "u + (1 | zone)" if name == "sites" else "u + day + (1 | zone)"
+    terms = "u + (1 | zone)" if name == "sites" else "u + v + (1 | zone)"
     spec = sn.SpatialGLMM(f"{response} ~ {terms}", family, weights="w", **options)
     fitted = spec.fit(table, method=Scattered(), num_draws=16)
     assert fitted.num_rows == (table.w > 0).sum()
@@ -114,7 +122,7 @@ def test_all_figures_follow_weights_subsets_order_and_saving(seed, name, tmp_pat
     same(by_row(fitted, some), each.loc[some.index])
 
     fitted.save(tmp_path / "fit.nc")
-    loaded, as_text = sn.load(tmp_path / "fit.nc"), some.astype({"fate": str})
+    loaded, as_text = sn.load(tmp_path / "fit.nc"), some.astype({"fate": str, "grade": str})
     same(sums(loaded, table), pooled)
     same(by_row(loaded, as_text), each.loc[some.index])
 

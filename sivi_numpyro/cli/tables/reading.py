@@ -28,6 +28,7 @@ def read_table(
     *,
     labels: Collection[str] = (),
     either: Collection[str] = (),
+    limits: Collection[str] = (),
     sites: Collection[str] = (),
     known: Collection[str] = (),
     optional: Sequence[str] = (),
@@ -46,6 +47,7 @@ def read_table(
         columns: The names to find, in any letter case or spacing. The result spells them as given here.
         labels: Columns to read as text even if they hold numbers.
         either: Columns that may mix numbers and text. In any other, a mix is an error.
+        limits: Columns whose numbers may be limits, such as <1.9. Those with any are text, plainly spelt.
         sites: Those of `columns` that a file with geometries may lack.
         known: Labels to take exactly as they are written, such as the levels of a fit.
         optional: Further columns, which the file may lack.
@@ -62,7 +64,9 @@ def read_table(
         From a GIS file it is a GeoDataFrame.
     """
     columns = list(dict.fromkeys(columns))
-    kinds = dict.fromkeys(either, "either") | dict.fromkeys(labels, "labels")
+    kinds = (
+        dict.fromkeys(limits, "limits") | dict.fromkeys(either, "either") | dict.fromkeys(labels, "labels")
+    )
     with _naming(path):
         sought = [*(columns or optional), *_signs_of(wide[1] if wide else {})]
         cells = read_cells(Path(path), sought, encoding=encoding, decimal=decimal, sheet=sheet, layer=layer)
@@ -121,7 +125,7 @@ def _column(
     mark: str | None,
     decimal: str | None,
 ) -> pd.Series:
-    """One wanted column, whose `kind` is "labels", "numbers" if it looks numeric, or "either"."""
+    """One wanted column, whose `kind` is "labels", "numbers" if it looks numeric, "limits" or "either"."""
     column, typed = cells.body[position].rename(name), (cells.typed or {}).get(position)
     if typed is not None:
         is_time = pd.api.types.infer_dtype(typed) in ("datetime64", "datetime", "date", "timedelta64")
@@ -133,7 +137,9 @@ def _column(
         return values.to_labels(column, known, is_typed=cells.typed is not None)
     if (numbers := values.to_numbers(column, mark, forced=bool(decimal))) is not None:
         return numbers.astype(float) if numbers.hasnans else numbers
-    if kind == "numbers":
+    if kind == "limits" and (found := values.to_limits(column, mark, decimal)) is not None:
+        return found
+    if kind in ("numbers", "limits"):
         values.refuse_spoilt_numbers(column, decimal)
     return values.to_labels(column, known, is_typed=cells.typed is not None)
 

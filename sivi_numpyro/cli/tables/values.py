@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.formula.columns import date_advice, name_key
+from sivi_numpyro.formula.columns import date_advice, name_key, split_signs
 
 _ERRORS = ("#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 # Letter case counts among labels, as it does in pandas: Na is an element, and Nan a province.
@@ -67,6 +67,26 @@ def to_numbers(cells: pd.Series, mark: str | None, *, forced: bool = False) -> p
     return numbers.astype(np.int64) if is_whole else numbers
 
 
+def to_limits(cells: pd.Series, mark: str | None, decimal: str | None) -> pd.Series | None:
+    """A column in which some numbers are limits, as text such as "<1.9"; None if it has no limit.
+
+    `mark` settles doubt about the decimal mark, and `decimal` is the user's own.
+    """
+    signs, rest = split_signs(cells)
+    if (signs == "").all():
+        return None
+    rest = rest.astype(cells.dtype)
+    if (numbers := to_numbers(rest, mark, forced=bool(decimal))) is None:
+        text = _number_text(rest)
+        bad = max((text.str.fullmatch(_PATTERNS[one]) for one in decimal or ".,"), key=pd.Series.sum).idxmin()
+    else:
+        bad = next(iter(cells.index[numbers.isna() & (signs != "")]), None)
+    if numbers is None or bad is not None:
+        raise ValueError(f"{_place(cells, bad)} is neither a number nor a limit; write the limit, as in <1.9")
+    warn_of_likely_slips(numbers)
+    return (signs + numbers.map(str).astype(object)).where(numbers.notna()).rename(cells.name)
+
+
 def are_long_keys(cells: pd.Series) -> bool:
     """Whether the column holds whole numbers with more digits than a float keeps."""
     if cells.dtype.kind in "iuf":
@@ -83,6 +103,11 @@ def refuse_spoilt_numbers(cells: pd.Series, mark: str | None) -> None:
         return
     valid = {candidate: text.str.fullmatch(_PATTERNS[candidate]) for candidate in mark or ".,"}
     best = max(valid.values(), key=pd.Series.sum)
+    if split_signs(cells[[best.idxmin()]])[0].item():
+        raise ValueError(
+            f"{_place(cells, best.idxmin())} is not a plain number. Only a response that is a plain column "
+            f"may hold limits, so take the lognormal family for its log; for labels, write C({cells.name})"
+        )
     raise ValueError(
         f"{_place(cells, best.idxmin())} is not a plain number, though the column looks numeric; correct or "
         f"empty the cell, or write C({cells.name}) in the formula if the column holds labels"
