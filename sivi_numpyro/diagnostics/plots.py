@@ -1,6 +1,5 @@
 """Plots of posteriors, training and predictions. Each returns its matplotlib axes."""
 
-import re
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,6 @@ from sivi_numpyro.diagnostics.draws import aligned_tables
 from sivi_numpyro.diagnostics.maps import band_maps, combined, facets, maps, surface
 from sivi_numpyro.diagnostics.residual_plots import residual_qq, residuals
 from sivi_numpyro.diagnostics.ticks import as_times, label_axes, legend, name_each, positions
-from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import has_geometry
 
 if TYPE_CHECKING:
@@ -142,7 +140,7 @@ def effect(
     if frame is None:
         return _curves_or_levels(fitted.effect(term, level=level), term)
     needed, coords = fitted.columns_for(term=term), list(fitted.coords or ())
-    table = Siting(fitted.coords, fitted.crs).table(frame, needed)
+    table = fitted.siting.table(frame, needed)
     is_field = bool(coords) and set(coords) <= set(needed)
     if not (is_field or has_geometry(table)):
         raise ValueError(f"{term} can be mapped only on a GeoDataFrame; leave out the frame to plot it.")
@@ -174,7 +172,7 @@ def marginal(
     x, curve = x.sort_values(), curve.iloc[x.argsort()]
     own = as_times(frame[column]).dropna() if column in getattr(frame, "columns", ()) else x[:0]
     is_sparse = len(x) <= 2 or x.isin(own).all() and _has_gaps(x)
-    is_curve = is_ordered and not is_sparse and not _has_levels(fitted, column, curve.index)
+    is_curve = is_ordered and not is_sparse and fitted.kind_of(column) != "factor"
     _interval(ax, x, curve, "median", is_curve, color=_COLOURS[0])
     if is_ordered and not is_curve:
         name_each(ax, x)
@@ -191,17 +189,6 @@ def marginal(
         subject += " per trial"
     label_axes(ax, column, f"Mean of {subject}")
     return ax
-
-
-def _has_levels(fitted: Any, column: str, values: pd.Index) -> bool:
-    """Whether the fit takes some numbers or dates for the levels of a factor, with nothing between them."""
-    formulas = " ".join([fitted.spec.formula, *dict(fitted.spec.formulas).values()])
-    if re.search(rf"\bC\(\s*`?{re.escape(column)}`?\s*[,)]", formulas):
-        return True
-    if values.dtype.kind in "iuf":
-        return column in fitted.factor_columns
-    fixed = {text.strip("`") for side in fitted.spec.sides.values() for one in side.products for text in one}
-    return pd.api.types.is_string_dtype(values) and column in fixed
 
 
 def _has_gaps(x: pd.Index) -> bool:

@@ -49,6 +49,20 @@ class Sources(Family):
     def mean_follows_link(self) -> bool:
         return all(family.mean_follows_link for family in self.families)
 
+    def by_source(self, key: Any) -> list[tuple[str, Family, Any]]:
+        return [(self.labels[k], self.families[k], key == k) for k in np.unique(key[key >= 0])]
+
+    def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
+        pull = np.zeros(len(y))
+        if site is None:
+            for _, family, own in self.by_source(key):
+                pull[own] = family.pull(None, y[own], trials[own], None)
+        return pull
+
+    def nugget_obstacle(self, trials: np.ndarray) -> str:
+        reasons = [family.nugget_obstacle(trials) for family in self.families]
+        return reasons[0] if all(reasons) else ""
+
     def extra(self, sites: Sites, trials: Any) -> tuple[Any, ...]:
         return *(sites[site] for site in self.parameters), sites["key"], trials
 
@@ -60,6 +74,9 @@ class Sources(Family):
 
     def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
         return self._densities("log_density_change", y, (eta, step), extra)
+
+    def cumulative_logit(self, y: Array, eta: Array, *extra: Array) -> Array:
+        return self._densities("cumulative_logit", y, (eta,), extra)
 
     def _densities(self, method: str, y: Array, links: tuple[Array, ...], extra: tuple[Array, ...]) -> Array:
         """Each row's own family's `method(y, *links, *extra)`."""
@@ -96,7 +113,7 @@ class Sources(Family):
         result: Any = 0
         for k, family in enumerate(self.families):
             own = {site: sites[name] for site in family.parameters if (name := f"{site}_{k}") in sites}
-            value = compute(family, is_own := sites["key"] == k, own)
+            value = compute(family, is_own := sites.get("key", 0) == k, own)
             result = libraries(value, is_own, result)[0].where(is_own, value, result)
         return result
 

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -13,22 +13,35 @@ import pandas as pd
 from sivi_numpyro.diagnostics import inference_data
 from sivi_numpyro.diagnostics.draws import summarise
 from sivi_numpyro.files import PathLike
-from sivi_numpyro.formula import columns
+from sivi_numpyro.formula import columns, syntax
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.regression import effects, fragile_means, marginals, prediction, residuals, storage, totals
+from sivi_numpyro.regression import (
+    detections,
+    effects,
+    fragile_means,
+    marginals,
+    prediction,
+    residuals,
+    rows,
+    simulation,
+    storage,
+    totals,
+)
 from sivi_numpyro.regression.new_rows import NewRows
 from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.predictor import Predictor, in_part
+from sivi_numpyro.regression.reading import Reading
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
+from sivi_numpyro.terms.clock import Clock
 from sivi_numpyro.terms.effect import find_all
-from sivi_numpyro.validation import FitWarning, require_count
+from sivi_numpyro.validation import FitWarning
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,6 +56,7 @@ class FittedGLMM:
         notes: Facts that matter when reading the summary, but are no reason to distrust the fit.
         posterior: The `Posterior` of the NumPyro model in standard units, with that model and its
             arguments. It is None in a loaded fit, since files hold no training table.
+        readings: How each source's response was read, so that later tables are read alike.
     """
 
     spec: Options
@@ -55,6 +69,7 @@ class FittedGLMM:
     stages: tuple[str, ...] = ()
     route: str = ""
     posterior: Posterior | None = None
+    readings: dict[str, Reading] | None = None
     _seen: Observations | None = None
     _pointwise: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
@@ -72,6 +87,18 @@ class FittedGLMM:
     def crs(self) -> str | None:
         """That of the coordinates, as a code or WKT; None if it is unknown."""
         return self.spec.crs or (LONLAT if self.coord_kind == "lonlat" else None)
+
+    @cached_property
+    def siting(self) -> Siting:
+        """How GeoDataFrames and rasters become tables for this fit."""
+        factors, numbered = self.factor_columns, set()
+        for one in find_all(self.predictors, Expression):
+            if one.levels and all(level.lstrip("-").isdecimal() for level in one.levels):
+                numbered.update(one.columns)
+        needed = self.columns_for(scale="observation")
+        return Siting(
+            self.coords, self.crs, [name for name in needed if name in numbered or name not in factors]
+        )
 
     @property
     def predictor(self) -> Predictor:
@@ -101,6 +128,20 @@ class FittedGLMM:
         others = {*numeric, *(self.coords or ()), self.spec.trials}
         return [name for name in self.columns_for(scale="observation") if name not in others]
 
+    def kind_of(self, column: str) -> str:
+        """How the fit reads a column: as a "factor", as the "time" of a process, or as a "number" or date."""
+        pieces = [one for one in find_all(self.predictors, Expression) if column in one.columns]
+        is_number = column in (*(self.coords or ()), self.spec.trials) or any(
+            column in one.units for one in pieces
+        )
+        if not is_number or any(one.has_levels_of(column) for one in pieces):
+            return "factor"
+        return (
+            "time"
+            if any(column in one.time.columns for one in find_all(self.predictors, Clock))
+            else "number"
+        )
+
     def columns_for(
         self,
         *,
@@ -109,6 +150,7 @@ class FittedGLMM:
         term: str | None = None,
         scale: str = "response",
         part: str | None = None,
+        given_detections: bool = False,
     ) -> list[str]:
         """The columns that `predict` reads with these options, or that `effect` reads for `term`."""
         if term is not None:
@@ -116,6 +158,12 @@ class FittedGLMM:
                 1
             ].display_columns
         outcome, left_out = Outcome(self.spec, self.predictors, scale, part), _left_out(field, groups)
+        if given_detections:
+            if not outcome.is_of_sites or scale != "response":
+                raise ValueError(
+                    "given_detections is for the occupancy of an occupancy model, on the response scale"
+                )
+            return [*self.columns_for(scale="observation"), *syntax.columns_in(self.spec.response)]
         kept = [one for p in self.predictors if p.part in outcome.names for one in p.effects]
         names = [name for effect in kept if effect.switch not in left_out for name in effect.columns]
         return list(dict.fromkeys([*names, *filter(None, (outcome.trials, outcome.key))]))
@@ -152,6 +200,7 @@ class FittedGLMM:
         exceed: float | None = None,
         seed: int = 0,
         part: str | None = None,
+        given_detections: bool = False,
     ) -> Any:
         """Predict each row of a pandas, polars or geopandas frame, or each cell of an xarray raster.
 
@@ -168,25 +217,42 @@ class FittedGLMM:
             seed: For whatever is drawn afresh.
             part: The name of one of several formulas, such as "presence", "detection" or "residual_sd", to
                 predict that alone. An occupancy model predicts "occupancy" unless the scale is "observation".
+            given_detections: Whether occupancy is given each site's own visits in `frame`, and so is 1 after
+                any detection. Joint draws and totals then draw whether each site is occupied.
 
         Returns:
             `mean`, `sd`, `lower`, `upper` and `median` on the index of `frame`, missing where an input is
             missing. A raster gives a Dataset. A GeoDataFrame keeps its geometry, unless its columns gave
             the sites.
         """
-        if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(float(exceed))):
-            raise ValueError(f"exceed must be a finite number, not {exceed!r}")
+        _check_exceed(exceed)
         if is_raster(frame):
             options: dict[str, Any] = {"scale": scale, "field": field, "groups": groups, "part": part}
+            options["given_detections"] = given_detections
             compute = partial(self.predict, level=level, exceed=exceed, seed=seed, **options)
-            return self._siting.on_raster(frame, compute, self.columns_for(**options))
-        new = self._new_rows(frame, scale, field, groups, seed, part)
+            return self.siting.on_raster(frame, compute, self.columns_for(**options))
+        new = self._new_rows(frame, scale, field, groups, seed, part, given_detections)
         table = prediction.summarise(new, level, exceed)
         new.warn(stacklevel=2)
         if scale == "response" and new.outcome.is_unbounded:
             for message in fragile_means.of_rows(table):
                 warnings.warn(message, FitWarning, stacklevel=2)
-        return self._siting.with_geometry(frame, table)
+        return self.siting.with_geometry(frame, table)
+
+    def predict_categories(
+        self, frame: Any, *, field: bool = True, groups: bool = True, seed: int = 0
+    ) -> Any:
+        """The probability of each class of an ordinal response, a column for each. See `predict`."""
+        if not self.spec.classes:
+            raise ValueError(f"predict_categories is for the ordinal family, not {self.spec.likelihood.name}")
+        if is_raster(frame):
+            compute = partial(self.predict_categories, field=field, groups=groups, seed=seed)
+            needed = self.columns_for(field=field, groups=groups)
+            return self.siting.on_raster(frame, lambda cells: compute(cells).rename(columns=str), needed)
+        new = self._new_rows(frame, "response", field, groups, seed)
+        table = prediction.class_chances(new)
+        new.warn(stacklevel=2)
+        return self.siting.with_geometry(frame, table)
 
     def predict_draws(
         self,
@@ -197,6 +263,7 @@ class FittedGLMM:
         groups: bool = True,
         seed: int = 0,
         part: str | None = None,
+        given_detections: bool = False,
     ) -> np.ndarray:
         """Joint draws, shape (draws, rows), for contrasts. The options are those of `predict`.
 
@@ -204,7 +271,7 @@ class FittedGLMM:
         """
         if is_raster(frame):
             raise ValueError("predict_draws takes a table; predict and total also take a raster")
-        new = self._new_rows(frame, scale, field, groups, seed, part)
+        new = self._new_rows(frame, scale, field, groups, seed, part, given_detections)
         draws = prediction.all_draws(new)
         new.warn(stacklevel=2)
         return draws
@@ -221,29 +288,32 @@ class FittedGLMM:
         groups: bool = True,
         seed: int = 0,
         part: str | None = None,
+        given_detections: bool = False,
     ) -> pd.DataFrame:
         """Weighted totals of the predictions, from joint draws, such as an index of abundance by year.
 
         Args:
             frame: The cells to add up. A row that cannot be predicted is an error, but a raster's cells
-                that are nodata in every band are left out.
+                that are nodata in every band are left out. If it has the fit's column of `weights` or of
+                sites, rows count as in the fit: by their weight, and an occupied site once.
             weight: A number or a column, such as each cell's area, which a raster offers as "cell_area".
             by: One or more columns, each of whose values gets a total.
-            scale, level, field, groups, seed, part: As in `predict`.
+            scale, level, field, groups, seed, part, given_detections: As in `predict`.
 
         Returns:
             `mean`, `sd`, `lower`, `upper`, `median` and `log_sd` for each value of `by`, or in one row called
             "total". The last is the sd of the log, and is missing unless every draw is positive.
         """
-        rows = self._totals(frame, weight, by, scale=scale, field=field, groups=groups, seed=seed, part=part)
-        return totals.summary(rows.draws()[0], level)
+        options: dict[str, Any] = {"scale": scale, "field": field, "groups": groups, "part": part}
+        cells = self._totals(frame, weight, by, seed=seed, given_detections=given_detections, **options)
+        return totals.summary(cells.draws()[0], level)
 
     def total_draws(
         self, frame: Any, *, weight: float | str = 1.0, by: str | Sequence[str] | None = None, **options: Any
     ) -> pd.DataFrame:
         """The draws behind `total`: a row for each draw and a column for each total, for ratios and trends.
 
-        `options` are the `scale`, `field`, `groups`, `seed` and `part` of `total`.
+        `options` are the `scale`, `field`, `groups`, `seed`, `part` and `given_detections` of `total`.
         """
         return self._totals(frame, weight, by, **options).draws()[0]
 
@@ -287,19 +357,24 @@ class FittedGLMM:
         """The mean prediction over the complete rows of `frame`, with one column set to each value in turn.
 
         Args:
+            frame: Its rows count as in `total`.
             column: Any that the formula reads, however it enters.
-            at: The values. By default a factor's levels, or 25 over the range of a number or a date.
+            at: The values. By default a factor's levels, up to 60 of the times of a series or a field, or
+                25 over the range of a number or a date.
             level, seed, **options: As in `predict`, with its `scale`, `field`, `groups` and `part`.
 
         Returns:
             `mean`, `sd`, `lower`, `upper` and `median`, indexed by value.
         """
+        if options.get("given_detections"):
+            raise ValueError("marginal takes no given_detections, since the visits were made at other values")
         needed = self.columns_for(**options)
-        table = columns.as_pandas(self._siting.table(frame, needed))
+        if column not in needed:
+            raise ValueError(
+                f"column must be one that the model reads, not {column!r}: {columns.listed(needed, 40)}"
+            )
         rows_of = partial(self._new_rows, seed=seed, **options)
-        factors = [one for one in find_all(self.predictors, Expression) if len(one.levels or ()) > 2]
-        is_factor = column in self.factor_columns or any(one.columns == [column] for one in factors)
-        draws = marginals.draws(rows_of, table, needed, column, at, is_factor)
+        draws = marginals.draws(rows_of, self._table(frame, needed), column, at, self.kind_of(column))
         return totals.summary(draws, level).drop(columns="log_sd")
 
     def residuals(self, frame: Any, *, seed: int = 0, with_expected: bool = False) -> Any:
@@ -309,18 +384,31 @@ class FittedGLMM:
         small, since the fields have been fitted to the same rows.
 
         Args:
-            frame: The table that was fitted, or some of its rows.
+            frame: The table that was fitted, or some of its rows. If it has weights, see `repeated_rows`.
             seed: Picks the draw, and breaks the ties of counts.
             with_expected: Return a frame of `residual` and `expected`, the expected response at that draw.
 
         Returns:
             A Series on the index of `frame`, missing in rows that cannot be used.
         """
-        table = columns.as_pandas(self._siting.table(frame, self.columns_for(scale="observation")))
-        seen = Observations.of(self.spec, table)
+        table = self._table(frame, self.columns_for(scale="observation"))
+        seen = self._observations(table)
+        _warn_of_weights(seen, "residual")
         found = residuals.at_one_draw(self._new_rows(seen.table, "observation", seed=seed), seen)
-        found = found.set_axis(seen.positions).reindex(range(len(table))).set_axis(table.index)
+        found = found.reindex(range(len(table))).set_axis(table.index)
         return found if with_expected else found["residual"]
+
+    def repeated_rows(self, frame: Any) -> pd.DataFrame:
+        """`frame` with each row as often as its weight says, for the residuals of a table of tallies.
+
+        It is returned as it is unless the weights are whole numbers that add up to a million at most.
+        """
+        frame = columns.as_pandas(frame)
+        weights = np.nan_to_num(rows.weights(self.spec, frame))
+        is_read = self.spec.weights in self.columns_for(scale="observation")
+        if is_read or not rows.are_tallies(weights) or weights.sum() > rows.MOST_COPIES:
+            return frame
+        return frame.iloc[rows.copies(weights)].assign(**{str(self.spec.weights): 1})
 
     def simulate(
         self, frame: Any, *, num_draws: int = 500, scale: str = "observation", seed: int = 0
@@ -330,21 +418,24 @@ class FittedGLMM:
         Coefficients, smooths, sds and ranges come from the posterior. `predict_draws` keeps the fitted
         fields instead. With one seed, `scale="response"` gives the means of the same observations.
         """
-        total, draws = self.predictors[0].num_draws, list[np.ndarray]()
-        prediction.require_room(require_count("num_draws", num_draws), len(frame))
-        for start in range(0, num_draws, total):
-            own_seed = int(
-                np.random.default_rng([require_count("seed", seed, least=0), start]).integers(2**31)
-            )
-            fresh = [one.afresh((own_seed, k, 1), vars(self.spec)) for k, one in enumerate(self.predictors)]
-            new = replace(self, predictors=fresh)._new_rows(frame, scale, seed=own_seed)
-            count = min(total, num_draws - start)
-            draws.append(prediction.all_draws(new, np.arange(count) * total // count))
-        new.warn(stacklevel=2)
-        return np.concatenate(draws)
+        table = self._table(frame, self.columns_for(scale=scale))
+
+        def batch(start: int) -> NewRows:
+            own = simulation.later_seed(seed, start)
+            fresh = [one.afresh((own, k, 1), self.spec.stated) for k, one in enumerate(self.predictors)]
+            return replace(self, predictors=fresh)._new_rows(table, scale, seed=own)
+
+        return simulation.in_batches(batch, num_draws, self.predictor.num_draws, len(table))
 
     def effect(
-        self, term: str, frame: Any = None, *, level: float = 0.95, seed: int = 0, part: str | None = None
+        self,
+        term: str,
+        frame: Any = None,
+        *,
+        level: float = 0.95,
+        seed: int = 0,
+        part: str | None = None,
+        exceed: float | None = None,
     ) -> Any:
         """One term's effect on the link scale: a curve, a map, or the effects of levels or areas.
 
@@ -355,15 +446,21 @@ class FittedGLMM:
                 or 100 points along a curve.
             level, seed: As in `predict`.
             part: The formula that has the term, where several do.
+            exceed: Adds the column `exceedance`, the probability that the effect is above this value.
 
         Returns:
             `mean`, `sd`, `lower` and `upper` on the index of `frame`, or indexed by the levels or points.
         """
+        _check_exceed(exceed)
         needed = self.columns_for(term=(term := in_part(part or "", term)))
         if is_raster(frame):
-            return self._siting.on_raster(frame, partial(self.effect, term, level=level, seed=seed), needed)
-        table = None if frame is None else self._siting.table(frame, needed)
-        return self._siting.with_geometry(frame, effects.summarise(self.predictors, term, table, level, seed))
+            return self.siting.on_raster(
+                frame, partial(self.effect, term, level=level, seed=seed, exceed=exceed), needed
+            )
+        table = None if frame is None else self.siting.table(frame, needed)
+        return self.siting.with_geometry(
+            frame, effects.summarise(self.predictors, term, table, level, seed, exceed)
+        )
 
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """The draws in the user's units, with terms and levels as coordinates.
@@ -382,9 +479,14 @@ class FittedGLMM:
         if self._pointwise is None or self._seen is None:
             option = "log_likelihood" if log_likelihood else "posterior_predictive"
             raise ValueError(f"{option} needs the training table, which a saved fit does not hold")
+        prediction.require_room(self.predictor.num_draws, self.num_rows)
         name, observed = self._seen.name.replace("/", " over ") if posterior_predictive else "y", {}
         name += "_observed" * (name in (*draws, "rows", "chain", "draw"))
         if posterior_predictive:
+            _warn_of_weights(self._seen, "replicate")
+            if self._seen.side.any():
+                message = "The replicates are not censored, while the observed data hold the limits."
+                warnings.warn(message, FitWarning, stacklevel=2)
             replicates = prediction.all_draws(self._new_rows(self._seen.table, "observation"))
             observed[name], layout["dims"][name] = self._seen.y, ["rows"]
             if self.spec.likelihood.values.constraint.is_discrete:
@@ -407,7 +509,7 @@ class FittedGLMM:
         """Write one NetCDF file, which `sivi_numpyro.load` and ArviZ both open."""
         names = ("num_rows", "num_chains", "method", "problems", "notes", "stages", "route")
         about = {name: getattr(self, name) for name in names}
-        storage.write(path, asdict(self.spec), about, self.predictors)
+        storage.write(path, self.spec.stated, about, self.predictors, self.readings or {})
 
     def __repr__(self) -> str:
         field = f"rank {self.rank}, {self.coord_kind} coordinates, " if self.rank else ""
@@ -418,9 +520,12 @@ class FittedGLMM:
         problems = [f"  Problem: {problem}" for problem in self.problems]
         return "\n".join([heading, *problems, *(f"  Note: {note}" for note in self.notes)])
 
-    @property
-    def _siting(self) -> Siting:
-        return Siting(self.coords, self.crs)
+    def _table(self, frame: Any, needed: Sequence[str]) -> pd.DataFrame:
+        """Any table or raster as a pandas frame, with the fit's coordinates if those are `needed`."""
+        return columns.as_pandas(self.siting.table(frame, needed))
+
+    def _observations(self, table: pd.DataFrame) -> Observations:
+        return Observations.of(self.spec, table, self.readings or {})
 
     def _new_rows(
         self,
@@ -430,20 +535,38 @@ class FittedGLMM:
         groups: bool = True,
         seed: int = 0,
         part: str | None = None,
+        given_detections: bool = False,
     ) -> NewRows:
-        table = self._siting.table(
-            frame, self.columns_for(field=field, groups=groups, scale=scale, part=part)
+        needed = self.columns_for(
+            field=field, groups=groups, scale=scale, part=part, given_detections=given_detections
         )
-        outcome = Outcome(self.spec, self.predictors, scale, part)
-        return NewRows(outcome, columns.as_pandas(table), seed=seed, left_out=_left_out(field, groups))
+        table, evidence = self._table(frame, needed), None
+        if given_detections:
+            evidence = detections.evidence(self.spec, self.predictors, self._observations(table), seed)
+        outcome = Outcome(self.spec, self.predictors, scale, part, evidence)
+        return NewRows(outcome, table, seed=seed, left_out=_left_out(field, groups))
 
     def _totals(
         self, frame: Any, weight: Any, by: Any, *more: str, seed: int = 0, **options: Any
     ) -> totals.Totals:
         """The rows of a table or a raster, with the columns `more` as well, ready to be added up."""
         extra = [name for name in (weight, *np.ravel(by or ()).tolist(), *more) if isinstance(name, str)]
-        frame = columns.as_pandas(self._siting.table(frame, [*self.columns_for(**options), *extra]))
+        frame = self._table(frame, [*self.columns_for(**options), *extra])
         return totals.Totals.of(self._new_rows(frame, seed=seed, **options), frame, weight, by)
+
+
+def _check_exceed(exceed: Any) -> None:
+    if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(float(exceed))):
+        raise ValueError(f"exceed must be a finite number, not {exceed!r}")
+
+
+def _warn_of_weights(seen: Observations, result: str) -> None:
+    if np.ptp(seen.weights) > 0:
+        message = (
+            f"Each row has one {result} whatever its weight, so they follow the model only if the weights do "
+            "not depend on the response. For a table of tallies, take fitted.repeated_rows(table)."
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def _left_out(field: bool, groups: bool) -> list[str]:

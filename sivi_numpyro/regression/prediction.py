@@ -14,6 +14,7 @@ from scipy.special import logsumexp, ndtri
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.link_noise import NoisyResponse
 from sivi_numpyro.regression.new_rows import NewRows
+from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
 from sivi_numpyro.regression.outcome import Outcome
 from sivi_numpyro.regression.predictor import Chunk, Predictor
@@ -65,6 +66,24 @@ def summarise(new: NewRows, level: float, exceed: float | None) -> pd.DataFrame:
     return pd.DataFrame(table, new.table.index, names)
 
 
+def class_chances(new: NewRows) -> pd.DataFrame:
+    """The posterior mean of the probability of each ordered class, in each row."""
+    (component,), random = new.outcome.components, np.random.default_rng(new.seed)
+    family: Any = component.family
+    normals = {one.part: even_normals(random, new.num_draws) for one in new.outcome.predictors}
+
+    def work(chunk: Chunk) -> np.ndarray:
+        chunk = _with_common_noise(chunk, normals)
+        chances = family.chances(chunk.linears[component.name].values, new.outcome.sites(component, chunk))
+        return chances.mean(axis=2).T[: chunk.size]
+
+    table = np.full((len(new.table), len(family.classes)), np.nan)
+    for positions, chances in new.map(work):
+        table[positions] = chances
+    is_numbered = family.classes == tuple(map(str, family.scores))
+    return pd.DataFrame(table, new.table.index, list(family.scores if is_numbered else family.classes))
+
+
 def even_normals(random: np.random.Generator, count: int) -> np.ndarray:
     """Evenly spread normal quantiles in a random order, with an sd of exactly 1."""
     normals = ndtri((np.arange(count) + 0.5) / count)
@@ -77,6 +96,8 @@ def joint_draws(new: NewRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
         def work(chunk: Chunk) -> np.ndarray:
             origin, values = new.outcome.expected(with_joint_noise(chunk))
+            if new.outcome.evidence is not None:
+                return _states(values[: chunk.size], chunk.key, new.seed)
             return (values + origin[:, None])[: chunk.size]
 
         yield from new.map(work)
@@ -90,6 +111,13 @@ def joint_draws(new: NewRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
     for positions, chunk in new.map(with_joint_noise):
         yield positions, new.outcome.observations(chunk, map(random_for, chunk.keys()), new.seed)
+
+
+def _states(chances: np.ndarray, keys: np.ndarray, seed: int) -> np.ndarray:
+    """Draws (rows, S) of 0 and 1 with these `chances`, from stratified uniforms that a site's rows share."""
+    count = chances.shape[1]
+    ranks = [np.random.default_rng([seed, key]).permutation(count) for key in keys[: len(chances)]]
+    return 1.0 * ((np.array(ranks) + 0.5) / count < chances)
 
 
 def all_draws(new: NewRows, chosen: np.ndarray | None = None) -> np.ndarray:
@@ -114,20 +142,17 @@ def with_joint_noise(chunk: Chunk) -> Chunk:
     return replace(chunk, linears={name: one.with_joint_noise() for name, one in chunk.linears.items()})
 
 
-def log_scores(
-    spec: Options, predictors: Sequence[Predictor], table: pd.DataFrame, y: np.ndarray
-) -> np.ndarray:
-    """The negative log predictive density of `y`, shape (n,), at the complete rows of `table`.
+def log_scores(spec: Options, predictors: Sequence[Predictor], seen: Observations) -> np.ndarray:
+    """The negative log predictive density of each row, shape (n,).
 
-    Where a family couples rows, each is scored given the earlier ones of its site, so that the scores add up.
+    Where a family couples rows, a site has one score, which its rows share in proportion to their weights.
     """
-    scores, components = np.zeros(len(y)), spec.likelihood.components
+    scores, components = np.zeros(len(seen.y)), spec.likelihood.components
     for component in components:
-        is_own, observed = component.observed(y)
         outcome = Outcome(spec, predictors, "observation", component.name if len(components) > 1 else None)
-        new = NewRows(outcome, table[is_own], seed=0)
+        own = seen.of_component(component)
         score = _coupled_scores if component.family.couples_rows else _separate_scores
-        scores[is_own] += score(new, observed[is_own])
+        scores[component.observed(seen.y)[0]] += score(NewRows(outcome, own.table, seed=0), own)
     return scores
 
 
@@ -139,20 +164,22 @@ def _with_common_noise(chunk: Chunk, normals: dict[str, np.ndarray]) -> Chunk:
     return replace(chunk, linears={**chunk.linears, **drawn})
 
 
-def _separate_scores(new: NewRows, y: np.ndarray) -> np.ndarray:
+def _separate_scores(new: NewRows, seen: Observations) -> np.ndarray:
     (component,), random = new.outcome.components, np.random.default_rng(0)
-    family, found = component.family, np.full(len(y), np.nan)
+    (family, key), found = seen.likelihood_of(component.family), np.full(len(seen.y), np.nan)
     thinned = slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
     # The main predictor's noise is integrated out where the family can, and any other is drawn.
     drawn = [name for name in new.outcome.names if name != component.name or not family.integrates]
     normals = {name: even_normals(random, new.num_draws) for name in drawn}
     for positions, chunk in new.map(partial(_with_common_noise, normals=normals)):
-        linear, values = chunk.linears[component.name], y[chunk.positions, None]
+        linear, values = chunk.linears[component.name], seen.y[chunk.positions, None]
         eta, shape = linear.values[:, thinned], linear.deviations.shape
         if family.link == "identity":
             # Subtracting in float64 keeps the digits of a response far from zero.
             eta, values = eta - values, np.zeros_like(values)
         sites = new.outcome.sites(component, chunk) | ({"spread": linear.spread} if linear.noises else {})
+        if key is not None:
+            sites["key"] = key[chunk.positions, None]
         sites = {site: np.broadcast_to(one, shape)[:, thinned] for site, one in sites.items()}
         found[positions] = np.asarray(_log_scores(family, values, eta, sites, chunk.trials[:, None]))[
             : chunk.size
@@ -160,13 +187,19 @@ def _separate_scores(new: NewRows, y: np.ndarray) -> np.ndarray:
     return found
 
 
-def _coupled_scores(new: NewRows, y: np.ndarray) -> np.ndarray:
+def _coupled_scores(new: NewRows, seen: Observations) -> np.ndarray:
     (component,), thinned = new.outcome.components, slice(None, None, max(1, new.num_draws // _SCORE_DRAWS))
     eta, sites = in_full(new, thinned)[0]
-    chance = component.family.given_earlier(y, eta, sites)
-    logs = pd.DataFrame(np.log(np.where(y[:, None] > 0, chance, 1 - chance) + 1e-300))
-    so_far = logs.groupby(sites["key"]).cumsum().to_numpy()
-    return logsumexp(so_far - logs.to_numpy(), axis=1) - logsumexp(so_far, axis=1)
+    site = np.asarray(seen.key)
+
+    def by_site(eta: Any, sites: dict[str, Any]) -> jax.Array:
+        return component.family.distribution(eta, sites | {"key": site}, weights=seen.weights).log_prob(
+            seen.y
+        )
+
+    del sites["key"]
+    logs = np.asarray(jax.jit(jax.vmap(by_site, 1, 1))(eta, sites))
+    return (np.log(eta.shape[1]) - logsumexp(logs, axis=1))[site] / np.bincount(site, seen.weights)[site]
 
 
 def in_full(new: NewRows, draws: slice) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
