@@ -138,7 +138,7 @@ def _moving(
     errors = np.array([(whitening @ (change @ inputs)).ravel() for change in changes], float)
     errors *= shares[:, None] / np.sqrt(pairs)
     values, vectors = np.linalg.eigh(errors @ errors.T)
-    vectors = vectors[:, values > 3 * base.size / budget + 0.001]
+    vectors = vectors[:, values > 5 * base.size / budget + 0.001]
     components = (vectors.T * shares).astype(base.dtype) @ changes.reshape(len(roots), -1)
     weights = np.stack([base, *components.reshape(-1, *base.shape)], axis=1)
     # Subnormal numbers are very slow to multiply.
