@@ -100,7 +100,8 @@ class Elimination:
     def panels(self, values: np.ndarray) -> np.ndarray:
         """Those of the matrix with `values` at the pattern's entries, if every node is one variable."""
         panels = self.zeros()
-        panels[self.places(*self._pattern.tocoo().coords, (1, 1)).ravel()] = values
+        rows, columns = self._pattern.tocoo().coords
+        panels[self.places(rows, columns, (1, 1)).ravel()] = values
         return panels
 
     def factorise(self, panels: np.ndarray) -> tuple[tuple[Stack, ...], float, bool]:
@@ -134,7 +135,7 @@ class Elimination:
 
 
 class _Update(NamedTuple):
-    """The Schur complement `rest - link' link`, at the positions `at` of the next front. A leaf has no rest."""
+    """The Schur complement `rest - link' link`, for positions `at` of the parent. Leaves have no rest."""
 
     at: np.ndarray
     link: np.ndarray

@@ -22,7 +22,7 @@ from sivi_numpyro.validation import float_dtype
 
 
 class Sampled(NamedTuple):
-    """What each of a sum's designs multiplies, and by site the terms' latents, and the normal ones' sources."""
+    """What each design multiplies, the value of each of the terms' latents, and the normal ones' sources."""
 
     coefficients: list[Array]
     values: dict[str, Array]
@@ -156,7 +156,9 @@ def _design(
     """That of one of a term's latents, from those that the model has for its blocks."""
     pairs = zip(term.blocks, jax.tree.map(np.asarray, designs), strict=True)
     plain = [block.by_site.expanded(design) if block.by_site else design for block, design in pairs]
-    return by_nodes(term.linearised(plain, latents)[list(term.latents).index(site)])
+    design = term.linearised(plain, latents)[list(term.latents).index(site)]
+    assert design is not None
+    return by_nodes(design)
 
 
 def own_draws(draws: Any, prefix: str) -> dict[str, np.ndarray]:

@@ -100,10 +100,12 @@ class LatticeField:
         return Correlated(mean, scale, whiten, spectrum[1:], event_dim=1, symmetric=spectrum.order == 2)
 
     def operator(self, spectrum: Spectrum) -> tuple[Callable[[jax.Array], tuple[jax.Array, Any]], Partial]:
-        """The precision (rate + L)^order: a root of it for x (..., nodes), and a function that gives it in SciPy."""
+        """A root of the precision (rate + L)^order for x (..., nodes), and that precision in SciPy."""
+
+        def one(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return self._whiten(spectrum.order, x, spectrum.rate, 1.0, spectrum.log_det, spectrum.decay)
 
         def whiten(x: jax.Array) -> tuple[jax.Array, Any]:
-            one = partial(self._whiten, spectrum.order, rate=spectrum.rate, variance=1.0, **others)
             white, log_determinants = one(x) if x.ndim == 1 else jax.vmap(one)(x)
             return white, log_determinants.sum()
 
@@ -111,7 +113,6 @@ class LatticeField:
             matrix = self._laplacian + sparse.diags_array(rate + decay * self._missing)
             return matrix @ matrix if spectrum.order == 2 else matrix
 
-        others = {"log_det": spectrum.log_det, "decay": spectrum.decay}
         return whiten, Partial(precision, spectrum.rate, spectrum.decay)
 
     def _whiten(

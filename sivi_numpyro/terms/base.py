@@ -204,7 +204,7 @@ class Term(ABC):
 
     @property
     def latents(self) -> dict[str, tuple[int, ...]]:
-        """The site and shape of all that `prior` describes: the blocks, unless those are made in `combine`."""
+        """The site and shape of all that `prior` describes: the blocks, unless `combine` makes those."""
         return {block.site: block.shape for block in self.blocks}
 
     @abstractmethod
@@ -223,7 +223,7 @@ class Term(ABC):
         return 0.0
 
     def linearised(self, designs: list[Matrix], latents: list[np.ndarray]) -> Sequence[Matrix | None]:
-        """The chain rule through `combine`, in NumPy: the design of each normal latent, from that of each block."""
+        """The chain rule through `combine`, in NumPy: each normal latent's design, from the blocks'."""
         return designs
 
     @abstractmethod

@@ -119,7 +119,7 @@ class Factors(Field):
         law: Any = dist.Gamma((count - np.arange(count)) / 2, count / 2).to_event(1)
         squares, size = numpyro.sample(f"{self.own}_squares", law), jnp.sqrt(jnp.mean(scales.sds**2))
 
-        # These trade against the fields, so they are hyperparameters, which the engine lets the fields follow.
+        # These trade against the fields, so they are hyperparameters, which the fields then follow.
         first = jnp.diag(jnp.sqrt(squares))
         if count > 1:
             law = dist.Normal(0, count**-0.5).expand([count * (count - 1) // 2]).to_event(1)

@@ -3,7 +3,8 @@
     coefficients = scale * latent        scale = (information + noise / sd^2)^(-1/2)
 
 This is partial non-centring (Papaspiliopoulos, Roberts and Sköld, 2007): the scale follows the prior's sd
-where the prior rules, and stays put where the data do. It changes no posterior, and spares any sampler a funnel.
+where the prior rules, and stays put where the data do. It changes no posterior, and spares samplers a
+funnel.
 """
 
 from collections.abc import Callable
@@ -33,7 +34,7 @@ class Prior:
         whiten: None if x is standard normal. Else a linear map that makes it so, which also returns the log
             of its determinant. It treats alike each node, which is what one row of the design reads.
         chain: Makes x Markov chains along its first axis, and `whiten` is then for their noise.
-        sparse: If each coefficient is a node, this gives the precision of `whiten` along the last axis, in SciPy.
+        sparse: If each coefficient is a node, gives the precision of `whiten` along the last axis.
         symmetric: Whether `whiten` is symmetric, which makes draws from the prior quicker.
         factor, curvature: A further log-density of the coefficients (k,), and roughly its precision (k, k).
     """
@@ -57,7 +58,8 @@ class Drawn(NamedTuple):
 
     def declared(self, design: Partial, width: int) -> Coefficients:
         """For a `design` that reads nodes of `width` coefficients."""
-        prior, shape, root = self.prior, self.scale.shape, np.eye(width)
+        prior, shape = self.prior, self.scale.shape
+        root: Any = np.eye(width)
         if (whiten := prior.whiten) and not prior.sparse:
             node = shape if len(shape) == 1 else (1, *shape[1:])
             root = jax.vmap(lambda unit: whiten(unit.reshape(node))[0].ravel())(jnp.eye(width))

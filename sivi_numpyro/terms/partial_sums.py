@@ -49,7 +49,7 @@ class PartialSums:
 
 
 def _cluster_tree(links: sparse.csr_array) -> np.ndarray:
-    """The cluster of each area, and then of each cluster, numbered after the areas; -1 for the last of a tree."""
+    """The cluster of each area and then of each cluster, or -1. Clusters are numbered after the areas."""
     parent, nodes = [-1] * links.shape[0], np.arange(links.shape[0])
     while True:
         cluster, count = np.full(len(nodes), -1), 0

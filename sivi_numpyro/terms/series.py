@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.clock import Clock
@@ -13,10 +14,9 @@ from sivi_numpyro.terms.covariates import learn_by
 from sivi_numpyro.terms.dynamics import Dynamics, check_dynamics
 from sivi_numpyro.terms.effect import Draws, Part, Rows, Seed, keyed_normals
 from sivi_numpyro.terms.matrices import Sparse
-from sivi_numpyro.terms.multiplier import Multiplier
+from sivi_numpyro.terms.multiplier import MAX_LEVELS, Multiplier
 from sivi_numpyro.terms.states import StatesEffect
-
-MAX_STATES = 100_000
+from sivi_numpyro.terms.subjects import MAX_STATES, Subjects
 
 
 class Series(Term):
@@ -50,6 +50,11 @@ class Series(Term):
             kind, clock, training, f"series_correlation({label})", f"series_correlation_{self.number}"
         )
         self.notes = notes + self.dynamics.notes
+
+    @classmethod
+    def learn(cls, call: Call, training: Training) -> list[Term]:
+        by = "by" in call.options and Expression.learn(call.options["by"], training.reference, factor=None)
+        return [(Subjects if by and len(by.levels or ()) > MAX_LEVELS else cls)(call, training)]
 
     @classmethod
     def check(cls, call: Call) -> list[str]:

@@ -156,3 +156,36 @@ def test_effects_are_shown_at_the_fitted_times(visits, fit_arbitrarily):
 def test_a_term_in_time_that_has_no_meaning_is_refused(visits, term, message):
     with pytest.raises(ValueError, match=message):
         sn.SpatialGLMM(f"n ~ {term}", neighbours=EDGES if "areas" in term else None).numpyro_model(visits)
+
+
+@pytest.mark.parametrize("dynamics", ["ar1", "rw"])
+def test_many_subjects_are_known_at_their_own_visits_and_bridged_between(fit_arbitrarily, dynamics, tmp_path):
+    table = pd.DataFrame(
+        {"subject": np.arange(180) // 3, "year": np.resize([2001, 2002, 2005, 2001, 2003, 2004], 180)}
+    )
+    table["n"] = np.arange(180) % 4
+    spec = sn.SpatialGLMM(f"n ~ series(year, by=C(subject), dynamics='{dynamics}')", "poisson")
+    found = prior_covariance(spec, table, log_series_sd_0=0.0, atanh_series_correlation_0=np.arctanh(0.6))
+    np.testing.assert_allclose(
+        found, pairs(np.equal, table.subject) * pairs(IN_TIME[dynamics], table.year), atol=1e-3
+    )
+
+    fitted, count = fit_arbitrarily(spec, table), 30_000
+    fitted.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(sn.load(tmp_path / "fit.nc").effect("series"), fitted.effect("series"))
+    effect, states = fitted.predictors[0].effects[-1], np.random.default_rng(0).normal(size=180)
+    effect = replace(
+        effect,
+        sd=replace(effect.sd, values=np.ones(count)),
+        states=replace(effect.states, values=np.broadcast_to(states, (count, 180))),
+        process=replace(effect.process, persistence=np.full(count, 0.6) if dynamics == "ar1" else None),
+    )
+    # Subject 0 was seen in the first three of these years, and subject 99 never.
+    years = np.array([2001, 2002, 2005, 2002, 2003, 2004, 2007])
+    new = pd.DataFrame({"year": np.tile(years[3:], 2), "subject": np.repeat([0, 99], 4)})
+    part, K = effect.part(effect.read(new), (0,)), IN_TIME[dynamics](years[:, None], years)
+    draws = part.deviations + np.sqrt(part.unresolved.variance) * part.unresolved.normals()
+    weights = np.linalg.solve(K[:3, :3], K[:3, 3:])
+    np.testing.assert_allclose(draws.mean(axis=1), np.r_[states[:3] @ weights, np.zeros(4)], atol=0.05)
+    expected = linalg.block_diag(K[3:, 3:] - K[3:, :3] @ weights, K[3:, 3:])
+    np.testing.assert_allclose(np.cov(draws), expected, atol=0.03 * expected.max())

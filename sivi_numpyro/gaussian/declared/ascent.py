@@ -46,10 +46,10 @@ def ascend(variational: Variational, note: Callable[[str], Any]) -> Top | None:
     slopes, lingered = np.zeros((len(axes), len(centre.fit.mean))), 0
     for round_ in range(1, _MOST_ROUNDS + 1):
         pairs = side_by_side(partial(_both_ways, variational, centre), list(zip(axes, slopes, strict=True)))
-        if None in pairs:
+        if any(pair is None for pair in pairs):
             return None
-        axes, above, below = (list(part) for part in zip(*pairs, strict=True))
-        axes = np.array(axes)
+        above, below = [pair[1] for pair in pairs], [pair[2] for pair in pairs]
+        axes = np.array([pair[0] for pair in pairs])
         slopes = np.array([(up.mean - down.mean) / 2 for up, down in zip(above, below, strict=True)])
         gradient, curvature = _expansion(centre.fit, axes, above, below)
         values, vectors = np.linalg.eigh(curvature)

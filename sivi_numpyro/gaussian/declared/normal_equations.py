@@ -17,7 +17,7 @@ _NARROW, _FEW_ROWS = 8, 64
 
 
 class Root(NamedTuple):
-    """A triangular R with R R' = inverse(P), for the latents. `stacks` give the coefficients, `scale` times it."""
+    """A triangular R with R R' = inverse(P), for the latents. `stacks` are that of `scale` times them."""
 
     stacks: tuple[Stack, ...]
     scale: np.ndarray
@@ -50,7 +50,7 @@ class _Product:
 
     def __init__(self, first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]):
         left, right = first[0][:, :, None], second[0][:, None, :]
-        meet = first[1].any(axis=2)[:, :, None] & second[1].any(axis=2)[:, None, :]
+        meet = np.einsum("np,nq->npq", first[1].any(axis=2), second[1].any(axis=2))
         row, p, q = np.nonzero(meet & (left <= right) if first is second else meet)
         count = int(second[0].max()) + 1
         keys = first[0][row, p].astype(np.int64) * count + second[0][row, q]
@@ -103,8 +103,8 @@ class NormalEquations:
             before += len(one)
         ends = np.sort(np.hstack(links), axis=0)
         pattern = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (counts.sum(),) * 2)
-        # A site's hyperparameters change only its own front and later ones. Small sites have the least certain
-        # hyperparameters, so they come last, where the front is cheap to tabulate in full.
+        # A site's hyperparameters change only its own front and later ones. Those of small sites are the
+        # least certain, so these come last, where the front is cheap to tabulate in full.
         by_size = np.argsort(counts * widths, kind="stable")
         is_top = np.isin(np.arange(len(sites)), by_size[(counts * widths)[by_size].cumsum() <= _MOST_TOP])
         self.elimination = Elimination(pattern, np.repeat(widths, counts), np.repeat(is_top, counts))
@@ -118,7 +118,7 @@ class NormalEquations:
         panels = [self.elimination.zeros() for _ in predictors]
         for number, a, b, product, nodes, shape in self._products:
             blocks = product(values[number][a], values[number][b], weights[number])
-            panels[number][self.elimination.places(*nodes, shape)] = blocks
+            panels[number][self.elimination.places(nodes[0], nodes[1], shape)] = blocks
         return panels
 
     def factorise(self, predictors: Sequence[Sequence[Coefficients]], panels: np.ndarray) -> Root | None:

@@ -40,7 +40,7 @@ def tabulate(variational: Variational, top: Top) -> Tabulated:
     log_scales = np.array([knot.root.log_diagonal() for knot in knots]) - log_scale
     axis, at = np.array([knot.axis for knot in knots]), np.array([knot.at for knot in knots])
 
-    # A knot counts by the slope of its error, and by the root of the density there, since chains stick in tails.
+    # A knot counts by the slope of its error, and by the root of the density: chains stick in tails.
     shares = np.exp(-np.maximum([knot.fall for knot in knots], 0) / 4)
     shares = np.sqrt(shares / np.bincount(axis, shares)[axis]) / abs(at)
     budget = variational.equations.elimination.entries + _DENSITY_COST * variational.target.density.work()
@@ -94,7 +94,7 @@ def _along(variational: Variational, top: Top, way: tuple[int, int]) -> list[_Kn
 
 
 def _cardinal_splines(knots: np.ndarray) -> np.ndarray:
-    """Cubics (pieces, J, 4) of natural splines that are one at each of `knots` (J,), and zero at the origin."""
+    """Cubics (pieces, J, 4) of natural splines, each one at one of `knots` (J,) and zero at the origin."""
     points = np.append(knots, 0)
     order = np.argsort(points)
     spline = CubicSpline(points[order], np.eye(len(points))[order, :-1], bc_type="natural")

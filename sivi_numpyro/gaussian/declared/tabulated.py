@@ -4,8 +4,8 @@
     coefficients    = mean(t) + U(t) exp(d(t)) z        U is unit triangular, so the log-determinant is sum(d)
 
 U is applied front by front. Each stack of fronts is a sum of a few fixed matrices with moving weights, so no
-draw needs a factorisation. However closely the splines follow the true conditional, this is an exact change of
-variables.
+draw needs a factorisation. However closely the splines follow the true conditional, this is an exact change
+of variables.
 """
 
 from collections.abc import Callable
@@ -138,5 +138,5 @@ class Tabulated(NamedTuple):
 
 
 def _product(matrices: Any, x: Any) -> Any:
-    """matrices @ x, for shapes (B, m, n) and (B, n, S). With few draws, OpenBLAS is quicker at the transpose."""
+    """matrices @ x, for shapes (B, m, n) and (B, n, S). OpenBLAS is quicker at the transpose."""
     return (x.mT @ matrices.mT).mT if isinstance(x, np.ndarray) else matmul(matrices, x)

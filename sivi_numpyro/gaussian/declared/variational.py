@@ -93,7 +93,7 @@ class Variational:
     def centre(
         self, fit: Fit, used: Sequence[np.ndarray], variances: Sequence[np.ndarray], rounds: int
     ) -> Centre | None:
-        """Measure the weights again, up to so many times, from a `fit` whose factor had the weights `used`."""
+        """Measure the weights again, up to so many times, from a `fit` made with the weights `used`."""
         best = None
         for _ in range(rounds):
             weights = [_damped(*parts) for parts in zip(used, fit.weights, variances, strict=True)]

@@ -1,7 +1,7 @@
 """Run Hamiltonian chains from a guide's draws until they are worth enough independent ones."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -154,7 +154,7 @@ class _Chains:
             dense, self.watched = len(gaussian.loc), np.flatnonzero(gaussian.position < len(gaussian.loc))
         else:
             dense, self.watched = target.size * (target.size <= _WATCHED), np.zeros(0, int)
-        coordinates = gaussian if isinstance(gaussian, Tabulated) else Whitened(gaussian)
+        coordinates: Any = gaussian if isinstance(gaussian, Tabulated) else Whitened(gaussian)
         self.kernels = [Kernel(target, coordinates, first, dense, rng)]
         self._rejections = np.zeros(len(first), int)
         # Each way to a second kernel is tried once: by a probe for a neck, and on trouble. Declared
