@@ -83,7 +83,7 @@ def test_the_latents_coordinates_leave_the_stated_model_unchanged(survey):
     np.testing.assert_allclose(
         variance + basis**2 @ sds["delta"] ** 2, np.exp(2 * values["log_field_sd"]), 1e-4
     )
-    z = np.linspace(-40, 40, 8001)[:, None]
+    z = np.linspace(-200, 200, 40_001)[:, None]
     given = survey.hours.to_numpy() * stats.poisson.logpmf(survey["count"], np.exp(eta + variance**0.5 * z))
     expected = (special.logsumexp(given + stats.norm.logpdf(z), axis=0) + np.log(0.01)).sum()
     expected += stats.norm.logpdf([values["log_field_sd"], values["log_group_sd_0"]], np.log(0.5)).sum()

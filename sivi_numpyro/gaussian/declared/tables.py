@@ -20,8 +20,10 @@ from sivi_numpyro.validation import float_dtype
 _FALL = 4.0
 # Entries of the factor that may be held for all knots together, before the knots are kept far apart.
 _MOST_ENTRIES = 2e8
-# Work, in entries of the factor, of one element of the density.
-_DENSITY_COST = 2.5
+# The costs of a gradient, in entries of the factor: of an element of the density, a latent, and a call.
+_DENSITY_COST, _LATENT_COST, _CALL_COST = 2.5, 100, 3e5
+# A moving part must take this much sharpness away, if it doubles the cost of a gradient.
+_PRICE = 5.0
 
 
 class _Knot(NamedTuple):
@@ -44,6 +46,7 @@ def tabulate(variational: Variational, top: Top) -> Tabulated:
     shares = np.exp(-np.maximum([knot.fall for knot in knots], 0) / 4)
     shares = np.sqrt(shares / np.bincount(axis, shares)[axis]) / abs(at)
     budget = variational.equations.elimination.entries + _DENSITY_COST * variational.target.density.work()
+    budget += _LATENT_COST * len(log_scale) + _CALL_COST
     probes = np.vstack([middle.offsets, variational.normals * np.exp(log_scale)]).astype(float_dtype())
     roots = [knot.root for knot in knots]
     moving = partial(_moving, middle.root, roots, shares, np.pad(probes, ((0, 0), (0, 1))).T, budget)
@@ -138,7 +141,7 @@ def _moving(
     errors = np.array([(whitening @ (change @ inputs)).ravel() for change in changes], float)
     errors *= shares[:, None] / np.sqrt(pairs)
     values, vectors = np.linalg.eigh(errors @ errors.T)
-    vectors = vectors[:, values > 5 * base.size / budget + 0.001]
+    vectors = vectors[:, values > _PRICE * base.size / budget + 0.001]
     components = (vectors.T * shares).astype(base.dtype) @ changes.reshape(len(roots), -1)
     weights = np.stack([base, *components.reshape(-1, *base.shape)], axis=1)
     # Subnormal numbers are very slow to multiply.
