@@ -129,21 +129,29 @@ class TermSum:
     def declared(self, sampled: Sampled, designs: Sequence[Matrix], eta: Array) -> Array:
         """Tell the engine that `eta` (n,) is this sum, on the rows of `designs`."""
 
-        def coefficients() -> list[Coefficients]:
+        def coefficients(is_linked: bool) -> list[Coefficients]:
             found, remaining = [], iter(designs)
             for term in self.terms:
-                own = [next(remaining) for _ in term.blocks]
-                drawn = {site: sampled.drawn[site] for site in term.latents if site in sampled.drawn}
-                values = [sampled.values[site] for site in term.latents]
-                for site, one in drawn.items():
-                    if one.scale.size:
+                own, values = (
+                    [next(remaining) for _ in term.blocks],
+                    [sampled.values[site] for site in term.latents],
+                )
+                # Blocks and latents both end with the remainder.
+                apart = [
+                    site
+                    for site, block in zip(reversed(term.latents), term.blocks[::-1], strict=False)
+                    if not block.is_linked
+                ]
+                for site in term.latents:
+                    one = sampled.drawn.get(site)
+                    if one and one.scale.size and (site not in apart) == is_linked:
                         design = Partial(partial(_design, term, site), own, values)
                         found.append(
                             one.declared(design, self._widths[site])._replace(is_fixed=term is self.terms[0])
                         )
             return found
 
-        return declare(eta, coefficients)
+        return declare(declare(eta, partial(coefficients, True)), partial(coefficients, False))
 
     def effects(self, draws: dict[str, np.ndarray]) -> list[Effect]:
         """The fitted terms in the user's units, from draws (S, ...) of its own sites."""

@@ -122,12 +122,16 @@ class Training:
 
 
 class Block(NamedTuple):
-    """Coefficients of this `shape`, held by a deterministic `site`, and their `design` in training."""
+    """Coefficients of this `shape`, held by a deterministic `site`, and their `design` in training.
+
+    Unless it `is_linked`, the engine takes a block to be independent of all others when it picks coordinates.
+    """
 
     site: str
     design: Matrix
     shape: tuple[int, ...]
     by_site: BySite | None = None
+    is_linked: bool = True
 
 
 class Term(ABC):

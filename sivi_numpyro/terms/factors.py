@@ -29,7 +29,7 @@ from sivi_numpyro.terms.field import Field
 from sivi_numpyro.terms.field_effect import FieldEffect
 from sivi_numpyro.terms.matrices import Blocks, Matrix, by_nodes, dot, indicators
 from sivi_numpyro.terms.multiplier import Multiplier
-from sivi_numpyro.terms.remainder import MOST_LINKS
+from sivi_numpyro.terms.remainder import MOST_LATENTS, MOST_LINKS
 from sivi_numpyro.terms.surface import OPTIONS
 from sivi_numpyro.validation import require_count
 
@@ -93,12 +93,23 @@ class Factors(Field):
     def revised(self, terms: Sequence[Term], training: Training) -> Term:
         sites, times = self.surface.sites, self.copies[1]
         units, unit = np.unique(sites.of_row * times + self.index, return_inverse=True)
-        others = fine_choice.dense_coefficients([term for term in terms if term is not self])
-        dense = others + self.count * times * self.surface.width
-        if self.surface.basis.rank < len(sites) and len(units) * self.count * dense <= MOST_LINKS:
+        if self.surface.basis.rank < len(sites) and len(units) * self.count <= MOST_LATENTS:
+            others = fine_choice.dense_coefficients([term for term in terms if term is not self])
+            links = (
+                len(units)
+                * self.count
+                * (others + self.count * (times * self.surface.width + self.copies[0]))
+            )
             cells, cell = np.unique(np.column_stack([unit, self.level]), axis=0, return_inverse=True)
             self.units, self.cells = units, cells.T
-            self.further = [Block(f"{self.site}_left_out", indicators(cell.ravel()), (len(cells),))]
+            self.further = [
+                Block(
+                    f"{self.site}_left_out",
+                    indicators(cell.ravel()),
+                    (len(cells),),
+                    is_linked=links <= MOST_LINKS,
+                )
+            ]
         else:
             self.surface.drop_noise()
         return self

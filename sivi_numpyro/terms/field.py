@@ -23,7 +23,7 @@ from sivi_numpyro.terms.fine_field import FineField
 from sivi_numpyro.terms.matrices import Blocks, BySite, Sparse, rows_by_level
 from sivi_numpyro.terms.multiplier import Multiplier
 from sivi_numpyro.terms.process import Process
-from sivi_numpyro.terms.remainder import Remainder
+from sivi_numpyro.terms.remainder import MOST_LATENTS, Remainder
 from sivi_numpyro.terms.surface import OPTIONS, Scales, Surface, check_settings
 from sivi_numpyro.validation import require_positive
 
@@ -110,7 +110,10 @@ class Field(Term):
         if (fine := self._with_lattice(terms, training)) is not None:
             return fine
         if self.surface.basis.rank < len(self.surface.sites):
-            self._add_remainder(fine_choice.dense_coefficients(terms))
+            # The remainder of one independent time or level is linked to no other's coefficients.
+            is_chained = self.dynamics is not None and self.dynamics.kind != "iid"
+            others = fine_choice.dense_coefficients([term for term in terms if term is not self])
+            self._add_remainder(others + self.surface.width * (self.copies[1] if is_chained else 1))
         return self
 
     @property
@@ -227,7 +230,14 @@ class Field(Term):
         return fine_choice.too_coarse(residuals * self.multiplier, sites, cause, advice)
 
     def _most_rank(self) -> int:
-        return min(max(_BUDGET // math.prod(self.copies), _MIN_RANK), MAX_RANK)
+        count, sites = math.prod(self.copies), self.training.field_sites[0]
+        rank, cells = max(_BUDGET // count, _MIN_RANK), len(np.unique(sites.of_row * count + self.copy))
+        # What persists of a remainder takes a latent for each cell, so a full basis may need no more.
+        if self.call.setting("dynamics", "iid") != "iid" and len(sites) * count <= min(
+            rank * count + cells, MOST_LATENTS
+        ):
+            return MAX_RANK
+        return min(rank, MAX_RANK)
 
     def _sd_labels(self, names: list[str], levels: list[str]) -> list[str] | None:
         if not 1 < len(levels) <= _MAX_SDS:

@@ -17,8 +17,11 @@ from sivi_numpyro.terms.base import Block, Prior, Training
 from sivi_numpyro.terms.dynamics import Dynamics
 from sivi_numpyro.terms.matrices import Noise, Sparse
 
-# Each latent is linked to every dense coefficient. Past this many links, they would be most of a fit's cost.
-MOST_LINKS = 10**7
+# Past this many links between latents and dense coefficients, the engine's factor leaves them out. The chains
+# then take shorter steps, and the model is the same.
+MOST_LINKS = 2 * 10**7
+# The draws of more latents than this would outgrow memory.
+MOST_LATENTS = 150_000
 
 
 class Remainder:
@@ -30,7 +33,7 @@ class Remainder:
         level, multiplier: Shape (n,), each row's level, and what multiplies the field there.
         hazard: Shape (n,). The basis misses the share `1 - exp(-hazard * rate)` of the variance in a row,
             where the rate follows the range.
-        dense: How many dense coefficients the model has.
+        dense: How many dense coefficients a latent is linked to.
 
     Attributes:
         blocks: Its latents, its row noise, both or neither.
@@ -56,7 +59,7 @@ class Remainder:
         is_shared = is_used & (np.bincount(which, is_used)[which] > 1)
         # Where most rows have latents, a few more cost less than a second mechanism.
         is_latent = is_used if is_shared.mean() > 0.5 or not training.integrates else is_shared
-        self.is_approximate = len(np.unique(keys[is_latent])) * dense > MOST_LINKS
+        self.is_approximate = len(np.unique(keys[is_latent])) > MOST_LATENTS
         is_latent = is_latent & (not self.is_approximate)
         self.units, first, unit = np.unique(keys[is_latent], return_index=True, return_inverse=True)
         self.noisy = np.flatnonzero(is_used & ~is_latent & training.integrates)
@@ -66,7 +69,8 @@ class Remainder:
             indices = np.zeros((len(keys), 1), int)
             indices[is_latent, 0] = unit
             design = Sparse(indices, (multiplier * is_latent)[:, None])
-            self.blocks.append(Block(f"{site}_left_out", design, self.units.shape))
+            is_linked = len(self.units) * dense <= MOST_LINKS
+            self.blocks.append(Block(f"{site}_left_out", design, self.units.shape, is_linked=is_linked))
             self.hazard, self.level = hazard[is_latent][first], level[is_latent][first]
             self.owner, self.index = np.divmod(self.units, times)
         if len(self.noisy):
