@@ -72,10 +72,7 @@ class FineField(Term):
 
     def prior(self) -> list[Prior | Array]:
         spectrum = self.fine.spectrum(self.range.unit * self.range.sample(), self.rough)
-        # The data fix the size of the finest detail far better than the sd, which grows with the range.
-        sd = self.sd.sample(
-            origin=(jnp.log(spectrum.variance) + spectrum.log_det / len(self.lattice)) / 2 - 1
-        )
+        sd = self.sd.sample()
         broad, (whiten, precision) = (
             self.smooth.basis_prior(*self.smooth.sample()),
             self.fine.operator(spectrum),

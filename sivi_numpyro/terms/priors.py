@@ -57,20 +57,13 @@ class Hyperparameter:
         if self.given is not None:
             require_within(self.name, self.given, *_LINKS[self.link][1])
 
-    def sample(self, origin: Any = None) -> Array:
-        """Its NumPyro site, and its value in standard units.
-
-        Measuring its link from an `origin` that other parameters set can straighten a ridge. The prior stays.
-        """
+    def sample(self) -> Array:
+        """Its NumPyro site, and its value in standard units."""
         if self.given is not None:
             value = (numpyro.sample(self.variable, self.given) / np.array([self.unit]))[0]
             # Coefficients are fitted in units of their sd, so a term is turned off by a tiny one.
             return value + 1e-7 * (value == 0) if isinstance(self.given, Known) else value
-        site, (mean, sd) = f"{self.link}_{self.variable}", self.normal
-        if origin is None:
-            return _LINKS[self.link][0](numpyro.sample(site, dist.Normal(mean, sd)))
-        latent = numpyro.sample(f"{site}_latent", dist.Normal(mean - origin, sd))
-        return _LINKS[self.link][0](numpyro.deterministic(site, origin + latent))
+        return _LINKS[self.link][0](numpyro.sample(f"{self.link}_{self.variable}", dist.Normal(*self.normal)))
 
     def values(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Its draws in the user's units, shape (S,), from those of the model's sites."""

@@ -25,7 +25,6 @@ from sivi_numpyro.terms.chain import Whiten
 from sivi_numpyro.terms.domain import afloat
 from sivi_numpyro.terms.effect import Doubt, Draws, Rows
 from sivi_numpyro.terms.left_out import SharedLeftOut, around, within_water
-from sivi_numpyro.terms.matrices import dot
 from sivi_numpyro.terms.priors import Hyperparameter
 from sivi_numpyro.validation import float_dtype, require_count, require_positive
 
@@ -186,15 +185,8 @@ class Surface:
     def sample(self, copies: int) -> Scales:
         """Sample the hyperparameters, for so many copies of the surface."""
         log_range = jnp.log(self.range.sample()) if self.fixed is None else np.zeros(())
-        (relative, rate, regression), origin = self.covariance.at(log_range, copies), None
-        if self.fixed is None:
-            # The data fix a typical coefficient's size far better than the sd, which trades with the range.
-            origin = -dot(jnp.log(relative) - self.usual_log_sds(), self._shares())
-            if self.basis.noisy_sites > self.basis.rank:
-                # They fix the size of the noise about as well.
-                usual = -np.expm1(-np.exp(self.covariance.logs([LOG_RANGE_PRIOR[0]])[1]))
-                origin = origin / 2 - jnp.log(-jnp.expm1(-rate) / usual)[0] / 4
-        sds = jnp.array([sd.sample(origin) for sd in self.sds])
+        relative, rate, regression = self.covariance.at(log_range, copies)
+        sds = jnp.array([sd.sample() for sd in self.sds])
         turn = self.anisotropy.sample() if self.anisotropy else None
 
         def whiten(x: Array) -> tuple[Array, Any]:
@@ -207,16 +199,6 @@ class Surface:
         """Draws (S,), or one value (1,), of the mean share of the variance that the coefficients lack."""
         ranges = self.range.values(draws) / self.sites.extent if self.fixed is None else np.ones(1)
         return -np.expm1(-np.exp(self.covariance.logs(np.log(ranges))[1]))
-
-    def usual_log_sds(self) -> np.ndarray:
-        """Those at the median of the range's prior, shape (width,)."""
-        return self.covariance.logs(LOG_RANGE_PRIOR[0])[0]
-
-    def _shares(self) -> np.ndarray:
-        """Weights (width,) for an average over the basis, which favour the leading functions."""
-        order = np.arange(self.width)
-        weights = (order < self.basis.rank) / (order + 10)
-        return weights / weights.sum()
 
     def fitted(self, draws: Mapping[str, np.ndarray], values: np.ndarray) -> tuple["Kriged", np.ndarray]:
         """The surface at its median range, and its weights from coefficients `values` (S, ..., width)."""

@@ -73,7 +73,7 @@ def test_the_latents_coordinates_leave_the_stated_model_unchanged(survey):
     values, widths, found = jax.device_get(run(jax.random.key(3)))
     sds = {
         "beta": 2.5,
-        "delta": np.exp(values["log_field_sd"] + model.terms[1].surface.usual_log_sds()),
+        "delta": np.exp(values["log_field_sd"] + model.terms[1].surface.covariance.logs(0.0)[0]),
         "effect_0": np.exp(values["log_group_sd_0"]),
     }
     X, basis, left_out, _ = designs

@@ -146,7 +146,6 @@ def test_the_field_is_the_same_in_every_family_and_with_any_repeated_sites(famil
     )
     sites = {
         "log_range": np.log(30 / term.surface.sites.extent),
-        "log_field_sd_latent": 0.0,
         "log_field_sd": 0.0,
     }
     on_basis, *rest = handlers.substitute(term.prior, sites)()

@@ -8,7 +8,6 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro import handlers
-from numpyro.infer.util import log_density
 from scipy import linalg, special, stats
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
@@ -72,24 +71,10 @@ def test_a_varying_coefficient_multiplies_its_field(table):
 def test_a_field_of_unknown_range_is_matern_at_any_range(table, option, range_):
     term = last_term(table, f"field({option}) - field()", **XY)
     sites = {f"log_field_sd_1{end}": 0.0 for end in ("", "_0", "_1", "_2", "_3")}
-    sites |= {f"{site}_latent": 0.0 for site in sites}
     found = covariance(term, log_range_1=np.log(range_ / term.surface.sites.extent), **sites)
     year = table.year.to_numpy()
     between = np.outer(table.u, table.u) / np.mean(table.u**2) if option == "by=u" else year[:, None] == year
     np.testing.assert_allclose(found, exponential(table, range_) * between, atol=0.01)
-
-
-def test_the_ridge_of_sd_and_range_leaves_their_prior_alone(table):
-    term = last_term(table, "1", **XY)
-    run = jax.jit(lambda sites: log_density(term.prior, (), {}, sites)[0])
-    sd = jax.jit(
-        lambda sites: handlers.trace(handlers.substitute(term.prior, sites)).get_trace()["log_field_sd"][
-            "value"
-        ]
-    )
-    sites = {"log_range": 1.0, "log_field_sd_latent": 0.4}
-    expected = stats.norm.logpdf([1.0, sd(sites)], np.log([0.2, 0.5]), [1.2, 1]).sum()
-    assert run(sites) == pytest.approx(expected, abs=1e-4) and abs(sd(sites) - 0.4) > 0.01
 
 
 def test_an_anisotropic_field_follows_the_stretched_covariance(table):

@@ -18,6 +18,8 @@ from sivi_numpyro.validation import float_dtype
 
 # Knots go on until the ELBO has fallen by this many nats, as a normal's does at 2.8 sds.
 _FALL = 4.0
+# Most hyperparameters are logarithms, and a covariance bends over about this much of one.
+_WIDEST_GAP = 0.6
 # Entries of the factor that may be held for all knots together, before the knots are kept far apart.
 _MOST_ENTRIES = 2e8
 # The costs of a gradient, in entries of the factor: of an element of the density, a latent, and a call.
@@ -73,12 +75,15 @@ def tabulate(variational: Variational, top: Top) -> Tabulated:
 
 
 def _along(variational: Variational, top: Top, way: tuple[int, int]) -> list[_Knot]:
-    """The knots on one side of one axis. They lie closer where the factor's diagonal bends more."""
+    """The knots on one side of one axis. They lie closer on a long axis, and where the factor bends."""
     (axis, side), middle = way, top.centre.fit
     ends = top.above[axis], top.below[axis]
     bend = np.linalg.norm(sum(fit.root.log_diagonal() for fit in ends) - 2 * middle.root.log_diagonal())
     room = _MOST_ENTRIES / (2 * len(top.axes) * variational.equations.elimination.entries)
-    spacing = 0.5 if bend > 6 and room > 8 else 1.0 if bend > 1.5 and room > 4 else 2.0
+    length, spacing = abs(top.axes[axis]).max(), 2.0
+    for closer, least_bend, knots in ((1.0, 1.5, 4), (0.5, 6.0, 8)):
+        if room > knots and (bend > least_bend or spacing * length > _WIDEST_GAP):
+            spacing = closer
     known: dict[float, Fit] = {0.0: middle, 1.0: ends[side < 0]}
     for at in np.arange(1 % spacing or spacing, -GRID[1] + 0.1, spacing):
         if at not in known:

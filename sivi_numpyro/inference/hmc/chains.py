@@ -31,6 +31,9 @@ _SHORTEST_RETURNED = 16
 _STUCK = 10
 # How often the step size may be halved for chains that stick or diverge.
 _MOST_CAUTION = 3
+# An sd that the data barely see has a long tail on one side and a wall on the other. A few short steps keep
+# chains from sticking at that wall, and spare halving all steps.
+_SHORT_SHARE = 0.15
 # Latents that are judged in full, and the most that get a dense mass matrix.
 _WATCHED = 64
 
@@ -154,8 +157,11 @@ class _Chains:
             dense, self.watched = len(gaussian.loc), np.flatnonzero(gaussian.position < len(gaussian.loc))
         else:
             dense, self.watched = target.size * (target.size <= _WATCHED), np.zeros(0, int)
-        coordinates: Any = gaussian if isinstance(gaussian, Tabulated) else Whitened(gaussian)
-        self.kernels = [Kernel(target, coordinates, first, dense, rng)]
+        if isinstance(gaussian, Tabulated):
+            coordinates: Any = gaussian
+            self.kernels = [Kernel(target, coordinates, first, dense, rng, short_share=_SHORT_SHARE)]
+        else:
+            self.kernels = [Kernel(target, Whitened(gaussian), first, dense, rng)]
         self._rejections = np.zeros(len(first), int)
         # Each way to a second kernel is tried once: by a probe for a neck, and on trouble. Declared
         # coefficients have no neck.

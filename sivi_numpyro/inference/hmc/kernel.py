@@ -39,7 +39,8 @@ class Coordinates(Protocol):
 class Kernel:
     """Chains at the points `v` (C, D). Their mass matrix is dense on the first `dense` coordinates.
 
-    A gain of over `largest_gain` nats is put down to rounding error, and refused like the same loss.
+    A gain of over `largest_gain` nats is put down to rounding error, and refused like the same loss. A
+    `short_share` of the trajectories take steps a third as long.
     """
 
     def __init__(
@@ -50,8 +51,10 @@ class Kernel:
         dense: int,
         rng: np.random.Generator,
         largest_gain: float = math.inf,
+        short_share: float = 0.0,
     ):
         self._target, self._coordinates, self._largest_gain = target, coordinates, largest_gain
+        self._short_share = short_share
         # Chains in one group share each product with a matrix, and groups run side by side.
         self._groups = np.array_split(
             np.arange(len(v)), -(-len(v) // max(BATCH, batch_width(target.density)))
@@ -100,6 +103,8 @@ class Kernel:
         sizes = size * np.exp(
             rng.uniform(-0.4 - 0.5 * self.caution, 0.15 + 0.2 * self.caution, (len(rows), 1))
         )
+        if self._short_share:
+            sizes[rng.random(len(rows)) < self._short_share] /= 3
         momentum = rng.standard_normal(first.u.shape, dtype)
         proposal, log_ratio = trajectory(self._state_at, first, momentum, sizes.astype(dtype), steps)
         moved = (log_ratio > -rng.standard_exponential(len(rows))) & (abs(log_ratio) <= self._largest_gain)
