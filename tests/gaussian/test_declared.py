@@ -99,13 +99,15 @@ def test_a_matrix_of_blocks_is_factorised(seed, count):
 @pytest.fixture(scope="module")
 def tabulated(table):
     target = target_of("z ~ u + series(year, by=group) + field(rank=50)", table, coords=("x", "y"))
-    start = choose_start(target).gaussian
-    assert isinstance(start, Tabulated) and any(stack.weights.shape[1] > 1 for stack in start.stacks)
-    return target, start
+    start = choose_start(target)
+    first = start.gaussian
+    assert isinstance(first, Tabulated) and any(stack.weights.shape[1] > 1 for stack in first.stacks)
+    draws = first.loc + np.random.default_rng(0).normal(size=(500, len(first.loc))) @ first.root.T
+    return target, first, start.refine(draws)
 
 
 def test_the_map_has_the_stated_determinant_and_gradient(tabulated):
-    target, start = tabulated
+    target, _, start = tabulated
     rng = np.random.default_rng(2)
     u, gradient = (scale * rng.standard_normal((1, target.size), np.float32) for scale in (2, 1))
     jacobian, growing = jax.jit(jax.jacfwd(lambda u: (start.transform(u), start.growth(u))))(u[0])
@@ -117,12 +119,16 @@ def test_the_map_has_the_stated_determinant_and_gradient(tabulated):
     )
 
 
-def test_given_the_hyperparameters_a_gaussian_model_is_nearly_standard_normal(tabulated):
-    target, start = tabulated
-    u = np.random.default_rng(3).standard_normal((64, target.size), np.float32)
-    thetas, _, pull_back = start.linearised(u)
-    errors = (pull_back(target.gradients(thetas)[1]) + u)[:, len(start.loc) :]
-    assert np.median(np.sum(errors**2, axis=1)) < 1
+def test_given_the_hyperparameters_a_gaussian_model_is_nearly_standard_normal_and_more_so_once_refined(
+    tabulated,
+):
+    target, *starts = tabulated
+    u, misfits = np.random.default_rng(3).standard_normal((64, target.size), np.float32), []
+    for start in starts:
+        thetas, _, pull_back = start.linearised(u)
+        errors = (pull_back(target.gradients(thetas)[1]) + u)[:, len(start.loc) :]
+        misfits.append(np.median(np.sum(errors**2, axis=1)))
+    assert 2 * misfits[1] < misfits[0] < 1
 
 
 @pytest.fixture(scope="module")

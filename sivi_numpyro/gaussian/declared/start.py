@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from sivi_numpyro.gaussian.declared.ascent import ascend
-from sivi_numpyro.gaussian.declared.tables import tabulate
-from sivi_numpyro.gaussian.declared.tabulated import Tabulated
+from sivi_numpyro.gaussian.declared.tables import Tables
 from sivi_numpyro.gaussian.declared.variational import Variational
 from sivi_numpyro.gaussian.warm_start import initial_point
 from sivi_numpyro.machine import light_blas, memory_limit, side_by_side
@@ -20,7 +19,7 @@ _MOST_WORK, _FEW_LATENTS = 3e7, 500
 
 def declared_start(
     target: Target, init_loc_fn: Callable[..., Any] | None, note: Callable[[str], Any]
-) -> Tabulated | None:
+) -> Tables | None:
     """The conditional of the coefficients, or None if another start is quicker or its ascent fails.
 
     Raises:
@@ -52,4 +51,4 @@ def declared_start(
         if (top := ascend(variational, note)) is None:
             return None
         note("tabulating")
-        return tabulate(variational, top)
+        return Tables(variational, top)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.spatial.distance import cdist
 
 from sivi_numpyro.gaussian.declared.ascent import Top
 from sivi_numpyro.gaussian.declared.normal_equations import Root
 from sivi_numpyro.gaussian.declared.tabulated import GRID, MovingStack, Tabulated
-from sivi_numpyro.gaussian.declared.variational import Fit, Variational
+from sivi_numpyro.gaussian.declared.variational import Variational
 from sivi_numpyro.gaussian.sparse import Stack
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.validation import float_dtype
@@ -26,79 +27,156 @@ _MOST_ENTRIES = 2e8
 _DENSITY_COST, _LATENT_COST, _CALL_COST = 2.5, 100, 3e5
 # A moving part must take this much sharpness away, if it doubles the cost of a gradient.
 _PRICE = 5.0
+# Further knots: their number for each hyperparameter, and by what factor they reach beyond the draws.
+_KNOTS_PER_AXIS, _BEYOND = 20, 1.15
+# The Gaussian process through them has this length, in posterior sds, and this share of noise.
+_BUMP_WIDTH, _NUGGET = 3.0, 1e-3
 
 
 class _Knot(NamedTuple):
-    axis: int
-    at: float
+    """The refit `at` a point (G,) in units of the axes, where the ELBO has fallen by `fall`."""
+
+    at: np.ndarray
     fall: float
     mean: np.ndarray
     root: Root
 
 
-def tabulate(variational: Variational, top: Top) -> Tabulated:
-    middle, count = top.centre.fit, len(top.axes)
-    sides = [(axis, side) for axis in range(count) for side in (1, -1)]
-    knots = [knot for some in side_by_side(partial(_along, variational, top), sides) for knot in some]
-    log_scale = middle.root.log_diagonal()
-    log_scales = np.array([knot.root.log_diagonal() for knot in knots]) - log_scale
-    axis, at = np.array([knot.axis for knot in knots]), np.array([knot.at for knot in knots])
+class Tables:
+    """The knots, and the `tabulated` Gaussian that interpolates them.
 
-    # A knot counts by the slope of its error, and by the root of the density: chains stick in tails.
-    shares = np.exp(-np.maximum([knot.fall for knot in knots], 0) / 4)
-    shares = np.sqrt(shares / np.bincount(axis, shares)[axis]) / abs(at)
-    budget = variational.equations.elimination.entries + _DENSITY_COST * variational.target.density.work()
-    budget += _LATENT_COST * len(log_scale) + _CALL_COST
-    probes = np.vstack([middle.offsets, variational.normals * np.exp(log_scale)]).astype(float_dtype())
-    roots = [knot.root for knot in knots]
-    moving = partial(_moving, middle.root, roots, shares, np.pad(probes, ((0, 0), (0, 1))).T, budget)
-    stacks = side_by_side(moving, range(len(middle.root.stacks)))
+    At first they lie along the axes, and the hyperparameters' effects are taken to add up.
+    """
 
-    root = top.axes.T @ top.root
-    tabulated = Tabulated(
-        variational.declared.position,
-        middle.hyperparameters + top.mean @ top.axes,
-        root,
-        top.mean[axis],
-        top.root[axis].T,
-        np.concatenate([_cardinal_splines(at[axis == one]) for one in range(count)], axis=1),
-        middle.mean,
-        log_scale,
-        np.array([knot.mean for knot in knots]) - middle.mean,
-        log_scales,
-        tuple(stacks),
-        np.asarray(log_scale.sum() + np.linalg.slogdet(root)[1]),
-    )
-    return jax.tree.map(
-        lambda x: x.astype(float_dtype() if x.dtype.kind == "f" else np.int32, copy=False), tabulated
-    )
+    def __init__(self, variational: Variational, top: Top):
+        self._variational, self._top, count = variational, top, len(top.axes)
+        self._log_scale = top.centre.fit.root.log_diagonal()
+        ways = [(axis, side) for axis in range(count) for side in (1, -1)]
+        self._knots = [
+            knot for some in side_by_side(partial(_along, variational, top), ways) for knot in some
+        ]
+        points = np.array([knot.at for knot in self._knots])
+        axis, root, none = abs(points).argmax(1), top.axes.T @ top.root, np.zeros(0)
+        self._frame = Tabulated(
+            variational.declared.position,
+            top.centre.fit.hyperparameters + top.mean @ top.axes,
+            root,
+            top.mean[axis],
+            top.root[axis].T,
+            np.concatenate([_cardinal_splines(points[axis == one, one]) for one in range(count)], axis=1),
+            np.zeros((0, count)),
+            np.eye(count),
+            top.centre.fit.mean,
+            self._log_scale,
+            none,
+            none,
+            (),
+            np.asarray(self._log_scale.sum() + np.linalg.slogdet(root)[1]),
+        )
+        self.tabulated = self._filled(self._frame, np.eye(len(points)), _PRICE)
+
+    def refined(self, hyperparameters: np.ndarray) -> Tabulated | None:
+        """With further knots, spread over posterior draws (S, G) and a little beyond; None if there is no room.
+
+        Where the posterior lies along a curved ridge, its tails are far from every axis. What the sums miss
+        there is interpolated as a Gaussian process.
+        """
+        top, entries, old = self._top, self._variational.equations.elimination.entries, self.tabulated
+        count = int(min(_KNOTS_PER_AXIS * len(top.axes), 2 * _MOST_ENTRIES / entries - len(self._knots)))
+        if count < 4 * len(top.axes):
+            return None
+        t = np.linalg.solve(self._frame.root, (hyperparameters - self._frame.loc).T).T
+        metric = (
+            np.linalg.inv(
+                np.linalg.cholesky(np.cov(t.T).reshape(len(top.axes), -1) + 0.1 * np.eye(len(top.axes)))
+            ).T
+            / _BUMP_WIDTH
+        )
+        t = t.mean(0) + _BEYOND * (t - t.mean(0))
+        chosen, gaps = [], cdist(t @ metric, self._positions() @ metric).min(1)
+        for _ in range(count):
+            chosen.append(gaps.argmax())
+            gaps = np.minimum(gaps, np.linalg.norm((t - t[chosen[-1]]) @ metric, axis=1))
+        guesses = old.mean + old.features(t[chosen])[0] @ old.shifts
+        jobs = list(zip(top.mean + t[chosen] @ top.root.T, guesses, strict=True))
+        self._knots += filter(None, side_by_side(lambda job: _knot(self._variational, top, *job), jobs))
+
+        frame = self._frame._replace(bumps=self._positions() @ metric, metric=metric)
+        on_axes, kernel = np.hsplit(frame.features(self._positions())[0], [len(frame.origins)])
+        own = np.eye(len(frame.origins), len(kernel))
+        residuals = np.linalg.solve(
+            kernel + _NUGGET * np.eye(len(kernel)), np.eye(len(kernel)) - on_axes @ own
+        )
+        self.tabulated = self._filled(frame, np.vstack([own, residuals]), _PRICE / 4)
+        return self.tabulated
+
+    def _positions(self) -> np.ndarray:
+        """The t of each knot, shape (knots, G)."""
+        return np.linalg.solve(
+            self._top.root, (np.array([knot.at for knot in self._knots]) - self._top.mean).T
+        ).T
+
+    def _filled(self, frame: Tabulated, to_tables: np.ndarray, price: float) -> Tabulated:
+        """`frame` with its tables, which are `to_tables` (J, knots) times the changes at the knots."""
+        variational, middle, knots = self._variational, self._top.centre.fit, self._knots
+        budget = variational.equations.elimination.entries + _DENSITY_COST * variational.target.density.work()
+        budget += _LATENT_COST * len(middle.mean) + _CALL_COST
+        # A knot counts by the slope of its error, and by the root of the density: chains stick in tails.
+        shares = np.exp(-np.maximum([knot.fall for knot in knots], 0) / 4)
+        shares = np.sqrt(len(frame.loc) * shares / shares.sum()) / [
+            max(np.linalg.norm(knot.at), 0.5) for knot in knots
+        ]
+        probes = np.vstack([middle.offsets, variational.normals * np.exp(self._log_scale)]).astype(
+            float_dtype()
+        )
+        roots = [knot.root for knot in knots]
+        moving = partial(
+            _moving, middle.root, roots, shares, np.pad(probes, ((0, 0), (0, 1))).T, price / budget
+        )
+        stacks = side_by_side(moving, range(len(middle.root.stacks)))
+        filled = frame._replace(
+            shifts=to_tables @ (np.array([knot.mean for knot in knots]) - middle.mean),
+            log_scales=to_tables @ (np.array([root.log_diagonal() for root in roots]) - self._log_scale),
+            stacks=tuple(stack._replace(loadings=to_tables @ stack.loadings) for stack in stacks),
+        )
+        return jax.tree.map(
+            lambda x: x.astype(float_dtype() if x.dtype.kind == "f" else np.int32, copy=False), filled
+        )
+
+
+def _knot(variational: Variational, top: Top, at: np.ndarray, guess: np.ndarray) -> _Knot | None:
+    """None where the posterior has no mass to speak of."""
+    middle = top.centre.fit
+    fit = variational.beside(top.centre, middle.hyperparameters + at @ top.axes, [guess])
+    is_sound = fit and middle.elbo - fit.elbo < 25 * _FALL
+    return _Knot(at, middle.elbo - fit.elbo, fit.mean, fit.root) if fit and is_sound else None
 
 
 def _along(variational: Variational, top: Top, way: tuple[int, int]) -> list[_Knot]:
     """The knots on one side of one axis. They lie closer on a long axis, and where the factor bends."""
     (axis, side), middle = way, top.centre.fit
-    ends = top.above[axis], top.below[axis]
-    bend = np.linalg.norm(sum(fit.root.log_diagonal() for fit in ends) - 2 * middle.root.log_diagonal())
+    ends = [fits[axis].root.log_diagonal() for fits in (top.above, top.below)]
+    bend = np.linalg.norm(sum(ends) - 2 * middle.root.log_diagonal())
     room = _MOST_ENTRIES / (2 * len(top.axes) * variational.equations.elimination.entries)
     length, spacing = abs(top.axes[axis]).max(), 2.0
     for closer, least_bend, knots in ((1.0, 1.5, 4), (0.5, 6.0, 8)):
         if room > knots and (bend > least_bend or spacing * length > _WIDEST_GAP):
             spacing = closer
-    known: dict[float, Fit] = {0.0: middle, 1.0: ends[side < 0]}
+    unit, end = side * np.eye(len(top.axes))[axis], (top.above if side > 0 else top.below)[axis]
+    known = {
+        0.0: _Knot(0 * unit, 0, middle.mean, middle.root),
+        1.0: _Knot(unit, middle.elbo - end.elbo, end.mean, end.root),
+    }
     for at in np.arange(1 % spacing or spacing, -GRID[1] + 0.1, spacing):
         if at not in known:
             near, far = sorted(known, key=lambda other: abs(other - at))[:2]
             guess = known[near].mean + (known[far].mean - known[near].mean) * (at - near) / (far - near)
-            hyperparameters = middle.hyperparameters + side * at * top.axes[axis]
-            fit = variational.beside(top.centre, hyperparameters, [guess])
-            if fit is None or middle.elbo - fit.elbo > 25 * _FALL:
+            if (knot := _knot(variational, top, at * unit, guess)) is None:
                 break
-            known[at] = fit
-        if at > 1 and middle.elbo - known[at].elbo > _FALL:
+            known[at] = knot
+        if at > 1 and known[at].fall > _FALL:
             break
-    return [
-        _Knot(axis, side * at, middle.elbo - fit.elbo, fit.mean, fit.root) for at, fit in known.items() if at
-    ]
+    return list(known.values())[1:]
 
 
 def _cardinal_splines(knots: np.ndarray) -> np.ndarray:
@@ -128,7 +206,7 @@ def _unit(root: Root, stack: Stack) -> np.ndarray:
 
 
 def _moving(
-    middle: Root, roots: Sequence[Root], shares: np.ndarray, probes: np.ndarray, budget: float, number: int
+    middle: Root, roots: Sequence[Root], shares: np.ndarray, probes: np.ndarray, price: float, number: int
 ) -> MovingStack:
     """One stack, with the principal components of its changes that are worth their cost.
 
@@ -146,7 +224,7 @@ def _moving(
     errors = np.array([(whitening @ (change @ inputs)).ravel() for change in changes], float)
     errors *= shares[:, None] / np.sqrt(pairs)
     values, vectors = np.linalg.eigh(errors @ errors.T)
-    vectors = vectors[:, values > _PRICE * base.size / budget + 0.001]
+    vectors = vectors[:, values > price * base.size + 0.001]
     components = (vectors.T * shares).astype(base.dtype) @ changes.reshape(len(roots), -1)
     weights = np.stack([base, *components.reshape(-1, *base.shape)], axis=1)
     # Subnormal numbers are very slow to multiply.

@@ -28,7 +28,7 @@ class MovingStack(NamedTuple):
     Attributes:
         nodes: Shape (B, width), as in a `Stack`.
         weights: Shape (B, 1 + K, own, width).
-        loadings: Shape (J, K), which take the splines to w.
+        loadings: Shape (J, K), which take the features to w.
     """
 
     nodes: Any
@@ -39,15 +39,16 @@ class MovingStack(NamedTuple):
 class Tabulated(NamedTuple):
     """The map from standard normal u = (t, z), of G hyperparameters and N coefficients, to the latents.
 
-    It is tabulated at J knots, each on one axis. A knot's spline is one there, and zero at the others.
+    Its tables have a row for each of J features of t: I splines, each along one axis, and then Gaussian bumps.
 
     Attributes:
         position: Shape (D,), where each latent lies among the hyperparameters and the coefficients.
         loc, root: Shapes (G,) and (G, G).
-        origins, axes: Shapes (J,) and (G, J). The position along each knot's axis is `origins + t @ axes`.
-        splines: Shape (pieces, J, 4), their cubics on `GRID` from the constant term up.
+        origins, axes: Shapes (I,) and (G, I). The position along each spline's axis is `origins + t @ axes`.
+        splines: Shape (pieces, I, 4), their cubics on `GRID` from the constant term up.
+        bumps, metric: Shapes (J - I, G) and (G, G). A bump is exp(-|t @ metric - bump|^2 / 2).
         mean, log_scale: Shape (N,), at the centre.
-        shifts, log_scales: Shape (J, N), what each knot adds to those.
+        shifts, log_scales: Shape (J, N), what each feature adds to those.
         log_det: Of the map at the centre.
     """
 
@@ -57,6 +58,8 @@ class Tabulated(NamedTuple):
     origins: Any
     axes: Any
     splines: Any
+    bumps: Any
+    metric: Any
     mean: Any
     log_scale: Any
     shifts: Any
@@ -70,7 +73,7 @@ class Tabulated(NamedTuple):
 
     def growth(self, u: Any) -> Any:
         """By how much (...) the map's log-determinant at `u` exceeds `log_det`."""
-        return matmul(self._splines(u[..., : len(self.loc)])[0], self.log_scales.sum(1))
+        return matmul(self.features(u[..., : len(self.loc)])[0], self.log_scales.sum(1))
 
     def linearised(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """`transform` (S, D) and `growth` (S,) on the host, and a function that pulls a gradient back.
@@ -78,24 +81,27 @@ class Tabulated(NamedTuple):
         It takes a log-density's gradient in the latents to that of its sum with `growth`, in u.
         """
         count = len(self.loc)
-        thetas, (values, slopes), log_scales, scale, saved = self._forward(u)
+        thetas, (values, slopes, gaps), log_scales, scale, saved = self._forward(u)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
             ordered = np.empty((len(self.position) + 1, len(u)), u.dtype)
             ordered[self.position], ordered[-1] = gradient.T, 0
             x = ordered[count:]
-            by_splines = self.shifts @ x[:-1]
+            by_features = self.shifts @ x[:-1]
             for (nodes, weights, loadings), (moving, parts) in zip(self.stacks, saved[::-1], strict=True):
                 fronts, _, own, width = weights.shape
                 pull = x[nodes[:, :own]]
-                by_splines += loadings @ np.einsum("bkos,bos->ks", parts[:, 1:], pull)
+                by_features += loadings @ np.einsum("bkos,bos->ks", parts[:, 1:], pull)
                 pull = (pull[:, None] * moving[:, None]).reshape(fronts, -1, len(u))
                 pull = _product(weights.reshape(fronts, -1, width).mT, pull)
                 x[nodes[:, :own]] = pull[:, :own]
                 x = add_at(x, nodes[:, own:], pull[:, own:]) if width > own else x
             by_z = x[:-1].T * scale
-            by_splines = by_splines.T + (by_z * u[:, count:] + 1) @ self.log_scales.T
-            return np.hstack([ordered[:count].T @ self.root + (by_splines * slopes) @ self.axes.T, by_z])
+            by_features = by_features.T + (by_z * u[:, count:] + 1) @ self.log_scales.T
+            splines = len(self.origins)
+            by_t = ordered[:count].T @ self.root + (by_features[:, :splines] * slopes) @ self.axes.T
+            by_t -= np.einsum("sj,sjg->sg", (by_features * values)[:, splines:], gaps) @ self.metric.T
+            return np.hstack([by_t, by_z])
 
         return thetas, log_scales.sum(1, dtype=float), pull_back
 
@@ -106,7 +112,7 @@ class Tabulated(NamedTuple):
         own: Any = jax.tree.map(np.asarray, self) if on_host and isinstance(self.mean, jax.Array) else self
         u = xp.asarray(u, own.mean.dtype)
         t, z = u[:, : len(own.loc)], u[:, len(own.loc) :]
-        values, slopes = own._splines(t)
+        values, slopes, gaps = own.features(t)
         log_scales = matmul(values, own.log_scales)
         scale = xp.exp(own.log_scale + log_scales)
         # Draws lie last meanwhile, so that gathers copy rows. The last row takes the fronts' padding.
@@ -125,16 +131,18 @@ class Tabulated(NamedTuple):
             saved.append((moving, parts))
         coefficients = own.mean + matmul(values, own.shifts) + x[:-1].T
         thetas = xp.hstack([own.loc + matmul(t, own.root.T), coefficients])[:, own.position]
-        return thetas, (values, slopes), log_scales, scale, saved
+        return thetas, (values, slopes, gaps), log_scales, scale, saved
 
-    def _splines(self, t: Any) -> tuple[Any, Any]:
-        """Their values and slopes (..., J) at `t` (..., G)."""
+    def features(self, t: Any) -> tuple[Any, Any, Any]:
+        """Their values (..., J) at `t` (..., G), the splines' slopes (..., I), and the gaps to the bumps."""
         along = self.origins + matmul(t, self.axes)
         xp: Any = jnp if isinstance(along, jax.Array) else np
         piece = (along[..., None] >= xp.asarray(GRID[1:], along.dtype)).sum(-1)
         past = along - xp.asarray(GRID, along.dtype)[piece]
         a, b, c, d = xp.moveaxis(xp.asarray(self.splines)[piece, xp.arange(len(self.origins))], -1, 0)
-        return a + past * (b + past * (c + past * d)), b + past * (2 * c + 3 * past * d)
+        gaps = matmul(t, self.metric)[..., None, :] - self.bumps
+        values = a + past * (b + past * (c + past * d)), xp.exp(-xp.minimum((gaps**2).sum(-1) / 2, 30))
+        return xp.concatenate(values, axis=-1), b + past * (2 * c + 3 * past * d), gaps
 
 
 def _product(matrices: Any, x: Any) -> Any:

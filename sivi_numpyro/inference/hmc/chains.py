@@ -1,12 +1,14 @@
 """Run Hamiltonian chains from a guide's draws until they are worth enough independent ones."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sivi_numpyro.diagnostics.chains import split_by_chain
+from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.factors import Gaussian
 from sivi_numpyro.gaussian.whitening import Moving
@@ -31,9 +33,8 @@ _SHORTEST_RETURNED = 16
 _STUCK = 10
 # How often the step size may be halved for chains that stick or diverge.
 _MOST_CAUTION = 3
-# An sd that the data barely see has a long tail on one side and a wall on the other. A few short steps keep
-# chains from sticking at that wall, and spare halving all steps.
-_SHORT_SHARE = 0.15
+# Chains are slow if their draws are worth this many times less than the aim. Refining costs about one run.
+_SLOW, _MOST_REFINEMENTS = 2.5, 2
 # Latents that are judged in full, and the most that get a dense mass matrix.
 _WATCHED = 64
 
@@ -67,11 +68,13 @@ def run_chains(
     rng: np.random.Generator,
     progress: Progress,
     may_agree: bool = True,
+    refine: Callable[[np.ndarray], Tabulated | None] | None = None,
 ) -> Sampled:
     """Draw `count` times from chains that set out from `first` (chains, D), in the start's coordinates.
 
     Draws (S, D) from a `trained` guide give the first mass matrix, which halves the warm-up. Without
     `may_agree` the posterior is known to have several modes, and chains that lie apart are not waited for.
+    Chains that mix slowly set out again in the coordinates that `refine` makes from their globals' draws.
     """
     returned = _sharing(count, int(np.clip(count // _SHORTEST_RETURNED, 1, len(first))))
     length = max(_SHORTEST, -(-route.judged_draws(count) // len(first)), -(-count // returned))
@@ -88,6 +91,7 @@ def run_chains(
         if chains.interweave_if_needed(kept, begin):
             begin, end = chains.clock, chains.clock + length
             chains.extend(kept, times, begin, end)
+        refinements = _MOST_REFINEMENTS
         while True:
             mixed = _mixing(kept, np.argsort(times), chains.watched)
             spent, size = chains.steps * step_work, np.nan_to_num(mixed.min_ess, nan=1.0)
@@ -98,7 +102,11 @@ def run_chains(
                 break
             if spent > route.CHAINS_BUDGET or chains.steps > effort * route.MOST_STEPS:
                 break
-            if troubled and (chains.interweave_if_needed(kept, begin) or chains.take_care()):
+            is_slow = refinements and size * _SLOW < aim * (end - begin) / length
+            if refine and is_slow and (finer := refine(np.vstack(kept[:, :, chains.watched]))):
+                chains.restart(finer)
+                begin, end, refinements = chains.clock, chains.clock + length, refinements - 1
+            elif troubled and (chains.interweave_if_needed(kept, begin) or chains.take_care()):
                 # What was drawn so far may have missed the narrow place.
                 begin, end = chains.clock, chains.clock + max(length, (end - begin) // 2)
             elif troubled and size > aim:
@@ -157,11 +165,7 @@ class _Chains:
             dense, self.watched = len(gaussian.loc), np.flatnonzero(gaussian.position < len(gaussian.loc))
         else:
             dense, self.watched = target.size * (target.size <= _WATCHED), np.zeros(0, int)
-        if isinstance(gaussian, Tabulated):
-            coordinates: Any = gaussian
-            self.kernels = [Kernel(target, coordinates, first, dense, rng, short_share=_SHORT_SHARE)]
-        else:
-            self.kernels = [Kernel(target, Whitened(gaussian), first, dense, rng)]
+        self.kernels = [self._first_kernel(gaussian, first, dense)]
         self._rejections = np.zeros(len(first), int)
         # Each way to a second kernel is tried once: by a probe for a neck, and on trouble. Declared
         # coefficients have no neck.
@@ -190,6 +194,15 @@ class _Chains:
         self._tune(_WINDOW, 0.8, replace=True)
         self.adapt(_WINDOW // 2)
         self.report = "first draws", math.inf
+
+    def restart(self, gaussian: Tabulated) -> None:
+        """Warm up again in other coordinates, from the present globals and fresh draws of the rest."""
+        old, count = self.kernels[0], len(gaussian.loc)
+        first = self._rng.standard_normal(old.state.u.shape, old.state.u.dtype)
+        first[:, :count] = old.mass.transform(old.state.u)[:, :count]
+        self.kernels = [self._first_kernel(gaussian, first, count)]
+        self.kernels[0].steps, self._rejections[:] = old.steps, 0
+        self.warm_up(None)
 
     def adapt(self, transitions: int) -> None:
         """Refit each mass matrix to what the chains have seen, and then the step size."""
@@ -248,6 +261,11 @@ class _Chains:
         self.adapt(_WINDOW)
         self.adapt(_WINDOW)
         return True
+
+    def _first_kernel(self, gaussian: Any, first: np.ndarray, dense: int) -> Kernel:
+        if isinstance(gaussian, Gaussian | Conditional):
+            return Kernel(self._target, Whitened(gaussian), first, dense, self._rng)
+        return Kernel(self._target, gaussian, first, dense, self._rng, hyperparameters=dense)
 
     def _tune(self, transitions: int, rate: float, replace: bool = False) -> None:
         """Tune step sizes. With `replace`, a chain that began somewhere hopeless joins a livelier one."""

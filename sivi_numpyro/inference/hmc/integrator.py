@@ -22,20 +22,35 @@ class State(NamedTuple):
 
 
 def trajectory(
-    state_at: Callable[[np.ndarray], State], first: State, momentum: np.ndarray, sizes: np.ndarray, steps: int
+    state_at: Callable[[np.ndarray], State],
+    first: State,
+    momentum: np.ndarray,
+    sizes: np.ndarray,
+    steps: int,
+    plain: int = 0,
 ) -> tuple[State, np.ndarray]:
-    """Proposals after `steps` steps of `sizes` (C, 1), and the logs (C,) of their acceptance ratios."""
+    """Proposals after `steps` steps of `sizes` (C, 1), and the logs (C,) of their acceptance ratios.
+
+    The first `plain` coordinates take leapfrog steps. Far out in a long tail, a rotation would pull them
+    back and a kick would have to undo it.
+    """
     cos, sin, state, change = np.cos(sizes), np.sin(sizes), first, np.zeros(len(sizes))
 
     def kicked(momentum: np.ndarray) -> np.ndarray:
         # A rotation keeps |u|² + |momentum|², so the kicks alone change it. Their sum loses no digits.
         kick = sizes / 2 * state.force
+        kick[:, :plain] -= sizes / 2 * state.u[:, :plain]
         change[:] += np.vecdot(kick, momentum) + np.vecdot(kick, kick) / 2
         return momentum + kick
 
+    def excess(state: State) -> np.ndarray:
+        return state.excess - np.square(state.u[:, :plain], dtype=float).sum(1) / 2
+
     for _ in range(steps):
         u, momentum = state.u, kicked(momentum)
-        state = state_at(cos * u + sin * momentum)
-        momentum = kicked(cos * momentum - sin * u)
-    log_ratio = state.excess - first.excess - change
+        moved, turned = cos * u + sin * momentum, cos * momentum - sin * u
+        moved[:, :plain], turned[:, :plain] = u[:, :plain] + sizes * momentum[:, :plain], momentum[:, :plain]
+        state = state_at(moved)
+        momentum = kicked(turned)
+    log_ratio = excess(state) - excess(first) - change
     return state, np.where(np.isfinite(state.excess) & ~np.isnan(log_ratio), log_ratio, -np.inf)

@@ -16,6 +16,9 @@ from sivi_numpyro.target.gradients import BATCH, batch_width
 _TURN = 1.7
 _MOST_STEPS = 64
 _ACCEPTANCE = 0.8
+# An sd that the data barely see has a long tail on one side and a wall on the other. This share of the
+# trajectories take short steps, which keeps chains from sticking at that wall.
+_SHORT_SHARE = 0.15
 # An error in the energy of this many nats is a divergence, as in Stan.
 _DIVERGENCE = 1000
 
@@ -39,8 +42,8 @@ class Coordinates(Protocol):
 class Kernel:
     """Chains at the points `v` (C, D). Their mass matrix is dense on the first `dense` coordinates.
 
-    A gain of over `largest_gain` nats is put down to rounding error, and refused like the same loss. A
-    `short_share` of the trajectories take steps a third as long.
+    A gain of over `largest_gain` nats is put down to rounding error, and refused like the same loss. The
+    first few coordinates may be `hyperparameters`, which are allowed long tails.
     """
 
     def __init__(
@@ -51,10 +54,10 @@ class Kernel:
         dense: int,
         rng: np.random.Generator,
         largest_gain: float = math.inf,
-        short_share: float = 0.0,
+        hyperparameters: int = 0,
     ):
         self._target, self._coordinates, self._largest_gain = target, coordinates, largest_gain
-        self._short_share = short_share
+        self._hyperparameters = hyperparameters
         # Chains in one group share each product with a matrix, and groups run side by side.
         self._groups = np.array_split(
             np.arange(len(v)), -(-len(v) // max(BATCH, batch_width(target.density)))
@@ -103,10 +106,12 @@ class Kernel:
         sizes = size * np.exp(
             rng.uniform(-0.4 - 0.5 * self.caution, 0.15 + 0.2 * self.caution, (len(rows), 1))
         )
-        if self._short_share:
-            sizes[rng.random(len(rows)) < self._short_share] /= 3
+        if self._hyperparameters:
+            sizes[rng.random(len(rows)) < _SHORT_SHARE] /= 3
         momentum = rng.standard_normal(first.u.shape, dtype)
-        proposal, log_ratio = trajectory(self._state_at, first, momentum, sizes.astype(dtype), steps)
+        proposal, log_ratio = trajectory(
+            self._state_at, first, momentum, sizes.astype(dtype), steps, self._hyperparameters
+        )
         moved = (log_ratio > -rng.standard_exponential(len(rows))) & (abs(log_ratio) <= self._largest_gain)
         for old, new in zip(self.state, proposal, strict=True):
             old[rows[moved]] = new[moved]

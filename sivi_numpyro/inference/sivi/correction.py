@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,18 +36,23 @@ class Corrected(NamedTuple):
 
 
 def final_draws(
-    trainer: Trainer, pilot: Weighted | None, count: int, correct: bool, doubts: Sequence[str] = ()
+    trainer: Trainer,
+    pilot: Weighted | None,
+    count: int,
+    correct: bool,
+    doubts: Sequence[str] = (),
+    refine: Any = None,
 ) -> Corrected:
     """Check the trainer's guide, by its last `pilot` if there is one, and draw from it.
 
-    The start's `doubts` come first among the problems.
+    The start's `doubts` come first among the problems, and `refine` is its own too.
     """
     target = trainer.estimator.target
     trainer.progress.stage("Checking")
     if correct and isinstance(trainer.whitening.gaussian, Moving):
         # Among so many latents small errors add up, and weights are useless however good each marginal is.
         pilot = pilot or trainer.weighted_draws(trainer.rng, 3 * num_chains(target, count))
-        result = _by_chains(trainer, pilot, count)
+        result = _by_chains(trainer, pilot, count, refine=refine)
     else:
         pilot = pilot or trainer.pilot()
         seen = _evidence(trainer, pilot)
@@ -118,13 +123,15 @@ def _by_rejection(trainer: Trainer, pilot: Weighted, seen: route.Evidence, count
     return Corrected(trainer.whitening.gaussian.transform(u), ("rejection",), {"rejection_cap": seen.cap}, [])
 
 
-def _by_chains(trainer: Trainer, pilot: Weighted, count: int, may_agree: bool = True) -> Corrected:
+def _by_chains(
+    trainer: Trainer, pilot: Weighted, count: int, may_agree: bool = True, refine: Any = None
+) -> Corrected:
     target, gaussian, rng = trainer.estimator.target, trainer.whitening.gaussian, trainer.rng
     chains = num_chains(target, count)
     first = np.resize(importance.resampled(*pilot, count=chains, rng=rng), (chains, target.size))
     trained = pilot.draws if trainer.uses_network else None
     sampled = run_chains(
-        target, gaussian, first, trained, count, trainer.effort, rng, trainer.progress, may_agree
+        target, gaussian, first, trained, count, trainer.effort, rng, trainer.progress, may_agree, refine
     )
     problem = (
         "The Markov chains that correct the guide's draws mixed poorly, so intervals may be wrong, as for "

@@ -101,7 +101,12 @@ class SIVI:
             trainer = Trainer(plan, guide.options, estimator, whitening, rng, progress, self.effort)
             pilot, converged = self._train(trainer, start)
             result = correction.final_draws(
-                trainer, pilot, num_draws, self.correct, start.problems if start else ()
+                trainer,
+                pilot,
+                num_draws,
+                self.correct,
+                start.problems if start else (),
+                start and start.refine,
             )
         steps, problems = len(trainer.losses), []
         if start and not trainer.uses_network and "chains" in result.stages:
