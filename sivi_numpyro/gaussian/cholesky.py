@@ -42,6 +42,9 @@ class Elimination:
 
     Node i has `sizes[i]` variables, by default one. The matrix is given as one flat vector of "panels", which
     are the rows of each front's own variables. The nodes that `is_top` (m,) marks make the last front.
+
+    A node's variables are eliminated from the last to the first. The finer functions of a basis are then drawn
+    given the broader ones, as in its prior, and the factor changes far less with the range.
     """
 
     def __init__(self, pattern: sparse.csr_array, sizes: np.ndarray | None = None, is_top: Any = False):
@@ -90,7 +93,7 @@ class Elimination:
         offsets = [
             (
                 self._columns[np.searchsorted(self._keys, front * len(self._rank) + self._rank[nodes]), None]
-                + np.arange(size)
+                + np.arange(size)[::-1]
             )
             * np.where(is_row, width, 1)[:, None]
             for nodes, size, is_row in zip((rows, columns), shape, (is_upper, ~is_upper), strict=True)
@@ -204,7 +207,7 @@ def _fronts(links: sparse.csr_array, sizes: np.ndarray, front_of: np.ndarray) ->
         parent = int(front_of[nodes[end - begin]]) if len(ranks) > end - begin else -1
         children.setdefault(parent, []).append((k, ranks[end - begin :]))
         own = int(sizes[nodes[: end - begin]].sum())
-        fronts.append(_Front(nodes, _ranges(firsts[nodes], sizes[nodes]), own, parent, ranks[:0]))
+        fronts.append(_Front(nodes, _ranges(firsts[nodes][::-1], sizes[nodes][::-1])[::-1], own, parent, ranks[:0]))
     return fronts
 
 
