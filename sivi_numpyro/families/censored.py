@@ -34,9 +34,16 @@ class Censored(Family):
         return self.exact.sites_of(extra[1:]) | {"key": extra[0]}
 
     def log_density(self, y: Array, eta: Array, key: Array, *extra: Array) -> Array:
-        side = key % 3 - 1
-        beyond = log_expit(-side * self.exact.cumulative_logit(y, eta, *extra))
-        return jnp.where(side == 0, self.exact.log_density(y, eta, *extra), beyond)
+        return jnp.where(
+            key % 3 == 1, self.exact.log_density(y, eta, *extra), self._tail(y, eta, key, *extra)
+        )
+
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        beyond = self._tail(y, eta + step, *extra) - self._tail(y, eta, *extra)
+        return jnp.where(extra[0] % 3 == 1, self.exact.log_density_change(y, eta, step, *extra[1:]), beyond)
+
+    def _tail(self, y: Array, eta: Array, key: Array, *extra: Array) -> Array:
+        return log_expit((1 - key % 3) * self.exact.cumulative_logit(y, eta, *extra))
 
     def cumulative(self, y: Any, eta: Any, *extra: Any) -> Any:
         return self.exact.cumulative(y, eta, *extra[1:])
