@@ -24,6 +24,9 @@ from sivi_numpyro.families.table import FAMILIES, LIKELIHOODS
 
 WRONG = "poisson for negbinomial"
 _OPTIONS = {"binomial": {"trials": "n"}, "betabinomial": {"trials": "n"}, "occupancy": {"site": "plot"}}
+_OPTIONS |= {"ordinal": {"classes": range(4)}}
+# In these, each row has a limit of its own.
+CENSORED = {"left-censored lognormal": "left_censored", "right-censored weibull": "right_censored"}
 _TERMS = {"Intercept": 0.7, "u": 0.4, "field_sd": 0.6}
 
 
@@ -32,7 +35,7 @@ def tests(family: str, count: int) -> pd.DataFrame:
     rng, plot = np.random.default_rng(0), np.arange(90) // 3
     x, y = rng.random((2, 10))[:, plot % 10]
     table = pd.DataFrame({"x": x, "y": y, "plot": plot, "u": rng.normal(size=30)[plot], "n": 8})
-    true_family = "negbinomial" if family == WRONG else family
+    true_family = "negbinomial" if family == WRONG else family.split()[-1]
     spec = sn.SpatialGLMM("z ~ u", true_family, coords=("x", "y"), range=0.5, **_OPTIONS.get(family, {}))
     values = {
         f"{part}: {name}".removeprefix(": "): value
@@ -47,7 +50,13 @@ def tests(family: str, count: int) -> pd.DataFrame:
         values |= {"Intercept": 2.0}
     found, model = [], replace(spec, family="poisson") if family == WRONG else spec
     for seed, z in enumerate(spec.simulate(table, values=values, num_draws=count)):
-        fitted = model.fit(survey := table.assign(z=z), seed=seed, num_draws=200, progress_bar=False)
+        survey = table.assign(z=z)
+        if option := CENSORED.get(family):
+            limit = rng.uniform(0.5, 4, 90)
+            is_beyond = z <= limit if option == "left_censored" else z > limit
+            survey = table.assign(z=np.where(is_beyond, limit, z), beyond=is_beyond)
+            model = replace(spec, **{option: "beyond"})
+        fitted = model.fit(survey, seed=seed, num_draws=200, progress_bar=False)
         residuals = fitted.residuals(survey, seed=seed)
         found.append({"p": stats.kstest(residuals, "norm").pvalue, "sd": residuals.std()})
     jax.clear_caches()
@@ -56,7 +65,7 @@ def tests(family: str, count: int) -> pd.DataFrame:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("families", nargs="*", default=[*FAMILIES, *LIKELIHOODS, WRONG])
+    parser.add_argument("families", nargs="*", default=[*FAMILIES, *LIKELIHOODS, *CENSORED, WRONG])
     parser.add_argument("--surveys", type=int, default=100)
     options, is_short = parser.parse_args(), False
     warnings.simplefilter("ignore", sn.FitWarning)
