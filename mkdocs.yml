@@ -10,6 +10,9 @@ nav:
       - A mixed model: mixed-model.md
       - Occupancy: occupancy.md
       - Joint models: joint-models.md
+      - Survival and detection limits: survival.md
+      - Ordered classes and proportions: ordered.md
+      - A point pattern: point-pattern.md
       - Wide tables: wide-tables.md
       - Formulas, terms and priors: terms.md
       - The model as equations: equations.md

@@ -18,8 +18,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import rioxarray
+import shapely
 from scipy.optimize import minimize
 from scipy.special import expit
+from scipy.stats import norm
 
 import sivi_numpyro as sn
 from tests.cli.running import run
@@ -71,6 +73,10 @@ def printed_by(shared, tmp_path_factory, optimised):
     terrain.sortby("y", ascending=False).coarsen(x=4, y=4, boundary="trim").mean().rio.to_raster(
         folder / "elevation.tif"
     )
+    (folder / "gorilla_terrain.tif.aux.xml").write_bytes((data / "gorilla_terrain.tif.aux.xml").read_bytes())
+    window = shapely.Polygon(pd.read_csv(data / "gorilla_window.csv").to_numpy())
+    crs = rioxarray.open_rasterio(data / "gorilla_terrain.tif").rio.crs
+    gpd.GeoSeries([window], crs=crs).to_file(folder / "searched.gpkg")
 
     @functools.cache
     def printed(words):
@@ -236,3 +242,29 @@ def the_species_of_the_wide_cores_keep_their_order_of_abundance(out):
         pd.read_csv("mite.csv", index_col=0).mean(),
     )
     assert "2,450 rows" in out and "Coordinates x, y" in out and effects.corr(np.log(means)) > 0.95
+
+
+@judges("survival.nc")
+def the_leukaemia_estimates_are_near_those_of_maximum_likelihood(out):
+    patients = pd.read_csv("leukaemia.csv")
+    X = patients[["age", "sex", "wbc", "tpi"]]
+    X, sds = np.column_stack([np.ones(len(X)), (X - X.mean()) / X.std()]), X.std()
+
+    def deviance(b):
+        law, y = norm(X @ b[1:], np.exp(b[0])), np.log(patients["time"])
+        return -np.where(patients["cens"], law.logpdf(y), law.logsf(y)).sum()
+
+    best = minimize(deviance, np.r_[1, 5, np.zeros(4)]).x
+    assert [estimate(out, name) * sd for name, sd in sds.items()] == pytest.approx(best[2:], abs=0.04)
+    assert "164 on the right" in out and "all passed" in out
+
+
+@judges("frailty.csv")
+def the_chance_of_a_positive_frailty_follows_its_mean_and_sd(out):
+    cells = pd.read_csv("frailty.csv")
+    assert (cells["exceedance"] - norm.cdf(cells["mean"] / cells["sd"])).abs().max() < 0.1
+
+
+@judges("nests.nc")
+def the_nests_are_counted_in_the_searched_cells(out):
+    assert "1,228 rows" in out and "vegetation[T.Primary]" in out and "all passed" in out

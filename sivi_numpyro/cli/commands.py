@@ -123,7 +123,8 @@ def effect(options: Namespace) -> None:
             _save(Results.of(rows, values, fitted.siting, _kept_apart(options, fitted, [])), options.out)
     if options.plot is not None:
         with outputs.drawing():
-            axes = plots.effect(fitted, term, rows, level=options.level, outline=outline)
+            exceed = None if rows is None else options.exceed
+            axes = plots.effect(fitted, term, rows, level=options.level, outline=outline, exceed=exceed)
             printing.plot(axes[0].figure, options.plot)
 
 

@@ -124,7 +124,13 @@ def index(totals: pd.DataFrame, *, label: str = "Total", ax: "Axes | None" = Non
 
 
 def effect(
-    fitted: Any, term: str, frame: Any = None, *, level: float = 0.95, outline: Any = None
+    fitted: Any,
+    term: str,
+    frame: Any = None,
+    *,
+    level: float = 0.95,
+    outline: Any = None,
+    exceed: float | None = None,
 ) -> np.ndarray:
     """Plot a term of a fitted `SpatialGLMM` on the link scale, with its interval. Returns the axes (panels,).
 
@@ -136,7 +142,10 @@ def effect(
         fitted, term, level: As in `FittedGLMM.effect`.
         frame: Where to map it: a table or raster for a field, a GeoDataFrame for areas or groups.
         outline: As in `surface`.
+        exceed: Map the probability that the effect is above this value instead.
     """
+    if frame is None and exceed is not None:
+        raise ValueError("exceed gives a map, so it needs a frame.")
     if frame is None:
         return _curves_or_levels(fitted.effect(term, level=level), term)
     needed, coords = fitted.columns_for(term=term), list(fitted.coords or ())
@@ -144,7 +153,7 @@ def effect(
     is_field = bool(coords) and set(coords) <= set(needed)
     if not (is_field or has_geometry(table)):
         raise ValueError(f"{term} can be mapped only on a GeoDataFrame; leave out the frame to plot it.")
-    effects = fitted.effect(term, table, level=level)
+    effects = fitted.effect(term, table, level=level, exceed=exceed)
     if not (known := effects["mean"].notna().to_numpy()).any():
         raise ValueError(f"No row of the frame has an effect of {term} to map.")
     table = (table if isinstance(table, pd.DataFrame) else table.to_pandas())[known]
@@ -155,7 +164,13 @@ def effect(
         times = list(most.index[most > 1])
     by = combined(table[times]) if times else None
     places, crs = (table, None) if has_geometry(table) else (table[coords], fitted.crs)
-    return band_maps(places, effects[known], by, f"Effect of {term}", outline, crs)
+    if exceed is None:
+        return band_maps(places, effects[known], by, f"Effect of {term}", outline, crs)
+    style: dict[str, Any] = {"centre": 0.5, "limits": (0, 1), "outline": outline, "crs": crs}
+    chances, label = effects["exceedance"][known], f"Probability that {term} is above {exceed:g}"
+    if by is None:
+        return np.array([surface(places, chances, label=label, **style)])
+    return facets(places, chances, by, label=label, **style)
 
 
 def marginal(
