@@ -75,8 +75,7 @@ def printed_by(shared, tmp_path_factory, optimised):
     )
     (folder / "gorilla_terrain.tif.aux.xml").write_bytes((data / "gorilla_terrain.tif.aux.xml").read_bytes())
     window = shapely.Polygon(pd.read_csv(data / "gorilla_window.csv").to_numpy())
-    crs = rioxarray.open_rasterio(data / "gorilla_terrain.tif").rio.crs
-    gpd.GeoSeries([window], crs=crs).to_file(folder / "searched.gpkg")
+    pd.DataFrame({"outline": [window.wkt]}).to_csv(folder / "searched.csv", index=False)
 
     @functools.cache
     def printed(words):

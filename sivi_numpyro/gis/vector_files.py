@@ -213,6 +213,9 @@ def write_vector(frame: Any, path: PathLike) -> None:
         frame = frame.rename(
             columns={name: free(name) for name in frame.columns.drop(frame.geometry.name)[::-1]}
         )
+        if frame.crs and (code := frame.crs.to_epsg()) and not frame.crs.to_epsg(min_confidence=100):
+            # pyogrio writes the nearest code, even one in metres for a system in kilometres.
+            frame = frame.to_crs(code)
         own = {"FID": free("fid"), "GEOMETRY_NAME": free("geom")}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")

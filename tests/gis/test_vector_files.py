@@ -101,3 +101,12 @@ def test_a_written_geopackage_keeps_columns_whose_names_clash(tmp_path):
             and "British National Grid" in about.stdout
             and not about.stderr
         )
+
+
+def test_a_geopackage_in_kilometres_keeps_its_places(tmp_path):
+    sites = gpd.GeoDataFrame(
+        geometry=gpd.points_from_xy([580], [676]), crs="+proj=utm +zone=32 +datum=WGS84 +units=km"
+    )
+    write_vector(sites, tmp_path / "sites.gpkg")
+    found = gpd.read_file(tmp_path / "sites.gpkg").to_crs(32632).get_coordinates()
+    assert found.to_numpy().round().tolist() == [[580_000, 676_000]]
