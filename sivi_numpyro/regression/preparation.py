@@ -212,7 +212,7 @@ def _prepare(
     family, key = seen.likelihood_of(family)
     data |= ({} if key is None else {"key": key}) | ({"formulas": arguments} if arguments else {})
     formulas = {role.site: one for role, one, _ in predictors.values() if role.site}
-    model = RegressionModel(family, main, formulas, seen.weights, key)
+    model = RegressionModel(family, main, formulas, seen.weights, seen.key)
     return Prepared(component, seen, predictors, separation, model, designs, data)
 
 

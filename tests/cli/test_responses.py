@@ -43,6 +43,14 @@ def test_limits_are_read_in_any_spelling(folder, content):
     assert found.fillna("").tolist() == ["<1.9", "1200.5", "", ">=100.0"]
 
 
+def test_a_limit_that_could_be_thousands_is_read_as_any_number_is(folder):
+    (folder / "soil.csv").write_text("u,lead\n1,<1.900\n2,3.750\n")
+    assert read_table("soil.csv", ["lead"], limits=["lead"])["lead"].tolist() == ["<1.9", "3.75"]
+    (folder / "soil.csv").write_text("u;lead\n1;<1.900\n2;3.750\n")
+    with pytest.raises(ValueError, match="--decimal"):
+        read_table("soil.csv", ["lead"], limits=["lead"])
+
+
 @pytest.mark.parametrize("cell", ["<", "<LOD", "ND", "<<2", "< -"])
 def test_a_limit_with_no_number_is_named(folder, cell):
     (folder / "soil.csv").write_text(f"u,lead\n1,<1.9\n2,3.5\n3,{cell}\n4,7\n")

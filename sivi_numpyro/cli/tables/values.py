@@ -41,7 +41,7 @@ def is_ambiguous(cells: pd.Series) -> bool:
     """Whether every mark in the column could be a decimal mark or separate thousands, as in 1,234."""
     if cells.dtype.kind in "iuf":
         return False
-    text = _number_text(cells)
+    text = _number_text(cells).str.lstrip("<>=≤≥≦≧ ")
     return bool(text.str.contains("[.,]").any()) and len(_readings(text)) == 2
 
 
