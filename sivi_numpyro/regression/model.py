@@ -57,7 +57,7 @@ class RegressionModel:
         The other arguments have shape (n,), but `formulas`, which has designs and an offset for each site.
         """
         sites = self._numbers()
-        is_own = self.main.training.family is self.family
+        is_own = self.main.training.family is getattr(self.family, "exact", self.family)
         sampled = self.main.sample(sites | self.some_keys if is_own else None)
         others = {}
         for site, predictor in self.formulas.items():
