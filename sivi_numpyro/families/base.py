@@ -271,11 +271,6 @@ class Family:
         """Whether a response can sit where the link function is infinite."""
         return self.link != "identity" and bool(self.values.allows(np.zeros(())))
 
-    @property
-    def formula_priors(self) -> dict[str, dist.Distribution]:
-        """The prior of each site for a response in standard units."""
-        return {site: parameter.formula_prior for site, parameter in self.parameters.items()}
-
     def labelled(self, sites: Sites) -> dict[str, Any]:
         """The parameters under the names, and on the scales, of summaries and saved fits."""
         return {p.label: p.to_label(sites[site]) for site, p in self.parameters.items() if site in sites}

@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from scipy.special import gammainc, gammaln, xlogy
 
-from sivi_numpyro.families.arrays import draw_counts, exp, libraries, log
+from sivi_numpyro.families.arrays import draw_counts, exp, log
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
 from sivi_numpyro.families.counts import Poisson
 from sivi_numpyro.families.special import exp_excess
@@ -64,24 +66,17 @@ class Tweedie(Family):
 
     def cumulative(self, y: Any, eta: Any, *extra: Any) -> Any:
         """Average the gamma distribution function over 128 counts that span the Poisson's mass."""
-        xp, special = libraries(eta)
+        if isinstance(eta, jax.Array):
+            return super().cumulative(y, eta, *extra)
         rate, shape, scale = _parts(eta, *extra)
-        stride = xp.ceil(xp.sqrt(rate) / 8).clip(min=1)
-        first, amount = xp.maximum(xp.round(rate) - 64 * stride, 0), xp.maximum(y, 0) / scale
-
-        def add(step: Any, sums: tuple[Any, Any]) -> tuple[Any, Any]:
-            count = first + step * stride
-            weight = exp(special.xlogy(count, rate) - rate - special.gammaln(count + 1))
-            below = xp.where(count > 0, special.gammainc(shape * xp.maximum(count, 1), amount), 1)
-            return sums[0] + weight * below, sums[1] + weight
-
-        sums = (xp.zeros_like(rate * amount),) * 2
-        if xp is jnp:
-            sums = jax.lax.fori_loop(0, 128, add, sums)
-        else:
-            for step in range(128):
-                sums = add(step, sums)
-        return sums[0] / sums[1] * (y >= 0)
+        stride, amount = np.ceil(np.sqrt(rate) / 8).clip(min=1), np.maximum(y, 0) / scale
+        below = total = 0.0
+        for step in range(128):
+            count = np.maximum(np.round(rate) - 64 * stride, 0) + step * stride
+            mass = exp(xlogy(count, rate) - rate - gammaln(count + 1))
+            below = below + mass * np.where(count > 0, gammainc(shape * np.maximum(count, 1), amount), 1)
+            total = total + mass
+        return below / total * (y >= 0)
 
     def sampler(self, random: Any, eta: Any, log_phi: Any, power: Any) -> Any:
         rate, shape, scale = _parts(eta, log_phi, power)

@@ -24,6 +24,16 @@ def without_signs(spec: Options, table: pd.DataFrame) -> tuple[pd.DataFrame, np.
     return table, np.full(len(table), "", object)
 
 
+def require_limits(spec: Options, table: pd.DataFrame) -> None:
+    """Refuse a flagged row with no response. Dropping such rows would leave only the uncensored values."""
+    is_blank = table[syntax.columns_in(spec.response)].isna().any(axis=1).to_numpy()
+    for name in filter(None, (spec.left_censored, spec.right_censored)):
+        if (bad := is_blank & (columns.truth_values(table[name]) == 1)).any():
+            raise ValueError(
+                f"{columns.first_row(table.index, bad)} is censored, so its response must be the limit"
+            )
+
+
 def sides(spec: Options, table: pd.DataFrame, signs: np.ndarray) -> np.ndarray:
     """Each row's side, shape (n,): -1 if it is left-censored, 1 if it is right-censored, and otherwise 0."""
     left, right = np.isin(signs, ("<", "<=")), np.isin(signs, (">", ">="))

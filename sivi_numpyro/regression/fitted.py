@@ -91,14 +91,11 @@ class FittedGLMM:
     @cached_property
     def siting(self) -> Siting:
         """How GeoDataFrames and rasters become tables for this fit."""
-        factors, numbered = self.factor_columns, set()
+        coded = set(self.columns_for(scale="observation")) - set(self.factor_columns)
         for one in find_all(self.predictors, Expression):
             if one.levels and all(level.lstrip("-").isdecimal() for level in one.levels):
-                numbered.update(one.columns)
-        needed = self.columns_for(scale="observation")
-        return Siting(
-            self.coords, self.crs, [name for name in needed if name in numbered or name not in factors]
-        )
+                coded.update(one.columns)
+        return Siting(self.coords, self.crs, coded)
 
     @property
     def predictor(self) -> Predictor:
@@ -130,17 +127,12 @@ class FittedGLMM:
 
     def kind_of(self, column: str) -> str:
         """How the fit reads a column: as a "factor", as the "time" of a process, or as a "number" or date."""
-        pieces = [one for one in find_all(self.predictors, Expression) if column in one.columns]
-        is_number = column in (*(self.coords or ()), self.spec.trials) or any(
-            column in one.units for one in pieces
-        )
-        if not is_number or any(one.has_levels_of(column) for one in pieces):
+        pieces = list(find_all(self.predictors, Expression))
+        numbers = {*(self.coords or ()), self.spec.trials, *(name for one in pieces for name in one.units)}
+        if column not in numbers or any(one.has_levels_of(column) for one in pieces):
             return "factor"
-        return (
-            "time"
-            if any(column in one.time.columns for one in find_all(self.predictors, Clock))
-            else "number"
-        )
+        is_time = any(column in clock.time.columns for clock in find_all(self.predictors, Clock))
+        return "time" if is_time else "number"
 
     def columns_for(
         self,
@@ -154,9 +146,8 @@ class FittedGLMM:
     ) -> list[str]:
         """The columns that `predict` reads with these options, or that `effect` reads for `term`."""
         if term is not None:
-            return effects.find(effects.by_name(self.predictors), in_part(part or "", term))[
-                1
-            ].display_columns
+            _, effect = effects.find(effects.by_name(self.predictors), in_part(part or "", term))
+            return effect.display_columns
         outcome, left_out = Outcome(self.spec, self.predictors, scale, part), _left_out(field, groups)
         if given_detections:
             if not outcome.is_of_sites or scale != "response":

@@ -52,6 +52,7 @@ class Observations:
         if readings is not None and spec.weights not in frame:
             roles = [role for role in roles if role[0] != "weights"]
         table = rows.select(spec, frame, roles)
+        censoring.require_limits(spec, table)
         positions = _usable(spec, table)
         table, readings = table.iloc[positions], dict(readings or {})
         trials, key = rows.trials(spec, table), rows.key(spec, table) if spec.key_column else None

@@ -83,6 +83,7 @@ def test_residuals_of_a_known_censored_model_are_standard_normal(family, table):
             "left_censored: year must be true or false, but is '2' in row 2",
         ),
         (("z ~ u",), {"right_censored": "gap"}, "gap must be true or false, but is missing in row 7"),
+        (("gap ~ u",), {"left_censored": "seven"}, "row 7 is censored, so its response must be the limit"),
         (("Surv(z, count) ~ u",), {}, r"Surv: count must be true or false.* write Surv\(time, count == "),
         (("Surv(z, u, low) ~ u",), {}, r"as Surv\(time, event\)"),
         (("Surv(z, year > 9) ~ u",), {}, "censored in every row"),
@@ -99,7 +100,7 @@ def test_residuals_of_a_known_censored_model_are_standard_normal(family, table):
 def test_bad_responses_are_named(table, arguments, options, message):
     with pytest.raises(ValueError, match=message):
         sn.SpatialGLMM(*arguments, **options).numpyro_model(
-            table.assign(gap=table.low.where(table.index != 7))
+            table.assign(gap=table.low.where(table.index != 7), seven=table.index == 7)
         )
 
 
