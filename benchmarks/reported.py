@@ -1,6 +1,6 @@
 """The bias and 95% coverage of the figures that people report, over simulated surveys.
 
-    python -m benchmarks.reported [--surveys 10] [GROUP ...]
+    python -m benchmarks.reported [--surveys 10] [--effort 1] [GROUP ...]
 
 A survey visits 70 cells in each of four years: the same ones, or new ones each year. The fifth year is
 forecast. Ranges run from a twentieth of the region's width to twice it.
@@ -90,6 +90,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("groups", nargs="*", default=list(GROUPS), help=", ".join(GROUPS))
     parser.add_argument("--surveys", type=int, default=10, help="of each kind")
+    parser.add_argument(
+        "--effort", type=float, default=1.0, help="of each fit; less stops slow chains sooner"
+    )
     options, is_short = parser.parse_args(), False
     warnings.simplefilter("ignore", sn.FitWarning)
     for group in options.groups:
@@ -97,7 +100,9 @@ def main() -> int:
         for name, kind in GROUPS[group].items():
             for number in sorted(range(options.surveys), key=lambda number: number % 2):
                 path = records.RUNS / "reported" / f"{name} {number}.csv"
-                found.append(cached(path, partial(survey, name, kind, number)))
+                found.append(
+                    cached(path, partial(survey, name, kind, number, method=sn.SIVI(effort=options.effort)))
+                )
             jax.clear_caches()
         table = judged(pd.concat(found))
         print(f"{group}: {len(found)} surveys, of which {sum(one.warned.all() for one in found)} warned")

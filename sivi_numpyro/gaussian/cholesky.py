@@ -207,7 +207,9 @@ def _fronts(links: sparse.csr_array, sizes: np.ndarray, front_of: np.ndarray) ->
         parent = int(front_of[nodes[end - begin]]) if len(ranks) > end - begin else -1
         children.setdefault(parent, []).append((k, ranks[end - begin :]))
         own = int(sizes[nodes[: end - begin]].sum())
-        fronts.append(_Front(nodes, _ranges(firsts[nodes][::-1], sizes[nodes][::-1])[::-1], own, parent, ranks[:0]))
+        fronts.append(
+            _Front(nodes, _ranges(firsts[nodes][::-1], sizes[nodes][::-1])[::-1], own, parent, ranks[:0])
+        )
     return fronts
 
 
