@@ -25,6 +25,7 @@ nav:
   - Work in NumPyro:
       - A guide for any model: guide.md
       - Terms in your own model: own-model.md
+      - How formulas are fitted: conditional.md
       - Thousands of latents: many-latents.md
       - Spatial models and bases: models.md
   - Check a fit:

@@ -43,8 +43,8 @@ class Elimination:
     Node i has `sizes[i]` variables, by default one. The matrix is given as one flat vector of "panels", which
     are the rows of each front's own variables. The nodes that `is_top` (m,) marks make the last front.
 
-    A node's variables are eliminated from the last to the first. The finer functions of a basis are then drawn
-    given the broader ones, as in its prior, and the factor changes far less with the range.
+    A node's variables are eliminated from the last to the first. A basis's finer functions are then drawn
+    given its broader ones, as in its prior, and the factor changes far less with the range.
     """
 
     def __init__(self, pattern: sparse.csr_array, sizes: np.ndarray | None = None, is_top: Any = False):

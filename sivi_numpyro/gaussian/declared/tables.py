@@ -76,7 +76,7 @@ class Tables:
         self.tabulated = self._filled(self._frame, np.eye(len(points)), _PRICE)
 
     def refined(self, hyperparameters: np.ndarray) -> Tabulated | None:
-        """With further knots, spread over posterior draws (S, G) and a little beyond; None if there is no room.
+        """With more knots, spread over posterior draws (S, G) and a little beyond; None if memory is short.
 
         Where the posterior lies along a curved ridge, its tails are far from every axis. What the sums miss
         there is interpolated as a Gaussian process.

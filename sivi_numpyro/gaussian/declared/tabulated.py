@@ -39,7 +39,7 @@ class MovingStack(NamedTuple):
 class Tabulated(NamedTuple):
     """The map from standard normal u = (t, z), of G hyperparameters and N coefficients, to the latents.
 
-    Its tables have a row for each of J features of t: I splines, each along one axis, and then Gaussian bumps.
+    Its tables have a row for each of J features of t: I splines, each along an axis, then Gaussian bumps.
 
     Attributes:
         position: Shape (D,), where each latent lies among the hyperparameters and the coefficients.
