@@ -154,7 +154,10 @@ class LinearPredictor:
 
         shapes = jax.eval_shape(run, {})
         found = {site: draws[key] for site in shapes if (key := f"{self.name}_{site}") in draws}
-        for site in latents:
+        # The coefficients themselves are enough, and are all that draws from earlier releases share.
+        reported = [site for site in shapes if not site.endswith("_latent")]
+        needed = reported if set(reported) <= set(found) else latents
+        for site in needed:
             if site not in found:
                 raise ValueError(
                     f"draws has no site {self.name}_{site}; was {self.name} called in that model?"
@@ -165,9 +168,7 @@ class LinearPredictor:
                     f"draws before {shapes[site].shape}"
                 )
         return (
-            found
-            if len(found) == len(shapes)
-            else jax.jit(jax.vmap(run))({site: found[site] for site in latents})
+            found if needed is reported else jax.jit(jax.vmap(run))({site: found[site] for site in latents})
         )
 
 

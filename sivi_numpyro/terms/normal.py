@@ -82,8 +82,9 @@ def draw(site: str, prior: Prior, information: np.ndarray, noise: Any, origin: A
     law = dist.Normal(loc, sd).to_event(scale.ndim)
     if whiten:
         law = Correlated(loc, sd, whiten, symmetric=prior.symmetric and not prior.chain)
+    # A guide's saved params know a latent only by its name, so a change of scale needs a new name.
     # Even a few fixed effects mix far faster among the other coefficients than among the globals.
-    latent = numpyro.sample(f"{site}_latent", law, infer={"coefficient": True})
+    latent = numpyro.sample(f"{site}_scaled_latent", law, infer={"coefficient": True})
     coefficients = numpyro.deterministic(site, origin + scale * latent)
     if prior.factor:
         numpyro.factor(f"{site}_prior", prior.factor(coefficients))

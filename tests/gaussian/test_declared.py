@@ -167,5 +167,5 @@ def test_the_guide_uses_the_same_conditional_and_its_params_serve_a_new_guide(we
 
 
 def test_coefficients_that_the_caller_fixed_are_not_declared(weak_groups):
-    fixed = handlers.condition(weak_groups[0], {"eta_effect_0_latent": np.zeros(80)})
+    fixed = handlers.condition(weak_groups[0], {"eta_effect_0_scaled_latent": np.zeros(80)})
     assert Target.build(fixed, (), {}).declared is None and Target.build(weak_groups[0], (), {}).declared

@@ -66,7 +66,7 @@ def test_the_latents_coordinates_leave_the_stated_model_unchanged(survey):
         trace = handlers.trace(handlers.seed(model, key)).get_trace(*designs, **data)
         values = {name: site["value"] for name, site in trace.items() if site["type"] != "plate"}
         latents = {name: value for name, value in values.items() if name.endswith(("latent", "sd", "sd_0"))}
-        laws = {name: trace[f"{name}_latent"]["fn"] for name in ("beta", "delta", "effect_0")}
+        laws = {name: trace[f"{name}_scaled_latent"]["fn"] for name in ("beta", "delta", "effect_0")}
         widths = {name: 1 / getattr(law, "base_dist", law).scale for name, law in laws.items()}
         return values, widths, log_density(model, designs, data, latents)[0]
 

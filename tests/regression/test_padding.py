@@ -23,8 +23,8 @@ def test_a_field_in_time_has_the_same_likelihood_in_tiles_and_in_a_subsample_of_
     assert isinstance(in_runs[1], Tiles) and len(more["y"]) == 384
     latents = {
         "log_field_sd_1": 0.1,
-        "beta_latent": np.ones(1),
-        "delta_1_latent": np.random.default_rng(0).normal(size=(2, 16)),
+        "beta_scaled_latent": np.ones(1),
+        "delta_1_scaled_latent": np.random.default_rng(0).normal(size=(2, 16)),
     }
     rows = np.arange(5, 384, 6)
 
