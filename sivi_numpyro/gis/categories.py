@@ -20,7 +20,7 @@ def from_sidecar(path: Any) -> dict[int, dict[str, Any]]:
         raise ValueError(f"{sidecar} is damaged; mend or delete it") from None
     found = {}
     for band in bands:
-        names = [(one.text or "").strip() for one in band.iterfind("CategoryNames/Category")]
+        names = [" ".join((one.text or "").split()) for one in band.iterfind("CategoryNames/Category")]
         if any(names) and band.get("band", "").isdecimal():
             codes = [code for code, name in enumerate(names) if name]
             found[int(band.attrib["band"])] = {
