@@ -80,14 +80,28 @@ class NoisyResponse(dist.Distribution):
 
         The terms leave out the log-density given the mode.
         """
-        # The integral does not depend on where the nodes lie, so they need no derivatives.
         centre, width = jax.lax.stop_gradient(self)._peak(value)
         along = (-1,) + (1,) * centre.ndim
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
-        steps, log_weights = width * nodes.reshape(along), np.log(weights / weights.sum()) + nodes**2 / 2
+        shift, width = self._following(centre, width)
+        steps, log_weights = (
+            shift + width * nodes.reshape(along),
+            np.log(weights / weights.sum()) + nodes**2 / 2,
+        )
         z = centre + steps
         terms = self._change(value, centre, steps) - z**2 / 2 + log_weights.reshape(along)
         return centre, z, terms + jnp.log(width)
+
+    def _following(self, centre: Array, width: Array) -> tuple[Array, Array]:
+        """Zero and `width`, with the derivatives that the mode and the width have under a normal likelihood.
+
+        The integral does not depend on where the nodes lie, but a few nodes' sum does. If they stood still
+        under differentiation, its gradient would stray from it, and no step size would satisfy the chains.
+        """
+        eta, spread = jax.lax.stop_gradient((self.eta, self.spread))
+        growth, seen = self.spread / spread - 1, 1 - width**2
+        shift = centre * (1 - 2 * seen) * growth - seen * (self.eta - eta) / spread
+        return shift, width * (1 - seen * growth)
 
     def _given(self, z: Any) -> dist.Distribution:
         return self.family.distribution(self.eta + self.spread * z, self.sites, self.trials, self.weights)

@@ -54,9 +54,9 @@ def fit(
         for problem in found:
             warnings.warn(problem, FitWarning, stacklevel=3)
         problems += [in_part(part, problem) for problem in posterior.problems] + found
-        notes += [
-            in_part(name, note) for name, (_, one, _) in prepared.predictors.items() for note in one.notes
-        ]
+        for name, (_, one, _) in prepared.predictors.items():
+            remarks = [remark for term in one.terms for remark in term.remarks(draws[name])]
+            notes += [in_part(name, note) for note in (*one.notes, *remarks)]
         routes += [in_part(part, describe_stages(posterior.stages, posterior.diagnostics))] * bool(
             posterior.stages
         )

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 from numpyro import handlers
+from numpyro.distributions import constraints
 
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.compilation import compiled_call
@@ -74,7 +74,9 @@ class Listener(handlers.Messenger):
     def postprocess_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and msg["name"] in self._names:
             self._latents[msg["name"]] = msg["value"]
-            if isinstance(msg["fn"], dist.Normal) and not is_traced(msg["fn"].loc):
+            if msg["fn"].support is constraints.real and not is_traced(
+                getattr(msg["fn"], "loc", msg["value"])
+            ):
                 self.means[msg["name"]] = msg["fn"].loc
 
     def hear(self, eta: jax.Array, coefficients: Sequence[Coefficients]) -> jax.Array:
@@ -100,7 +102,7 @@ _LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 class Heard(NamedTuple):
     """What a `Listener` heard under a trace, less its traced leaves, which None stands for in `leaves`.
 
-    `rows` are those of each linear predictor. `means` are those of the latents with fixed normal priors.
+    `rows` are those of each linear predictor. `means` are the fixed locations of unbounded latents' priors.
     """
 
     structure: Any

@@ -234,6 +234,10 @@ class Term(ABC):
     def effect(self, draws: Mapping[str, np.ndarray]) -> Effect:
         """The fitted term in the user's units, from draws (S, ...) of the model's sites."""
 
+    def remarks(self, draws: Mapping[str, np.ndarray]) -> list[str]:
+        """Further notes, from draws (S, ...) of the model's sites."""
+        return []
+
     def problems(self, residuals: np.ndarray) -> list[str]:
         """Reasons not to trust the fit, from its Pearson residuals, shape (n,)."""
         return []

@@ -110,6 +110,8 @@ class Field(Term):
         if (fine := self._with_lattice(terms, training)) is not None:
             return fine
         if self.surface.basis.rank < len(self.surface.sites):
+            if self.call.setting("rank", training.options["rank"]) is None:
+                self.surface.bound_range()
             # The remainder of one independent time or level is linked to no other's coefficients.
             is_chained = self.dynamics is not None and self.dynamics.kind != "iid"
             others = fine_choice.dense_coefficients([term for term in terms if term is not self])
@@ -215,6 +217,9 @@ class Field(Term):
         share = float(left_out_share(effect.surface.features(sample)).mean())
         nothing = AtSites.of(sites.points, 1, np.zeros(0, int), np.zeros((0, 1)))
         return replace(effect, surface=replace(effect.surface, training_share=share), at_sites=nothing)
+
+    def remarks(self, draws: Mapping[str, np.ndarray]) -> list[str]:
+        return self.surface.remarks(draws)
 
     def problems(self, residuals: np.ndarray) -> list[str]:
         rank = self.surface.basis.rank

@@ -8,15 +8,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import log_ndtr
+from numpyro.distributions import constraints
 
 from sivi_numpyro.families.arrays import exp, expit
 from sivi_numpyro.terms.effect import Draws
 
 LOG_SD_PRIOR = (math.log(0.5), 1.0)
+_SOFTNESS = 0.1
 
 _DISTRIBUTIONS = (
     *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Uniform", "TruncatedNormal", "TruncatedCauchy"),
@@ -44,6 +49,7 @@ class Hyperparameter:
         name, variable: What the summary calls it, and what ArviZ does.
         normal: The mean and sd of its link.
         unit: Its value in the user's units when it is 1 in standard units.
+        least: Where that normal is cut off below, if it is; shape (1,).
     """
 
     name: str
@@ -52,6 +58,7 @@ class Hyperparameter:
     normal: tuple[float, float]
     unit: float
     given: dist.Distribution | None
+    least: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.given is not None:
@@ -63,7 +70,8 @@ class Hyperparameter:
             value = (numpyro.sample(self.variable, self.given) / np.array([self.unit]))[0]
             # Coefficients are fitted in units of their sd, so a term is turned off by a tiny one.
             return value + 1e-7 * (value == 0) if isinstance(self.given, Known) else value
-        return _LINKS[self.link][0](numpyro.sample(f"{self.link}_{self.variable}", dist.Normal(*self.normal)))
+        law: Any = dist.Normal(*self.normal) if self.least is None else SoftlyCut(*self.normal, self.least)
+        return _LINKS[self.link][0](numpyro.sample(f"{self.link}_{self.variable}", law))
 
     def values(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Its draws in the user's units, shape (S,), from those of the model's sites."""
@@ -73,6 +81,31 @@ class Hyperparameter:
 
     def reported(self, draws: Mapping[str, np.ndarray]) -> Draws:
         return Draws(self.variable, self.values(draws), rows=[self.name])
+
+
+class SoftlyCut(dist.Distribution):
+    """A normal above `low` (1,), plus a little normal noise: the extended skew-normal (Azzalini, 1985).
+
+    A sharp cut would give the samplers a long tail in the logarithm of the distance from it.
+    """
+
+    pytree_data_fields = ("loc", "scale", "low")
+    support = constraints.real
+
+    def __init__(self, loc: float, scale: float, low: np.ndarray) -> None:
+        self.loc, self.scale, self.low = loc, scale, low
+        super().__init__(validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        first, second = jax.random.split(key)
+        cut = dist.TruncatedNormal(self.loc, self.scale, low=self.low[0]).sample(first, sample_shape)
+        return cut + _SOFTNESS * jax.random.normal(second, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        total, low = (self.scale**2 + _SOFTNESS**2) ** 0.5, jnp.asarray(self.low)[0]
+        share = (self.scale / total) ** 2
+        above = log_ndtr((self.loc + share * (value - self.loc) - low) / (_SOFTNESS * share**0.5))
+        return dist.Normal(self.loc, total).log_prob(value) + above - log_ndtr((self.loc - low) / self.scale)
 
 
 class Known(dist.Delta):

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from numpy.polynomial.chebyshev import chebpts1, chebvander
+from scipy.optimize import brentq
 
 from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coordinates, flattened
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.bases.base import row_chunks
-from sivi_numpyro.spatial.bases.covariance import LOG_RANGE_PRIOR, Covariance, hazard
+from sivi_numpyro.spatial.bases.covariance import LOG_RANGE_BOUNDS, LOG_RANGE_PRIOR, Covariance, hazard
 from sivi_numpyro.spatial.bases.eigenbasis import MAX_RANK, Eigenbasis, Kriging, default_rank
 from sivi_numpyro.spatial.coast import Coast, from_map
 from sivi_numpyro.spatial.correlation import matern_correlation
@@ -31,6 +32,9 @@ from sivi_numpyro.validation import float_dtype, require_count, require_positive
 OPTIONS = ("rank", "range", "smoothness", "anisotropic")
 
 _SMOOTHNESS, _RANK_STEP = 0.5, 40
+# The default prior has no range at which a default basis holds less than this share of the field's variance,
+# but it always has those from a twentieth of the diagonal up. At 0.6 the cod survey's chains still stuck.
+_LEAST_HELD, _ALWAYS_ALLOWED = 0.7, math.log(0.05)
 # Fills spare columns. Exact zeros would show in the Hessian's pattern, and so in the compiled shapes.
 _PADDING = 1e-12
 # Draws whose log ranges differ by less than this share a covariance in simulation.
@@ -157,6 +161,32 @@ class Surface:
         self.sds, self.prefix = [renamed(sd) for sd in self.sds], "broad_"
         if self.fixed_range is None:
             self.range = renamed(self.range)
+
+    def bound_range(self) -> None:
+        """Cut the default prior off at the range below which the basis would hold too little of the field.
+
+        The remainder has no correlation, so there the field would be a nugget in disguise. It would trade
+        with any dispersion and any other field's remainder, and its range would mean nothing.
+        """
+
+        def shortfall(log_range: float) -> float:
+            return _LEAST_HELD - float(np.trace(self.basis.covariance(np.exp(log_range))))
+
+        if self.fixed is None and self.range.given is None and shortfall(LOG_RANGE_BOUNDS[0]) > 0:
+            low, high = LOG_RANGE_BOUNDS[0], _ALWAYS_ALLOWED
+            least = brentq(shortfall, low, high, xtol=0.05) if shortfall(high) < 0 else high
+            self.range = replace(self.range, least=np.array([least]))
+
+    def remarks(self, draws: Mapping[str, np.ndarray]) -> list[str]:
+        """A note if over a tenth of the range's draws lie below that cut."""
+        if self.fixed is not None or self.range.least is None:
+            return []
+        shortest = self.range.unit * math.exp(self.range.least[0])
+        note = (
+            f"{self.range.name} is near {shortest:.3g}, the shortest that the default prior allows with a rank of "
+            f"{self.basis.rank}, and may be shorter. To find out, raise the rank or give it a prior."
+        )
+        return [note] if np.mean(self.range.values(draws) < shortest) > 0.1 else []
 
     def drop_noise(self) -> None:
         """Give the coefficients their whole covariance, in a model that lacks what they leave out."""

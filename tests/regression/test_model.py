@@ -193,3 +193,17 @@ def test_overdispersion_that_a_field_of_full_rank_hides_is_reported():
     frame["count"] = rng.poisson(5000 * np.exp(np.sin(4 * frame.x) + 0.4 * rng.normal(size=40)))
     with pytest.warns(sn.FitWarning, match="passes through the data"):
         sn.SpatialGLMM("count ~ 1", "poisson", coords=("x", "y")).fit(frame, progress_bar=False)
+
+
+def test_the_gradient_of_the_quadrature_is_that_of_its_sum_where_the_noise_is_wide():
+    y = np.random.default_rng(0).lognormal(0, 1.5, 300)
+
+    def total(both):
+        noisy = NoisyResponse(
+            FAMILIES["gamma"], both[0] + 0 * y, both[1] + 0 * y, {"log_alpha": 1.0}, 1, nodes=5
+        )
+        return noisy.log_prob(y).sum()
+
+    at, both = np.array([0.3, 1.3]), jax.jit(jax.value_and_grad(total))
+    differences = [(both(at + step)[0] - both(at - step)[0]) / 0.04 for step in 0.02 * np.eye(2)]
+    np.testing.assert_allclose(both(at)[1], differences, atol=0.5)

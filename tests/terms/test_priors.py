@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
 from sivi_numpyro.terms.matrices import as_operator
+from sivi_numpyro.terms.priors import SoftlyCut
 
 XY = {"coords": ("x", "y")}
 
@@ -202,3 +203,26 @@ def test_a_term_that_cannot_be_learnt_is_named_with_the_cause(table, formula, op
 def test_an_area_without_an_edge_is_an_island_and_is_named(table):
     with pytest.warns(sn.FitWarning, match="taken for islands: wood"):
         assert last_term(table, "areas(kind)", neighbours=[("bog", "fen")]).shape == (3,)
+
+
+def test_the_softly_cut_prior_is_a_truncated_normal_plus_noise():
+    law, x = SoftlyCut(-1.6, 1.2, np.array([-3.0])), np.linspace(-3.4, 1, 12)
+    cut = np.linspace(-3, 6, 18_001)
+    mixed = stats.truncnorm.pdf(cut, -1.4 / 1.2, np.inf, -1.6, 1.2) * stats.norm.pdf(x[:, None], cut, 0.1)
+    np.testing.assert_allclose(jax.jit(law.log_prob)(x), np.log(np.trapezoid(mixed, cut)), atol=2e-3)
+    draws = jax.jit(lambda key: law.sample(key, (20_000,)))(jax.random.key(0))
+    assert np.mean(draws) == pytest.approx(stats.truncnorm.mean(-1.4 / 1.2, np.inf, -1.6, 1.2), abs=0.03)
+
+
+def test_only_a_default_rank_below_the_sites_cuts_the_range_and_a_fit_against_it_says_so():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((400, 2)), columns=["x", "y"]).assign(n=rng.poisson(3, 400))
+    for rows, options in ((table[:150], {}), (table, {"rank": 200})):
+        assert last_term(rows, "1", **XY, **options).surface.range.least is None
+    surface = (term := last_term(table, "1", **XY)).surface
+    assert np.trace(surface.basis.covariance(np.exp(least := surface.range.least[0]))) == pytest.approx(
+        0.7, abs=0.02
+    )
+    assert term.remarks({"log_range": np.full(9, least - 0.1)}) and not term.remarks(
+        {"log_range": np.zeros(9)}
+    )

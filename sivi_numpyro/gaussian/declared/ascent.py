@@ -17,6 +17,8 @@ from sivi_numpyro.machine import side_by_side
 _MOST_ROUNDS = 25
 # Most hyperparameters are logarithms. These are the first axes, the longest, and the longest step.
 _FIRST_AXIS, _LONGEST_AXIS, _LONGEST_STEP = 0.3, 1.2, 1.5
+# A hyperparameter with a larger sd than this is uncertain.
+_UNCERTAIN = 0.3
 # The ascent ends within this many sds of the top, with axes whose lengths are right to within this factor.
 _NEAR, _STRETCH = 1.2, 2.0
 
@@ -125,13 +127,16 @@ def _expansion(
 
 
 def _next_axes(covariance: np.ndarray) -> np.ndarray:
-    """A triangular root (G, G) of the hyperparameters' covariance, in rows of bounded length.
+    """Axes (G, G) about one sd long, from the hyperparameters' covariance.
 
-    The least certain come first. Each of those then moves along one axis alone, so that its nonlinear effect
-    on the factor is a function of one variable.
+    Each uncertain hyperparameter moves along one axis alone, so that its nonlinear effect on the factor is a
+    function of one variable. The others follow it by their regression.
     """
-    order = np.argsort(-np.diag(covariance))
-    axes = np.linalg.cholesky(covariance[np.ix_(order, order)]).T[:, np.argsort(order)]
+    order, wide = np.argsort(-np.diag(covariance)), np.sum(np.diag(covariance) > _UNCERTAIN**2)
+    axes = np.linalg.cholesky(covariance[np.ix_(order, order)]).T
+    inverse = np.linalg.inv(axes[:wide, :wide])
+    axes[:wide] = inverse / np.linalg.norm(inverse, axis=1, keepdims=True) @ axes[:wide]
+    axes = axes[:, np.argsort(order)]
     return axes / np.maximum(abs(axes).max(1, keepdims=True) / _LONGEST_AXIS, 1)
 
 

@@ -162,6 +162,8 @@ def _along(variational: Variational, top: Top, way: tuple[int, int]) -> list[_Kn
     for closer, least_bend, knots in ((1.0, 1.5, 4), (0.5, 6.0, 8)):
         if room > knots and (bend > least_bend or spacing * length > _WIDEST_GAP):
             spacing = closer
+    # Where axes are correlated, the posterior reaches further along each than the ELBO shows.
+    reach = side * top.mean[axis] + 2.5 * np.linalg.norm(top.root[axis])
     unit, end = side * np.eye(len(top.axes))[axis], (top.above if side > 0 else top.below)[axis]
     known = {
         0.0: _Knot(0 * unit, 0, middle.mean, middle.root),
@@ -174,7 +176,7 @@ def _along(variational: Variational, top: Top, way: tuple[int, int]) -> list[_Kn
             if (knot := _knot(variational, top, at * unit, guess)) is None:
                 break
             known[at] = knot
-        if at > 1 and known[at].fall > _FALL:
+        if at > max(1, reach) and known[at].fall > _FALL:
             break
     return list(known.values())[1:]
 

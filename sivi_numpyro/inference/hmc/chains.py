@@ -33,8 +33,8 @@ _SHORTEST_RETURNED = 16
 _STUCK = 10
 # How often the step size may be halved for chains that stick or diverge.
 _MOST_CAUTION = 3
-# Chains are slow if their draws are worth this many times less than the aim. Refining costs about one run.
-_SLOW, _MOST_REFINEMENTS = 2.5, 2
+# Chains are slow if their draws are worth this many times less than the aim. Refining costs a few runs.
+_SLOW, _MOST_REFINEMENTS = 5.0, 2
 # Latents that are judged in full, and the most that get a dense mass matrix.
 _WATCHED = 64
 
@@ -103,7 +103,7 @@ def run_chains(
             if spent > route.CHAINS_BUDGET or chains.steps > effort * route.MOST_STEPS:
                 break
             is_slow = refinements and size * _SLOW < aim * (end - begin) / length
-            if refine and is_slow and (finer := refine(np.vstack(kept[:, :, chains.watched]))):
+            if refine and is_slow and (finer := refine(np.vstack(list(kept[:, :, chains.watched])))):
                 chains.restart(finer)
                 begin, end, refinements = chains.clock, chains.clock + length, refinements - 1
             elif troubled and (chains.interweave_if_needed(kept, begin) or chains.take_care()):
