@@ -99,8 +99,8 @@ class NoisyResponse(dist.Distribution):
         under differentiation, its gradient would stray from it, and no step size would satisfy the chains.
         """
         eta, spread = jax.lax.stop_gradient((self.eta, self.spread))
-        growth, seen = self.spread / spread - 1, 1 - width**2
-        shift = centre * (1 - 2 * seen) * growth - seen * (self.eta - eta) / spread
+        growth, seen = (self.spread - spread) / (spread + 1e-6), 1 - width**2
+        shift = centre * (1 - 2 * seen) * growth - seen * (self.eta - eta) / (spread + 1e-6)
         return shift, width * (1 - seen * growth)
 
     def _given(self, z: Any) -> dist.Distribution:

@@ -183,8 +183,8 @@ class Surface:
             return []
         shortest = self.range.unit * math.exp(self.range.least[0])
         note = (
-            f"{self.range.name} is near {shortest:.3g}, the shortest that the default prior allows with a rank of "
-            f"{self.basis.rank}, and may be shorter. To find out, raise the rank or give it a prior."
+            f"{self.range.name} is near {shortest:.3g}, the least that the default prior allows with a rank "
+            f"of {self.basis.rank}, and may be shorter. To find out, raise the rank or give it a prior."
         )
         return [note] if np.mean(self.range.values(draws) < shortest) > 0.1 else []
 
