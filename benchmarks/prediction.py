@@ -22,9 +22,9 @@ import sivi_numpyro as sn
 from benchmarks import records
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.design import Design
-from sivi_numpyro.regression.cross_validation import log_scores
-from sivi_numpyro.regression.folds import assign_folds
-from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.regression.building.observations import Observations
+from sivi_numpyro.regression.checking.cross_validation import log_scores
+from sivi_numpyro.regression.checking.folds import assign_folds
 from sivi_numpyro.spatial.bases.eigenbasis import default_rank
 
 FOLDS = 5

@@ -19,7 +19,7 @@ import pandas as pd
 import sivi_numpyro as sn
 from benchmarks import records
 from benchmarks.prediction import FOLDS, Case, cached, mgcv, ours, sites
-from sivi_numpyro.regression.folds import assign_folds
+from sivi_numpyro.regression.checking.folds import assign_folds
 
 # Each case has the static model and the term that it gains. In mgcv the yearly smooths share a penalty.
 _YEARLY = 's(east, north, bs="gp", k=40, by=period, id=1)'

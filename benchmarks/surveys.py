@@ -19,8 +19,8 @@ import pandas as pd
 
 import sivi_numpyro as sn
 from benchmarks import records
-from sivi_numpyro.regression.cross_validation import log_scores
-from sivi_numpyro.regression.folds import assign_folds
+from sivi_numpyro.regression.checking.cross_validation import log_scores
+from sivi_numpyro.regression.checking.folds import assign_folds
 
 _COD, _JAYS = ("pcod.csv", ("X", "Y")), ("bluejay_2003_2009.csv.gz", ("lon", "lat"))
 JOBS = {

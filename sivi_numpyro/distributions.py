@@ -12,7 +12,7 @@ from sivi_numpyro.families.base import Response
 from sivi_numpyro.families.table import FAMILIES
 from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.spatial.graphs import components_and_scales, distinct_edges
-from sivi_numpyro.terms.area_graph import Autoregression
+from sivi_numpyro.terms.areal.area_graph import Autoregression
 from sivi_numpyro.terms.matrices import dot
 
 __all__ = ["BYM2", "ICAR", "TruncatedNegativeBinomial", "Tweedie"]

@@ -11,7 +11,7 @@ from sivi_numpyro.cli.tables import TABLE_SUFFIXES
 from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.diagnostics.colours import Scale
 from sivi_numpyro.gis.optional import has_geometry
-from sivi_numpyro.regression.outcome import Outcome
+from sivi_numpyro.regression.predicting.outcome import Outcome
 
 _MEANINGS = {"response": "Expected response", "link": "Linear predictor", "observation": "New observation"}
 

@@ -23,7 +23,7 @@ from sivi_numpyro.diagnostics.contours import is_surface
 from sivi_numpyro.diagnostics.maps import combined
 from sivi_numpyro.formula.columns import label, listed
 from sivi_numpyro.gis.optional import has_geometry
-from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.rows import key
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
 from sivi_numpyro.terms.effect import find_all

@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from sivi_numpyro.families.arrays import JaxGenerator, exp, expit, identity, libraries, log, logit
 from sivi_numpyro.families.links import LINKS
+from sivi_numpyro.families.numerics.arrays import JaxGenerator, exp, expit, identity, libraries, log, logit
 from sivi_numpyro.families.values import Values
 
 Sites = Mapping[str, Any]

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sivi_numpyro.families.arrays import exp, expit, inside_support, libraries, log, logit
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
-from sivi_numpyro.families.special import gamma_remainder, log_ratio, logistic_pair
-from sivi_numpyro.families.tails import CERTAIN, beta_logit
+from sivi_numpyro.families.numerics.arrays import exp, expit, inside_support, libraries, log, logit
+from sivi_numpyro.families.numerics.special import gamma_remainder, log_ratio, logistic_pair
+from sivi_numpyro.families.numerics.tails import CERTAIN, beta_logit
 from sivi_numpyro.families.values import PROPORTIONS
 
 

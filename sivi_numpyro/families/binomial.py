@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from scipy.special import betainc, betaincinv, ndtr, polygamma, roots_hermitenorm
 
-from sivi_numpyro.families.arrays import exp, expit, libraries
 from sivi_numpyro.families.base import Family, Sites
 from sivi_numpyro.families.beta import Beta
 from sivi_numpyro.families.counts import NegativeBinomial
-from sivi_numpyro.families.special import (
+from sivi_numpyro.families.numerics.arrays import exp, expit, libraries
+from sivi_numpyro.families.numerics.special import (
     LINEAR_BEYOND,
     Arrays,
     factorial_remainder,
@@ -20,7 +20,7 @@ from sivi_numpyro.families.special import (
     logistic_change,
     logistic_pair,
 )
-from sivi_numpyro.families.tails import CERTAIN, beta_logit
+from sivi_numpyro.families.numerics.tails import CERTAIN, beta_logit
 from sivi_numpyro.families.values import BINARY, COUNTS
 
 MOST_MASSES = 200

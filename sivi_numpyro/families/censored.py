@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from sivi_numpyro.families.base import Family, Sites
-from sivi_numpyro.families.tails import log_expit
+from sivi_numpyro.families.numerics.tails import log_expit
 
 
 class Censored(Family):

@@ -8,9 +8,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from sivi_numpyro.families.arrays import draw_counts, exp, inside_support, libraries, log
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
-from sivi_numpyro.families.special import (
+from sivi_numpyro.families.numerics.arrays import draw_counts, exp, inside_support, libraries, log
+from sivi_numpyro.families.numerics.special import (
     LINEAR_BEYOND,
     Arrays,
     digamma_remainder,
@@ -21,7 +21,7 @@ from sivi_numpyro.families.special import (
     logistic_change,
     trigamma_remainder,
 )
-from sivi_numpyro.families.tails import beta_logit, gamma_logit
+from sivi_numpyro.families.numerics.tails import beta_logit, gamma_logit
 from sivi_numpyro.families.values import COUNTS
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sivi_numpyro.families.arrays import exp, expit, identity, libraries, log, logit
+from sivi_numpyro.families.numerics.arrays import exp, expit, identity, libraries, log, logit
 
 Function = Callable[[Any], Any]
 

@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from sivi_numpyro.families.arrays import JaxGenerator, expit, logit
 from sivi_numpyro.families.base import Family, Parameter, Sites, StandIn, normal
 from sivi_numpyro.families.binomial import Bernoulli
+from sivi_numpyro.families.numerics.arrays import JaxGenerator, expit, logit
 from sivi_numpyro.families.values import BINARY
 
 _DETECTION = Parameter(

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from sivi_numpyro.families.arrays import exp, expit, libraries, log, logit
 from sivi_numpyro.families.base import Family, Parameter, Sites, StandIn, normal
 from sivi_numpyro.families.beta import Beta
 from sivi_numpyro.families.binomial import Bernoulli
-from sivi_numpyro.families.tails import CERTAIN, log_complement, log_expit
+from sivi_numpyro.families.numerics.arrays import exp, expit, libraries, log, logit
+from sivi_numpyro.families.numerics.tails import CERTAIN, log_complement, log_expit
 from sivi_numpyro.families.values import CLOSED_PROPORTIONS, Values
 
 MOST_CLASSES = 30

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.arrays import exp, libraries
 from sivi_numpyro.families.base import SAME_FORMULA, Family, Parameter, Sites, StandIn, normal
 from sivi_numpyro.families.binomial import Bernoulli
 from sivi_numpyro.families.links import LINKS, cloglog_log_odds
+from sivi_numpyro.families.numerics.arrays import exp, libraries
+from sivi_numpyro.families.numerics.tails import log_expit
 from sivi_numpyro.families.positive import Gamma
 from sivi_numpyro.families.relinked import Relinked
-from sivi_numpyro.families.tails import log_expit
 from sivi_numpyro.families.values import NONNEGATIVE
 
 _PRESENCE, _CLOGLOG = Relinked(Bernoulli(), "cloglog"), LINKS["cloglog"]

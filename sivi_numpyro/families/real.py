@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.arrays import exp, inside_support, libraries, log
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
 from sivi_numpyro.families.links import probit_log_odds
-from sivi_numpyro.families.special import exp_excess, gamma_remainder
-from sivi_numpyro.families.tails import beta_logit, log_complement, log_expit
+from sivi_numpyro.families.numerics.arrays import exp, inside_support, libraries, log
+from sivi_numpyro.families.numerics.special import exp_excess, gamma_remainder
+from sivi_numpyro.families.numerics.tails import beta_logit, log_complement, log_expit
 from sivi_numpyro.families.values import REAL
 
 LOG_VARIANCE = Parameter(

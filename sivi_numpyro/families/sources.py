@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.arrays import libraries
 from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.numerics.arrays import libraries
 from sivi_numpyro.families.values import NONNEGATIVE, REAL
 
 

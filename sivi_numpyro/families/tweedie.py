@@ -9,12 +9,12 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import gammainc, gammaln, xlogy
 
-from sivi_numpyro.families.arrays import draw_counts, exp, log
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
 from sivi_numpyro.families.counts import Poisson
-from sivi_numpyro.families.special import exp_excess
-from sivi_numpyro.families.tails import CERTAIN, gamma_logit, log_expit
-from sivi_numpyro.families.tweedie_series import log_peak
+from sivi_numpyro.families.numerics.arrays import draw_counts, exp, log
+from sivi_numpyro.families.numerics.special import exp_excess
+from sivi_numpyro.families.numerics.tails import CERTAIN, gamma_logit, log_expit
+from sivi_numpyro.families.numerics.tweedie_series import log_peak
 from sivi_numpyro.families.values import NONNEGATIVE
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.arrays import draw_counts, exp, expit, libraries, logit
 from sivi_numpyro.families.base import Family, Parameter, Sites, normal
 from sivi_numpyro.families.counts import NegativeBinomial
-from sivi_numpyro.families.tails import log_complement, log_expit
+from sivi_numpyro.families.numerics.arrays import draw_counts, exp, expit, libraries, logit
+from sivi_numpyro.families.numerics.tails import log_complement, log_expit
 from sivi_numpyro.families.values import COUNTS, POSITIVE_COUNTS
 
 _LOGIT_ZERO = Parameter(

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
-from sivi_numpyro.gaussian.conditional_start import MOST_RETRIED, conditional_start
 from sivi_numpyro.gaussian.declared.start import declared_start
 from sivi_numpyro.gaussian.faults import require_uncut_angles
+from sivi_numpyro.gaussian.probed.conditional_ascent import TOLERANCE
+from sivi_numpyro.gaussian.probed.conditional_start import MOST_RETRIED, conditional_start
 from sivi_numpyro.gaussian.warm_start import Start, warm_start
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.tracing import under_trace

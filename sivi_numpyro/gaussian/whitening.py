@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.expectations import Expansion, to_working_precision
 from sivi_numpyro.gaussian.factors import Diagonal, Gaussian, matmul
+from sivi_numpyro.gaussian.probed.conditional import Conditional
 from sivi_numpyro.gaussian.warm_start import Start, initial_point
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.tracing import array_module

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import matmul
+from sivi_numpyro.gaussian.probed.conditional import Conditional
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide.network import MixingNetwork
 from sivi_numpyro.validation import float_dtype

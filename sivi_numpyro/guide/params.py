@@ -12,10 +12,10 @@ import numpyro
 from numpyro.distributions import constraints
 from numpyro.primitives import apply_stack
 
-from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.declared.tabulated import MovingStack, Tabulated
 from sivi_numpyro.gaussian.expectations import Expansion
 from sivi_numpyro.gaussian.factors import Gaussian, factor_of
+from sivi_numpyro.gaussian.probed.conditional import Conditional
 from sivi_numpyro.gaussian.sparse import Sparse, Stack
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide.block import Block

@@ -20,27 +20,25 @@ from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import Siting
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.regression import (
+from sivi_numpyro.regression import rows, simulation, storage
+from sivi_numpyro.regression.building.observations import Observations
+from sivi_numpyro.regression.checking import residuals
+from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.predicting import (
     detections,
     effects,
     fragile_means,
     marginals,
     prediction,
-    residuals,
-    rows,
-    simulation,
-    storage,
     totals,
 )
-from sivi_numpyro.regression.new_rows import NewRows
-from sivi_numpyro.regression.observations import Observations
-from sivi_numpyro.regression.options import Options
-from sivi_numpyro.regression.outcome import Outcome
-from sivi_numpyro.regression.predictor import Predictor, in_part
+from sivi_numpyro.regression.predicting.new_rows import NewRows
+from sivi_numpyro.regression.predicting.outcome import Outcome
+from sivi_numpyro.regression.predicting.predictor import Predictor, in_part
 from sivi_numpyro.regression.reading import Reading
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
-from sivi_numpyro.terms.clock import Clock
 from sivi_numpyro.terms.effect import find_all
+from sivi_numpyro.terms.time.clock import Clock
 from sivi_numpyro.validation import FitWarning
 
 

@@ -13,13 +13,13 @@ from numpyro import handlers
 from sivi_numpyro.families.units import Units
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.parsing import one_sided
+from sivi_numpyro.regression.building.padding import tiled
+from sivi_numpyro.regression.building.preparation import learn, require_parameters
+from sivi_numpyro.regression.building.settling import settled
+from sivi_numpyro.regression.building.term_sum import own_draws
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.options import Options
-from sivi_numpyro.regression.padding import tiled
-from sivi_numpyro.regression.predictor import Predictor
-from sivi_numpyro.regression.preparation import learn, require_parameters
-from sivi_numpyro.regression.settling import settled
-from sivi_numpyro.regression.term_sum import own_draws
+from sivi_numpyro.regression.predicting.predictor import Predictor
 from sivi_numpyro.terms.matrices import multiply
 from sivi_numpyro.validation import blaming, require_positive
 

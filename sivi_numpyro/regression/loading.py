@@ -10,7 +10,8 @@ import numpy as np
 from sivi_numpyro.files import PathLike
 from sivi_numpyro.inference import storage as posterior_storage
 from sivi_numpyro.inference.posterior import Posterior
-from sivi_numpyro.regression import storage, version_1, version_2
+from sivi_numpyro.regression import storage
+from sivi_numpyro.regression.earlier_formats import version_1, version_2
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.spec import SpatialGLMM
 

@@ -18,9 +18,9 @@ from sivi_numpyro.gis import domains, polygons
 from sivi_numpyro.gis.geometries import with_wkt
 from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.spatial.graphs import edge_labels
+from sivi_numpyro.terms.fields.surface import check_settings
 from sivi_numpyro.terms.priors import prior_as_text
 from sivi_numpyro.terms.right_side import RightSide, graph_keys
-from sivi_numpyro.terms.surface import check_settings
 from sivi_numpyro.terms.table import term_for
 from sivi_numpyro.validation import blaming
 

@@ -15,14 +15,15 @@ from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.likelihood import Role
 from sivi_numpyro.families.units import Units
 from sivi_numpyro.formula import syntax
-from sivi_numpyro.regression import prediction, rows
-from sivi_numpyro.regression.new_rows import NewRows
-from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.regression import rows
+from sivi_numpyro.regression.building.observations import Observations
+from sivi_numpyro.regression.building.preparation import learn, parameter_units, prepare, require_parameters
+from sivi_numpyro.regression.building.term_sum import TermSum, own_draws
 from sivi_numpyro.regression.options import Options
-from sivi_numpyro.regression.outcome import Outcome
-from sivi_numpyro.regression.predictor import Predictor
-from sivi_numpyro.regression.preparation import learn, parameter_units, prepare, require_parameters
-from sivi_numpyro.regression.term_sum import TermSum, own_draws
+from sivi_numpyro.regression.predicting import prediction
+from sivi_numpyro.regression.predicting.new_rows import NewRows
+from sivi_numpyro.regression.predicting.outcome import Outcome
+from sivi_numpyro.regression.predicting.predictor import Predictor
 from sivi_numpyro.spatial.summaries import CHUNK_ROWS
 from sivi_numpyro.terms.effect import Draws
 from sivi_numpyro.terms.fixed import Fixed

@@ -9,13 +9,15 @@ import pandas as pd
 
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.formula.parsing import Side, parse_side, split
-from sivi_numpyro.regression import cross_validation, fitting, simulation
+from sivi_numpyro.regression import simulation
+from sivi_numpyro.regression.building import fitting
+from sivi_numpyro.regression.building.observations import Observations
+from sivi_numpyro.regression.building.preparation import ModelCall, model_call, prepare
+from sivi_numpyro.regression.building.settling import settled
+from sivi_numpyro.regression.checking import cross_validation
+from sivi_numpyro.regression.checking.folds import Folding
 from sivi_numpyro.regression.fitted import FittedGLMM
-from sivi_numpyro.regression.folds import Folding
-from sivi_numpyro.regression.observations import Observations
 from sivi_numpyro.regression.options import Options
-from sivi_numpyro.regression.preparation import ModelCall, model_call, prepare
-from sivi_numpyro.regression.settling import settled
 from sivi_numpyro.terms.table import functions
 from sivi_numpyro.validation import blaming
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from sivi_numpyro.diagnostics.inference_data import to_datasets
 from sivi_numpyro.files import PathLike, atomic_path
-from sivi_numpyro.regression.predictor import Predictor
+from sivi_numpyro.regression.predicting.predictor import Predictor
 from sivi_numpyro.regression.reading import Reading
 from sivi_numpyro.terms.effect import EFFECTS, Effect
 

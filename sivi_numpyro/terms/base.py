@@ -22,8 +22,8 @@ from sivi_numpyro.formula import syntax
 from sivi_numpyro.formula.coordinates import Coordinates
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.sites import Sites
-from sivi_numpyro.terms.domain import sites_within
 from sivi_numpyro.terms.effect import Effect
+from sivi_numpyro.terms.fields.domain import sites_within
 from sivi_numpyro.terms.matrices import BySite, Matrix
 from sivi_numpyro.terms.normal import Prior
 from sivi_numpyro.terms.priors import LOG_SD_PRIOR, Hyperparameter

@@ -22,7 +22,7 @@ from scipy.sparse import coo_array
 
 from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.target.declared import Coefficients
-from sivi_numpyro.terms.chain import Chain, Whiten
+from sivi_numpyro.terms.time.chain import Chain, Whiten
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 from numpyro.distributions import constraints
 
-from sivi_numpyro.families.arrays import exp, expit
+from sivi_numpyro.families.numerics.arrays import exp, expit
 from sivi_numpyro.terms.effect import Draws
 
 LOG_SD_PRIOR = (math.log(0.5), 1.0)

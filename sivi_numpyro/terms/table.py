@@ -1,18 +1,13 @@
 """The kinds of term that a formula can call. Importing a term's file is what makes it known."""
 
+# ruff: noqa: F401
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.terms import (  # noqa: F401
-    areas,
-    factors,
-    field,
-    groups,
-    nugget,
-    series,
-    slopes,
-    smooth,
-    tensor_smooth,
-)
+from sivi_numpyro.terms.areal import areas
 from sivi_numpyro.terms.base import TERMS, Term
+from sivi_numpyro.terms.fields import factors, field, nugget
+from sivi_numpyro.terms.grouped import groups, slopes
+from sivi_numpyro.terms.smooths import smooth, tensor_smooth
+from sivi_numpyro.terms.time import series
 
 
 def term_for(call: Call) -> type[Term]:

@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 import sivi_numpyro as sn
-from sivi_numpyro.regression.settling import settled
+from sivi_numpyro.regression.building.settling import settled
 from tests.cli.running import run
 
 STRIPS = {("1", "2"), ("2", "3"), ("3", "4"), ("4", "5")}

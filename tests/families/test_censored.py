@@ -6,10 +6,10 @@ import pytest
 from scipy import integrate, special, stats
 
 from sivi_numpyro.families.censored import Censored
-from sivi_numpyro.families.link_noise import NoisyResponse
+from sivi_numpyro.families.numerics.link_noise import NoisyResponse
+from sivi_numpyro.families.numerics.tails import beta_logit, gamma_logit
 from sivi_numpyro.families.ordered import OrderedBeta, Ordinal
 from sivi_numpyro.families.table import get_family, get_likelihood
-from sivi_numpyro.families.tails import beta_logit, gamma_logit
 
 expit, exp, TRIALS = special.expit, np.exp, 12
 # From eta and one parameter's site.

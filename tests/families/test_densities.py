@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from sivi_numpyro.families import special
+from sivi_numpyro.families.numerics import special
+from sivi_numpyro.families.numerics.tweedie_series import log_peak
 from sivi_numpyro.families.table import get_family
-from sivi_numpyro.families.tweedie_series import log_peak
 
 
 def poisson(y, eta):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from sivi_numpyro.families.link_noise import NoisyResponse
+from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.families.table import FAMILIES, LIKELIHOODS, get_family
 from sivi_numpyro.families.units import Units
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from sivi_numpyro.families.elementwise import elementwise
-from sivi_numpyro.families.link_noise import NoisyResponse
+from sivi_numpyro.families.numerics.elementwise import elementwise
+from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.families.table import get_family
 
 

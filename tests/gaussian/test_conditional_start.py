@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
-from sivi_numpyro.gaussian.conditional_start import conditional_start
+from sivi_numpyro.gaussian.probed.conditional_start import conditional_start
 from sivi_numpyro.target.density import Target
 
 SIZE = 200

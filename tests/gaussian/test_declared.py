@@ -19,7 +19,7 @@ from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.sparse import sweep
 from sivi_numpyro.gaussian.start import choose_start
-from sivi_numpyro.regression.padding import padded
+from sivi_numpyro.regression.building.padding import padded
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import with_linear_predictors
 

@@ -10,7 +10,7 @@ import shapely
 import xarray as xr
 
 import sivi_numpyro as sn
-from sivi_numpyro.regression import settling
+from sivi_numpyro.regression.building import settling
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray")
 

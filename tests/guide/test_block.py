@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
 from sivi_numpyro.gaussian.cholesky import Elimination
-from sivi_numpyro.gaussian.conditional import KNOTS, Conditional
+from sivi_numpyro.gaussian.probed.conditional import KNOTS, Conditional
 from sivi_numpyro.gaussian.sparse import Sparse
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide import block

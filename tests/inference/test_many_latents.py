@@ -15,7 +15,7 @@ from scipy import stats
 from tqdm import tqdm
 
 import sivi_numpyro as sn
-from sivi_numpyro.gaussian import conditional_start
+from sivi_numpyro.gaussian.probed import conditional_start
 from sivi_numpyro.inference.hmc import kernel
 from sivi_numpyro.target import sparsity
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import sivi_numpyro as sn
 from sivi_numpyro.formula.coordinates import Coordinates
-from sivi_numpyro.regression import preparation
-from sivi_numpyro.regression.observations import Observations
-from sivi_numpyro.regression.padding import padded_rows
+from sivi_numpyro.regression.building import preparation
+from sivi_numpyro.regression.building.observations import Observations
+from sivi_numpyro.regression.building.padding import padded_rows
 from sivi_numpyro.terms.matrices import Noise
 from sivi_numpyro.terms.whitening import Whitening
 

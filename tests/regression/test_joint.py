@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import sivi_numpyro as sn
-from sivi_numpyro.regression.cross_validation import log_scores
+from sivi_numpyro.regression.checking.cross_validation import log_scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
 

@@ -8,11 +8,11 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
-from sivi_numpyro.families.link_noise import NoisyResponse
+from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.families.table import FAMILIES
 from sivi_numpyro.families.units import Units
-from sivi_numpyro.regression import checks
-from sivi_numpyro.regression.cross_validation import log_scores
+from sivi_numpyro.regression.checking import checks
+from sivi_numpyro.regression.checking.cross_validation import log_scores
 from sivi_numpyro.regression.storage import layout
 
 

@@ -8,9 +8,9 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 import sivi_numpyro as sn
-from sivi_numpyro.regression.padding import padded, tiled
+from sivi_numpyro.regression.building.padding import padded, tiled
 from sivi_numpyro.target.rows import chosen_rows
-from sivi_numpyro.terms import field
+from sivi_numpyro.terms.fields import field
 from sivi_numpyro.terms.matrices import Blocks, LongTiles, Tiles, multiply, multiply_draws
 
 

@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 
 import sivi_numpyro as sn
 from sivi_numpyro.families.table import get_family
-from sivi_numpyro.regression.folds import assign_folds
+from sivi_numpyro.regression.checking.folds import assign_folds
 from sivi_numpyro.regression.storage import layout
 from sivi_numpyro.spatial.summaries import summarise_draws
 
@@ -44,7 +44,7 @@ def test_any_rows_predict_as_they_do_in_the_full_table(counts, scale):
 def test_blocks_of_a_long_table_join_up(counts, monkeypatch):
     new = counts.new.assign(depth=counts.new.depth.where(counts.new.index % 150 > 80))
     whole = counts.fitted.predict(new)
-    monkeypatch.setattr("sivi_numpyro.regression.new_rows._BLOCK_CELLS", 2000)
+    monkeypatch.setattr("sivi_numpyro.regression.predicting.new_rows._BLOCK_CELLS", 2000)
     assert_frame_equal(counts.fitted.predict(new), whole)
 
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import sivi_numpyro as sn
-from sivi_numpyro.regression.cross_validation import log_scores
-from sivi_numpyro.regression.observations import Observations
+from sivi_numpyro.regression.building.observations import Observations
+from sivi_numpyro.regression.checking.cross_validation import log_scores
 from tests.regression.test_joint import AtOnePoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")

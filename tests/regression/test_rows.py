@@ -11,10 +11,10 @@ from scipy import integrate, special, stats
 
 import sivi_numpyro as sn
 from sivi_numpyro.families.table import FAMILIES
-from sivi_numpyro.regression import preparation
-from sivi_numpyro.regression.cross_validation import log_scores
-from sivi_numpyro.regression.observations import Observations
-from sivi_numpyro.regression.settling import settled
+from sivi_numpyro.regression.building import preparation
+from sivi_numpyro.regression.building.observations import Observations
+from sivi_numpyro.regression.building.settling import settled
+from sivi_numpyro.regression.checking.cross_validation import log_scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
 

@@ -11,7 +11,7 @@ from sivi_numpyro.spatial.bases.covariance import Covariance
 from sivi_numpyro.spatial.bases.eigenbasis import Eigenbasis, left_out_share
 from sivi_numpyro.spatial.bases.matern import correlations
 from sivi_numpyro.spatial.sites import Sites
-from sivi_numpyro.terms.fine_choice import too_coarse
+from sivi_numpyro.terms.fields.fine_choice import too_coarse
 
 
 def scattered(count, seed=0):

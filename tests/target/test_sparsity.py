@@ -10,7 +10,7 @@ from numpyro import sample
 from numpyro.contrib.control_flow import scan
 
 from sivi_numpyro.gaussian.cholesky import Elimination
-from sivi_numpyro.gaussian.precision import measure_factor
+from sivi_numpyro.gaussian.probed.precision import measure_factor
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.hessian import Hessian

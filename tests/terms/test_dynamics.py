@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sivi_numpyro as sn
-from sivi_numpyro.terms.chain import Chain
-from sivi_numpyro.terms.clock import Clock
 from sivi_numpyro.terms.effect import pooled_normals
-from sivi_numpyro.terms.process import Process
+from sivi_numpyro.terms.time.chain import Chain
+from sivi_numpyro.terms.time.clock import Clock
+from sivi_numpyro.terms.time.process import Process
 
 DRAWS = 40_000
 

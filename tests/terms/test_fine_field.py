@@ -8,7 +8,7 @@ from scipy import optimize, special
 from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
-from sivi_numpyro.terms.detail import Detail
+from sivi_numpyro.terms.fields.detail import Detail
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -225,7 +225,7 @@ def test_a_basis_alone_gives_a_total_over_a_gap_its_spread():
 
 
 def test_a_time_with_fewer_sites_than_the_basis_has_functions_gets_no_lattice(monkeypatch):
-    monkeypatch.setattr("sivi_numpyro.terms.fine_choice.neighbour_correlation", lambda *_: 0.9)
+    monkeypatch.setattr("sivi_numpyro.terms.fields.fine_choice.neighbour_correlation", lambda *_: 0.9)
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.random((300, 3)), columns=["x", "y", "u"])
     table = table.assign(year=np.arange(300) % 4, z=rng.normal(size=300))

@@ -10,9 +10,9 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
-from sivi_numpyro.families.link_noise import NoisyResponse
+from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.families.table import get_family
-from sivi_numpyro.regression import fitting
+from sivi_numpyro.regression.building import fitting
 from sivi_numpyro.terms.matrices import Noise, as_operator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")

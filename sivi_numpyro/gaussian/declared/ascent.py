@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sivi_numpyro.gaussian.block import rounding
 from sivi_numpyro.gaussian.declared.variational import MEAN_TOLERANCE, Centre, Fit, Variational
+from sivi_numpyro.gaussian.probed.block import rounding
 from sivi_numpyro.machine import side_by_side
 
 _MOST_ROUNDS = 25

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from sivi_numpyro.gaussian.block import rounding
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations, Root
+from sivi_numpyro.gaussian.probed.block import rounding
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import with_linear_predictors
 from sivi_numpyro.validation import float_dtype

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from sivi_numpyro.diagnostics.chains import split_by_chain
-from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.gaussian.probed.conditional import Conditional
 from sivi_numpyro.gaussian.whitening import Moving
 from sivi_numpyro.inference import route
 from sivi_numpyro.inference.hmc.adaptation import Mass, Moments

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sivi_numpyro.gaussian.conditional import Conditional
 from sivi_numpyro.gaussian.factors import Gaussian
+from sivi_numpyro.gaussian.probed.conditional import Conditional
 from sivi_numpyro.inference.hmc.funnel import Funnel
 from sivi_numpyro.inference.hmc.kernel import PullBack
 from sivi_numpyro.target.compilation import compiled

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from sivi_numpyro.gaussian.conditional_ascent import TOLERANCE
 from sivi_numpyro.gaussian.expectations import to_working_precision
 from sivi_numpyro.gaussian.factors import Dense, Gaussian
+from sivi_numpyro.gaussian.probed.conditional_ascent import TOLERANCE
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.gaussian.warm_start import Start
 from sivi_numpyro.gaussian.whitening import Moving, Whitening, no_whitening

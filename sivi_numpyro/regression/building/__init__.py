@@ -1,0 +1,1 @@
+"""From a table to a NumPyro model, and from its draws to a fit."""

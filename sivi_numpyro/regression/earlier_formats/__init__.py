@@ -1,0 +1,1 @@
+"""Opening, and predicting from, fits that earlier releases saved."""

@@ -1,0 +1,1 @@
+"""Every figure that a fit gives at rows: predictions, totals and effects."""

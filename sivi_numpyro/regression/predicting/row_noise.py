@@ -1,0 +1,92 @@
+"""Draws of the noise that was integrated out of each row's likelihood, given the data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.numerics.link_noise import NoisyResponse
+from sivi_numpyro.regression.building.padding import padded_rows
+from sivi_numpyro.target.compilation import compiled
+from sivi_numpyro.terms.base import Block
+from sivi_numpyro.terms.matrices import Noise
+
+# Past the first number of rows, the draws are made only if the data tell much of the noise, and past the
+# second never: they would outweigh the rest of the fit. Such rows are then predicted as new sites are.
+_ALWAYS_ROWS, MOST_ROWS = 5000, 25_000
+# The share of the noise's variance that the data must explain to count as telling much.
+_LEAST_EXPLAINED = 0.05
+_DRAWS_AT_ONCE = 100
+
+
+def recover(
+    blocks: Sequence[Block],
+    draws: Mapping[str, np.ndarray],
+    family: Family,
+    data: Mapping[str, np.ndarray],
+    batches: Iterator[tuple[slice, np.ndarray, dict[str, np.ndarray]]],
+    seed: int,
+) -> dict[str, np.ndarray]:
+    """For each block of `Noise`, draws (n, S) under the name of its site with "_rows" added; or none.
+
+    Args:
+        data: `y`, `trials` and `weights`, each of shape (n,), and `key` if the family reads one.
+        batches: Some of the draws at a time, with their linear predictor (s, n) less the noise, and the
+            family's parameters, (s, 1) or (s, n).
+    """
+    noises = {block.site: block.design for block in blocks if isinstance(block.design, Noise)}
+    size = len(data["y"])
+    if not noises or size > MOST_ROWS:
+        return {}
+    random, rows = np.random.default_rng(seed), np.resize(np.arange(size), padded_rows(size))
+    found = {site: np.empty((size, len(draws[site])), np.float32) for site in noises}
+    observed = [data[name][rows] for name in ("y", "trials", "weights")]
+    key = {"key": data["key"][rows]} if "key" in data else {}
+    for some, eta, sites in batches:
+        variances = [noise.variance(draws[site][some]).astype(np.float32) for site, noise in noises.items()]
+        total = np.sum(variances, axis=0) + np.float32(1e-12)
+        normals = random.standard_normal((len(noises) + 1, *total.shape), np.float32)
+        arrays = jax.tree.map(lambda array: _padded(array, rows), (eta, total**0.5, normals[0], sites))
+        z, sd = (np.asarray(one)[: len(eta), :size] for one in _conditional(family, *arrays, *observed, key))
+        if not some.start and size > _ALWAYS_ROWS and 1 - np.mean(sd**2) < _LEAST_EXPLAINED:
+            return {}
+        # Draws of each part from its prior are moved in proportion until they have the right sum.
+        parts = np.sqrt(variances) * normals[1:]
+        shortfall = (np.sqrt(total) * z - parts.sum(axis=0)) / total
+        for site, part, variance in zip(noises, parts, variances, strict=True):
+            found[site][:, some] = (part + variance * shortfall).T
+    return {f"{site}_rows": values for site, values in found.items()}
+
+
+def in_batches(count: int) -> Iterator[slice]:
+    return (slice(start, min(start + _DRAWS_AT_ONCE, count)) for start in range(0, count, _DRAWS_AT_ONCE))
+
+
+def _padded(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Shapes (s, n) or (s, 1) go to those that every batch has, so that one program serves."""
+    array = array[:, rows] if array.shape[1] > 1 else array[:, 0]
+    return array if len(array) == _DRAWS_AT_ONCE else array[np.arange(_DRAWS_AT_ONCE) % len(array)]
+
+
+@partial(compiled, static_argnums=0)
+def _conditional(
+    family: Family,
+    eta: Any,
+    spread: Any,
+    normals: Any,
+    sites: Any,
+    y: Any,
+    trials: Any,
+    weights: Any,
+    key: Any,
+) -> tuple[jax.Array, jax.Array]:
+    def one(draw: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+        eta, spread, normals, sites = draw
+        return NoisyResponse(family, eta, spread, sites | key, trials, weights, nodes=7).noise_given(
+            y, normals
+        )
+
+    return jax.lax.map(one, (eta, spread, normals, sites))

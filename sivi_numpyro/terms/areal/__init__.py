@@ -1,0 +1,1 @@
+"""Effects of areas on a graph of neighbours."""

@@ -1,0 +1,1 @@
+"""Series, and the Markov dynamics of any term that changes over time."""
