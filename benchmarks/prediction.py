@@ -20,7 +20,7 @@ import pandas as pd
 
 import sivi_numpyro as sn
 from benchmarks import records
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.formula.design import Design
 from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.checking.cross_validation import log_scores
@@ -80,7 +80,7 @@ def cached(path: Path, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
 
 
 def sites(spec: sn.SpatialGLMM, table: pd.DataFrame) -> np.ndarray:
-    return Coordinates.learn(spec.coords, spec.coord_kind, table)(table)
+    return Coords.learn(spec.coords, spec.coord_kind, table)(table)
 
 
 def ours(spec: sn.SpatialGLMM, table: pd.DataFrame, held_out: np.ndarray) -> pd.DataFrame:

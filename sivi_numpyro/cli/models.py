@@ -12,7 +12,7 @@ import pandas as pd
 
 from sivi_numpyro.cli import inputs, shapes
 from sivi_numpyro.formula import syntax
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.gis.counting import count
 from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import FROM_GEOMETRY, Siting
@@ -118,7 +118,7 @@ def to_fit(
     frame = inputs.table(options, wanted, wkt=wkt, keep_others=whole, **_kinds(specs, columns, labels))
     siting = Siting(None, None)
     if spec.coords not in (None, FROM_GEOMETRY) and sources:
-        axes = Coordinates.learn(spec.coords, spec.coord_kind, frame)
+        axes = Coords.learn(spec.coords, spec.coord_kind, frame)
         siting = Siting((axes.x, axes.y), spec.crs or (LONLAT if axes.kind == "lonlat" else None))
     if options.count_points:
         window = shapes.given(options, "window")

@@ -15,7 +15,7 @@ _LATITUDE = re.compile(r"latitud|(?<![a-z])lat(?![a-z])")
 
 
 @dataclass(frozen=True)
-class Coordinates:
+class Coords:
     """The two coordinate columns, with longitude first when `kind` is "lonlat"."""
 
     x: str
@@ -23,7 +23,7 @@ class Coordinates:
     kind: str
 
     @classmethod
-    def learn(cls, names: tuple[str, str], kind: str, frame: pd.DataFrame) -> "Coordinates":
+    def learn(cls, names: tuple[str, str], kind: str, frame: pd.DataFrame) -> "Coords":
         """Settle "auto": degrees when the names say so and most values could be, otherwise projected."""
         x, y = names
         if _is_named(_LATITUDE, x) and _is_named(_LONGITUDE, y) and kind != "projected":

@@ -14,7 +14,7 @@ from sivi_numpyro.diagnostics import inference_data
 from sivi_numpyro.diagnostics.draws import summarise
 from sivi_numpyro.files import PathLike
 from sivi_numpyro.formula import columns, syntax
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.gis.crs import LONLAT
 from sivi_numpyro.gis.frames import Siting
@@ -23,7 +23,7 @@ from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.regression import rows, simulation, storage
 from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.checking import residuals
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting import (
     detections,
     effects,
@@ -57,7 +57,7 @@ class FittedGLMM:
         readings: How each source's response was read, so that later tables are read alike.
     """
 
-    spec: Options
+    spec: Spec
     predictors: list[Predictor]
     num_rows: int
     num_chains: int
@@ -74,12 +74,12 @@ class FittedGLMM:
     @property
     def coords(self) -> tuple[str, str] | None:
         """The coordinate columns, longitude first; None if no term uses any."""
-        return next(((one.x, one.y) for one in find_all(self.predictors, Coordinates)), None)
+        return next(((one.x, one.y) for one in find_all(self.predictors, Coords)), None)
 
     @property
     def coord_kind(self) -> str | None:
         """How the coordinates were read: "lonlat" or "projected"; None if no term uses any."""
-        return next((one.kind for one in find_all(self.predictors, Coordinates)), None)
+        return next((one.kind for one in find_all(self.predictors, Coords)), None)
 
     @property
     def crs(self) -> str | None:

@@ -18,7 +18,7 @@ from sivi_numpyro.regression.building.preparation import learn, require_paramete
 from sivi_numpyro.regression.building.settling import settled
 from sivi_numpyro.regression.building.term_sum import own_draws
 from sivi_numpyro.regression.fitted import FittedGLMM
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting.predictor import Predictor
 from sivi_numpyro.terms.matrices import multiply
 from sivi_numpyro.validation import blaming, require_positive
@@ -62,7 +62,7 @@ class LinearPredictor:
         unit: float = 1.0,
         **options: Any,
     ) -> None:
-        allowed = [one.name for one in fields(Options) if one.name not in _OF_A_RESPONSE]
+        allowed = [one.name for one in fields(Spec) if one.name not in _OF_A_RESPONSE]
         if unknown := [option for option in options if option not in allowed]:
             raise TypeError(
                 f"LinearPredictor has no option {unknown[0]}; its options are {', '.join(allowed)}"
@@ -173,7 +173,7 @@ class LinearPredictor:
 
 
 @dataclass(frozen=True)
-class _OneSided(Options):
+class _OneSided(Spec):
     @property
     def _halves(self) -> tuple[str, str]:
         with blaming("formula"):

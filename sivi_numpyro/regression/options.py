@@ -35,7 +35,7 @@ _SMOOTHNESS = _Default(0.5)
 
 
 @dataclass(frozen=True)
-class Options:
+class Spec:
     """The arguments of `SpatialGLMM`, which documents them. All become plain values that JSON can hold."""
 
     formula: str

@@ -12,7 +12,7 @@ from sivi_numpyro.families.likelihood import Likelihood
 from sivi_numpyro.families.values import BINARY
 from sivi_numpyro.formula import columns, syntax
 from sivi_numpyro.formula.expression import Expression
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Reading:
     is_proportion: bool = False
 
     @classmethod
-    def learn(cls, spec: Options, family: Family | Likelihood, table: pd.DataFrame) -> "Reading":
+    def learn(cls, spec: Spec, family: Family | Likelihood, table: pd.DataFrame) -> "Reading":
         """From the complete rows of `table`, which all follow `family`."""
         response = Expression(spec.response)
         if spec.classes:
@@ -48,7 +48,7 @@ class Reading:
         return cls(response, is_proportion=bool(is_proportion))
 
     def __call__(
-        self, spec: Options, family: Family | Likelihood, table: pd.DataFrame, trials: np.ndarray
+        self, spec: Spec, family: Family | Likelihood, table: pd.DataFrame, trials: np.ndarray
     ) -> np.ndarray:
         """The response (n,) of complete rows with these `trials` (n,), or an error if `family` forbids it."""
         name, y = (
@@ -71,7 +71,7 @@ class Reading:
             raise ValueError(f"the response {name} exceeds {limit} in {columns.first_row(table.index, bad)}")
         return y
 
-    def _scores(self, spec: Options, table: pd.DataFrame) -> np.ndarray:
+    def _scores(self, spec: Spec, table: pd.DataFrame) -> np.ndarray:
         """The number that stands for each row's ordered class."""
         family: Any = spec.likelihood.components[0].family
         values = self.response.categories(table)
@@ -118,9 +118,7 @@ def _rounded(y: np.ndarray) -> np.ndarray:
     return np.where(np.isclose(y, np.round(y), rtol=2e-7, atol=0), np.round(y), y)
 
 
-def _successes(
-    name: str, shares: np.ndarray, trials: np.ndarray, spec: Options, index: pd.Index
-) -> np.ndarray:
+def _successes(name: str, shares: np.ndarray, trials: np.ndarray, spec: Spec, index: pd.Index) -> np.ndarray:
     """Counts (n,) from proportions (n,) that may have been rounded to two decimals."""
     if not spec.trials:
         advice = (

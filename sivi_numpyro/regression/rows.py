@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula import columns
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 
 # Rows are repeated by their weights up to this many copies in all.
 MOST_COPIES = 10**6
 
 
-def select(spec: Options, frame: pd.DataFrame, roles: Iterable[tuple[str, Iterable[str]]]) -> pd.DataFrame:
+def select(spec: Spec, frame: pd.DataFrame, roles: Iterable[tuple[str, Iterable[str]]]) -> pd.DataFrame:
     """`columns.select`, with one trial where a row gives none and its source's family needs none."""
     table = columns.select(frame, roles := list(roles))
     uses = [role for role, names in roles for name in names if name == spec.trials]
@@ -22,7 +22,7 @@ def select(spec: Options, frame: pd.DataFrame, roles: Iterable[tuple[str, Iterab
     return table.assign(**{str(spec.trials): np.where(has_trials, table[spec.trials].astype(object), 1)})
 
 
-def trials(spec: Options, table: pd.DataFrame) -> np.ndarray:
+def trials(spec: Spec, table: pd.DataFrame) -> np.ndarray:
     """The binomial trials of complete rows, shape (n,); 1 where the row's family has none."""
     counts = columns.numbers(table[spec.trials]) if spec.trials else np.ones(len(table))
     if spec.source:
@@ -35,7 +35,7 @@ def trials(spec: Options, table: pd.DataFrame) -> np.ndarray:
     return counts
 
 
-def key(spec: Options, table: pd.DataFrame) -> np.ndarray:
+def key(spec: Spec, table: pd.DataFrame) -> np.ndarray:
     """The number of each complete row's source, or a hash of its site's label as written; shape (n,)."""
     column = table[spec.key_column]
     if not spec.source:
@@ -50,7 +50,7 @@ def key(spec: Options, table: pd.DataFrame) -> np.ndarray:
     return codes
 
 
-def weights(spec: Options, frame: pd.DataFrame) -> np.ndarray:
+def weights(spec: Spec, frame: pd.DataFrame) -> np.ndarray:
     """The weight of each row, shape (n,): NaN where it is missing, and 1 if `frame` has no such column."""
     if spec.weights is None or spec.weights not in frame:
         return np.ones(len(frame))
@@ -85,7 +85,7 @@ def fingerprints(table: pd.DataFrame) -> np.ndarray:
     ).to_numpy()
 
 
-def _has_trials(spec: Options, source: np.ndarray) -> np.ndarray:
+def _has_trials(spec: Spec, source: np.ndarray) -> np.ndarray:
     found = np.zeros(len(source), bool)
     for _, family, own in spec.likelihood.by_source(source):
         found[own] = family.has_trials

@@ -19,7 +19,7 @@ from sivi_numpyro.regression import rows
 from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.building.preparation import learn, parameter_units, prepare, require_parameters
 from sivi_numpyro.regression.building.term_sum import TermSum, own_draws
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting import prediction
 from sivi_numpyro.regression.predicting.new_rows import NewRows
 from sivi_numpyro.regression.predicting.outcome import Outcome
@@ -55,7 +55,7 @@ def in_batches(batch: Callable[[int], NewRows], num_draws: int, size: int, num_r
 
 
 def from_priors(
-    spec: Options, frame: pd.DataFrame, values: Mapping[str, float], num_draws: int, scale: str, seed: int
+    spec: Spec, frame: pd.DataFrame, values: Mapping[str, float], num_draws: int, scale: str, seed: int
 ) -> np.ndarray:
     """See `SpatialGLMM.simulate`."""
     if not isinstance(values, Mapping | pd.Series):
@@ -103,7 +103,7 @@ def later_seed(seed: int, start: int) -> int:
     return int(np.random.default_rng([require_count("seed", seed, least=0), start]).integers(2**31))
 
 
-def _units(spec: Options, frame: pd.DataFrame) -> dict[str, Units]:
+def _units(spec: Spec, frame: pd.DataFrame) -> dict[str, Units]:
     """Those in which each linear predictor has its default priors."""
     response = syntax.columns_in(spec.response)
     has_flags = all(name in frame for name in spec.flag_columns)
@@ -145,7 +145,7 @@ def _sampler(terms: TermSum, count: int) -> Callable[[jax.Array], dict[str, np.n
     return sample
 
 
-def _given_priors(spec: Options, role: Role, terms: TermSum) -> dict[str, Any]:
+def _given_priors(spec: Spec, role: Role, terms: TermSum) -> dict[str, Any]:
     """For a main predictor, the user's prior or None for each parameter of its family that has no formula."""
     priors = {}
     for site, one in role.component.family.parameters.items():

@@ -17,13 +17,13 @@ from sivi_numpyro.regression.building.settling import settled
 from sivi_numpyro.regression.checking import cross_validation
 from sivi_numpyro.regression.checking.folds import Folding
 from sivi_numpyro.regression.fitted import FittedGLMM
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.terms.table import functions
 from sivi_numpyro.validation import blaming
 
 
 @dataclass(frozen=True)
-class SpatialGLMM(Options):
+class SpatialGLMM(Spec):
     """A generalised linear mixed model: a sum of terms, with a Matérn field if it has coordinates.
 
     Args:
@@ -205,7 +205,7 @@ def cross_validate(
         raise ValueError('models must map names to models, such as {"plain": spec, "spatial": other}')
     specs = {}
     for name, model in models.items():
-        if not isinstance(spec := getattr(model, "spec", model), Options):
+        if not isinstance(spec := getattr(model, "spec", model), Spec):
             raise ValueError(f"models: {name} must be a SpatialGLMM or its fit, not {type(model).__name__}")
         with blaming(str(name)):
             specs[str(name)] = settled(spec, frame)

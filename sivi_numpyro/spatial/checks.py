@@ -14,7 +14,7 @@ from sivi_numpyro.validation import float_dtype
 _BLOCK_ELEMENTS = 1 << 18
 
 
-class Rows(NamedTuple):
+class ModelData(NamedTuple):
     """The model's data: `X` (n, p), `basis` (n, rank), and the rest (n,), scalar or None."""
 
     X: Any
@@ -56,7 +56,7 @@ def as_matrix(name: str, value: Any) -> Any:
     return array[:, None] if array.ndim == 1 else array
 
 
-def as_rows(X: Any, basis: Any, y: Any, offset: Any, trials: Any, weights: Any) -> Rows:
+def as_rows(X: Any, basis: Any, y: Any, offset: Any, trials: Any, weights: Any) -> ModelData:
     """Convert the model's arguments and check that their shapes agree."""
     X, basis = as_matrix("X", X), as_matrix("basis", basis)
     if len(basis) != len(X):
@@ -74,7 +74,7 @@ def as_rows(X: Any, basis: Any, y: Any, offset: Any, trials: Any, weights: Any) 
         return array
 
     offset, trials = column("offset", offset, np.zeros(())), column("trials", trials, np.ones(()))
-    return Rows(X, basis, column("y", y), offset, trials, column("weights", weights))
+    return ModelData(X, basis, column("y", y), offset, trials, column("weights", weights))
 
 
 def _blocks(array: Any) -> Iterator[tuple[int, int, np.ndarray]]:
@@ -117,7 +117,7 @@ def _is_finite(values: np.ndarray) -> np.ndarray:
         return np.isfinite(values.astype(float_dtype(), copy=False))
 
 
-def check_values(family: Family, rows: Rows) -> None:
+def check_values(family: Family, rows: ModelData) -> None:
     """Check every array whose values are known. Traced arrays and other hosts' shards are passed over."""
     for name, array in rows._asdict().items():
         require(name, array, "finite", _is_finite)

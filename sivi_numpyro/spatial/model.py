@@ -12,7 +12,7 @@ import pandas as pd
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.table import get_family
 from sivi_numpyro.spatial import summaries
-from sivi_numpyro.spatial.checks import Rows, as_rows, check_values
+from sivi_numpyro.spatial.checks import ModelData, as_rows, check_values
 from sivi_numpyro.spatial.priors import Priors
 
 
@@ -70,7 +70,7 @@ class BasisSGLMM:
         self.priors.for_beta(rows.X.shape[1])
         self.priors.for_delta(1.0, rows.basis.shape[1])
 
-    def _checked(self, *arguments: Any) -> Rows:
+    def _checked(self, *arguments: Any) -> ModelData:
         rows = as_rows(*arguments)
         if len(rows.X) == 0:
             raise ValueError("X has no rows.")
@@ -123,7 +123,7 @@ class BasisSGLMM:
 
 
 def _summaries(
-    family: Family, rows: Rows, sites: dict[str, np.ndarray], scale: str, level: float, seed: int
+    family: Family, rows: ModelData, sites: dict[str, np.ndarray], scale: str, level: float, seed: int
 ) -> np.ndarray:
     """The mean, sd and interval at each row, shape (n, 4), from draws (S, ...) of the `sites`."""
     coefficients = np.hstack([sites.pop("beta"), sites.pop("delta")])

@@ -19,7 +19,7 @@ from jax import Array
 
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.formula import syntax
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.terms.effect import Effect
@@ -59,7 +59,7 @@ class Training:
     weights: np.ndarray
     X: np.ndarray
     unit: float
-    coordinates: Coordinates | None
+    coordinates: Coords | None
     options: Mapping[str, Any]
     priors: Mapping[str, dist.Distribution]
     names: list[str]
@@ -121,7 +121,7 @@ class Training:
         return self.hyperparameter(name, variable, "log", LOG_SD_PRIOR, self.unit / per)
 
 
-class Block(NamedTuple):
+class TermBlock(NamedTuple):
     """Coefficients of this `shape`, held by a deterministic `site`, and their `design` in training.
 
     Unless it `is_linked`, the engine takes a block to be independent of all others when it picks coordinates.
@@ -160,7 +160,7 @@ class Term(ABC):
     shape: tuple[int, ...]
     site: str
     notes: Sequence[str] = ()
-    further: Sequence[Block] = ()
+    further: Sequence[TermBlock] = ()
     is_free: bool = False
     is_site_noise: bool = False
 
@@ -203,8 +203,8 @@ class Term(ABC):
         return self
 
     @property
-    def blocks(self) -> list[Block]:
-        return [Block(self.site, self.design, self.shape), *self.further]
+    def blocks(self) -> list[TermBlock]:
+        return [TermBlock(self.site, self.design, self.shape), *self.further]
 
     @property
     def latents(self) -> dict[str, tuple[int, ...]]:

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.terms.matrices import Matrix, as_operator
 
-Rows = dict[str, np.ndarray]
+Inputs = dict[str, np.ndarray]
 Seed = tuple[int, ...]
 EFFECTS: dict[str, type["Effect"]] = {}
 
@@ -112,7 +112,7 @@ class Effect(ABC):
     """A subclass is a frozen dataclass, and its fields are what a saved fit holds.
 
     They may be JSON values, arrays, `Draws`, and dataclasses and lists of these. Every `Draws` among them
-    goes to the summary and to ArviZ, and every `Expression` and `Coordinates` names columns to read.
+    goes to the summary and to ArviZ, and every `Expression` and `Coords` names columns to read.
 
     Attributes:
         name: The term as written.
@@ -133,14 +133,14 @@ class Effect(ABC):
         EFFECTS[cls.kind] = cls
 
     @abstractmethod
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         """Arrays with one row for each of the complete rows of `table`."""
 
     @abstractmethod
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         """Its part at a few of the rows that `read` gave. Several threads call this at once."""
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         """Which rows a transform has left without a number, or are not to be trusted."""
         finite = [np.isfinite(values.reshape(len(values), -1)).all(axis=1) for values in rows.values()]
         return [Doubt(~np.all(finite, axis=0), f"{self.name} is not a finite number", fatal=True)]
@@ -152,7 +152,7 @@ class Effect(ABC):
         """
         return self
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         """The index and the rows of `FittedGLMM.effect`: those of `table`, or its own if there is none."""
         if table is None:
             raise ValueError(f"{self.name} needs a frame with the columns {', '.join(self.columns)}")
@@ -161,7 +161,7 @@ class Effect(ABC):
     @property
     def columns(self) -> list[str]:
         """The columns that `read` needs."""
-        readers: list[Any] = [*find_all(self, Expression), *find_all(self, Coordinates)]
+        readers: list[Any] = [*find_all(self, Expression), *find_all(self, Coords)]
         return list(dict.fromkeys(name for reader in readers for name in reader.columns))
 
     @property

@@ -15,10 +15,10 @@ from sivi_numpyro.families.units import Units
 from sivi_numpyro.formula.design import Design
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.terms.base import Prior, Term, warn
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
+from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
+from sivi_numpyro.terms.gram_schmidt import GramSchmidt
 from sivi_numpyro.terms.matrices import dot
 from sivi_numpyro.terms.priors import bounds_of
-from sivi_numpyro.terms.whitening import Whitening
 
 BETA_SD = 2.5
 
@@ -36,7 +36,7 @@ class Fixed(Term):
 
     def __init__(self, formula: Design, table: pd.DataFrame) -> None:
         X = formula.finite(table)
-        self.formula, self.whitening = formula, Whitening.of(X)
+        self.formula, self.whitening = formula, GramSchmidt.of(X)
         kept, matrix = self.whitening.kept, self.whitening.matrix
         self.design, self.shape = X @ matrix, (len(kept),)
         self.names = [formula.names[j] for j in kept]
@@ -106,7 +106,7 @@ class Fixed(Term):
             warn(f"Left out of the fit: {'; '.join(f'{name} {cause}' for name, cause in causes.items())}.")
 
 
-def _filling(X: np.ndarray, whitening: Whitening) -> np.ndarray | None:
+def _filling(X: np.ndarray, whitening: GramSchmidt) -> np.ndarray | None:
     """The mixture of the columns of `X` (n, p) that is constant, and those columns' means; shape (2, p)."""
     if whitening.constant is None:
         return None
@@ -151,17 +151,17 @@ class FixedEffect(Effect):
         per = {one.name: one.per(covariate) for one in self.design.factors}
         return self.beta.values @ np.array([per.get(name, 0.0) for name in self.beta.rows])
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return {"X": self.design(table)}
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         X, (mean, root, whitened) = rows["X"][:, self._kept], self._factored
         if self.filling is not None and not self._kept.all():
             constant, means = self.filling
             X = X + np.outer((1 - X @ constant) * self._inestimable(rows["X"]).any(axis=1), means)
         return Part(X @ mean, (X @ root).astype(np.float32) @ whitened)
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         X, names = rows["X"], np.array(self.design.names, object)
         bad = ~np.isfinite(X)
         doubts = [
@@ -191,8 +191,8 @@ class Offset(Effect):
     kind, shown = "offset", False
     values: Expression
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return {"offset": self.values.numbers(table)}
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         return Part(rows["offset"], None)

@@ -1,4 +1,4 @@
-"""The forms of a term's design: a dense (n, k) array, `Sparse`, `Blocks` or `Noise`.
+"""The forms of a term's design: a dense (n, k) array, `Lookup`, `Blocks` or `Noise`.
 
 Every array's first axis runs over the table's rows, but for the basis in `BySite`.
 """
@@ -14,7 +14,7 @@ from jax import Array
 from scipy.sparse import csc_array, csr_array
 
 
-class Sparse(NamedTuple):
+class Lookup(NamedTuple):
     """A row adds up `weights * coefficients[indices]`. Both have shape (n, k)."""
 
     indices: Any
@@ -58,20 +58,20 @@ class Noise(NamedTuple):
         return variances * self.size * -xp.expm1(-self.hazard * rate)
 
 
-Matrix = np.ndarray | Sparse | Blocks | Noise
+Matrix = np.ndarray | Lookup | Blocks | Noise
 
 
 class BySite(NamedTuple):
     """A quicker design for rows that share sites: a `basis` (sites, k), and a look-up of its values."""
 
     basis: np.ndarray
-    design: Sparse
+    design: Lookup
 
     def values(self, coefficients: Array) -> Array:
         """What `design` multiplies (levels * sites,), from coefficients (k,) or (levels, k)."""
         return dot(coefficients, self.basis.T).ravel()
 
-    def expanded(self, look_up: Sparse) -> Blocks:
+    def expanded(self, look_up: Lookup) -> Blocks:
         """The plain design of the rows that make this look-up, in NumPy."""
         level, site = np.divmod(look_up.indices, len(self.basis))
         return Blocks(
@@ -82,7 +82,7 @@ class BySite(NamedTuple):
 
 def by_nodes(design: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """The nodes (n, c) that each row reads, and its values (n, c, k) at them, in NumPy."""
-    if isinstance(design, Sparse):
+    if isinstance(design, Lookup):
         return np.asarray(design.indices), np.asarray(design.weights)[:, :, None]
     level, values = design if isinstance(design, Blocks) else (np.zeros(len(design), int), design)
     return np.asarray(level)[:, None], np.asarray(values)[:, None]
@@ -103,9 +103,9 @@ def summed_squares(design: Matrix, weights: np.ndarray, shape: tuple[int, ...]) 
     )
 
 
-def indicators(level: np.ndarray) -> Sparse:
+def indicators(level: np.ndarray) -> Lookup:
     """The design that picks one coefficient for each row. A level of -1 picks none."""
-    return Sparse(np.maximum(level, 0)[:, None], (level[:, None] >= 0) * 1.0)
+    return Lookup(np.maximum(level, 0)[:, None], (level[:, None] >= 0) * 1.0)
 
 
 def rows_by_level(level: np.ndarray) -> list[tuple[int, np.ndarray]]:
@@ -122,7 +122,7 @@ def dot(matrix: Any, vector: Any) -> Array:
 
 def multiply(design: Matrix, coefficients: Array) -> Array:
     """A term's part of the linear predictor, shape (n,), in JAX."""
-    if isinstance(design, Sparse):
+    if isinstance(design, Lookup):
         # Column by column, since XLA sums over a short axis five times more slowly.
         columns = zip(design.weights.T, design.indices.T, strict=True)
         return reduce(add, (weights * coefficients[indices] for weights, indices in columns))
@@ -160,8 +160,8 @@ def as_operator(design: Matrix, size: int) -> Any:
     """Something of shape (n, size) that NumPy can multiply with the flattened coefficients."""
     if isinstance(design, Blocks):
         width = design.values.shape[1]
-        design = Sparse(design.level[:, None] * width + np.arange(width), design.values)
-    if not isinstance(design, Sparse):
+        design = Lookup(design.level[:, None] * width + np.arange(width), design.values)
+    if not isinstance(design, Lookup):
         return design
     starts = np.arange(0, design.indices.size + 1, design.indices.shape[1])
     return csr_array((design.weights.ravel(), design.indices.ravel(), starts), (len(starts) - 1, size))

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sivi_numpyro as sn
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.regression.building import preparation
 from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.building.padding import padded_rows
+from sivi_numpyro.terms.gram_schmidt import GramSchmidt
 from sivi_numpyro.terms.matrices import Noise
-from sivi_numpyro.terms.whitening import Whitening
 
 pytestmark = pytest.mark.filterwarnings("error::sivi_numpyro.FitWarning")
 
@@ -33,7 +33,7 @@ def test_whitening_is_the_same_in_any_units(unit, origin, intercept):
 
     def whitened(x):
         X = np.column_stack([np.ones(50) if intercept else ~kind, kind, x, x**2])
-        return X @ Whitening.of(X).matrix
+        return X @ GramSchmidt.of(X).matrix
 
     np.testing.assert_allclose(whitened((x + origin) * unit), whitened(x), atol=1e-6)
     np.testing.assert_allclose(whitened(x)[:, 0], 1)
@@ -71,11 +71,11 @@ def test_polars_gives_the_same_model_as_pandas(survey):
 )
 def test_the_kind_of_coordinates_follows_names_and_values(names, scale, expected):
     frame = pd.DataFrame(scale * np.array([[10, 50], [11, 51], [12, 52]]), columns=names)
-    assert Coordinates.learn(names, "auto", frame) == Coordinates(*expected)
+    assert Coords.learn(names, "auto", frame) == Coords(*expected)
 
 
 def test_degrees_give_true_distances_across_the_date_line():
-    points = Coordinates("lon", "lat", "lonlat")(pd.DataFrame({"lon": [179.5, -179.5, 180.5], "lat": 60}))
+    points = Coords("lon", "lat", "lonlat")(pd.DataFrame({"lon": [179.5, -179.5, 180.5], "lat": 60}))
     assert np.linalg.norm(points[0] - points[1]) == pytest.approx(111.195 / 2, rel=1e-4)
     np.testing.assert_allclose(points[1], points[2])
 

@@ -9,10 +9,10 @@ import pandas as pd
 from sivi_numpyro.families.binomial import MOST_MASSES
 from sivi_numpyro.formula import columns, syntax
 from sivi_numpyro.formula.expression import Expression
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 
 
-def without_signs(spec: Options, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+def without_signs(spec: Spec, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     """The table with plain numbers as its response, and the sign (n,) that each had: <, <=, >, >= or none."""
     tree = syntax.parse(spec.response)
     if isinstance(tree, ast.Name) and not spec.classes:
@@ -24,7 +24,7 @@ def without_signs(spec: Options, table: pd.DataFrame) -> tuple[pd.DataFrame, np.
     return table, np.full(len(table), "", object)
 
 
-def require_limits(spec: Options, table: pd.DataFrame) -> None:
+def require_limits(spec: Spec, table: pd.DataFrame) -> None:
     """Refuse a flagged row with no response. Dropping such rows would leave only the uncensored values."""
     is_blank = table[syntax.columns_in(spec.response)].isna().any(axis=1).to_numpy()
     for name in filter(None, (spec.left_censored, spec.right_censored)):
@@ -34,7 +34,7 @@ def require_limits(spec: Options, table: pd.DataFrame) -> None:
             )
 
 
-def sides(spec: Options, table: pd.DataFrame, signs: np.ndarray) -> np.ndarray:
+def sides(spec: Spec, table: pd.DataFrame, signs: np.ndarray) -> np.ndarray:
     """Each row's side, shape (n,): -1 if it is left-censored, 1 if it is right-censored, and otherwise 0."""
     left, right = np.isin(signs, ("<", "<=")), np.isin(signs, (">", ">="))
     if spec.left_censored:
@@ -51,7 +51,7 @@ def sides(spec: Options, table: pd.DataFrame, signs: np.ndarray) -> np.ndarray:
 
 
 def limits(
-    spec: Options,
+    spec: Spec,
     family: Any,
     y: np.ndarray,
     trials: np.ndarray,

@@ -21,10 +21,10 @@ from sivi_numpyro.regression.building.preparation import Prepared, model_call, p
 from sivi_numpyro.regression.building.term_sum import TermSum, own_draws
 from sivi_numpyro.regression.checking import checks
 from sivi_numpyro.regression.fitted import FittedGLMM
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting import row_noise
 from sivi_numpyro.regression.predicting.predictor import Predictor, in_part
-from sivi_numpyro.terms.base import Block, Training
+from sivi_numpyro.terms.base import TermBlock, Training
 from sivi_numpyro.terms.effect import Draws
 from sivi_numpyro.terms.matrices import Noise, multiply_draws
 from sivi_numpyro.validation import FitWarning, require_count
@@ -33,9 +33,7 @@ from sivi_numpyro.validation import FitWarning, require_count
 _Draws = dict[str, dict[str, np.ndarray]]
 
 
-def fit(
-    spec: Options, seen: Observations, reference: pd.DataFrame, *, seed: int, **options: Any
-) -> FittedGLMM:
+def fit(spec: Spec, seen: Observations, reference: pd.DataFrame, *, seed: int, **options: Any) -> FittedGLMM:
     """Draw from the posterior with the `options` of `sivi_numpyro.fit`, and check the result.
 
     `reference` is as in `Training`.
@@ -143,7 +141,7 @@ def _worst(diagnostics: Sequence[Mapping[str, float]]) -> dict[str, float]:
     return {name: rules[name](values) for name, values in found.items() if values}
 
 
-def _eta(eta: np.ndarray, blocks: Sequence[Block], draws: Mapping[str, np.ndarray]) -> np.ndarray:
+def _eta(eta: np.ndarray, blocks: Sequence[TermBlock], draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """`eta` (n,) plus the parts of `blocks` that are not noise, shape (S, n)."""
     for site, design, shape, *_ in blocks:
         if math.prod(shape) and not isinstance(design, Noise):

@@ -14,7 +14,7 @@ from sivi_numpyro.formula import columns, syntax
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.regression import rows
 from sivi_numpyro.regression.building import censoring
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.reading import Reading
 from sivi_numpyro.validation import FitWarning, blaming
 
@@ -43,7 +43,7 @@ class Observations:
 
     @classmethod
     def of(
-        cls, spec: Options, frame: pd.DataFrame, readings: dict[str, Reading] | None = None
+        cls, spec: Spec, frame: pd.DataFrame, readings: dict[str, Reading] | None = None
     ) -> "Observations":
         """Drop incomplete rows, with a warning, and refuse a response that the family cannot have.
 
@@ -92,7 +92,7 @@ class Observations:
             return Censored(family), Censored.key_of(self.side, self.key)
         return family, self.key
 
-    def require_variation(self, spec: Options, has_trials: bool) -> None:
+    def require_variation(self, spec: Spec, has_trials: bool) -> None:
         """Refuse rows from which nothing can be learnt."""
         if abs(self.side.sum()) == len(self.y):
             raise ValueError(f"the response {self.name} is censored in every row, so there is nothing to fit")
@@ -108,7 +108,7 @@ class Observations:
             )
 
 
-def _require_one_state(spec: Options, table: pd.DataFrame, site: np.ndarray) -> None:
+def _require_one_state(spec: Spec, table: pd.DataFrame, site: np.ndarray) -> None:
     """Refuse a column of the occupancy formula that changes between the visits to one `site` (n,)."""
     first, main = np.unique(site, return_index=True)[1][site], spec.likelihood.components[0].name
     for name in dict.fromkeys(
@@ -129,7 +129,7 @@ def _require_one_state(spec: Options, table: pd.DataFrame, site: np.ndarray) -> 
             )
 
 
-def _usable(spec: Options, table: pd.DataFrame) -> np.ndarray:
+def _usable(spec: Spec, table: pd.DataFrame) -> np.ndarray:
     """The positions of the complete rows that have some weight."""
     if len(table) == 0:
         raise ValueError("the table has no rows")

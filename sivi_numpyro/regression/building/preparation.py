@@ -17,14 +17,14 @@ from sivi_numpyro.families.likelihood import Component, Role
 from sivi_numpyro.families.real import Gaussian
 from sivi_numpyro.families.units import Units
 from sivi_numpyro.formula import columns
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.formula.design import Design
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.regression.building.model import RegressionModel, SideBySide
 from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.building.term_sum import TermSum
 from sivi_numpyro.regression.checking import checks
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting.predictor import in_part
 from sivi_numpyro.terms.base import Term, Training
 from sivi_numpyro.terms.fixed import Fixed, Offset
@@ -54,7 +54,7 @@ class Prepared:
 
 
 def prepare(
-    spec: Options, observations: Observations, reference: pd.DataFrame, *, padded: bool
+    spec: Spec, observations: Observations, reference: pd.DataFrame, *, padded: bool
 ) -> list[Prepared]:
     """Learn the terms of each linear predictor. `reference` and `padded` are as in `Training`."""
     if len(spec.likelihood.components) > 1 and observations.y.all():
@@ -100,7 +100,7 @@ def warnings_from(part: str) -> Iterator[None]:
 
 
 def learn(
-    spec: Options,
+    spec: Spec,
     name: str,
     table: pd.DataFrame,
     reference: pd.DataFrame,
@@ -149,7 +149,7 @@ def learn(
         weights=weights,
         X=fixed.design,
         unit=units.link,
-        coordinates=Coordinates.learn(spec.coords, spec.coord_kind, reference) if spec.coords else None,
+        coordinates=Coords.learn(spec.coords, spec.coord_kind, reference) if spec.coords else None,
         options=spec.stated,
         priors=priors,
         names=list(fixed.names),
@@ -170,7 +170,7 @@ def learn(
 
 
 def _prepare(
-    spec: Options, component: Component, seen: Observations, reference: pd.DataFrame, padded: bool
+    spec: Spec, component: Component, seen: Observations, reference: pd.DataFrame, padded: bool
 ) -> Prepared:
     family, roles = component.family, spec.likelihood.roles
     seen.require_variation(spec, family.has_trials)

@@ -9,17 +9,17 @@ import pandas as pd
 from sivi_numpyro.families.ordered import MOST_CLASSES
 from sivi_numpyro.formula import syntax
 from sivi_numpyro.formula.columns import as_pandas, label, labels, levels_of, listed, numbers, select
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.frames import FROM_GEOMETRY, Siting, crs_to_fit_in
 from sivi_numpyro.gis.geometries import are_polygons, with_wkt
 from sivi_numpyro.gis.optional import has_geometry
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.spatial.graphs import Renumbered, compare_with_polygons
 from sivi_numpyro.terms.right_side import graph_keys
 
-_Options = TypeVar("_Options", bound=Options)
+_Options = TypeVar("_Options", bound=Spec)
 
 
 def settled(given: _Options, frame: Any) -> tuple[_Options, pd.DataFrame]:
@@ -63,7 +63,7 @@ def settled(given: _Options, frame: Any) -> tuple[_Options, pd.DataFrame]:
             )
         if spec.coord_kind == "auto":
             spec = replace(spec, coord_kind="lonlat" if crs.is_geographic else "projected")
-        axes = Coordinates.learn(spec.coords, spec.coord_kind, table).columns  # type: ignore[arg-type]
+        axes = Coords.learn(spec.coords, spec.coord_kind, table).columns  # type: ignore[arg-type]
         if reason := systems.fault(crs, *(numbers(table[name]) for name in axes)):
             raise ValueError(f"coords: {reason}")
     return spec, table
@@ -90,13 +90,13 @@ def _classes(response: Expression, frame: pd.DataFrame) -> list[str]:
     return levels_of(found)
 
 
-def _areas(spec: Options, frame: pd.DataFrame) -> dict[str, set[str]]:
+def _areas(spec: Spec, frame: pd.DataFrame) -> dict[str, set[str]]:
     """The labels in each column that names areas of the graph."""
     names = (syntax.columns_in(text)[0] for text in graph_keys(spec.calls))
     return {name: set(labels(frame[name].dropna())) for name in names if name in frame}
 
 
-def _refuse_positions(spec: Options, frame: pd.DataFrame) -> None:
+def _refuse_positions(spec: Spec, frame: pd.DataFrame) -> None:
     """libpysal numbers areas from 0 by default, which would give each area the next one's neighbours."""
     graph = {label for pair in spec.neighbours or () for label in pair}
     if graph and graph == set(map(str, range(len(graph)))):

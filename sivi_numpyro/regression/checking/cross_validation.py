@@ -14,7 +14,7 @@ from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.building.preparation import warnings_from
 from sivi_numpyro.regression.checking.folds import Fold, Folding, units
 from sivi_numpyro.regression.fitted import FittedGLMM
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting import prediction
 from sivi_numpyro.regression.predicting.new_rows import NewRows
 from sivi_numpyro.regression.predicting.outcome import Outcome
@@ -22,7 +22,7 @@ from sivi_numpyro.validation import blaming
 
 
 def cross_validate(
-    spec: Options, frame: pd.DataFrame, folding: Folding, level: float, options: dict[str, Any]
+    spec: Spec, frame: pd.DataFrame, folding: Folding, level: float, options: dict[str, Any]
 ) -> pd.DataFrame:
     """See `SpatialGLMM.cross_validate`; `options` go to each fit."""
     _check(level)
@@ -31,7 +31,7 @@ def cross_validate(
 
 
 def compare(
-    specs: Mapping[str, tuple[Options, pd.DataFrame]], folding: Folding, level: float, options: dict[str, Any]
+    specs: Mapping[str, tuple[Spec, pd.DataFrame]], folding: Folding, level: float, options: dict[str, Any]
 ) -> pd.DataFrame:
     """See `sivi_numpyro.cross_validate`. Each model comes with its own reading of the one table."""
     _check(level)
@@ -77,7 +77,7 @@ def _check(level: float) -> None:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
 
 
-def _require_comparable(specs: Mapping[str, Options], seen: Mapping[str, Observations]) -> None:
+def _require_comparable(specs: Mapping[str, Spec], seen: Mapping[str, Observations]) -> None:
     first, *others = specs
     if not len(seen[first].y):
         raise ValueError("no row is complete for all the models")
@@ -105,7 +105,7 @@ def _require_comparable(specs: Mapping[str, Options], seen: Mapping[str, Observa
                 raise ValueError(f"of {first} and {name}, {reason}, so their scores cannot be compared")
 
 
-def _has_mass(spec: Options, seen: Observations) -> np.ndarray:
+def _has_mass(spec: Spec, seen: Observations) -> np.ndarray:
     """Which rows (n,) are scored by a probability, and not by a density."""
     found = np.zeros(len(seen.y), bool)
     for _, family, own in spec.likelihood.by_source(seen.key):
@@ -114,7 +114,7 @@ def _has_mass(spec: Options, seen: Observations) -> np.ndarray:
 
 
 def _held_out(
-    spec: Options,
+    spec: Spec,
     frame: pd.DataFrame,
     seen: Observations,
     folds: list[Fold],
@@ -143,7 +143,7 @@ def log_scores(fitted: FittedGLMM, table: pd.DataFrame, y: np.ndarray) -> np.nda
 
 
 def _fit_fold(
-    spec: Options, seen: Observations, reference: pd.DataFrame, fold: Any, options: dict[str, Any]
+    spec: Spec, seen: Observations, reference: pd.DataFrame, fold: Any, options: dict[str, Any]
 ) -> FittedGLMM:
     """Fit, and say which fold any warning or error comes from.
 

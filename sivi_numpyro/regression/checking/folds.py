@@ -9,10 +9,10 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from sivi_numpyro.formula import columns
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.regression import rows
 from sivi_numpyro.regression.building.observations import Observations
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.validation import FitWarning, blaming, require_count
 
@@ -36,9 +36,7 @@ class Folding:
     forward: str | None
     seed: int
 
-    def __call__(
-        self, spec: Options, frame: pd.DataFrame, seen: Observations
-    ) -> tuple[list[Fold], np.ndarray]:
+    def __call__(self, spec: Spec, frame: pd.DataFrame, seen: Observations) -> tuple[list[Fold], np.ndarray]:
         """The folds of the n rows `seen` of `frame`, and the block (n,) that each row is held out with."""
         require_count("seed", self.seed, least=0)
         _, first, unit = np.unique(units(spec, seen), return_index=True, return_inverse=True)
@@ -68,7 +66,7 @@ class Folding:
         return [Fold(one, labels != one, labels == one) for one in pd.unique(labels)], block
 
     def _drawn(
-        self, spec: Options, seen: Observations, first: np.ndarray, count: int
+        self, spec: Spec, seen: Observations, first: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """`assign_folds` for the rows `first`, which stand for all that depend on them."""
         if self.blocked and spec.coords is None:
@@ -79,13 +77,11 @@ class Folding:
                 "biases the scores; give a row for each observation, or keep a cell's rows in one fold."
             )
             warnings.warn(message, FitWarning, stacklevel=5)
-        points = (
-            Coordinates.learn(spec.coords, spec.coord_kind, seen.table)(seen.table) if spec.coords else seen.y
-        )
+        points = Coords.learn(spec.coords, spec.coord_kind, seen.table)(seen.table) if spec.coords else seen.y
         return assign_folds(points[first], count, self.blocked, self.seed)
 
 
-def units(spec: Options, seen: Observations) -> np.ndarray:
+def units(spec: Spec, seen: Observations) -> np.ndarray:
     """A number for each row, shape (n,), that it shares with the rows on which it depends."""
     return pd.factorize(seen.key)[0] if spec.likelihood.couples_rows else np.arange(len(seen.y))
 

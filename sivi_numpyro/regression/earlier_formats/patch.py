@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sivi_numpyro.families.table import get_family
-from sivi_numpyro.terms.effect import Effect, Part, Rows
+from sivi_numpyro.terms.effect import Effect, Inputs, Part
 
 # The logistic function averaged over noise of variance v is about itself with eta over sqrt(1 + this * v).
 _LOGIT_ATTENUATION = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
@@ -49,7 +49,7 @@ class Patch:
     def apply(
         self,
         effects: Sequence[Effect],
-        inputs: Sequence[Rows],
+        inputs: Sequence[Inputs],
         parts: Sequence[Part],
         for_observations: bool,
     ) -> list[Part]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sivi_numpyro.families.table import get_family
 from sivi_numpyro.formula import columns, syntax
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.formula.design import Design
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import parse_side
@@ -34,7 +34,7 @@ def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarr
         return Draws(variable, array(f"posterior/{variable}"), rows=[name or variable])
 
     encoding, terms, family = description["encoding"], description["terms"], description["spec"]["family"]
-    coordinates, field = Coordinates(**encoding["coordinates"]), description["field"]
+    coordinates, field = Coords(**encoding["coordinates"]), description["field"]
     landmarks, projection, centre = (
         array(f"{GROUP}/{name}") for name in ("landmarks", "projection", "centre")
     )

@@ -8,14 +8,14 @@ from scipy.sparse import csr_array
 
 from sivi_numpyro.regression import rows
 from sivi_numpyro.regression.building.observations import Observations
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting import prediction
 from sivi_numpyro.regression.predicting.new_rows import NewRows
-from sivi_numpyro.regression.predicting.outcome import Evidence, Outcome
+from sivi_numpyro.regression.predicting.outcome import Detections, Outcome
 from sivi_numpyro.regression.predicting.predictor import Predictor
 
 
-def evidence(spec: Options, predictors: Sequence[Predictor], seen: Observations, seed: int) -> Evidence:
+def evidence(spec: Spec, predictors: Sequence[Predictor], seen: Observations, seed: int) -> Detections:
     """The log likelihood ratio of presence to absence at each site of `seen`, in each draw.
 
     It is Σ weight × log(1 - detection) over a site's visits, or infinite if any of them had a detection.
@@ -30,4 +30,4 @@ def evidence(spec: Options, predictors: Sequence[Predictor], seen: Observations,
         log_ratios[sites] -= adding @ np.logaddexp(0, log_odds)
     new.warn(stacklevel=4)
     log_ratios[site[seen.y > 0]] = np.inf
-    return Evidence(pd.Index(keys), log_ratios)
+    return Detections(pd.Index(keys), log_ratios)

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula import columns
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.regression import rows as row_facts
 from sivi_numpyro.regression.predicting.outcome import Outcome
 from sivi_numpyro.regression.predicting.predictor import Chunk, in_part
 from sivi_numpyro.spatial.summaries import CHUNK_ROWS, in_threads
-from sivi_numpyro.terms.effect import Effect, Part, Rows, Seed, find_all, remembering
+from sivi_numpyro.terms.effect import Effect, Inputs, Part, Seed, find_all, remembering
 from sivi_numpyro.validation import FitWarning, require_count
 
 _BLOCK_CELLS = 2**22
@@ -39,7 +39,7 @@ class NewRows:
         self.num_draws = self.predictors[0].num_draws
         self.effects = [[one for one in p.effects if one.switch not in left_out] for p in self.predictors]
         effects = [effect for some in self.effects for effect in some]
-        roles = [("coords", one.columns) for one in find_all(effects, Coordinates)]
+        roles = [("coords", one.columns) for one in find_all(effects, Coords)]
         roles += [(effect.name, effect.columns) for effect in effects]
         options = {"trials": outcome.trials, outcome.spec.likelihood.key: outcome.key}
         roles += [(role, [name]) for role, name in options.items() if name]
@@ -80,7 +80,7 @@ class NewRows:
         self, work: Callable[[Chunk], _Result], positions: np.ndarray
     ) -> Iterator[tuple[np.ndarray, _Result]]:
         table, defined = self.table.iloc[positions], np.ones(len(positions), bool)
-        inputs: list[list[Rows]] = [[effect.read(table) for effect in effects] for effects in self.effects]
+        inputs: list[list[Inputs]] = [[effect.read(table) for effect in effects] for effects in self.effects]
         for predictor, effects, some in zip(self.predictors, self.effects, inputs, strict=True):
             for doubt in (
                 doubt for effect, rows in zip(effects, some, strict=True) for doubt in effect.doubts(rows)
@@ -111,7 +111,7 @@ class NewRows:
         return in_threads(run, len(usable))
 
 
-def _part(effect: Effect, rows: Rows, seed: Seed) -> Part:
+def _part(effect: Effect, rows: Inputs, seed: Seed) -> Part:
     """The effect's part, whose noise is drawn only once."""
     part = effect.part(rows, seed)
     noise = part.unresolved and replace(part.unresolved, normals=cache(part.unresolved.normals))

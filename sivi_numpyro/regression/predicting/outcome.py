@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from sivi_numpyro.families.likelihood import Component, Role
 from sivi_numpyro.formula import columns
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting.predictor import Chunk, Predictor
 from sivi_numpyro.spatial.summaries import SCALES
 
@@ -19,7 +19,7 @@ from sivi_numpyro.spatial.summaries import SCALES
 _SINGLE = {"log": (-30, 30), "logit": (-30, 12), "cloglog": (-30, 2.5), "probit": (-7, 4.4)}
 
 
-class Evidence(NamedTuple):
+class Detections(NamedTuple):
     """What each site's own visits add to its log-odds of being occupied.
 
     Attributes:
@@ -35,11 +35,11 @@ class Evidence(NamedTuple):
 class Outcome:
     """The response of a fit on one `scale`, or one `part` of its model, as in `FittedGLMM.predict`."""
 
-    spec: Options
+    spec: Spec
     predictors: Sequence[Predictor]
     scale: str = "response"
     part: str | None = None
-    evidence: Evidence | None = None
+    evidence: Detections | None = None
 
     def __post_init__(self) -> None:
         if self.scale not in SCALES:

@@ -14,7 +14,7 @@ from scipy.special import logsumexp, ndtri
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.regression.building.observations import Observations
-from sivi_numpyro.regression.options import Options
+from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting.new_rows import NewRows
 from sivi_numpyro.regression.predicting.outcome import Outcome
 from sivi_numpyro.regression.predicting.predictor import Chunk, Predictor
@@ -142,7 +142,7 @@ def with_joint_noise(chunk: Chunk) -> Chunk:
     return replace(chunk, linears={name: one.with_joint_noise() for name, one in chunk.linears.items()})
 
 
-def log_scores(spec: Options, predictors: Sequence[Predictor], seen: Observations) -> np.ndarray:
+def log_scores(spec: Spec, predictors: Sequence[Predictor], seen: Observations) -> np.ndarray:
     """The negative log predictive density of each row, shape (n,).
 
     Where a family couples rows, a site has one score, which its rows share in proportion to their weights.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sivi_numpyro.regression.earlier_formats.patch import Patch
-from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed, Unresolved, find_all
+from sivi_numpyro.terms.effect import Draws, Effect, Inputs, Part, Seed, Unresolved, find_all
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,11 @@ class Predictor:
         yield from find_all([effect for effect in self.effects if effect.listed_last], Draws)
 
     def add_up(
-        self, effects: Sequence[Effect], inputs: Sequence[Rows], parts: Sequence[Part], for_observations: bool
+        self,
+        effects: Sequence[Effect],
+        inputs: Sequence[Inputs],
+        parts: Sequence[Part],
+        for_observations: bool,
     ) -> Linear:
         """The sum of the `parts` of some of its `effects`, at rows that gave these `inputs`."""
         if self.patch is not None:

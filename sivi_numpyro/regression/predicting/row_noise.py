@@ -11,7 +11,7 @@ from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.regression.building.padding import padded_rows
 from sivi_numpyro.target.compilation import compiled
-from sivi_numpyro.terms.base import Block
+from sivi_numpyro.terms.base import TermBlock
 from sivi_numpyro.terms.matrices import Noise
 
 # Past the first number of rows, the draws are made only if the data tell much of the noise, and past the
@@ -23,7 +23,7 @@ _DRAWS_AT_ONCE = 100
 
 
 def recover(
-    blocks: Sequence[Block],
+    blocks: Sequence[TermBlock],
     draws: Mapping[str, np.ndarray],
     family: Family,
     data: Mapping[str, np.ndarray],

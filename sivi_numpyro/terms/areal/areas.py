@@ -17,9 +17,9 @@ from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.areal.area_graph import AreaGraph
 from sivi_numpyro.terms.areal.partial_sums import PartialSums
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed, own_random
+from sivi_numpyro.terms.effect import Draws, Effect, Inputs, Part, Seed, own_random
 from sivi_numpyro.terms.grouped.grouping import is_free
-from sivi_numpyro.terms.matrices import Matrix, Sparse, indicators
+from sivi_numpyro.terms.matrices import Lookup, Matrix, indicators
 from sivi_numpyro.terms.time.clock import Clock
 from sivi_numpyro.terms.time.dynamics import Dynamics, check_dynamics
 from sivi_numpyro.terms.time.states import StatesEffect
@@ -105,7 +105,7 @@ class Areas(Term):
 
     def linearised(self, designs: list[Any], latents: list[np.ndarray]) -> list[Matrix]:
         time, area = np.divmod(designs[0].indices, len(self.graph))
-        return [Sparse(time * self.sums.size + area, designs[0].weights), designs[0]]
+        return [Lookup(time * self.sums.size + area, designs[0].weights), designs[0]]
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> Effect:
         values, variable = self.unit * draws[self.site], f"area_effect_{self.number}"
@@ -135,10 +135,10 @@ class AreaEffect(Effect):
     share: Draws
     effects: Draws
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return {"level": self.area.codes(table)}
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         return Part(*self.effects.times(indicators(rows["level"])))
 
     def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
@@ -146,7 +146,7 @@ class AreaEffect(Effect):
         values = self.sd.values * graph.draw_mixed(own_random(seed, self.name), self.share.values)
         return replace(self, effects=replace(self.effects, values=values.T))
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         if table is not None:
             return super().display(table)
         index = pd.Index(self.area.levels, name=self.area.name)
@@ -159,7 +159,7 @@ class AreasInTimeEffect(StatesEffect):
     graph: AreaGraph
     share: Draws
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return {"member": self.graph.area.codes(table), "position": self.process.read(table)}
 
     def innovations(self, position: float, seed: Seed) -> np.ndarray:
@@ -168,7 +168,7 @@ class AreasInTimeEffect(StatesEffect):
         )
         return self.graph.draw_mixed(random, self.share.values)
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         if table is not None:
             return super().display(table)
         return self.at_fitted_times(pd.Index(self.graph.area.levels, name=self.graph.area.name))

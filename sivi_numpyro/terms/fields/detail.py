@@ -10,7 +10,7 @@ import numpy as np
 
 from sivi_numpyro.spatial.lattice import Interpolation, Lattice
 from sivi_numpyro.terms.effect import Draws, Seed, Unresolved, pooled_normals
-from sivi_numpyro.terms.matrices import Sparse, as_operator
+from sivi_numpyro.terms.matrices import Lookup, as_operator
 from sivi_numpyro.terms.time.process import Process
 
 # Draws of the nodes that are kept, and the most other parameters whose pull on the nodes is kept in full.
@@ -82,7 +82,7 @@ class Detail:
         is_known = (beyond == 0) & np.isin(positions, process.positions)
 
         def fitted(side: int, rows: np.ndarray) -> np.ndarray:
-            design = Sparse(indices[rows] + first[side, rows, None], weights[rows].astype(np.float32))
+            design = Lookup(indices[rows] + first[side, rows, None], weights[rows].astype(np.float32))
             operator = as_operator(design, len(self.mean))
             rest = np.tile(operator @ self.rest, -(-count // self.rest.shape[1]))[:, :count]
             return (operator @ self.mean)[:, None] + (operator @ self.response) @ self.drivers + rest

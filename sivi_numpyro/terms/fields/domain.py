@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula import columns
-from sivi_numpyro.formula.coordinates import Coordinates, flattened
+from sivi_numpyro.formula.coordinates import Coords, flattened
 from sivi_numpyro.gis import domains
 from sivi_numpyro.spatial.coast import Coast
 from sivi_numpyro.spatial.sites import Sites
@@ -20,7 +20,7 @@ ASHORE = 0.02
 def sites_within(
     domain: domains.Domain,
     crs: str | None,
-    coordinates: Coordinates,
+    coordinates: Coords,
     table: pd.DataFrame,
     every: pd.DataFrame,
 ) -> tuple[Sites, list[str]]:
@@ -48,7 +48,7 @@ def sites_within(
 
 
 def afloat(
-    water: Water, coordinates: Coordinates, centre: np.ndarray | tuple, extent: float, table: pd.DataFrame
+    water: Water, coordinates: Coords, centre: np.ndarray | tuple, extent: float, table: pd.DataFrame
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nearest water (n, 2) to each row's site and the distance (n,) to it, in extents; or an error."""
     given = flattened(coordinates(table), np.array(centre)) / extent
@@ -68,7 +68,7 @@ def afloat(
     return wet, moved
 
 
-def _length(distance: float, coordinates: Coordinates) -> str:
+def _length(distance: float, coordinates: Coords) -> str:
     return f"{float(f'{distance:.3g}'):,.12g}" + " km" * (coordinates.kind == "lonlat")
 
 
@@ -76,7 +76,7 @@ def _length(distance: float, coordinates: Coordinates) -> str:
 def _water(
     domain: domains.Domain,
     crs: str | None,
-    coordinates: Coordinates,
+    coordinates: Coords,
     site: tuple,
     centre: tuple,
     extent: float,

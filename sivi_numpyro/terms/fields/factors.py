@@ -21,8 +21,8 @@ import pandas as pd
 from jax import Array
 
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.terms.base import Block, Prior, Term, Training
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
+from sivi_numpyro.terms.base import Prior, Term, TermBlock, Training
+from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
 from sivi_numpyro.terms.fields import fine_choice
 from sivi_numpyro.terms.fields.field import Field
 from sivi_numpyro.terms.fields.field_effect import FieldEffect
@@ -103,7 +103,7 @@ class Factors(Field):
             cells, cell = np.unique(np.column_stack([unit, self.level]), axis=0, return_inverse=True)
             self.units, self.cells = units, cells.T
             self.further = [
-                Block(
+                TermBlock(
                     f"{self.site}_left_out",
                     indicators(cell.ravel()),
                     (len(cells),),
@@ -273,10 +273,10 @@ class FactorEffect(Effect):
     sds: Draws
     correlations: Draws
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return self.factors.read(table) | {"level": self.by.codes(table)}
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         values, noises = [], []
         for k, loading in enumerate(self.loadings[:, rows["level"]].T):
             mean, deviations, noise = self.factors.part(rows | {"level": 0 * rows["level"] + k}, seed)
@@ -288,5 +288,5 @@ class FactorEffect(Effect):
     def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
         return replace(self, factors=self.factors.afresh(seed, options))  # type: ignore[arg-type]
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         return self.factors.doubts(rows)

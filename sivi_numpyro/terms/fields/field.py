@@ -12,7 +12,7 @@ from jax import Array
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.bases.eigenbasis import MAX_RANK, left_out_share
 from sivi_numpyro.spatial.lattice_field import MAX_NODES
-from sivi_numpyro.terms.base import Block, Prior, Term, Training
+from sivi_numpyro.terms.base import Prior, Term, TermBlock, Training
 from sivi_numpyro.terms.effect import Draws, own_random
 from sivi_numpyro.terms.fields import fine_choice
 from sivi_numpyro.terms.fields.at_sites import AtSites
@@ -20,7 +20,7 @@ from sivi_numpyro.terms.fields.field_effect import FieldEffect
 from sivi_numpyro.terms.fields.fine_field import FineField
 from sivi_numpyro.terms.fields.remainder import MOST_LATENTS, Remainder
 from sivi_numpyro.terms.fields.surface import OPTIONS, Scales, Surface, check_settings
-from sivi_numpyro.terms.matrices import Blocks, BySite, Sparse, rows_by_level
+from sivi_numpyro.terms.matrices import Blocks, BySite, Lookup, rows_by_level
 from sivi_numpyro.terms.multiplier import Multiplier
 from sivi_numpyro.terms.time.clock import Clock
 from sivi_numpyro.terms.time.dynamics import Dynamics, check_dynamics
@@ -119,7 +119,7 @@ class Field(Term):
         return self
 
     @property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[TermBlock]:
         first, *further = super().blocks
         return [first._replace(by_site=self._by_site()), *further]
 
@@ -263,7 +263,7 @@ class Field(Term):
         are_shared = len(sites) <= min(len(values) / 2, 2 * len(values) / math.prod(self.copies))
         if not are_shared or len(sites) > _MOST_SHARED_SITES or values.size < _FEWEST_ENTRIES_BY_SITE:
             return None
-        look_up = Sparse((self.copy * len(sites) + sites.of_row)[:, None], self.multiplier[:, None])
+        look_up = Lookup((self.copy * len(sites) + sites.of_row)[:, None], self.multiplier[:, None])
         return BySite(self.surface.at(sites.points), look_up)
 
     def _add_remainder(self, dense: int) -> None:

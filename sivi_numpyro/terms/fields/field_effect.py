@@ -16,8 +16,8 @@ from sivi_numpyro.terms.effect import (
     Doubt,
     Draws,
     Effect,
+    Inputs,
     Part,
-    Rows,
     Seed,
     Unresolved,
     keyed_normals,
@@ -53,7 +53,7 @@ class FieldEffect(Effect):
         if self.weights.values.shape[-1] != self.surface.kriging.projection.shape[1]:
             raise ValueError(f"{self.weights.variable} does not fit the basis")
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return {
             **self.surface.read(table),
             "position": self.process.read(table),
@@ -61,7 +61,7 @@ class FieldEffect(Effect):
             "by": self.by.numbers(table) if self.by else np.ones(len(table)),
         }
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         surface, points, level, positions = self.surface, rows["points"], rows["level"], rows["position"]
         features = basis = self._features(points)
         if self.detail is not None:
@@ -107,14 +107,14 @@ class FieldEffect(Effect):
             detail=self.detail and replace(self.detail, is_forgotten=True),
         )
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         return [
             *super().doubts(rows),
             *self.surface.doubts(rows),
             *self.process.doubts(rows["position"]),
         ]
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         if table is None:
             return super().display(table)
         return table.index, self._unmultiplied.read(table)

@@ -15,7 +15,7 @@ from sivi_numpyro.spatial.lattice import Lattice
 from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.spatial.unfolding import APART
 from sivi_numpyro.terms.base import Term, Training
-from sivi_numpyro.terms.matrices import Noise, Sparse, as_operator
+from sivi_numpyro.terms.matrices import Lookup, Noise, as_operator
 
 _MAX_NEIGHBOUR_CORRELATION = 0.2
 # The budget of a lattice that nobody asked for. Past a few nodes for each site, more tell nothing.
@@ -36,7 +36,7 @@ def pilot_residuals(terms: Sequence[Term], training: Training) -> np.ndarray:
         as_operator(term.design, math.prod(term.shape))
         for term in terms
         if not isinstance(term.design, Noise)
-        and not (isinstance(term.design, Sparse) and math.prod(term.shape) > len(training.sites) / 2)
+        and not (isinstance(term.design, Lookup) and math.prod(term.shape) > len(training.sites) / 2)
     ]
     ends = np.cumsum([operator.shape[1] for operator in operators])
 
@@ -82,7 +82,7 @@ def dense_coefficients(terms: Sequence[Term]) -> int:
     return sum(
         math.prod(term.shape)
         for term in terms
-        if not isinstance(term.design, Sparse | Noise) and (len(term.shape) < 2 or term.shape[1] > 8)
+        if not isinstance(term.design, Lookup | Noise) and (len(term.shape) < 2 or term.shape[1] > 8)
     )
 
 

@@ -16,7 +16,7 @@ from sivi_numpyro.spatial.lattice_field import LatticeField
 from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.effect import Effect
 from sivi_numpyro.terms.fields.detail import Detail
-from sivi_numpyro.terms.matrices import BySite, Matrix, Sparse, dot
+from sivi_numpyro.terms.matrices import BySite, Lookup, Matrix, dot
 
 
 class FineField(Term):
@@ -43,7 +43,7 @@ class FineField(Term):
         self.site, self.shape = f"field_nodes{surface.tag}", (self.count * len(lattice),)
         self.fine = LatticeField(lattice, typical_range)
         indices, weights = (array[sites.of_row] for array in lattice.interpolation(sites.flat)[0])
-        self.design: Sparse = Sparse(
+        self.design: Lookup = Lookup(
             indices + len(lattice) * smooth.copy[:, None], weights * surface.multiplier
         )
         self.nodes = from_map(lattice.points, sites.centre, sites.extent, sites.coast)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sivi_numpyro.formula.coordinates import Coordinates
+from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.sites import site_keys
 from sivi_numpyro.terms.base import Prior, Term, Training, warn
-from sivi_numpyro.terms.effect import Draws, Effect, Part, Rows, Seed, Unresolved, pooled_normals
+from sivi_numpyro.terms.effect import Draws, Effect, Inputs, Part, Seed, Unresolved, pooled_normals
 from sivi_numpyro.terms.fields.at_sites import AtSites
 from sivi_numpyro.terms.matrices import Noise, indicators
 
@@ -67,15 +67,15 @@ class NuggetEffect(Effect):
     """A fitted site has its own draws, and any other is drawn afresh."""
 
     kind, switch, listed_last, shown = "nugget", "field", True, False
-    coordinates: Coordinates
+    coordinates: Coords
     extent: float
     sd: Draws
     at_sites: AtSites | None = None
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return {"points": self.coordinates(table) / self.extent}
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         points, count = rows["points"], len(self.sd.values)
         is_new, known = np.ones(len(points), bool), None
         if self.at_sites is not None:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.terms.base import Block, Prior, Training
-from sivi_numpyro.terms.matrices import Noise, Sparse
+from sivi_numpyro.terms.base import Prior, TermBlock, Training
+from sivi_numpyro.terms.matrices import Lookup, Noise
 from sivi_numpyro.terms.time.dynamics import Dynamics
 
 # Past this many links between latents and dense coefficients, the engine's factor leaves them out. The chains
@@ -68,14 +68,14 @@ class Remainder:
         if len(self.units):
             indices = np.zeros((len(keys), 1), int)
             indices[is_latent, 0] = unit
-            design = Sparse(indices, (multiplier * is_latent)[:, None])
+            design = Lookup(indices, (multiplier * is_latent)[:, None])
             is_linked = len(self.units) * dense <= MOST_LINKS
-            self.blocks.append(Block(f"{site}_left_out", design, self.units.shape, is_linked=is_linked))
+            self.blocks.append(TermBlock(f"{site}_left_out", design, self.units.shape, is_linked=is_linked))
             self.hazard, self.level = hazard[is_latent][first], level[is_latent][first]
             self.owner, self.index = np.divmod(self.units, times)
         if len(self.noisy):
             size = (multiplier * ~is_latent) ** 2 * (dynamics.variance(keys % times) if dynamics else 1)
-            self.blocks.append(Block(f"{site}_noise", Noise(level, size, hazard), ()))
+            self.blocks.append(TermBlock(f"{site}_noise", Noise(level, size, hazard), ()))
 
     def priors(self, sds: Array, rate: Any, correlation: Any) -> list[Prior | Array]:
         """One for each block, from the sd of each level (L,), or of all (1,)."""

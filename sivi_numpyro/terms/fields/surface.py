@@ -13,7 +13,7 @@ from jax import Array
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.optimize import brentq
 
-from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coordinates, flattened
+from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coords, flattened
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.bases.base import row_chunks
 from sivi_numpyro.spatial.bases.covariance import LOG_RANGE_BOUNDS, LOG_RANGE_PRIOR, Covariance, hazard
@@ -21,7 +21,7 @@ from sivi_numpyro.spatial.bases.eigenbasis import MAX_RANK, Eigenbasis, Kriging,
 from sivi_numpyro.spatial.coast import Coast, from_map
 from sivi_numpyro.spatial.correlation import matern_correlation
 from sivi_numpyro.terms.base import Training
-from sivi_numpyro.terms.effect import Doubt, Draws, Rows
+from sivi_numpyro.terms.effect import Doubt, Draws, Inputs
 from sivi_numpyro.terms.fields.anisotropy import Anisotropy
 from sivi_numpyro.terms.fields.domain import afloat
 from sivi_numpyro.terms.fields.left_out import SharedLeftOut, around, within_water
@@ -281,7 +281,7 @@ class Kriged:
         coast: With a domain, it unfolds a site's point before the stretch.
     """
 
-    coordinates: Coordinates
+    coordinates: Coords
     centre: np.ndarray
     extent: float
     stretch: np.ndarray
@@ -292,7 +292,7 @@ class Kriged:
     shape: list[Draws]
     coast: Coast | None = None
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         """The `points` (n, d) of complete rows, about the centre and in units of the extent.
 
         With a domain, also where they lie on the map (n, 2) once in the water, and how far (n,) they moved.
@@ -302,7 +302,7 @@ class Kriged:
         wet, moved = afloat(self.coast.water, self.coordinates, self.centre, self.extent, table)
         return {"points": self.coast(wet), "on_map": wet, "moved": moved}
 
-    def flat(self, rows: Rows) -> np.ndarray:
+    def flat(self, rows: Inputs) -> np.ndarray:
         """Where `rows` lie on the plane about the centre, in the user's units; shape (n, 2)."""
         if self.coast:
             return self.extent * rows["on_map"]
@@ -352,7 +352,7 @@ class Kriged:
         """Shape (levels, S), or (1, S) if the levels share one."""
         return np.ascontiguousarray(self.sd.values.reshape(len(self.sd.values), -1).T, np.float32)
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         """Sites that were moved, or are so far off that the coordinates may be in other units or swapped."""
         points, landmarks = rows["points"], self.kriging.landmarks @ np.linalg.inv(self.stretch)
         site = f"({', '.join(self.coordinates.columns)})"

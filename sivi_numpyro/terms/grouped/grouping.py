@@ -11,7 +11,7 @@ from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import parse_side
 from sivi_numpyro.terms.base import Training
-from sivi_numpyro.terms.effect import Doubt, Rows
+from sivi_numpyro.terms.effect import Doubt, Inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Grouping:
         ]
         return list(map(":".join, zip(*names, strict=True)))
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         """Each row's `level`, or -1 for a new one, and a `key` that stands for a new level's label."""
         values = [factor.categories(table) for factor in self.factors]
         codes = [
@@ -55,7 +55,7 @@ class Grouping:
             keys[level < 0, k] = np.array([_key(columns.label(label)) for label in labels], np.uint64)[which]
         return {"level": level, "key": keys}
 
-    def doubt(self, rows: Rows) -> Doubt:
+    def doubt(self, rows: Inputs) -> Doubt:
         return Doubt(rows["level"] < 0, f"{self.name} matches no level of the fit, so a new level is drawn")
 
 

@@ -13,8 +13,8 @@ from sivi_numpyro.terms.effect import (
     Doubt,
     Draws,
     Effect,
+    Inputs,
     Part,
-    Rows,
     Seed,
     Unresolved,
     keyed_normals,
@@ -71,10 +71,10 @@ class GroupEffect(Effect):
     sd: Draws
     effects: Draws
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return self.grouping.read(table)
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         is_new, new = rows["level"] < 0, None
         if is_new.any():
             variance = is_new[:, None] * np.square(self.sd.values, dtype=np.float32)
@@ -87,10 +87,10 @@ class GroupEffect(Effect):
         normals = own_random(seed, self.name).standard_normal(self.effects.values.shape)
         return replace(self, effects=replace(self.effects, values=self.sd.values[:, None] * normals))
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         return [self.grouping.doubt(rows)]
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         if table is not None:
             return super().display(table)
         index = pd.Index(self.grouping.levels, name=self.grouping.name)

@@ -18,16 +18,16 @@ from sivi_numpyro.terms.effect import (
     Doubt,
     Draws,
     Effect,
+    Inputs,
     Part,
-    Rows,
     Seed,
     Unresolved,
     keyed_normals,
     own_random,
 )
+from sivi_numpyro.terms.gram_schmidt import GramSchmidt
 from sivi_numpyro.terms.grouped.grouping import Grouping, is_free
 from sivi_numpyro.terms.matrices import Blocks
-from sivi_numpyro.terms.whitening import Whitening
 
 MAX_COEFFICIENTS = 6
 ATANH_CORRELATION_PRIOR = (0.0, 0.75)
@@ -60,7 +60,7 @@ class Slopes(Term):
         self.formula = Design.learn(parse_side(call.arguments[0]).products, training.reference)
         level, Z = self.grouping.read(training.table)["level"], self.formula.finite(training.table)
         self.seen, names, group = np.unique(level), self.formula.names, self.grouping.name
-        whitening = Whitening.of(Z)
+        whitening = GramSchmidt.of(Z)
         self._refuse_what_cannot_be_learnt(Z, level, whitening)
 
         self.pairs = list(combinations(range(len(names)), 2))
@@ -136,7 +136,7 @@ class Slopes(Term):
             effects=Draws(f"group_effect_{self.number}", values, axes),
         )
 
-    def _refuse_what_cannot_be_learnt(self, Z: np.ndarray, level: np.ndarray, whitening: Whitening) -> None:
+    def _refuse_what_cannot_be_learnt(self, Z: np.ndarray, level: np.ndarray, whitening: GramSchmidt) -> None:
         names, group = self.formula.names, self.grouping.name
         if len(names) > MAX_COEFFICIENTS:
             raise ValueError(f"it has {len(names)} correlated coefficients; the limit is {MAX_COEFFICIENTS}")
@@ -172,10 +172,10 @@ class SlopeEffect(Effect):
     root: np.ndarray
     effects: Draws
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return self.grouping.read(table) | {"Z": self.design(table)}
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         # An intercept cancels the slope of a covariate far from zero, so these products need float64.
         level, Z, new = rows["level"], rows["Z"], None
         values = np.einsum("srq,rq->rs", self.effects.values[:, level], Z * (level[:, None] >= 0))
@@ -197,10 +197,10 @@ class SlopeEffect(Effect):
         normals = own_random(seed, self.name).standard_normal(self.effects.values.shape)
         return replace(self, effects=replace(self.effects, values=normals @ self.root.swapaxes(1, 2)))
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         return [*super().doubts(rows), self.grouping.doubt(rows)]
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         if table is not None:
             return super().display(table)
         levels, names = self.grouping.levels, self.design.names

@@ -14,7 +14,7 @@ from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.covariates import learn_by
 from sivi_numpyro.terms.cycles import guess_period
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
+from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
 from sivi_numpyro.terms.fixed import BETA_SD
 from sivi_numpyro.terms.matrices import Blocks
 from sivi_numpyro.terms.multiplier import Multiplier
@@ -149,7 +149,7 @@ class SmoothEffect(Effect):
     by_level: list[Spline] = field(default_factory=list)
     centre: float = 0.0
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         rows = {
             "x": self.spline.covariate.numbers(table),
             "curve": np.zeros(len(table), int),
@@ -160,7 +160,7 @@ class SmoothEffect(Effect):
             rows |= {"curve": by.codes(table), "by": by.numbers(table)}
         return rows
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         design = self.spline(rows["x"])
         for curve in np.unique(rows["curve"]) if self.by_level else ():
             design[rows["curve"] == curve] = self.by_level[curve](rows["x"][rows["curve"] == curve])
@@ -169,7 +169,7 @@ class SmoothEffect(Effect):
             *self.values.times(design if self.values.values.shape[1] == 1 else Blocks(rows["curve"], design))
         )
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         spline = (self.by_level or [self.spline])[0]
         there = "is a straight line" if spline.limits is None else "holds its end value"
         reason = (
@@ -177,7 +177,7 @@ class SmoothEffect(Effect):
         )
         return [*super().doubts(rows), Doubt(self.spline.is_far(rows["x"]), reason)]
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         if table is not None:
             return super().display(table)
         (x, index), curves = self.spline.grid(100), self.values.values.shape[1]

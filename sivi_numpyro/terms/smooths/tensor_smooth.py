@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
+from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
 from sivi_numpyro.terms.fixed import BETA_SD
 from sivi_numpyro.terms.smooths.smooth import LOG_SD_PRIOR, beyond_fixed_effects
 from sivi_numpyro.terms.smooths.spline import (
@@ -129,23 +129,23 @@ class TensorEffect(Effect):
     sds: list[Draws]
     values: Draws
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return {"x": np.column_stack([spline.covariate.numbers(table) for spline in self.splines])}
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         x = rows["x"]
         if self.holds:
             x = x + self._to_hull(x) * [np.ptp(spline.knots) for spline in self.splines]
         return Part(*self.values.times(_products(self.splines, x)))
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         names = ", ".join(spline.covariate.name for spline in self.splines)
         there = "holds its value at their edge" if self.holds else "goes on in straight lines"
         reason = f"({names}) lies far outside its values in the survey, where {self.name} {there}"
         is_far = np.any([spline.is_far(x) for spline, x in zip(self.splines, rows["x"].T, strict=True)], 0)
         return [*super().doubts(rows), Doubt(is_far, reason)]
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         """Its own rows are the points of a grid that lie within half a cell of the hull."""
         if table is not None:
             return super().display(table)

@@ -10,8 +10,8 @@ from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.covariates import learn_by
-from sivi_numpyro.terms.effect import Draws, Part, Rows, Seed, keyed_normals
-from sivi_numpyro.terms.matrices import Sparse
+from sivi_numpyro.terms.effect import Draws, Inputs, Part, Seed, keyed_normals
+from sivi_numpyro.terms.matrices import Lookup
 from sivi_numpyro.terms.multiplier import MAX_LEVELS, Multiplier
 from sivi_numpyro.terms.time.clock import Clock
 from sivi_numpyro.terms.time.dynamics import Dynamics, check_dynamics
@@ -42,7 +42,7 @@ class Series(Term):
             raise ValueError(
                 f"its levels times its times make {self.shape[0]:,}; the limit is {MAX_STATES:,}"
             )
-        self.design, self.per = Sparse(state[:, None], multiplier[:, None]), per
+        self.design, self.per = Lookup(state[:, None], multiplier[:, None]), per
         kind = call.setting("dynamics", "ar1")
         walk = clock.step**0.5 if kind == "rw" else 1.0
         self.sd = training.sd(f"series_sd({label})", f"series_sd_{self.number}", per * walk)
@@ -85,14 +85,14 @@ class SeriesEffect(StatesEffect):
     kind = "series"
     by: Multiplier | None
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return {
             "position": self.process.read(table),
             "member": self.by.codes(table) if self.by else np.zeros(len(table), int),
             "by": self.by.numbers(table) if self.by else np.ones(len(table)),
         }
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         part, by = super().part(rows, seed), rows["by"]
         assert part.deviations is not None
         return Part(part.mean * by, part.deviations * by[:, None].astype(np.float32))
@@ -100,7 +100,7 @@ class SeriesEffect(StatesEffect):
     def innovations(self, position: float, seed: Seed) -> np.ndarray:
         return keyed_normals(seed, self.name, np.array([position]), self.states.values.shape[1::-1])[0]
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         """A drifting coefficient is shown on its own, and not times its number."""
         if table is not None:
             return table.index, self._unmultiplied.read(table)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.terms.covariates import as_index
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed
+from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
 from sivi_numpyro.terms.time.process import Process
 
 # How many numbers of the innovations at new times are kept for later rows.
@@ -37,7 +37,7 @@ class StatesEffect(Effect):
     def innovations(self, position: float, seed: Seed) -> np.ndarray:
         """Draws (members, S) of unit scale that depend on nothing but the arguments."""
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         fitted, known = self.states.values, self.process.positions
         members, positions = rows["member"], rows["position"]
         index = np.searchsorted(known, positions).clip(max=len(known) - 1)
@@ -55,10 +55,10 @@ class StatesEffect(Effect):
         states = np.array([self.process.state(position, noise) for position in self.process.positions])
         return replace(self, states=replace(self.states, values=states.T))
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         return [*super().doubts(rows), *self.process.doubts(rows["position"])]
 
-    def at_fitted_times(self, members: pd.Index | None) -> tuple[pd.Index, Rows]:
+    def at_fitted_times(self, members: pd.Index | None) -> tuple[pd.Index, Inputs]:
         """The `display` of every member, with these labels, at every fitted time."""
         clock, count = self.process.clock, self.states.values.shape[1]
         assert clock is not None

@@ -10,7 +10,7 @@ import pandas as pd
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.covariates import as_index
-from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Part, Rows, Seed, pooled_normals
+from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed, pooled_normals
 from sivi_numpyro.terms.grouped.grouping import Grouping, is_free
 from sivi_numpyro.terms.matrices import indicators
 from sivi_numpyro.terms.time.clock import Clock
@@ -74,10 +74,10 @@ class SubjectsEffect(Effect):
     keys: np.ndarray
     states: Draws
 
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> Inputs:
         return self.grouping.read(table) | {"position": self.process.read(table)}
 
-    def part(self, rows: Rows, seed: Seed) -> Part:
+    def part(self, rows: Inputs, seed: Seed) -> Part:
         level, positions, times = rows["level"], rows["position"], len(self.process.positions)
         latest = level * times + np.searchsorted(self.process.positions, positions, "right") - 1
         visits = np.searchsorted(self.keys, latest, "right") - np.array([[1], [0]])
@@ -108,10 +108,10 @@ class SubjectsEffect(Effect):
         states = replace(self.states, values=self.states.values[:, :0])
         return replace(self, keys=self.keys[:0], states=states)
 
-    def doubts(self, rows: Rows) -> list[Doubt]:
+    def doubts(self, rows: Inputs) -> list[Doubt]:
         return [*super().doubts(rows), self.grouping.doubt(rows), *self.process.doubts(rows["position"])]
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Rows]:
+    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
         """Its own rows are the fitted visits."""
         if table is not None:
             return super().display(table)

@@ -7,7 +7,7 @@ from scipy import linalg
 
 
 @dataclass(frozen=True, eq=False)
-class Whitening:
+class GramSchmidt:
     """A change of variables that makes the model matrix orthogonal and free of units.
 
     Attributes:
@@ -21,7 +21,7 @@ class Whitening:
     constant: np.ndarray | None
 
     @classmethod
-    def of(cls, X: np.ndarray) -> "Whitening":
+    def of(cls, X: np.ndarray) -> "GramSchmidt":
         """Gram-Schmidt on the columns of `X`, shape (n, p), with the constant first if they span it."""
         num_rows, width = X.shape
         size = np.sqrt(np.mean(X**2, axis=0))
