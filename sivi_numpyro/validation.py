@@ -1,6 +1,10 @@
 """Checks of arguments, the working precision, and the warning that every layer raises."""
 
+import inspect
 import math
+import os
+import traceback
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -9,9 +13,18 @@ from typing import Any
 import jax
 import numpy as np
 
+_FOLDER = os.path.dirname(__file__) + os.sep
+
 
 class FitWarning(UserWarning):
     """A fit finished, but there is a reason not to trust it."""
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Raise a warning that points at the user's call into the package, however deep it arises."""
+    stack = enumerate(traceback.walk_stack(inspect.currentframe()), start=1)
+    own = [depth for depth, (frame, _) in stack if frame.f_code.co_filename.startswith(_FOLDER)]
+    warnings.warn(message, category, stacklevel=own[-1] + 1)
 
 
 def require_count(name: str, value: Any, least: int = 1) -> int:
@@ -33,6 +46,12 @@ def require_positive(name: str, value: Any, *, allow_infinite: bool = False) -> 
     if isinstance(value, bool) or not (is_number and value > 0 and (allow_infinite or value < math.inf)):
         raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
     return float(value)
+
+
+def require_level(level: float) -> None:
+    """Refuse a probability that no interval has."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def float_dtype() -> np.dtype:

@@ -1,7 +1,6 @@
 """The commands that fit and predict. Each refuses what it can before it starts the slow work."""
 
 import sys
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -12,6 +11,7 @@ from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.diagnostics.colours import Scale
 from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.regression.predicting.outcome import Outcome
+from sivi_numpyro.validation import warn
 
 _MEANINGS = {"response": "Expected response", "link": "Linear predictor", "observation": "New observation"}
 
@@ -73,10 +73,9 @@ def predict(options: Namespace) -> None:
         values = values.assign(**{f"chance_{name}": chances[name] for name in chances if name != "geometry"})
     results = Results.of(rows, values, fitted.siting, _kept_apart(options, fitted, by))
     if len(empty := results.table.index[results.table["mean"].isna()]):
-        warnings.warn(
+        warn(
             f"{len(empty):,} of {len(results.table):,} rows have a missing value and so no prediction; "
-            f"the first is {empty.name} {empty[0]}",
-            stacklevel=1,
+            f"the first is {empty.name} {empty[0]}"
         )
     if options.map is not None:
         results.known_places()

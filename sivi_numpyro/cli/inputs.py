@@ -1,7 +1,6 @@
 """The rows that a command works on: a table or a raster, and what other files and options add to it."""
 
 import csv
-import warnings
 from argparse import Namespace
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
@@ -23,6 +22,7 @@ from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.gis.raster_files import MAX_VALUES, is_tiff, read_raster
 from sivi_numpyro.gis.vector_files import is_geopackage
 from sivi_numpyro.terms.effect import find_all
+from sivi_numpyro.validation import warn
 
 MAX_ROWS = 20_000_000
 
@@ -214,7 +214,7 @@ def warn_of_repeats(rows: Any, fitted: Any, by: Sequence[str]) -> None:
     for name in fitted.columns if copies >= 2 else ():
         if name in rows and name not in by and rows[name].nunique() == copies:
             message = f"each total adds up the same sites for all {copies:g} values of {name}"
-            warnings.warn(f"{message}; give --by {name} for a total of each", stacklevel=1)
+            warn(f"{message}; give --by {name} for a total of each")
             return
 
 

@@ -1,7 +1,6 @@
 """The models that commands work with: described by options or read from a file, and their table."""
 
 import re
-import warnings
 from argparse import Namespace
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -22,6 +21,7 @@ from sivi_numpyro.gis.raster_files import is_tiff
 from sivi_numpyro.spatial.graphs import compare_with_polygons
 from sivi_numpyro.terms.fixed import Offset
 from sivi_numpyro.terms.right_side import label_factors
+from sivi_numpyro.validation import warn
 
 _MODEL_OPTIONS = (
     *("family", "coords", "coord_kind", "offset", "trials", "weights", "groups"),
@@ -51,7 +51,7 @@ def load(path: str) -> Any:
     if not hasattr(fitted, "spec"):
         raise ValueError(f"{path} holds the posterior of a NumPyro model, and not a fitted formula")
     for problem in fitted.check():
-        warnings.warn(f"{path} failed a check: {problem}", stacklevel=1)
+        warn(f"{path} failed a check: {problem}")
     return fitted
 
 

@@ -1,7 +1,6 @@
 """Results with the places that they belong to, as tables, GIS files and maps."""
 
 import textwrap
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +21,7 @@ from sivi_numpyro.gis.optional import has_geometry, is_raster, require
 from sivi_numpyro.gis.raster_files import write_raster
 from sivi_numpyro.gis.rasters import Raster
 from sivi_numpyro.gis.vector_files import write_vector
+from sivi_numpyro.validation import warn
 
 PICTURE, GEOTIFF = (".png",), (".tif", ".tiff")
 PLACED = (*TABLE_SUFFIXES, ".gpkg", *GEOTIFF)
@@ -105,7 +105,7 @@ class Results:
             axes = plots.facets(places, table["mean"], combined(table[list(self.by)]), crs=self.crs, **style)
         else:
             if has_geometry(places) and are_polygons(places) and places.to_wkb().duplicated().any():
-                warnings.warn("the map shows only the last row of each polygon; use --by", stacklevel=1)
+                warn("the map shows only the last row of each polygon; use --by")
             axes = plots.maps(places, table["mean"], table["sd"], crs=self.crs, **style)
         if title:
             axes[0].figure.suptitle(textwrap.fill(title, 100))

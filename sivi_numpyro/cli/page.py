@@ -27,6 +27,7 @@ from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.rows import key
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
 from sivi_numpyro.terms.effect import find_all
+from sivi_numpyro.validation import warn
 
 # A marginal curve predicts every row at 25 values, so it averages over a sample of a large table.
 _MOST_AVERAGED, _MOST_MARGINALS, _MOST_LEVELS = 1000, 12, 60
@@ -79,7 +80,7 @@ def report(fitted: Any, frame: pd.DataFrame, *, level: float, seed: int, outline
     if len(table) != fitted.num_rows:
         remarks.insert(0, f"The fit had {fitted.num_rows:,} rows, but this table has {len(table):,}.")
     for remark in (remarks := list(dict.fromkeys(remarks))):
-        warnings.warn(remark, stacklevel=1)
+        warn(remark)
     if printing.normality(residuals) < _SURPRISING:
         remarks.append(
             "The residuals are not standard normal, so the family or a term may be wrong. See below."

@@ -16,6 +16,7 @@ from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.geometries import are_polygons, centres
 from sivi_numpyro.gis.optional import has_geometry, require
 from sivi_numpyro.gis.vector_files import UnclearLayer, is_geopackage
+from sivi_numpyro.validation import warn
 
 
 def path_and_layer(text: str) -> tuple[str, str | None]:
@@ -49,10 +50,9 @@ def polygons(text: str, options: Namespace, areas: pd.Series) -> Any:
             some = f", such as {' or '.join(keys)}" if keys else ""
             raise ValueError(f"{error}; name the polygons' column of labels with --key{some}") from None
         key = keys[0]
-        warnings.warn(
+        warn(
             f"{text} has no column {areas.name!r}, so its column {key!r}, which has all those labels, is "
-            f"taken for it; confirm that with --key {key}",
-            stacklevel=1,
+            f"taken for it; confirm that with --key {key}"
         )
     if not are_polygons(frame):
         raise ValueError(f"{text}: it holds only points or lines, and no polygons")

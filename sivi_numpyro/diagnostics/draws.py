@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sivi_numpyro.diagnostics import chains
+from sivi_numpyro.validation import require_level
 
 MAX_COMPARED_VALUES = 50_000_000
 
@@ -77,8 +78,7 @@ def aligned_tables(fits: Mapping[str, Any], sites: Iterable[str] | None = None) 
 
 def interval(values: np.ndarray, level: float) -> np.ndarray:
     """The ends (2, ...) of the equal-tailed interval of draws (S, ...)."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    require_level(level)
     return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
 
 

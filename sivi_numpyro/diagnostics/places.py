@@ -1,6 +1,5 @@
 """Where a map's values lie (points, cells or polygons), and how its axes show that."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.axes import in_one_piece
 from sivi_numpyro.gis.geometries import across_date_line, are_polygons, centres
 from sivi_numpyro.gis.optional import has_geometry, require
+from sivi_numpyro.validation import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ class Places:
         if not (crs is None or isinstance(crs, str) and crs == systems.LONLAT):
             crs = systems.parse(crs)
             if reason := systems.fault(crs, self.sites[:, 0], self.sites[:, 1]):
-                warnings.warn(f"The map has no units, since {reason}.", stacklevel=3)
+                warn(f"The map has no units, since {reason}.", UserWarning)
                 crs = None
         # A full circle of longitude, or None on a projected map.
         self.crs, self.turn = crs, 360 if isinstance(crs, str) else systems.turn(crs)

@@ -3,7 +3,6 @@
 import difflib
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import warn
 
 TOTALS = r"(grand |sub)?totals?|sum|mean|average|summe|gesamt|totaal|totale|итого|合计|合計"
 _TEXT = ("string", "mixed", "mixed-integer")
@@ -109,11 +108,10 @@ def is_factor(column: pd.Series) -> bool:
     advice, as_factor = date_advice(column), f"write C({column.name}) for a level for each date"
     if numeric.sum() <= len(text) / 2:
         if advice and text.nunique() > _MOST_DATE_LEVELS:
-            message = (
+            warn(
                 f"Column {column.name!r} holds dates as text, so each of its {text.nunique()} dates is a "
                 f"level. For a trend in time, {advice}; or {as_factor}."
             )
-            warnings.warn(message, FitWarning, stacklevel=2)
         return True
     if advice:
         raise ValueError(f"column {column.name!r} holds dates as text; {advice}; or {as_factor}")

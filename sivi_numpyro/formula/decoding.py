@@ -2,10 +2,10 @@
 
 import codecs
 import re
-import warnings
 from collections.abc import Sequence
 
 from sivi_numpyro.formula.columns import name_key
+from sivi_numpyro.validation import warn
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -69,9 +69,8 @@ def _code_page(data: bytes, wanted: Sequence[str], position: int) -> str:
     text = data.decode("cp1252")
     example = re.split(r"[,;\t\r\n]", text[max(position - 15, 0) : position])[-1]
     example += re.split(r"[,;\t\r\n]", text[position : position + 15])[0]
-    warnings.warn(
+    warn(
         f"the file is not UTF-8 and was read as Windows-1252; if {example!r} on line {line} looks wrong, "
-        "name the encoding with --encoding",
-        stacklevel=2,
+        "name the encoding with --encoding"
     )
     return "cp1252"

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula.columns import TOTALS, as_pandas, listed, name_key, no_such_column, numbered
-from sivi_numpyro.validation import FitWarning, blaming
+from sivi_numpyro.validation import blaming, warn
 
 ROW = "row"
 # For each new column, the old one that it takes at each visit or species.
@@ -78,10 +77,7 @@ def stacked(table: pd.DataFrame, key: str, layout: Layout) -> pd.DataFrame:
         parts = [part if part.notna().any() else typed.reindex(range(len(table))) for part in parts]
         values = pd.concat(parts, ignore_index=True)
         if values.dtype.kind == "f" and values.hasnans and values.min() == 1 and not (values % 1).any():
-            message = (
-                f"{name} has empty cells and no zeros. They count as missing; write 0 if they mean none."
-            )
-            warnings.warn(message, FitWarning, stacklevel=3)
+            warn(f"{name} has empty cells and no zeros. They count as missing; write 0 if they mean none.")
         new[name] = values.array.take(which * len(table) + row)
     return others.iloc[row].assign(**new)
 
@@ -99,7 +95,7 @@ def _numbered(name: str, header: Sequence[str]) -> list[str]:
     # Visits count from 0 or 1. Years may well skip.
     if odd or min(numbers) <= 1 and max(numbers) - min(numbers) >= len(numbers):
         fault = f"{odd[0]!r} is not among them" if odd else "their numbers skip"
-        warnings.warn(f"{name} is taken from {listed(own)}, but {fault}.", FitWarning, stacklevel=4)
+        warn(f"{name} is taken from {listed(own)}, but {fault}.")
     return sorted(own, key=lambda column: parts[column][1] or 0)
 
 

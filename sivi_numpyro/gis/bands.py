@@ -4,7 +4,6 @@ xarray keeps a file's attributes when its bands are selected, reordered or compu
 trusted only where the data show that it still applies, and is otherwise the subject of a warning.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from sivi_numpyro.gis.categories import from_sidecar
 from sivi_numpyro.gis.optional import require
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import warn
 
 _NODATA_KEYS = ("_FillValue", "missing_value", "nodata")
 # rioxarray lists the values under the second name where the bands of a file differ.
@@ -96,7 +95,7 @@ def _listed(about: dict[str, Any], key: str, labels: list[Any]) -> list[Any]:
         return [entries[label - 1] for label in labels]
     fits = len(entries) == len(labels)
     if fits or key != "long_name":
-        _warn(
+        warn(
             f"The raster's bands have lost their numbers in the file, so its {key} {entries} is "
             + ("taken in the present order of the bands." if fits else "not applied.")
         )
@@ -133,7 +132,7 @@ class Decoding:
         survey = _Survey(band, cls(declared))
         undeclared = survey.undeclared_nodata()
         for code in undeclared:
-            _warn(f"The raster's {band.name} holds {code:.10g}, which is taken for undeclared nodata.")
+            warn(f"The raster's {band.name} holds {code:.10g}, which is taken for undeclared nodata.")
 
         # Arithmetic keeps the attributes. It drops the encoding or, done in place, leaves fractions.
         file_type = stored.get("rasterio_dtype", stored.get("dtype"))
@@ -147,7 +146,7 @@ class Decoding:
         held = [code for code in declared if code in survey.held]
         if is_inherited and survey.is_indicator():
             if held:
-                _warn(
+                warn(
                     f"The raster's {band.name} looks like the result of a comparison, so {held[0]:g} is a "
                     "value in it, and not the file's nodata. Use where() to blank the cells that had no data."
                 )
@@ -155,17 +154,17 @@ class Decoding:
         if held and survey.is_indicator() and survey.is_whole:
             warn_of_mask(band.name, held[0])
         elif is_inherited and held and abs(held[0]) < _PLAIN_NUMBER:
-            _warn(
+            warn(
                 f"The raster's {band.name} was computed, and {held[0]:g} is taken to be nodata still; {how}."
             )
         if not is_computed:
             return cls((*declared, *undeclared), scale, offset)
         if blended := [code for code in declared if survey.leans_towards(code)]:
-            _warn(f"The raster's {band.name} seems to have its nodata {blended[0]:g} in its values; {how}.")
+            warn(f"The raster's {band.name} seems to have its nodata {blended[0]:g} in its values; {how}.")
         if (scale, offset) == (1, 0):
             return cls((*declared, *undeclared))
         applies = band.dtype.kind in "iu" or survey.is_whole and not float(scale).is_integer()
-        _warn(
+        warn(
             f"The raster's {band.name} was computed from a band with a scale of {scale:g} and an offset of "
             f"{offset:g}, and is taken to {'need them still' if applies else 'have had them applied'}; {how}."
         )
@@ -174,7 +173,7 @@ class Decoding:
 
 def warn_of_mask(name: str, code: float) -> None:
     """Say that a band of yes and no has one of them as its nodata, which is right only for a mask."""
-    _warn(
+    warn(
         f"The raster's {name} has one value beside its nodata {code:g}, and is taken for a mask. If {code:g} "
         "is a value too, remove the nodata with rio.write_nodata(None) or gdal_edit -unsetnodata."
     )
@@ -265,7 +264,3 @@ class _Survey:
 def _window(code: float) -> float:
     """How close a value must be to count as near a code."""
     return max(0.01 * abs(code), 4)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=4)

@@ -1,7 +1,6 @@
 """A point pattern as counts in cells, for a log-Gaussian Cox process."""
 
 import os
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from sivi_numpyro.gis.geometries import single_points
 from sivi_numpyro.gis.optional import has_geometry, require
 from sivi_numpyro.gis.raster_files import read_raster
 from sivi_numpyro.gis.rasters import CELL_AREA, Raster, sites_in
-from sivi_numpyro.validation import FitWarning, require_count
+from sivi_numpyro.validation import require_count, warn
 
 # A smaller share of a cell than this is rounding error along the window's edge.
 _SLIVER = 1e-9
@@ -50,13 +49,13 @@ def count(raster: Any, sites: Any, *, window: Any = None, coarsen: int = 1) -> p
         if not is_inside.any():
             raise ValueError("no site lies within the window; check their CRS and axis order")
         if not is_inside.all():
-            _warn(f"{(~is_inside).sum()} of {total} sites lie outside the window, and are not counted.")
+            warn(f"{(~is_inside).sum()} of {total} sites lie outside the window, and are not counted.")
         is_counted, total = is_counted & is_inside, is_inside.sum()
     counts = np.bincount((row * like.shape[1] + column)[is_counted], minlength=like.size)[cells.index]
     if not counts.any():
         raise ValueError("no site lies on a cell of the raster that has data; check their CRS and axis order")
     if lost := total - counts.sum():
-        _warn(f"{lost} of {len(sites)} sites lie on no cell that has data, and are not counted.")
+        warn(f"{lost} of {len(sites)} sites lie on no cell that has data, and are not counted.")
     cells = cells.assign(count=counts)
     if coarsen > 1:
         cells = _coarsened(cells, source, coarsen)
@@ -98,7 +97,7 @@ def _searched(shape: Any, source: Raster, row: np.ndarray, column: np.ndarray) -
         )
     covered = shares @ ((east - west) * (north - south)) / shape.area * (3 if systems.turn(source.crs) else 1)
     if 0 < covered < 0.99:
-        _warn(f"The raster has no data in {1 - covered:.0%} of the window, which is left out.")
+        warn(f"The raster has no data in {1 - covered:.0%} of the window, which is left out.")
     return shares
 
 
@@ -128,7 +127,3 @@ def _block_centres(axis: Axis, factor: int) -> np.ndarray:
     step = centres[-1] - centres[-2] if len(centres) > 1 else 0
     beyond = centres[-1] + step * np.arange(1, -len(centres) % factor + 1)
     return np.append(centres, beyond).reshape(-1, factor).mean(axis=1)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=3)

@@ -3,7 +3,6 @@
 Coordinates are always (x, y), so longitude comes first whatever order the system's authority gives.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sivi_numpyro.gis.optional import require
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import warn
 
 LONLAT = "EPSG:4326"
 HOW_TO_SET = "state the true CRS with set_crs(..., allow_override=True), or --crs on the command line"
@@ -151,9 +150,7 @@ def mover(x: np.ndarray, y: np.ndarray, source: Any, target: Any, what: str, sha
             )
         if known := source or target:
             lacking = f"{what} has" if target else f"Unlike {what}, the other data have"
-            warnings.warn(
-                f"{lacking} no CRS, so both are taken to be in {known.name}.", FitWarning, stacklevel=5
-            )
+            warn(f"{lacking} no CRS, so both are taken to be in {known.name}.")
     if source is None or target is None or source.equals(target, ignore_axis_order=True):
         return lambda x, y: (x, y)
     if (transformer := _transformer(source, target)) is None:
@@ -187,8 +184,7 @@ def ground_areas(crs: Any, x: np.ndarray, y: np.ndarray, on_map: Any) -> np.ndar
     if crs.is_geographic:
         return on_map * unit**2 * np.cos(y * unit) * (radius(y * unit) ** 2 * minor / major**2) ** 2
     if _transformer(crs, crs.geodetic_crs) is None:
-        message = f"PROJ cannot invert {crs.name}, so cell_area is the area on the map, not on the ground."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(f"PROJ cannot invert {crs.name}, so cell_area is the area on the map, not on the ground.")
         return on_map * (unit / 1000) ** 2
     # A small triangle about each centre, in three dimensions, knows no pole, date line or prime meridian.
     step, corners = _STEP_METRES / unit, []
@@ -199,10 +195,7 @@ def ground_areas(crs: Any, x: np.ndarray, y: np.ndarray, on_map: Any) -> np.ndar
             corners.append((radius(lat) * up).T)
     sides = np.cross(corners[1] - corners[0], corners[2] - corners[0])
     if (beyond := np.isnan(sides).any(axis=1)).any():
-        message = (
-            f"{beyond.sum():,} cells lie beyond the edge of the map of {crs.name}, and have no cell_area."
-        )
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(f"{beyond.sum():,} cells lie beyond the edge of the map of {crs.name}, and have no cell_area.")
     return on_map * np.linalg.norm(sides, axis=1) / step**2
 
 

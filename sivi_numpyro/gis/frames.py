@@ -1,6 +1,5 @@
 """Between GeoDataFrames and rasters, and the plain tables that regressions read and return."""
 
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.geometries import sites_of
 from sivi_numpyro.gis.optional import has_geometry, is_raster, require
 from sivi_numpyro.gis.rasters import CELL_AREA, Raster
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import warn
 
 # The coordinate columns of a fit whose sites came from geometries.
 FROM_GEOMETRY = ("geometry.x", "geometry.y")
@@ -22,11 +21,10 @@ def crs_to_fit_in(frame: Any) -> str | None:
     """The CRS of a GeoDataFrame, as text. Its lack is a warning, since degrees would pass for a flat map."""
     crs = systems.parse(frame.crs)
     if crs is None:
-        message = (
+        warn(
             "The geometries have no CRS, so their coordinates are taken for distances on a flat map, which "
             f"is wrong for degrees; {systems.HOW_TO_SET}."
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
         return None
     return systems.as_text(crs) if systems.turn(crs) in (None, 360) else systems.LONLAT
 
@@ -93,7 +91,7 @@ class Siting:
         known = {*raster.data.variables, *(self.coords or ()), CELL_AREA}
         lacking = [name for name in columns if name not in known]
         if len(lacking) == 1 and raster.bands == ["band_1"]:
-            warnings.warn(f"The raster's one band is taken to be {lacking[0]}.", FitWarning, stacklevel=4)
+            warn(f"The raster's one band is taken to be {lacking[0]}.")
             raster.data, raster.bands = raster.data.rename(band_1=lacking[0]), lacking
         elif lacking:
             raise ValueError(

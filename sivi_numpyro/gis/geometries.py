@@ -1,7 +1,6 @@
 """Between a column of geometries and sites."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 from sivi_numpyro.gis.crs import parse, turn
 from sivi_numpyro.gis.optional import has_geometry, require
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import warn
 
 _WKT = re.compile(
     r"\s*(SRID=\d+;)?((MULTI)?(POINT|LINESTRING|POLYGON)|GEOMETRYCOLLECTION)[ ZM]*(\(|EMPTY)", re.I
@@ -88,11 +87,10 @@ def centres(data: Any) -> tuple[np.ndarray, np.ndarray]:
 def sites_of(data: Any) -> tuple[np.ndarray, np.ndarray]:
     """`centres`, with a warning if one stands for several points."""
     if (several := _are_several_points(data.geometry.to_numpy())).any():
-        message = (
+        warn(
             f"{several.sum()} of {len(data)} rows hold several points, and are placed at their centroid; the "
             f"first is row {data.index[several.argmax()]}. explode() gives each point a row."
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
     return centres(data)
 
 

@@ -1,6 +1,5 @@
 """Which areas touch."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from sivi_numpyro.gis.crs import turn
 from sivi_numpyro.gis.geometries import across_date_line, are_polygons, with_wkt
 from sivi_numpyro.gis.optional import has_geometry, require
-from sivi_numpyro.validation import FitWarning, require_positive
+from sivi_numpyro.validation import require_positive, warn
 
 # Borders that were rounded or reprojected apart leave gaps; this share of a typical area's width is closed.
 _GAP = 1e-4
@@ -38,7 +37,7 @@ def neighbours(areas: Any, label: str, *, snap: float | None = None) -> dict[Any
     if not len(pairs):
         raise ValueError(advice or "no two polygons touch; give the neighbours as a table of pairs")
     if advice:
-        warnings.warn(advice, FitWarning, stacklevel=2)
+        warn(advice)
     graph: dict[Any, list[Any]] = {name: [] for name in borders.names}
     for first, second in pairs:
         graph[borders.names[first]].append(borders.names[second])

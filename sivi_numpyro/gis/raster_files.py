@@ -17,7 +17,7 @@ from sivi_numpyro.gis.bands import warn_of_mask
 from sivi_numpyro.gis.categories import from_sidecar
 from sivi_numpyro.gis.optional import require
 from sivi_numpyro.gis.rasters import Raster
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import warn
 
 MAX_VALUES = 50_000_000
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -115,10 +115,9 @@ def _is_transparency(source: Any, i: int) -> bool:
     values = np.unique(source.read(i + 1))
     if name or np.isin(values, (0, 255, 65535)).all() and values.any():
         return True
-    message = (
+    warn(
         f"Band {i + 1} of {Path(source.name).name} is tagged as alpha, but holds values and is read as data."
     )
-    warnings.warn(message, FitWarning, stacklevel=2)
     return False
 
 

@@ -1,6 +1,5 @@
 """A fitted regression: its summary, checks and predictions."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -39,7 +38,7 @@ from sivi_numpyro.regression.reading import Reading
 from sivi_numpyro.spatial.bases.eigenbasis import Kriging
 from sivi_numpyro.terms.effect import find_all
 from sivi_numpyro.terms.time.clock import Clock
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import warn
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -222,10 +221,10 @@ class FittedGLMM:
             return self.siting.on_raster(frame, compute, self.columns_for(**options))
         new = self._new_rows(frame, scale, field, groups, seed, part, given_detections)
         table = prediction.summarise(new, level, exceed)
-        new.warn(stacklevel=2)
+        new.warn()
         if scale == "response" and new.outcome.is_unbounded:
             for message in fragile_means.of_rows(table):
-                warnings.warn(message, FitWarning, stacklevel=2)
+                warn(message)
         return self.siting.with_geometry(frame, table)
 
     def predict_categories(
@@ -240,7 +239,7 @@ class FittedGLMM:
             return self.siting.on_raster(frame, lambda cells: compute(cells).rename(columns=str), needed)
         new = self._new_rows(frame, "response", field, groups, seed)
         table = prediction.class_chances(new)
-        new.warn(stacklevel=2)
+        new.warn()
         return self.siting.with_geometry(frame, table)
 
     def predict_draws(
@@ -262,7 +261,7 @@ class FittedGLMM:
             raise ValueError("predict_draws takes a table; predict and total also take a raster")
         new = self._new_rows(frame, scale, field, groups, seed, part, given_detections)
         draws = prediction.all_draws(new)
-        new.warn(stacklevel=2)
+        new.warn()
         return draws
 
     def total(
@@ -474,8 +473,7 @@ class FittedGLMM:
         if posterior_predictive:
             _warn_of_weights(self._seen, "replicate")
             if self._seen.side.any():
-                message = "The replicates are not censored, while the observed data hold the limits."
-                warnings.warn(message, FitWarning, stacklevel=2)
+                warn("The replicates are not censored, while the observed data hold the limits.")
             replicates = prediction.all_draws(self._new_rows(self._seen.table, "observation"))
             observed[name], layout["dims"][name] = self._seen.y, ["rows"]
             if self.spec.likelihood.values.constraint.is_discrete:
@@ -551,11 +549,10 @@ def _check_exceed(exceed: Any) -> None:
 
 def _warn_of_weights(seen: Observations, result: str) -> None:
     if np.ptp(seen.weights) > 0:
-        message = (
+        warn(
             f"Each row has one {result} whatever its weight, so they follow the model only if the weights do "
             "not depend on the response. For a table of tallies, take fitted.repeated_rows(table)."
         )
-        warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def _left_out(field: bool, groups: bool) -> list[str]:

@@ -50,7 +50,7 @@ def in_batches(batch: Callable[[int], NewRows], num_draws: int, size: int, num_r
         count = min(size, num_draws - start)
         new = batch(start)
         draws[start : start + count] = prediction.all_draws(new, np.arange(count) * size // count)
-    new.warn(stacklevel=4)
+    new.warn()
     return draws
 
 

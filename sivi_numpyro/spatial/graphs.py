@@ -1,7 +1,6 @@
 """Neighbour graphs of areas, and the scale of the intrinsic autoregression on them."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ from sivi_numpyro.gis.geometries import with_wkt
 from sivi_numpyro.gis.optional import has_geometry
 from sivi_numpyro.gis.polygons import Borders
 from sivi_numpyro.spatial.graph_files import SUFFIXES, read_graph
-from sivi_numpyro.validation import FitWarning
+from sivi_numpyro.validation import warn
 
 MAX_EDGES = 2_000_000
 
@@ -98,10 +97,7 @@ def compare_with_polygons(neighbours: tuple[tuple[str, str], ...], areas: Any, l
         problem = f"for {label} {some}, it lists none of the areas that they touch"
     else:
         return
-    message = (
-        f"The graph of neighbours contradicts the polygons: {problem}. Check that both use the same labels."
-    )
-    warnings.warn(message, FitWarning, stacklevel=4)
+    warn(f"The graph of neighbours contradicts the polygons: {problem}. Check that both use the same labels.")
 
 
 def distinct_edges(pairs: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
 from sivi_numpyro.machine import light_blas, side_by_side
+from sivi_numpyro.validation import require_level
 
 SCALES = ("link", "response", "observation")
 COLUMNS = ["mean", "sd", "lower", "upper"]
@@ -62,8 +63,7 @@ def summarise_draws(draws: np.ndarray, level: float, median: bool = False) -> np
 
     `level` is the probability within the equal-tailed interval. Its ends are draws, so counts stay whole.
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    require_level(level)
     count = draws.shape[1]
     # A new draw falls between the k-th smallest and k-th largest of S with probability 1 - 2k / (S + 1).
     tail = max(round((count + 1) * (1 - level) / 2) - 1, 0)

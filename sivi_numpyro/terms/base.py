@@ -4,7 +4,6 @@ A subclass of `Term` is found by the function that calls it in a formula. It giv
 and after the fit an `Effect`, which predicts, reports and is saved. No other code knows its kind.
 """
 
-import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -27,7 +26,6 @@ from sivi_numpyro.terms.fields.domain import sites_within
 from sivi_numpyro.terms.matrices import BySite, Matrix
 from sivi_numpyro.terms.normal import Prior
 from sivi_numpyro.terms.priors import LOG_SD_PRIOR, Hyperparameter
-from sivi_numpyro.validation import FitWarning
 
 TERMS: dict[str, list[type["Term"]]] = {}
 
@@ -241,8 +239,3 @@ class Term(ABC):
     def problems(self, residuals: np.ndarray) -> list[str]:
         """Reasons not to trust the fit, from its Pearson residuals, shape (n,)."""
         return []
-
-
-def warn(message: str, stacklevel: int = 7) -> None:
-    """Raise a `FitWarning`. From a term's `learn`, the default points at the caller of `SpatialGLMM.fit`."""
-    warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)

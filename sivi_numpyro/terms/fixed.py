@@ -14,11 +14,12 @@ from jax import Array
 from sivi_numpyro.families.units import Units
 from sivi_numpyro.formula.design import Design
 from sivi_numpyro.formula.expression import Expression
-from sivi_numpyro.terms.base import Prior, Term, warn
+from sivi_numpyro.terms.base import Prior, Term
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
 from sivi_numpyro.terms.gram_schmidt import GramSchmidt
 from sivi_numpyro.terms.matrices import dot
 from sivi_numpyro.terms.priors import bounds_of
+from sivi_numpyro.validation import warn
 
 BETA_SD = 2.5
 

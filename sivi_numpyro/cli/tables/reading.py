@@ -1,7 +1,6 @@
 """Reading the columns that a model needs from a file."""
 
 import re
-import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,6 +19,7 @@ from sivi_numpyro.gis.geometries import from_wkt, wkt_column
 from sivi_numpyro.gis.optional import require
 from sivi_numpyro.gis.vector_files import UnclearLayer
 from sivi_numpyro.spatial.graph_files import is_graph_file, read_graph
+from sivi_numpyro.validation import warn
 
 
 def read_table(
@@ -207,7 +207,7 @@ def _without_units(cells: Cells) -> Cells:
             break
         if len(units) == 1:
             place = f"{cells.body.index.name} {cells.body.index[0]}"
-            warnings.warn(f"skipped {place}, taking {units[0]!r} for a unit and not a value", stacklevel=3)
+            warn(f"skipped {place}, taking {units[0]!r} for a unit and not a value")
         cells = replace(cells, body=cells.body.iloc[1:])
     return cells
 

@@ -1,6 +1,5 @@
 """From a column of text cells to numbers or labels."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula.columns import date_advice, name_key, split_signs
+from sivi_numpyro.validation import warn
 
 _ERRORS = ("#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 # Letter case counts among labels, as it does in pandas: Na is an element, and Nan a province.
@@ -159,10 +159,7 @@ def warn_of_likely_slips(column: pd.Series) -> None:
     if column.dtype.kind in "iuf":
         lowest = column.min()
         if lowest in _MISSING_CODES and column[column > lowest].min() > lowest / 2:
-            warnings.warn(
-                f"{_place(column, column.idxmin())} is used as a number; empty it if it means 'missing'",
-                stacklevel=2,
-            )
+            warn(f"{_place(column, column.idxmin())} is used as a number; empty it if it means 'missing'")
         return
     if column.dtype.kind in "mM":
         return
@@ -171,9 +168,8 @@ def warn_of_likely_slips(column: pd.Series) -> None:
         spellings[name_key(label) if any(map(str.isalpha, label)) else label].append(label)
     alike = next((labels for labels in spellings.values() if len(labels) > 1), None)
     if alike:
-        warnings.warn(
-            f"column {column.name!r} has both {alike[0]!r} and {alike[1]!r}, which count as different levels",
-            stacklevel=2,
+        warn(
+            f"column {column.name!r} has both {alike[0]!r} and {alike[1]!r}, which count as different levels"
         )
 
 

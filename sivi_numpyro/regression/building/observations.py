@@ -1,6 +1,5 @@
 """The rows of a table that can be fitted, and their response, checked against the family."""
 
-import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -16,7 +15,7 @@ from sivi_numpyro.regression import rows
 from sivi_numpyro.regression.building import censoring
 from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.reading import Reading
-from sivi_numpyro.validation import FitWarning, blaming
+from sivi_numpyro.validation import blaming, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +144,7 @@ def _usable(spec: Spec, table: pd.DataFrame) -> np.ndarray:
         causes = ", ".join(f"{name}: {count}" for name, count in missing.sum().items() if count)
         if not is_complete.any():
             raise ValueError(f"every row has a missing value ({causes})")
-        message = f"Dropped {(~is_complete).sum()} of {len(missing)} rows with missing values ({causes})."
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(f"Dropped {(~is_complete).sum()} of {len(missing)} rows with missing values ({causes}).")
     positions = positions[is_complete & (rows.weights(spec, table)[positions] > 0)]
     if len(positions) == 0:
         raise ValueError(f"weights: {spec.weights!r} is zero in every complete row")

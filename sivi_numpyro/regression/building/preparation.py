@@ -30,7 +30,7 @@ from sivi_numpyro.terms.base import Term, Training
 from sivi_numpyro.terms.fixed import Fixed, Offset
 from sivi_numpyro.terms.priors import prior_from_text
 from sivi_numpyro.terms.table import term_for
-from sivi_numpyro.validation import FitWarning, blaming
+from sivi_numpyro.validation import FitWarning, blaming, warn
 
 ModelCall = tuple[Callable[..., None], tuple[Any, ...], dict[str, Any]]
 
@@ -95,8 +95,7 @@ def warnings_from(part: str) -> Iterator[None]:
         warnings.simplefilter("always", FitWarning)
         yield
     for one in caught:
-        message = in_part(part * issubclass(one.category, FitWarning), str(one.message))
-        warnings.warn(message, one.category, stacklevel=5)
+        warn(in_part(part if issubclass(one.category, FitWarning) else "", str(one.message)), one.category)
 
 
 def learn(

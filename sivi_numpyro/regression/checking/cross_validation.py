@@ -1,6 +1,5 @@
 """Held-out predictions and scores, and the ranking of models by them."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
@@ -18,14 +17,14 @@ from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.regression.predicting import prediction
 from sivi_numpyro.regression.predicting.new_rows import NewRows
 from sivi_numpyro.regression.predicting.outcome import Outcome
-from sivi_numpyro.validation import blaming
+from sivi_numpyro.validation import blaming, require_level
 
 
 def cross_validate(
     spec: Spec, frame: pd.DataFrame, folding: Folding, level: float, options: dict[str, Any]
 ) -> pd.DataFrame:
     """See `SpatialGLMM.cross_validate`; `options` go to each fit."""
-    _check(level)
+    require_level(level)
     seen = Observations.of(spec, frame)
     return _held_out(spec, frame, seen, folding(spec, frame, seen)[0], level, options)
 
@@ -34,7 +33,7 @@ def compare(
     specs: Mapping[str, tuple[Spec, pd.DataFrame]], folding: Folding, level: float, options: dict[str, Any]
 ) -> pd.DataFrame:
     """See `sivi_numpyro.cross_validate`. Each model comes with its own reading of the one table."""
-    _check(level)
+    require_level(level)
     seen = {}
     for name, (spec, frame) in specs.items():
         with blaming(name):
@@ -70,11 +69,6 @@ def compare(
     }
     names = ["log_score", "se", "difference", "difference_se", "coverage", "rows"]
     return pd.DataFrame.from_dict(table, "index", columns=names).rename_axis("model").sort_values("log_score")
-
-
-def _check(level: float) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
 
 
 def _require_comparable(specs: Mapping[str, Spec], seen: Mapping[str, Observations]) -> None:
@@ -124,7 +118,9 @@ def _held_out(
     parts = []
     for fold, is_fitted, is_held_out in folds:
         held_out = seen.take(is_held_out)
-        fitted = _fit_fold(spec, seen.take(is_fitted), seen.table[is_fitted | is_held_out], fold, options)
+        # Levels and knots come from the held-out rows too, so that none of those falls outside them.
+        with blaming(f"without fold {fold}"), warnings_from(f"Without fold {fold}"):
+            fitted = fitting.fit(spec, seen.take(is_fitted), seen.table[is_fitted | is_held_out], **options)
         # New levels and distant sites are the point of holding rows out, so they get no warning.
         new = NewRows(Outcome(spec, fitted.predictors, "observation"), held_out.table, seed=options["seed"])
         part = prediction.summarise(new, level, None)
@@ -140,18 +136,3 @@ def log_scores(fitted: FittedGLMM, table: pd.DataFrame, y: np.ndarray) -> np.nda
     """The negative log predictive density of `y`, shape (n,), at the complete rows of `table`."""
     seen = Observations.of(fitted.spec, table, fitted.readings)
     return prediction.log_scores(fitted.spec, fitted.predictors, replace(seen, y=y))
-
-
-def _fit_fold(
-    spec: Spec, seen: Observations, reference: pd.DataFrame, fold: Any, options: dict[str, Any]
-) -> FittedGLMM:
-    """Fit, and say which fold any warning or error comes from.
-
-    Levels and knots come from the held-out rows too, so that none of those falls outside them.
-    """
-    with blaming(f"without fold {fold}"), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fitted = fitting.fit(spec, seen, reference, **options)
-    for warning in caught:
-        warnings.warn(f"Without fold {fold}: {warning.message}", warning.category, stacklevel=5)
-    return fitted

@@ -1,6 +1,5 @@
 """Which rows are held out together: at random, in spatial blocks, by a column, or forward in time."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from sivi_numpyro.regression import rows
 from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.spatial.sites import Sites
-from sivi_numpyro.validation import FitWarning, blaming, require_count
+from sivi_numpyro.validation import blaming, require_count, warn
 
 _BLOCKS_PER_FOLD = 4
 
@@ -72,11 +71,10 @@ class Folding:
         if self.blocked and spec.coords is None:
             raise ValueError("blocked=True needs coords; give folds as a column instead")
         if rows.are_tallies(seen.weights) and not self.blocked and not spec.likelihood.couples_rows:
-            message = (
+            warn(
                 "A row is held out with its whole weight. If the rows are tallies of each response, that "
                 "biases the scores; give a row for each observation, or keep a cell's rows in one fold."
             )
-            warnings.warn(message, FitWarning, stacklevel=5)
         points = Coords.learn(spec.coords, spec.coord_kind, seen.table)(seen.table) if spec.coords else seen.y
         return assign_folds(points[first], count, self.blocked, self.seed)
 

@@ -50,7 +50,7 @@ def at_one_draw(new: NewRows, seen: Observations) -> pd.DataFrame:
             np.where(is_past, 1 - reach * (1 - own), old) for own, old in ((low, below), (high, upto))
         )
         reach, is_past, expected = reach * (1 - low), is_past & (y > 0), expected * mean
-    new.warn(stacklevel=3)
+    new.warn()
     below = np.select([seen.side < 0, seen.side > 0], [0, upto], below)
     upto = np.where(seen.side > 0, 1, upto)
     chance = below + uniforms * (upto - below)

@@ -28,6 +28,6 @@ def evidence(spec: Spec, predictors: Sequence[Predictor], seen: Observations, se
         sites, which = np.unique(site[positions], return_inverse=True)
         adding = csr_array((seen.weights[positions], (which, np.arange(len(which)))))
         log_ratios[sites] -= adding @ np.logaddexp(0, log_odds)
-    new.warn(stacklevel=4)
+    new.warn()
     log_ratios[site[seen.y > 0]] = np.inf
     return Detections(pd.Index(keys), log_ratios)

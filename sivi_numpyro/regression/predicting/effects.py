@@ -12,10 +12,9 @@ from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.regression.predicting.prediction import even_normals
 from sivi_numpyro.regression.predicting.predictor import Linear, Predictor, in_part
 from sivi_numpyro.spatial.summaries import COLUMNS, in_threads, summarise_draws
-from sivi_numpyro.terms.base import warn
 from sivi_numpyro.terms.effect import Effect, find_all
 from sivi_numpyro.terms.fixed import FixedEffect
-from sivi_numpyro.validation import require_count
+from sivi_numpyro.validation import require_count, warn
 
 
 def by_name(predictors: Sequence[Predictor]) -> dict[str, tuple[Predictor, Effect]]:
@@ -40,7 +39,7 @@ def summarise(
     usable = np.ones(len(positions), bool)
     for doubt in effect.doubts(rows) if rows else ():
         if doubt.rows.any():
-            warn(f"In {columns.first_row(index[positions], doubt.rows)}, {doubt.reason}.", stacklevel=3)
+            warn(f"In {columns.first_row(index[positions], doubt.rows)}, {doubt.reason}.")
             usable &= ~(doubt.rows & doubt.fatal)
     normals = even_normals(np.random.default_rng(require_count("seed", seed, least=0)), predictor.num_draws)
     by = next((one for one in find_all(effect, Expression) if one.name == effect.varies_around), None)

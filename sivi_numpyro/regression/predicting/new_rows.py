@@ -1,7 +1,6 @@
 """Going through the rows of a new table: which can be predicted, which deserve a warning, a few at a time."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -18,7 +17,7 @@ from sivi_numpyro.regression.predicting.outcome import Outcome
 from sivi_numpyro.regression.predicting.predictor import Chunk, in_part
 from sivi_numpyro.spatial.summaries import CHUNK_ROWS, in_threads
 from sivi_numpyro.terms.effect import Effect, Inputs, Part, Seed, find_all, remembering
-from sivi_numpyro.validation import FitWarning, require_count
+from sivi_numpyro.validation import require_count, warn
 
 _BLOCK_CELLS = 2**22
 _Result = TypeVar("_Result")
@@ -65,7 +64,7 @@ class NewRows:
         for start in range(0, len(complete), step):
             yield from self._map_block(work, complete[start : start + step])
 
-    def warn(self, stacklevel: int) -> None:
+    def warn(self) -> None:
         """After `map`, name the rows that a term had doubts about."""
         for (reason, fatal), by_part in self._doubts.items():
             first, *others = by_part.values()
@@ -74,7 +73,7 @@ class NewRows:
             for part, rows in by_part.items():
                 where = columns.first_row(self.table.index, rows)
                 message = f"No prediction where {reason} in {where}." if fatal else f"In {where}, {reason}."
-                warnings.warn(in_part(part, message), FitWarning, stacklevel=stacklevel + 1)
+                warn(in_part(part, message))
 
     def _map_block(
         self, work: Callable[[Chunk], _Result], positions: np.ndarray

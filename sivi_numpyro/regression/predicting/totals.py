@@ -16,7 +16,7 @@ from sivi_numpyro.regression import rows
 from sivi_numpyro.regression.predicting import fragile_means, prediction
 from sivi_numpyro.regression.predicting.new_rows import NewRows
 from sivi_numpyro.regression.predicting.prediction import MAX_DRAW_CELLS
-from sivi_numpyro.terms.base import warn
+from sivi_numpyro.validation import warn
 
 # From the positions of some rows and their draws (rows, S), what is to be summed: (rows, S) or (rows, 1).
 Summand = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -90,7 +90,7 @@ class Totals:
             ):
                 total[owners] += adding @ terms
             by_row[positions] = np.column_stack([values.mean(axis=1), values.max(axis=1)])
-        self.new.warn(stacklevel=4)
+        self.new.warn()
         self._warn_of_mixed_units()
         return sums, by_row
 
@@ -106,7 +106,7 @@ class Totals:
         if self.new.outcome.is_unbounded and not summands:
             sizes = pd.DataFrame(by_row, self.frame.index, ["mean", "most"])
             for message in fragile_means.of_totals(frames[0], self.owner, self.weights, sizes):
-                warn(message, stacklevel=3)
+                warn(message)
         return frames
 
     def weighted_mean(self, column: str, is_longitude: bool) -> pd.DataFrame:
@@ -148,10 +148,7 @@ class Totals:
                 kinds[own] = "a probability"
         if (pd.Series(kinds).groupby(self.owner).nunique() > 1).any():
             found = " and ".join(sorted(set(kinds)))
-            warn(
-                f"The rows' sources give {found}, which are pooled; take each {spec.source} apart.",
-                stacklevel=4,
-            )
+            warn(f"The rows' sources give {found}, which are pooled; take each {spec.source} apart.")
 
 
 def counts_of(new: NewRows, frame: pd.DataFrame, apart: pd.DataFrame | None = None) -> np.ndarray:

@@ -15,7 +15,8 @@ from scipy.sparse.linalg import splu
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.spatial.graphs import components_and_scales, distinct_edges
-from sivi_numpyro.terms.base import Training, warn
+from sivi_numpyro.terms.base import Training
+from sivi_numpyro.validation import warn
 
 # A component's mean has this share of the sd of the mean of as many independent effects, instead of none.
 _SOFTNESS = 0.1

@@ -12,10 +12,11 @@ from jax import Array
 from sivi_numpyro.formula.coordinates import Coords
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.spatial.sites import site_keys
-from sivi_numpyro.terms.base import Prior, Term, Training, warn
+from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.effect import Draws, Effect, Inputs, Part, Seed, Unresolved, pooled_normals
 from sivi_numpyro.terms.fields.at_sites import AtSites
 from sivi_numpyro.terms.matrices import Noise, indicators
+from sivi_numpyro.validation import warn
 
 
 class Nugget(Term):
