@@ -11,12 +11,13 @@ from scipy import sparse
 from sivi_numpyro.families.base import Response
 from sivi_numpyro.families.table import FAMILIES
 from sivi_numpyro.spatial.correlated import Correlated
-from sivi_numpyro.spatial.graphs import components_and_scales, distinct_edges
+from sivi_numpyro.spatial.graphs import distinct_edges
 from sivi_numpyro.terms.areal.area_graph import Autoregression
 from sivi_numpyro.terms.matrices import dot
 
 __all__ = ["BYM2", "ICAR", "TruncatedNegativeBinomial", "Tweedie"]
 
+# `BYM2` takes the eigenvectors of a dense matrix, whose cost grows with the cube of this.
 _MOST_DENSE_AREAS = 3000
 
 
@@ -85,8 +86,7 @@ def _edges(adjacency: Any) -> tuple[bytes, int]:
 # A model is run many times, and these would be worked out in each.
 @lru_cache(maxsize=4)
 def _graph(pairs: bytes, size: int) -> Autoregression:
-    edges = np.frombuffer(pairs, np.int64).reshape(-1, 2)
-    return Autoregression(edges, *components_and_scales(edges, size))
+    return Autoregression.of(np.frombuffer(pairs, np.int64).reshape(-1, 2), size)
 
 
 @lru_cache(maxsize=4)

@@ -144,7 +144,7 @@ class FittedGLMM:
         """The columns that `predict` reads with these options, or that `effect` reads for `term`."""
         if term is not None:
             _, effect = effects.find(effects.by_name(self.predictors), in_part(part or "", term))
-            return effect.display_columns
+            return effect.displayed.columns
         outcome, left_out = Outcome(self.spec, self.predictors, scale, part), _left_out(field, groups)
         if given_detections:
             if not outcome.is_of_sites or scale != "response":

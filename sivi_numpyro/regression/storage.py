@@ -96,7 +96,8 @@ def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarr
 
     `array` reads an array from its path.
     """
-    return _rebuild(list[Predictor], description["predictors"], array)
+    plain = [one | {"effects": list(map(_merged, one["effects"]))} for one in description["predictors"]]
+    return _rebuild(list[Predictor], plain, array)
 
 
 def read_readings(description: dict[str, Any], array: Callable[[str], np.ndarray]) -> dict[str, Reading]:
@@ -111,6 +112,15 @@ def from_plain(value: Any) -> Any:
     if "array" in value:
         return np.array(value["array"], dtype=np.float64)
     return {key: from_plain(item) for key, item in value["pairs"]}
+
+
+def _merged(effect: dict[str, Any]) -> dict[str, Any]:
+    """Earlier files have two kinds of groups and two of areas, each of which is now one."""
+    if effect["kind"] in ("groups", "slopes"):
+        return {"scalars": [effect.get("sd")]} | effect | {"kind": "groups"}
+    if effect["kind"] == "areas in time":
+        return effect | {"kind": "areas", "area": effect["graph"]["area"]}
+    return {"states": effect.get("effects")} | effect if effect["kind"] == "areas" else effect
 
 
 def _to_plain(value: Any) -> Any:

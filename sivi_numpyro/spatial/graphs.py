@@ -17,6 +17,9 @@ from sivi_numpyro.gis.polygons import Borders
 from sivi_numpyro.spatial.graph_files import SUFFIXES, read_graph
 from sivi_numpyro.validation import warn
 
+Pairs = tuple[tuple[str, str], ...]
+
+# A map has about three pairs for each area, so a longer table is more likely all pairs of areas.
 MAX_EDGES = 2_000_000
 
 # The variances of this many areas give the scale of a larger component to about 0.3%.
@@ -26,15 +29,15 @@ _SCALE_SAMPLE = 2000
 _LEAST_AGREEMENT = 0.75
 
 
-class Renumbered(tuple[tuple[str, str], ...]):
+class Renumbered(Pairs):
     """Pairs from a graph file that counts from 0. They count from 1, unless a table turns out not to."""
 
-    def for_labels(self, labels: Iterable[str]) -> tuple[tuple[str, str], ...]:
+    def for_labels(self, labels: Iterable[str]) -> Pairs:
         step = int("0" in map(columns.meaning, labels))
         return tuple((str(int(a) - step), str(int(b) - step)) for a, b in self)
 
 
-def edge_labels(neighbours: Any) -> tuple[tuple[str, str], ...]:
+def edge_labels(neighbours: Any) -> Pairs:
     """Pairs of labels, from a table of two columns, a list of pairs, a mapping to lists, or a graph file.
 
     An area that is paired with itself, or with a missing value, is listed as having no neighbour there.
@@ -67,7 +70,7 @@ def edge_labels(neighbours: Any) -> tuple[tuple[str, str], ...]:
     return tuple((a or b, b or a) for a, b in pairs if a or b)
 
 
-def compare_with_polygons(neighbours: tuple[tuple[str, str], ...], areas: Any, label: str) -> None:
+def compare_with_polygons(neighbours: Pairs, areas: Any, label: str) -> None:
     """Warn if a graph is not that of the polygons in `areas`, as when it was built for other labels."""
     try:
         if not has_geometry(areas := with_wkt(areas)):

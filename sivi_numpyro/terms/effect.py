@@ -19,6 +19,7 @@ Inputs = dict[str, np.ndarray]
 Seed = tuple[int, ...]
 EFFECTS: dict[str, type["Effect"]] = {}
 
+# Neighbouring chunks of rows, which other threads work on, are the ones that share sites.
 _RESULTS_KEPT = 3
 _Item = TypeVar("_Item")
 
@@ -98,6 +99,20 @@ class Part(NamedTuple):
     deviations: np.ndarray | None
     unresolved: Unresolved | None = None
 
+    @classmethod
+    def of(cls, values: np.ndarray, unresolved: Unresolved | None = None) -> "Part":
+        """From draws (rows, S) in float64."""
+        mean = values.mean(axis=1)
+        return cls(mean, (values - mean[:, None]).astype(np.float32), unresolved)
+
+    def times(self, factor: np.ndarray) -> "Part":
+        """Each row multiplied by its `factor` (rows,)."""
+        if (factor == 1).all():
+            return self
+        single = factor.astype(np.float32)[:, None]
+        deviations = None if self.deviations is None else self.deviations * single
+        return Part(self.mean * factor, deviations, self.unresolved and self.unresolved.times(single))
+
 
 class Doubt(NamedTuple):
     """Rows, shape (n,), whose prediction deserves a warning, or that have none if `fatal`."""
@@ -152,11 +167,9 @@ class Effect(ABC):
         """
         return self
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
-        """The index and the rows of `FittedGLMM.effect`: those of `table`, or its own if there is none."""
-        if table is None:
-            raise ValueError(f"{self.name} needs a frame with the columns {', '.join(self.columns)}")
-        return table.index, self.read(table)
+    def own_rows(self) -> tuple[pd.Index, Inputs]:
+        """The index and the rows that `FittedGLMM.effect` shows if it is given no frame."""
+        raise ValueError(f"{self.name} needs a frame with the columns {', '.join(self.columns)}")
 
     @property
     def columns(self) -> list[str]:
@@ -165,9 +178,9 @@ class Effect(ABC):
         return list(dict.fromkeys(name for reader in readers for name in reader.columns))
 
     @property
-    def display_columns(self) -> list[str]:
-        """The columns that `display` needs."""
-        return self.columns
+    def displayed(self) -> "Effect":
+        """What reads a frame for `FittedGLMM.effect`, which shows a varying coefficient on its own."""
+        return self
 
     @property
     def varies_around(self) -> str | None:

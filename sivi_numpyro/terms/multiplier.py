@@ -8,6 +8,7 @@ import pandas as pd
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.terms.base import Training
 
+# Each level gets a whole copy of the term.
 MAX_LEVELS = 50
 
 
@@ -66,3 +67,10 @@ class Multiplier:
                 f"Write center({self.values.text}) unless the term should vanish at zero."
             ]
         return []
+
+
+def read_by(by: Multiplier | None, table: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Each row's `level`, and the number `by` that multiplies the term there; both have shape (n,)."""
+    if by is None:
+        return {"level": np.zeros(len(table), int), "by": np.ones(len(table))}
+    return {"level": by.codes(table), "by": by.numbers(table)}

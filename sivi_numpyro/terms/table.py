@@ -5,7 +5,7 @@ from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.areal import areas
 from sivi_numpyro.terms.base import TERMS, Term
 from sivi_numpyro.terms.fields import factors, field, nugget
-from sivi_numpyro.terms.grouped import groups, slopes
+from sivi_numpyro.terms.grouped import groups
 from sivi_numpyro.terms.smooths import smooth, tensor_smooth
 from sivi_numpyro.terms.time import series
 

@@ -62,9 +62,8 @@ def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarr
         grouping = Grouping([Expression(syntax.quoted(name), levels=levels)], np.arange(len(levels))[:, None])
         values = Draws(f"group_effect_{k}", array(f"posterior/group_effect_{k}"), {f"level_{k}": levels})
         sd = scalar(f"group_sd_{k}", f"sd({name})")
-        effects.append(
-            GroupEffect(name=f"(1 | {syntax.quoted(name)})", grouping=grouping, sd=sd, effects=values)
-        )
+        term = f"(1 | {syntax.quoted(name)})"
+        effects.append(GroupEffect(name=term, grouping=grouping, scalars=[sd], effects=values))
     if "nugget_sd" in description["draws"]:
         sd = scalar("nugget_sd")
         effects.append(NuggetEffect(name="nugget()", coordinates=coordinates, extent=field["extent"], sd=sd))

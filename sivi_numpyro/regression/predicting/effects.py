@@ -30,12 +30,12 @@ def summarise(
     """See `FittedGLMM.effect`."""
     predictor, effect = find(by_name(predictors), term)
     if frame is None:
-        index, rows = effect.display(None)
+        index, rows = effect.own_rows()
         positions = np.arange(len(index))
     else:
-        table = columns.select(columns.as_pandas(frame), [(effect.name, effect.display_columns)])
+        table = columns.select(columns.as_pandas(frame), [(effect.name, effect.displayed.columns)])
         index, positions = table.index, np.flatnonzero(table.notna().all(axis=1))
-        rows = effect.display(table.iloc[positions])[1] if len(positions) else {}
+        rows = effect.displayed.read(table.iloc[positions]) if len(positions) else {}
     usable = np.ones(len(positions), bool)
     for doubt in effect.doubts(rows) if rows else ():
         if doubt.rows.any():

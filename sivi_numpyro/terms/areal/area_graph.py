@@ -14,8 +14,7 @@ from scipy.sparse.linalg import splu
 
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.expression import Expression
-from sivi_numpyro.spatial.graphs import components_and_scales, distinct_edges
-from sivi_numpyro.terms.base import Training
+from sivi_numpyro.spatial.graphs import Pairs, components_and_scales, distinct_edges
 from sivi_numpyro.validation import warn
 
 # A component's mean has this share of the sd of the mean of as many independent effects, instead of none.
@@ -36,6 +35,10 @@ class Autoregression:
     edges: np.ndarray
     component: np.ndarray
     scales: np.ndarray
+
+    @classmethod
+    def of(cls, edges: np.ndarray, size: int) -> "Autoregression":
+        return cls(edges, *components_and_scales(edges, size))
 
     def __len__(self) -> int:
         return len(self.component)
@@ -87,48 +90,36 @@ class Autoregression:
         membership = csr_array((np.ones(len(self)), (self.component, np.arange(len(self)))))
         # Tying down one area of each component changes a solution only by a constant in that component.
         tied = np.isin(np.arange(len(self)), np.unique(self.component, return_index=True)[1])
-        return (
-            differences,
-            membership,
-            splu((differences.T @ differences + diags_array(1.0 * tied)).tocsc()),
-        )
+        precision = differences.T @ differences + diags_array(1.0 * tied)
+        return differences, membership, splu(precision.tocsc())
 
 
-@dataclass(frozen=True, eq=False)
-class AreaGraph(Autoregression):
-    """The autoregression on the levels of `area`, a factor that has every area of the graph among them."""
+def graph_of(area: Expression, neighbours: Pairs) -> Autoregression:
+    """On the levels of a factor that has every label of `neighbours` among them."""
+    ends = columns.find_levels(pd.Series(np.array(neighbours, object).ravel()), area.levels or [])
+    edges = distinct_edges(ends.reshape(-1, 2))
+    if len(edges) == 0:
+        raise ValueError("neighbours pairs no two different areas")
+    return Autoregression.of(edges, len(area.levels or []))
 
-    area: Expression
 
-    @classmethod
-    def learn(cls, text: str, training: Training) -> "AreaGraph":
-        surveyed = Expression.learn(text, training.reference, factor=True)
-        area, edges = _matched(surveyed, training.options["neighbours"])
-        return cls(edges, *components_and_scales(edges, len(area.levels or [])), area)
-
-    @classmethod
-    def of(cls, area: Expression, neighbours: tuple[tuple[str, str], ...]) -> "AreaGraph":
-        """For a factor that has every label of `neighbours` among its levels."""
-        ends = columns.find_levels(pd.Series(np.array(neighbours, object).ravel()), area.levels or [])
-        edges = distinct_edges(ends.reshape(-1, 2))
-        return cls(edges, *components_and_scales(edges, len(area.levels or [])), area)
-
-    def note(self, term: str) -> str:
-        sizes = np.bincount(self.component)
-        islands = [(self.area.levels or [])[k] for k in np.flatnonzero(sizes[self.component] == 1)]
-        return (
-            f"{term} has {len(self):,} areas and {_counted(len(self.edges), 'pair')} of neighbours, in "
-            f"{_counted(len(sizes), 'connected component')} with {_counted(len(islands), 'island')}"
-            + (f" ({columns.listed(islands, 6)})." if islands else ".")
-        )
+def describe(graph: Autoregression, labels: list[str], term: str) -> str:
+    """The note that lets a reader check the graph against the map."""
+    sizes = np.bincount(graph.component)
+    islands = [labels[k] for k in np.flatnonzero(sizes[graph.component] == 1)]
+    return (
+        f"{term} has {len(graph):,} areas and {_counted(len(graph.edges), 'pair')} of neighbours, in "
+        f"{_counted(len(sizes), 'connected component')} with {_counted(len(islands), 'island')}"
+        + (f" ({columns.listed(islands, 6)})." if islands else ".")
+    )
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _matched(surveyed: Expression, neighbours: tuple[tuple[str, str], ...]) -> tuple[Expression, np.ndarray]:
-    """The factor with every area of the graph among its levels, and the edges between them, shape (m, 2)."""
+def with_all_areas(surveyed: Expression, neighbours: Pairs) -> Expression:
+    """The factor with every area of the graph among its levels, whether or not it has data."""
     ends, levels = pd.Series(np.array(neighbours, object).ravel()), surveyed.levels or []
     found = columns.find_levels(ends, levels)
     alone = [levels[k] for k in np.setdiff1d(np.arange(len(levels)), found)]
@@ -150,9 +141,4 @@ def _matched(surveyed: Expression, neighbours: tuple[tuple[str, str], ...]) -> t
             f"{surveyed.name} has labels that are not in neighbours, and these are taken for islands: "
             f"{columns.listed(alone)}. Pair each island with itself to confirm it."
         )
-    extra, without_data = pd.factorize(ends[found < 0], sort=True)
-    found[found < 0] = len(levels) + extra
-    edges = distinct_edges(found.reshape(-1, 2))
-    if len(edges) == 0:
-        raise ValueError("neighbours pairs no two different areas")
-    return replace(surveyed, levels=[*levels, *without_data]), edges
+    return replace(surveyed, levels=[*levels, *sorted(set(ends[found < 0]))])

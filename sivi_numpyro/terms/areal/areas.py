@@ -14,18 +14,21 @@ from jax.tree_util import Partial
 
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
-from sivi_numpyro.terms.areal.area_graph import AreaGraph
+from sivi_numpyro.terms.areal.area_graph import Autoregression, describe, graph_of, with_all_areas
 from sivi_numpyro.terms.areal.partial_sums import PartialSums
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.effect import Draws, Effect, Inputs, Part, Seed, own_random
+from sivi_numpyro.terms.effect import Draws, Effect, Inputs, Seed
 from sivi_numpyro.terms.grouped.grouping import is_free
 from sivi_numpyro.terms.matrices import Lookup, Matrix, indicators
 from sivi_numpyro.terms.time.clock import Clock
 from sivi_numpyro.terms.time.dynamics import Dynamics, check_dynamics
-from sivi_numpyro.terms.time.states import StatesEffect
+from sivi_numpyro.terms.time.process import Process
+from sivi_numpyro.terms.time.states import MAX_STATES, StatesEffect
 
+# Close to uniform, with a little more mass near shares of 0 and 1.
 LOGIT_SHARE_PRIOR = (0.0, 2.0)
-MAX_STATES, _MOST_TIMES = 100_000, 500
+# Each time is a copy of the whole graph in the sparse factor.
+_MOST_TIMES = 500
 
 
 class Areas(Term):
@@ -40,8 +43,10 @@ class Areas(Term):
 
     def __init__(self, call: Call, training: Training) -> None:
         self.name, self.unit, self.number = str(call), training.unit, training.number("areas")
-        self.graph, self.site = AreaGraph.learn(call.arguments[0], training), f"area_{self.number}"
-        self.area, self.notes = self.graph.area, [self.graph.note(self.name)]
+        surveyed = Expression.learn(call.arguments[0], training.reference, factor=True)
+        self.area = with_all_areas(surveyed, training.options["neighbours"])
+        self.graph, self.site = graph_of(self.area, training.options["neighbours"]), f"area_{self.number}"
+        self.notes = [describe(self.graph, self.area.levels or [], self.name)]
         state, label, kind = self.area.codes(training.table), self.area.name, call.setting("dynamics", "iid")
         clock = Clock.learn(call.options["time"], training, _MOST_TIMES) if call.options else None
         self.times, self.dynamics = len(clock.times) if clock else 1, None
@@ -52,17 +57,11 @@ class Areas(Term):
                     f"{len(self.graph):,} areas at {self.times} times make {self.shape[0]:,} effects, and "
                     f"the limit is {MAX_STATES:,}; round {clock.time.name} to longer periods"
                 )
-            state, label = (
-                state + len(self.graph) * clock.index(training.table),
-                f"{label}, {clock.time.name}",
-            )
-        self.design, self.is_free, self.sums = (
-            indicators(state),
-            is_free(state, training),
-            PartialSums(self.graph),
-        )
-        walk = clock.step**0.5 if clock and kind == "rw" else 1.0
-        self.sd = training.sd(f"sd({label})", f"area_sd_{self.number}", walk)
+            state += len(self.graph) * clock.index(training.table)
+            label += f", {clock.time.name}"
+        self.design, self.is_free = indicators(state), is_free(state, training)
+        self.sums = PartialSums(self.graph)
+        self.sd = training.sd(f"sd({label})", f"area_sd_{self.number}", Process(kind, clock).walk)
         self.share = training.hyperparameter(
             f"spatial_share({label})", f"spatial_share_{self.number}", "logit", LOGIT_SHARE_PRIOR
         )
@@ -108,67 +107,47 @@ class Areas(Term):
         return [Lookup(time * self.sums.size + area, designs[0].weights), designs[0]]
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> Effect:
-        values, variable = self.unit * draws[self.site], f"area_effect_{self.number}"
-        sd, share, axes = self.sd.reported(draws), self.share.reported(draws), {self.site: self.area.levels}
-        if self.dynamics is None:
-            return AreaEffect(
-                name=self.name, area=self.area, sd=sd, share=share, effects=Draws(variable, values, axes)
-            )
-        states = np.ascontiguousarray(values.reshape(len(values), self.times, -1).swapaxes(1, 2))
-        return AreasInTimeEffect(
+        values, axes = self.unit * draws[self.site], {self.site: self.area.levels}
+        if self.dynamics:
+            values = np.ascontiguousarray(values.reshape(len(values), self.times, -1).swapaxes(1, 2))
+            axes[f"area_time_{self.number}"] = self.dynamics.clock.labels
+        return AreaEffect(
             name=self.name,
+            area=self.area,
             graph=self.graph,
-            sd=sd,
-            share=share,
-            process=self.dynamics.fitted(draws),
-            states=Draws(variable, states, axes | {f"area_time_{self.number}": self.dynamics.clock.labels}),
+            sd=self.sd.reported(draws),
+            share=self.share.reported(draws),
+            process=self.dynamics.fitted(draws) if self.dynamics else Process(),
+            states=Draws(f"area_effect_{self.number}", values, axes),
         )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AreaEffect(Effect):
-    """Every area of the graph has an effect, whether or not it had data."""
+class AreaEffect(StatesEffect):
+    """Every area of the graph has an effect, whether or not it had data.
+
+    Attributes:
+        graph: Earlier files have none unless the term has a time, so simulation builds it again.
+    """
 
     kind, switch, listed_last = "areas", "field", True
     area: Expression
-    sd: Draws
     share: Draws
-    effects: Draws
+    graph: Autoregression | None = None
 
     def read(self, table: pd.DataFrame) -> Inputs:
-        return {"level": self.area.codes(table)}
-
-    def part(self, rows: Inputs, seed: Seed) -> Part:
-        return Part(*self.effects.times(indicators(rows["level"])))
+        level = {"level": self.area.codes(table)}
+        return level | {"position": self.process.read(table)} if self.process.clock else level
 
     def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
-        graph = AreaGraph.of(self.area, options["neighbours"])
-        values = self.sd.values * graph.draw_mixed(own_random(seed, self.name), self.share.values)
-        return replace(self, effects=replace(self.effects, values=values.T))
-
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
-        if table is not None:
-            return super().display(table)
-        index = pd.Index(self.area.levels, name=self.area.name)
-        return index, {"level": np.arange(len(index))}
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class AreasInTimeEffect(StatesEffect):
-    kind, switch, listed_last = "areas in time", "field", True
-    graph: AreaGraph
-    share: Draws
-
-    def read(self, table: pd.DataFrame) -> Inputs:
-        return {"member": self.graph.area.codes(table), "position": self.process.read(table)}
+        if self.graph is None:
+            return replace(self, graph=graph_of(self.area, options["neighbours"])).afresh(seed, options)
+        return super().afresh(seed, options)
 
     def innovations(self, position: float, seed: Seed) -> np.ndarray:
-        random = np.random.default_rng(
-            [*seed, zlib.crc32(self.name.encode()), *np.array([position]).view("u4")]
-        )
-        return self.graph.draw_mixed(random, self.share.values)
+        assert self.graph is not None
+        key = [*seed, zlib.crc32(self.name.encode()), *np.array([position]).view("u4")]
+        return self.graph.draw_mixed(np.random.default_rng(key), self.share.values)
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
-        if table is not None:
-            return super().display(table)
-        return self.at_fitted_times(pd.Index(self.graph.area.levels, name=self.graph.area.name))
+    def own_rows(self) -> tuple[pd.Index, Inputs]:
+        return self.at_fitted_times(pd.Index(self.area.levels, name=self.area.name))

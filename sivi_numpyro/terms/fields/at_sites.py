@@ -51,15 +51,6 @@ class AtSites:
         distance, site = self._tree.query(points)
         return np.where(distance < SAME_SITE, 0, distance), site
 
-    def around(self, first: np.ndarray, count: int, at: np.ndarray) -> np.ndarray:
-        """The last unit up to the key `first + at`, and the next; shape (2, n).
-
-        Only the `count` keys from `first` (n,) on are looked at, and -1 stands for none.
-        """
-        units = np.searchsorted(self.keys, first + at, "right") - np.array([[1], [0]])
-        offsets = np.append(self.keys, -1)[units] - first
-        return np.where((offsets >= 0) & (offsets < count), units, -1)
-
     def __getitem__(self, units: np.ndarray) -> np.ndarray:
         """The draws of `units` (n,), shape (n, S)."""
         return self.mean[units, None] + self.step[units, None] * self.steps[units]

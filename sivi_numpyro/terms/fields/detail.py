@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -89,12 +89,13 @@ class Detail:
 
         def prior(rows: np.ndarray, at: np.ndarray) -> np.ndarray:
             normals = np.zeros((len(rows), count), np.float32)
-            for position in np.unique(at[~is_known[rows]]):
-                some = (at == position) & ~is_known[rows]
-                noise = partial(
-                    self._smooth_normals, points[rows[some]], level[rows[some]], seed, unfold=unfold
-                )
-                normals[some] = process.state(position, noise)
+            is_drawn = ~is_known[rows]
+            drawn = rows[is_drawn]
+
+            def noise(some: np.ndarray, position: float) -> np.ndarray:
+                return self._smooth_normals(points[drawn[some]], level[drawn[some]], seed, position, unfold)
+
+            normals[is_drawn] = process.states(at[is_drawn], noise, count)
             return normals
 
         variance = np.tile(np.square(self.sd.values, dtype=np.float32), (len(points), 1))
@@ -107,7 +108,7 @@ class Detail:
         return float(np.median(self.range.values))
 
     def _smooth_normals(
-        self, points: np.ndarray, level: np.ndarray, seed: Seed, position: float, unfold: Any = None
+        self, points: np.ndarray, level: np.ndarray, seed: Seed, position: float, unfold: Any
     ) -> np.ndarray:
         """Standard normals (n, S) for one `position` in time, whose correlation has the field's integral.
 

@@ -64,11 +64,8 @@ class Field(Term):
             others = [one for one in training.calls if one.function == "field" and "by" not in one.options]
             self.by = Multiplier.learn(call.options["by"], training, centred=bool(others))
             self.level, self.multiplier = self.by.codes(table), self.by.numbers(table) / self.by.size
-            names, levels, self.notes = (
-                [self.by.values.name],
-                self.by.levels,
-                self.by.notes(self.name, training),
-            )
+            names, levels = [self.by.values.name], self.by.levels
+            self.notes = self.by.notes(self.name, training)
         clock = Clock.learn(call.options["time"], training) if "time" in call.options else None
         if clock:
             self.index, names = clock.index(table), [*names, clock.time.name]
@@ -76,7 +73,7 @@ class Field(Term):
         self.copies = (len(levels) or 1, len(clock.times) if clock else 1)
         self.copy = self.level * self.copies[1] + self.index
         # A walk's sd is for one typical gap in the model, and for one unit of time in the summary.
-        self.walk = clock.step**0.5 if clock and kind == "rw" else 1.0
+        self.walk = Process(kind, clock).walk
         self.surface = Surface(
             call,
             training,

@@ -28,7 +28,7 @@ from sivi_numpyro.terms.fields.at_sites import AtSites
 from sivi_numpyro.terms.fields.detail import Detail
 from sivi_numpyro.terms.fields.left_out import DIRECTIONS
 from sivi_numpyro.terms.fields.surface import Kriged
-from sivi_numpyro.terms.multiplier import Multiplier
+from sivi_numpyro.terms.multiplier import Multiplier, read_by
 from sivi_numpyro.terms.time.process import Process
 
 
@@ -54,12 +54,7 @@ class FieldEffect(Effect):
             raise ValueError(f"{self.weights.variable} does not fit the basis")
 
     def read(self, table: pd.DataFrame) -> Inputs:
-        return {
-            **self.surface.read(table),
-            "position": self.process.read(table),
-            "level": self.by.codes(table) if self.by else np.zeros(len(table), int),
-            "by": self.by.numbers(table) if self.by else np.ones(len(table)),
-        }
+        return {**self.surface.read(table), "position": self.process.read(table), **read_by(self.by, table)}
 
     def part(self, rows: Inputs, seed: Seed) -> Part:
         surface, points, level, positions = self.surface, rows["points"], rows["level"], rows["position"]
@@ -81,10 +76,7 @@ class FieldEffect(Effect):
             known, beyond = self.detail.part(flat, located, level, positions, self.process, seed, unfold)
             deviations += 0 if known is None else known
             unresolved += beyond.times(np.array([self.process.walk], np.float32))
-        if (rows["by"] == 1).all():
-            return Part(mean, deviations, unresolved)
-        by = rows["by"].astype(np.float32)[:, None]
-        return Part(mean * rows["by"], deviations * by, unresolved.times(by))
+        return Part(mean, deviations, unresolved).times(rows["by"])
 
     def afresh(self, seed: Seed, options: Mapping[str, Any]) -> Effect:
         count, rank = len(self.weights.values), self.weights.values.shape[-1]
@@ -108,28 +100,15 @@ class FieldEffect(Effect):
         )
 
     def doubts(self, rows: Inputs) -> list[Doubt]:
-        return [
-            *super().doubts(rows),
-            *self.surface.doubts(rows),
-            *self.process.doubts(rows["position"]),
-        ]
-
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
-        if table is None:
-            return super().display(table)
-        return table.index, self._unmultiplied.read(table)
+        return [*super().doubts(rows), *self.surface.doubts(rows), *self.process.doubts(rows)]
 
     @property
-    def display_columns(self) -> list[str]:
-        return self._unmultiplied.columns
+    def displayed(self) -> Effect:
+        return self if self.by and self.by.levels else replace(self, by=None)
 
     @property
     def varies_around(self) -> str | None:
         return self.by.values.name if self.by and not self.process.clock else None
-
-    @property
-    def _unmultiplied(self) -> "FieldEffect":
-        return self if self.by and self.by.levels else replace(self, by=None)
 
     def _left_out(
         self, points: np.ndarray, features: np.ndarray, level: np.ndarray, positions: np.ndarray, seed: Seed
@@ -138,19 +117,16 @@ class FieldEffect(Effect):
         surface, process, known = self.surface, self.process, self.at_sites
         share, times, count = left_out_share(features), len(process.positions), len(self.weights.values)
         variance = surface.left_out(share, level)
-        units, closeness = np.full((2, len(points)), -1), np.zeros(len(points))
+        neighbours, closeness = np.full((2, len(points)), -1), np.zeros(len(points))
         if known is not None:
             distance, site = known.nearest(points)
             closeness = surface.closeness(distance, share)
-            units = known.around(site * known.copies + level * times, times, process.around(positions)[0])
+            units, neighbours = process.around_own(known.keys, site * known.copies + level * times, positions)
         if surface.training_share:
             elsewhere = surface.left_out(np.full(len(points), surface.training_share), level)
             variance = np.maximum(variance - elsewhere, 0) * (1 - closeness[:, None] ** 2).astype(np.float32)
         if self.process.walk != 1:
             variance *= self.process.walk**2
-        neighbours = units
-        if known is not None and len(known.keys):
-            neighbours = np.where(units < 0, -1, known.keys[units] % times)
 
         def fitted(side: int, rows: np.ndarray) -> np.ndarray:
             assert known is not None
@@ -158,21 +134,17 @@ class FieldEffect(Effect):
 
         def prior(rows: np.ndarray, at: np.ndarray) -> np.ndarray:
             shared, own = (array[rows] for array in self._loadings(points))
-            keys, waters = (
-                np.column_stack([site_keys(points[rows]), level[rows]]),
-                surface.waters(points[rows]),
-            )
-            normals = np.empty((len(rows), count), np.float32)
+            keys = np.column_stack([site_keys(points[rows]), level[rows]])
+
+            def noise(some: np.ndarray, position: float) -> np.ndarray:
+                return pooled_normals(seed, f"{surface.sd.variable} at {position}", keys[some], count)
+
+            normals, waters = own * process.states(at, noise, count), surface.waters(points[rows])
             for copy, some in _copies(level[rows], at):
-
-                def noise(position: float, keys: np.ndarray = keys[some]) -> np.ndarray:
-                    return pooled_normals(seed, f"{surface.sd.variable} at {position}", keys, count)
-
-                drawn = own[some] * process.state(copy[1], noise)
                 for water in np.unique(waters[some]):
-                    common, here = self._shared_at(*copy, water, seed), waters[some] == water
-                    drawn[here] += shared[some][here, : len(common)] @ common
-                normals[some] = drawn
+                    here = np.arange(len(rows))[some][waters[some] == water]
+                    common = self._shared_at(*copy, water, seed)
+                    normals[here] += shared[here, : len(common)] @ common
             return normals
 
         return process.given(positions, neighbours, closeness, fitted, variance, prior)
@@ -201,9 +173,8 @@ class FieldEffect(Effect):
             waters, features = surface.waters(points), features_at(points)
             for water in np.unique(waters):
                 here = waters == water
-                found, own[here] = surface.shared(water).loadings(
-                    points[here] @ surface.stretch, features[here]
-                )
+                stretched = points[here] @ surface.stretch
+                found, own[here] = surface.shared(water).loadings(stretched, features[here])
                 shared[here, : found.shape[1]] = found
             return shared, own
 

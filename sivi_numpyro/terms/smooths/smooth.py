@@ -16,8 +16,8 @@ from sivi_numpyro.terms.covariates import learn_by
 from sivi_numpyro.terms.cycles import guess_period
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
 from sivi_numpyro.terms.fixed import BETA_SD
-from sivi_numpyro.terms.matrices import Blocks
-from sivi_numpyro.terms.multiplier import Multiplier
+from sivi_numpyro.terms.matrices import Blocks, rows_by_level
+from sivi_numpyro.terms.multiplier import Multiplier, read_by
 from sivi_numpyro.terms.smooths.spline import (
     FEWEST_VALUES,
     Spline,
@@ -150,24 +150,16 @@ class SmoothEffect(Effect):
     centre: float = 0.0
 
     def read(self, table: pd.DataFrame) -> Inputs:
-        rows = {
-            "x": self.spline.covariate.numbers(table),
-            "curve": np.zeros(len(table), int),
-            "by": np.ones(len(table)),
-        }
-        if self.by:
-            by = Multiplier(self.by, centre=self.centre)
-            rows |= {"curve": by.codes(table), "by": by.numbers(table)}
-        return rows
+        by = Multiplier(self.by, centre=self.centre) if self.by else None
+        return {"x": self.spline.covariate.numbers(table), **read_by(by, table)}
 
     def part(self, rows: Inputs, seed: Seed) -> Part:
-        design = self.spline(rows["x"])
-        for curve in np.unique(rows["curve"]) if self.by_level else ():
-            design[rows["curve"] == curve] = self.by_level[curve](rows["x"][rows["curve"] == curve])
+        design, level = self.spline(rows["x"]), rows["level"]
+        if self.by_level:
+            for curve, own in rows_by_level(level):
+                design[own] = self.by_level[curve](rows["x"][own])
         design *= rows["by"][:, None]
-        return Part(
-            *self.values.times(design if self.values.values.shape[1] == 1 else Blocks(rows["curve"], design))
-        )
+        return Part(*self.values.times(Blocks(level, design) if self.values.values.shape[1] > 1 else design))
 
     def doubts(self, rows: Inputs) -> list[Doubt]:
         spline = (self.by_level or [self.spline])[0]
@@ -177,17 +169,12 @@ class SmoothEffect(Effect):
         )
         return [*super().doubts(rows), Doubt(self.spline.is_far(rows["x"]), reason)]
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
-        if table is not None:
-            return super().display(table)
+    def own_rows(self) -> tuple[pd.Index, Inputs]:
         (x, index), curves = self.spline.grid(100), self.values.values.shape[1]
         if self.by and self.by.levels:
             index = pd.MultiIndex.from_product([self.by.levels, index], names=[self.by.name, index.name])
-        return index, {
-            "x": np.tile(x, curves),
-            "curve": np.arange(curves).repeat(len(x)),
-            "by": np.ones(len(index)),
-        }
+        level = np.arange(curves).repeat(len(x))
+        return index, {"x": np.tile(x, curves), "level": level, "by": np.ones(len(index))}
 
 
 def beyond_fixed_effects(design: np.ndarray, training: Training) -> np.ndarray:

@@ -145,10 +145,8 @@ class TensorEffect(Effect):
         is_far = np.any([spline.is_far(x) for spline, x in zip(self.splines, rows["x"].T, strict=True)], 0)
         return [*super().doubts(rows), Doubt(is_far, reason)]
 
-    def display(self, table: pd.DataFrame | None) -> tuple[pd.Index, Inputs]:
-        """Its own rows are the points of a grid that lie within half a cell of the hull."""
-        if table is not None:
-            return super().display(table)
+    def own_rows(self) -> tuple[pd.Index, Inputs]:
+        """The points of a grid that lie within half a cell of the hull."""
         numbers, labels = zip(*(spline.grid(_GRID) for spline in self.splines), strict=True)
         x = np.stack(np.meshgrid(*numbers, indexing="ij"), axis=-1).reshape(-1, 2)
         inside = np.abs(self._to_hull(x)).max(axis=1) <= 0.5 / (_GRID - 1)

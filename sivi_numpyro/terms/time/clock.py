@@ -10,6 +10,7 @@ from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.terms.base import Training
 from sivi_numpyro.terms.effect import Doubt
 
+# Daily data for 27 years.
 MAX_TIMES = 10_000
 
 # Gaps within this share of a whole number of steps are regular: months last from 28 to 31 days.
@@ -25,8 +26,8 @@ class Clock:
     Attributes:
         times, positions: Shape (T,), the distinct fitted times in the user's units, and their positions.
         step: The user's units for one position.
-        slack: Above zero if the times lie on a regular ladder. Positions are then whole numbers, and a
-            new time this close to a rung is put on it.
+        slack: Above zero if the times lie on a regular grid. Positions are then whole numbers, and a
+            new time this close to one is rounded to it.
     """
 
     time: Expression
@@ -51,11 +52,11 @@ class Clock:
             )
         gaps = np.diff(times)
         median = float(np.quantile(gaps, 0.5, method="lower"))
-        rungs = np.round(gaps / gaps[abs(gaps / median - 1) < _MOST_IRREGULAR].mean())
-        step = float(gaps.sum() / rungs.sum())
-        irregularity = float(abs(gaps / step - rungs).max())
-        if rungs.min() >= 1 and irregularity < _MOST_IRREGULAR:
-            return cls(time, times, np.append(0, rungs.cumsum()), step, max(2 * irregularity, _ROUNDING))
+        steps = np.round(gaps / gaps[abs(gaps / median - 1) < _MOST_IRREGULAR].mean())
+        step = float(gaps.sum() / steps.sum())
+        irregularity = float(abs(gaps / step - steps).max())
+        if steps.min() >= 1 and irregularity < _MOST_IRREGULAR:
+            return cls(time, times, np.append(0, steps.cumsum()), step, max(2 * irregularity, _ROUNDING))
         return cls(time, times, (times - times[0]) / median, median)
 
     @property

@@ -14,7 +14,7 @@ from sivi_numpyro.terms.time.clock import Clock
 from sivi_numpyro.terms.time.process import Process
 
 DYNAMICS = ("iid", "ar1", "rw")
-# For the correlation over one typical gap. A negative one has a meaning only on a regular ladder.
+# For the correlation over one typical gap. A negative one has a meaning only on a regular grid of times.
 ATANH_CORRELATION_PRIOR = (0.5, 0.9)
 LOGIT_CORRELATION_PRIOR = (0.5, 1.5)
 
@@ -32,15 +32,10 @@ class Dynamics:
 
     Args:
         name, variable: What the summary and ArviZ call the correlation.
-
-    Attributes:
-        per: Divides a term's sd to give the summary's, which in a walk is for one unit of the user's time.
-        notes: As in a `Term`.
     """
 
     def __init__(self, kind: str, clock: Clock, training: Training, name: str, variable: str) -> None:
         self.kind, self.clock, self.correlation = kind, clock, None
-        self.per = clock.step**0.5 if kind == "rw" else 1.0
         self.notes = []
         if kind == "ar1":
             prior = ("atanh", ATANH_CORRELATION_PRIOR) if clock.slack else ("logit", LOGIT_CORRELATION_PRIOR)

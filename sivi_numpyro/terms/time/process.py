@@ -1,18 +1,18 @@
 """Fitted dynamics: the states of a Gaussian Markov chain between and beyond the known ones.
 
 With a negative correlation, the chain is cos(pi t) times one with the positive correlation, plus sin(pi t)
-times noise. On the ladder that is the alternating chain, and between its rungs the variance is kept.
+times noise. At whole positions that is the alternating chain, and between them the variance is kept.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.terms.effect import Doubt, Draws, Unresolved
+from sivi_numpyro.terms.effect import Doubt, Draws, Inputs, Unresolved
 from sivi_numpyro.terms.time.clock import Clock
 
 # Halving an interval stops at this share of the shortest gap.
@@ -52,8 +52,8 @@ class Process:
         """The position of each row, shape (n,)."""
         return self.clock(table) if self.clock else np.zeros(len(table))
 
-    def doubts(self, positions: np.ndarray) -> list[Doubt]:
-        return [self.clock.doubt(positions)] if self.clock else []
+    def doubts(self, rows: Inputs) -> list[Doubt]:
+        return [self.clock.doubt(rows["position"])] if self.clock else []
 
     def variance(self, positions: np.ndarray) -> np.ndarray:
         """The prior variance at `positions` (n,)."""
@@ -78,6 +78,19 @@ class Process:
         weights = self._sums(float(position), fitted is not None)
         terms = (value(*key) if weight is None else weight * value(*key) for key, weight in weights.items())
         return reduce(np.add, terms) if weights else 0 * noise(position)
+
+    def states(
+        self, positions: np.ndarray, noise: Callable[[np.ndarray, float], np.ndarray], count: int
+    ) -> np.ndarray:
+        """Draws (n, `count`) from the prior of each row's own chain, at its position (n,).
+
+        `noise(rows, position)` gives the innovations of some of the rows, as in `state`.
+        """
+        drawn = np.empty((len(positions), count), np.float32)
+        for position in np.unique(positions):
+            rows = np.flatnonzero(positions == position)
+            drawn[rows] = self.state(position, partial(noise, rows))
+        return drawn
 
     def path(self, normals: np.ndarray) -> np.ndarray:
         """Turn standard `normals` (T, ..., S), in place, into states of unit scale at the fitted times."""
@@ -141,6 +154,18 @@ class Process:
         after = np.searchsorted(self.positions, positions, "right")
         return np.array([after - 1, np.where(after < len(self.positions), after, -1)])
 
+    def around_own(
+        self, keys: np.ndarray, first: np.ndarray, positions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same for chains that are known at some times: which of `keys` those are, and the `neighbours`.
+
+        A row's chain is known at the k-th fitted time if the ascending `keys` have `first` (rows,) plus k.
+        """
+        times = len(self.positions)
+        found = np.searchsorted(keys, first + self.around(positions)[0], "right") - np.array([[1], [0]])
+        index = np.append(keys, -2 * times)[found] - first
+        return found, np.where((index >= 0) & (index < times), index, -1)
+
     @property
     def _start(self) -> float:
         assert self.clock is not None
@@ -169,16 +194,14 @@ class Process:
         else:
             if self.kind == "rw":
                 has_after = has_after & (time > self._start)
-            kept_in, added_in = self._transition(abs(time - before))
-            kept_out, added_out = self._transition(abs(after - time))
-            added_in = np.where(has_before, added_in, self.variance(time[:, 0])[:, None])
-            kept_out, added_out = kept_out * has_after, np.where(has_after, added_out, 1)
-            total, sign = added_out + kept_out**2 * added_in, self._sign(time)
-            found = [
-                has_before * sign * self._sign(before) * kept_in * added_out / total,
-                sign * self._sign(after) * kept_out * added_in / total,
-                sign**2 * added_in * added_out / total + (1 - sign**2),
-            ]
+            (kept_in, added_in), (kept_out, added_out) = map(self._transition, abs(time - [before, after]))
+            first, second, left = _conditional(
+                (kept_in * has_before, np.where(has_before, added_in, self.variance(time[:, 0])[:, None])),
+                (kept_out * has_after, np.where(has_after, added_out, 1)),
+            )
+            sign = self._sign(time)
+            weights = sign * self._sign(before) * first, sign * self._sign(after) * second
+            found = [*weights, sign**2 * left + (1 - sign**2)]
         return [array.astype(np.float32)[which.ravel()] for array in found]
 
     @cached_property
@@ -222,14 +245,22 @@ class Process:
             middle = before + strides * step if strides else (before + after) / 2
             if not before < middle < after:
                 break
-            kept_in, added_in = self._transition(middle - before)
-            kept_out, added_out = self._transition(after - middle)
-            total = added_out + kept_out**2 * added_in
-            parents = (kept_in * added_out / total, before), (kept_out * added_in / total, after)
-            add(middle, added_in * added_out / total, *parents)
+            early, late, left = _conditional(*map(self._transition, (middle - before, after - middle)))
+            add(middle, left, (early, before), (late, after))
             before, after = (middle, after) if time >= middle else (before, middle)
         sign, nearest = self._sign(time), states[before if time - before < after - time else after]
         weights = {key: sign * weight for key, weight in nearest.items()}
         if np.min(np.square(sign)) < 1 - 1e-9:
             weights[False, time + _ELSEWHERE] = np.sqrt(1 - sign**2)
         return {key: np.asarray(weight, np.float32) for key, weight in weights.items()}
+
+
+def _conditional(inward: tuple[Any, Any], outward: tuple[Any, Any]) -> tuple[Any, Any, Any]:
+    """The Markov bridge: x = a before + Normal(0, u) and after = b x + Normal(0, v), from (a, u) and (b, v).
+
+    Given both ends, x has the mean (a v before + b u after) / t and the variance u v / t, where
+    t = v + b² u. Returns the two weights and that variance.
+    """
+    (a, u), (b, v) = inward, outward
+    total = v + b**2 * u
+    return a * v / total, b * u / total, u * v / total
