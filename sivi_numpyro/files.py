@@ -1,4 +1,4 @@
-"""Writing files so that a failure never leaves half of one behind."""
+"""Telling files by their first bytes, and writing them so that a failure never leaves half of one behind."""
 
 import os
 import shutil
@@ -10,6 +10,14 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 _unfinished: set[Path] = set()
+
+
+def first_bytes(path: PathLike, count: int) -> bytes:
+    """Those of a regular file. Anything else has none, since looking into a pipe would use it up."""
+    if not Path(path).is_file():
+        return b""
+    with Path(path).open("rb") as file:
+        return file.read(count)
 
 
 @contextmanager

@@ -25,12 +25,11 @@ def run(argv: Sequence[str]) -> int:
     """Run one command and return its exit status. Errors and warnings go to standard error, a line each."""
     options = build_parser().parse_args(argv)
     try:
-        from sivi_numpyro.cli import checking, commands
+        from sivi_numpyro.cli import commands
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            name = options.command.replace("-", "_")
-            getattr(commands if hasattr(commands, name) else checking, name)(options)
+            getattr(commands, options.command.replace("-", "_"))(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return 130

@@ -13,10 +13,11 @@ from sivi_numpyro.spatial.bases.matern import matern_basis
 from sivi_numpyro.spatial.model import BasisSGLMM
 from sivi_numpyro.spatial.simulation import Simulation, simulate
 
+# One of the paper's scenarios.
 FAMILY, RANK, SMOOTHNESS, LENGTH_SCALE = "negbinomial", 50, 1.5, 0.3
 
 
-def run_demo(num_sites: int, seed: int, *, progress_bar: bool) -> Any:
+def run_demo(num_sites: int, seed: int, progress_bar: bool) -> Any:
     """Simulate, fit four fifths of the sites, print how that went, and return a figure of the field."""
     train, test = slice(num_sites * 4 // 5), slice(num_sites * 4 // 5, None)
     print(

@@ -24,6 +24,7 @@ from sivi_numpyro.gis.vector_files import is_geopackage
 from sivi_numpyro.terms.effect import find_all
 from sivi_numpyro.validation import warn
 
+# Each list in `--set` multiplies the rows, so a few of them could fill the memory.
 MAX_ROWS = 20_000_000
 
 
@@ -118,7 +119,7 @@ def covariates(
 
 def sites(frame: pd.DataFrame, siting: Siting) -> Any:
     """Where the rows lie, as `gis.sample` and `gis.grid` take it."""
-    if siting.coords is not None and set(siting.coords) <= set(frame.columns):
+    if siting.coords and siting.has_coords(frame):
         plain = pd.DataFrame(frame[list(siting.coords)])
         return plain if siting.crs is None else with_points(plain, siting.coords, siting.crs)
     if not has_geometry(frame):
@@ -142,9 +143,8 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
     wanted = [name for name in dict.fromkeys(columns) if name not in constants]
     coords = [name for name in fitted.coords or () if name in wanted]
     if is_tiff(_band_and_path(options.table)[1]):
-        return _raster(
-            options, [name for name in wanted if name not in coords], constants, fitted.siting.coded
-        )
+        bands = [name for name in wanted if name not in coords]
+        return _raster(options, bands, constants, fitted.siting.coded)
     sources = covariates(options.rasters, wanted, options.crs, fitted.siting.coded)
     supplied = {*coords, *(band for source in sources for band in source.data_vars)}
     wanted = [name for name in wanted if name not in supplied]
@@ -192,9 +192,8 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
 
 def listed_apart(options: Namespace, fitted: Any) -> list[str]:
     """The columns to which `--set` gives several values. Their rows are never added up or overlaid."""
-    return [
-        name for name, values in _constants(options.set, fitted.factor_columns).items() if len(values) > 1
-    ]
+    constants = _constants(options.set, fitted.factor_columns)
+    return [name for name, values in constants.items() if len(values) > 1]
 
 
 def as_values(texts: list[str], are_labels: bool) -> list[Any]:

@@ -38,9 +38,8 @@ def described(options: Namespace, formula: str) -> Any:
 
 
 def given_options(options: Namespace) -> dict[str, Any]:
-    values = {name: getattr(options, name) for name in _MODEL_OPTIONS} | {
-        "domain": shapes.given(options, "domain")
-    }
+    values = {name: getattr(options, name) for name in _MODEL_OPTIONS}
+    values["domain"] = shapes.given(options, "domain")
     return {name: value for name, value in values.items() if value is not None and value is not False}
 
 
@@ -57,18 +56,18 @@ def load(path: str) -> Any:
 
 def switched(options: Namespace, fitted: Any) -> tuple[Any, dict[str, Any]]:
     """The fit, and the options that its predictions share."""
-    switches = {
-        name: getattr(options, name) for name in ("scale", "level", "seed", "part", "given_detections")
-    }
-    switches |= {"field": not options.no_field, "groups": not options.no_groups}
+    switches = _subject(options) | {"level": options.level, "seed": options.seed}
     return without_offsets(fitted) if options.no_offset else fitted, switches
 
 
 def columns_for(options: Namespace, fitted: Any) -> list[str]:
-    switches = switched(options, fitted)[1]
-    return fitted.columns_for(
-        **{name: value for name, value in switches.items() if name not in ("level", "seed")}
-    )
+    return fitted.columns_for(**_subject(options))
+
+
+def _subject(options: Namespace) -> dict[str, Any]:
+    """The options that say what is predicted."""
+    subject = {name: getattr(options, name) for name in ("scale", "part", "given_detections")}
+    return subject | {"field": not options.no_field, "groups": not options.no_groups}
 
 
 def without_offsets(fitted: Any) -> Any:
@@ -76,9 +75,8 @@ def without_offsets(fitted: Any) -> Any:
     kept = [[one for one in p.effects if not isinstance(one, Offset)] for p in fitted.predictors]
     if kept == [p.effects for p in fitted.predictors]:
         return fitted
-    return replace(
-        fitted, predictors=[replace(p, effects=k) for p, k in zip(fitted.predictors, kept, strict=True)]
-    )
+    predictors = [replace(one, effects=own) for one, own in zip(fitted.predictors, kept, strict=True)]
+    return replace(fitted, predictors=predictors)
 
 
 def to_fit(
@@ -121,10 +119,8 @@ def to_fit(
         axes = Coords.learn(spec.coords, spec.coord_kind, frame)
         siting = Siting((axes.x, axes.y), spec.crs or (LONLAT if axes.kind == "lonlat" else None))
     if options.count_points:
-        window = shapes.given(options, "window")
-        cells = count(
-            sources.pop(0), inputs.sites(frame, siting), window=window, coarsen=options.coarsen or 1
-        )
+        points, window = inputs.sites(frame, siting), shapes.given(options, "window")
+        cells = count(sources.pop(0), points, window=window, coarsen=options.coarsen or 1)
         frame = siting.table(cells.rename(columns={"count": response[0]}), wanted)
     return inputs.with_covariates(frame, siting, sources)
 
@@ -149,9 +145,8 @@ def with_areas(options: Namespace, spec: Any, frame: pd.DataFrame) -> tuple[Any,
     if not has_geometry(frame):
         # The table may hold polygons as WKT. The fit does not need them, so any fault in them is no error.
         with suppress(ValueError, ImportError):
-            compare_with_polygons(
-                spec.neighbours, inputs.table(options, [column], labels=[column], wkt=True), column
-            )
+            shaped = inputs.table(options, [column], labels=[column], wkt=True)
+            compare_with_polygons(spec.neighbours, shaped, column)
     return spec, frame
 
 
@@ -175,14 +170,11 @@ def _kinds(specs: Sequence[Any], columns: list[str], by: str | None) -> dict[str
     ]
     responses = {name: spec for spec in specs for name in columns if syntax.quoted(name) == spec.response}
     ordered = {name: spec.classes for name, spec in responses.items() if spec.family == "ordinal"}
+    in_c = [name for name in columns if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formulas)]
     labels = [name for name in columns if factors.count(syntax.quoted(name)) == uses.count(name) > 0]
     return {
         "labels": labels + [name for name, classes in ordered.items() if classes],
         "known": [label for classes in ordered.values() for label in classes or ()],
         "limits": [name for name in responses if name not in ordered],
-        "either": [
-            name
-            for name in columns
-            if name in (by, *ordered) or re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formulas)
-        ],
+        "either": [name for name in columns if name in (by, *ordered, *in_c)],
     }

@@ -1,13 +1,15 @@
 """Results with the places that they belong to, as tables, GIS files and maps."""
 
 import textwrap
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sivi_numpyro.cli import inputs
 from sivi_numpyro.cli.tables import TABLE_SUFFIXES, write_table
 from sivi_numpyro.diagnostics import plots
 from sivi_numpyro.diagnostics.grids import as_raster
@@ -27,10 +29,15 @@ PICTURE, GEOTIFF = (".png",), (".tif", ".tiff")
 PLACED = (*TABLE_SUFFIXES, ".gpkg", *GEOTIFF)
 
 
-def check(path: str | None, suffixes: tuple[str, ...], keep: list[str]) -> None:
-    """Refuse now an output that could not be written later, or that is among the inputs `keep`."""
-    if path is not None:
-        check_writable(path, keep=keep)
+def check(options: Namespace, **formats: tuple[str, ...]) -> None:
+    """Refuse now an output that could not be written later, or that is among the inputs.
+
+    `formats` has the suffixes that each option's file may have.
+    """
+    for option, suffixes in formats.items():
+        if (path := getattr(options, option)) is None:
+            continue
+        check_writable(path, keep=inputs.paths(options))
         if not path.lower().endswith(suffixes):
             raise ValueError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
         if path.lower().endswith((".gpkg", *GEOTIFF)):
@@ -67,7 +74,7 @@ class Results:
         places, crs = None, siting.crs
         if has_geometry(rows):
             table, places, crs = table.drop(columns=rows.geometry.name), rows.geometry, rows.crs
-        elif siting.coords is not None and set(siting.coords) <= set(table.columns):
+        elif siting.coords and siting.has_coords(table):
             places = table[list(siting.coords)].astype(float)
         for name in table.columns.intersection(statistics):
             new_name = f"input_{name}"
@@ -122,11 +129,9 @@ class Results:
         sites = np.column_stack(centres(places)) if has_geometry(places) else places.to_numpy(float)
         placed = np.isfinite(sites).all(axis=1)
         sites, table = sites[placed], self.table[placed]
-        layer, titles = (
-            pd.factorize(combined(table[list(self.by)]), sort=True)
-            if self.by
-            else (np.zeros(len(sites)), [None])
-        )
+        layer, titles = np.zeros(len(sites), int), [None]
+        if self.by:
+            layer, titles = pd.factorize(combined(table[list(self.by)]), sort=True)
         if circle := systems.turn(systems.parse(self.crs)):
             sites[:, 0] = in_one_piece(sites[:, 0], circle)
         if pd.DataFrame(sites).assign(layer=layer).duplicated().any():
@@ -140,7 +145,7 @@ class Results:
         bands = np.full((len(self.statistics), len(titles), len(y), len(x)), np.nan)
         # Rows with no value of `by` belong to no layer.
         kept = layer >= 0
-        bands[:, layer[kept].astype(int), row[kept], column[kept]] = table[self.statistics][kept].T
+        bands[:, layer[kept], row[kept], column[kept]] = table[self.statistics][kept].T
         variables = {
             name: (("layer", "y", "x"), band) for name, band in zip(self.statistics, bands, strict=True)
         }
@@ -158,9 +163,15 @@ def drawing() -> Any:
     return matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False})
 
 
-def save_figure(figure: Any, path: str) -> None:
+def draw(path: str | None, plot: Callable[[], Any], noun: str = "plot") -> None:
+    """If there is a `path`, save there the figure whose axes `plot` returns, and say so."""
+    if path is None:
+        return
     import matplotlib.pyplot as plt
 
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=130, bbox_inches="tight")
+    with drawing():
+        figure = np.ravel(plot())[0].figure
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, format="png", dpi=130, bbox_inches="tight")
     plt.close(figure)
+    print(f"Saved the {noun} to {path}")

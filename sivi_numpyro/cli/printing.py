@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
-from sivi_numpyro.cli import outputs
 from sivi_numpyro.cli.tables import write_table
 from sivi_numpyro.gis import crs as systems
 
+# About one screen.
 _MAX_PRINTED_ROWS = 40
 
 
@@ -77,12 +77,6 @@ def residual_test(residuals: pd.Series) -> str:
 def normality(residuals: pd.Series) -> float:
     """The p-value of a Kolmogorov-Smirnov test against the standard normal."""
     return stats.kstest(residuals.dropna(), "norm").pvalue
-
-
-def plot(figure: Any, path: str) -> None:
-    """Save a figure, and say so."""
-    outputs.save_figure(figure, path)
-    print(f"Saved the plot to {path}")
 
 
 def number(value: float) -> str:

@@ -15,7 +15,7 @@ _FEWEST = 8
 # By default a log scale spans at most this ratio, or values near zero would take most of the colours.
 _WIDEST_RATIO = 1e4
 # Leading digits of the ticks on a log scale, from the densest.
-_LADDERS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3))
+_LEADING_DIGITS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3))
 
 
 @dataclass(frozen=True)
@@ -96,13 +96,13 @@ def log_ticks(low: float, high: float, centre: float | None = None, most: int = 
     from matplotlib.ticker import MaxNLocator
 
     first, last = int(np.floor(np.log10(low))), int(np.ceil(np.log10(high)))
-    ladders = [[digit * 10.0**k for k in range(first, last + 1) for digit in one] for one in _LADDERS]
-    ladders += [
+    choices = [[digit * 10.0**k for k in range(first, last + 1) for digit in one] for one in _LEADING_DIGITS]
+    choices += [
         [10.0**k for k in range(first, last + 1) if k % step == 0] for step in (1, 2, 3, 5, 10, 100, 200)
     ]
     if high / low < 2.5:
-        ladders = [list(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))]
-    inside = ([tick for tick in one if low / (1 + 1e-9) <= tick <= high * (1 + 1e-9)] for one in ladders)
+        choices = [list(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))]
+    inside = ([tick for tick in one if low / (1 + 1e-9) <= tick <= high * (1 + 1e-9)] for one in choices)
     ticks = next(one for one in inside if len(one) <= most)
     if centre is not None:
         ticks = [centre, *(tick for tick in ticks if abs(np.log(tick / centre)) > np.log(high / low) / 20)]
@@ -111,12 +111,9 @@ def log_ticks(low: float, high: float, centre: float | None = None, most: int = 
 
 def _checked(limits: Any, centre: Any, log: bool) -> tuple[float | None, float | None]:
     def is_valid(value: Any) -> bool:
-        return (
-            value is None
-            or isinstance(value, Real)
-            and np.isfinite(float(value))
-            and (not log or float(value) > 0)
-        )
+        if not isinstance(value, Real):
+            return value is None
+        return (0 if log else -np.inf) < float(value) < np.inf
 
     kind = "positive, finite" if log else "finite"
     given: Any = (None, None) if limits is None else limits
@@ -134,7 +131,7 @@ def _checked(limits: Any, centre: Any, log: bool) -> tuple[float | None, float |
 
 def _within_fences(values: np.ndarray) -> np.ndarray:
     """The positions (2,) of the least and the greatest value that are no outliers."""
-    order, tail = np.argsort(values), max(1, int(_TAIL * len(values))) * (len(values) >= _FEWEST)
+    order, tail = np.argsort(values), max(1, int(_TAIL * len(values))) if len(values) >= _FEWEST else 0
     ordered = values[order]
     low, high = ordered[tail], ordered[-1 - tail]
     # Where nearly all values are equal, the others are what there is to show.
@@ -156,4 +153,4 @@ def written(value: float, digits: int = 3) -> str:
     rounded = float(f"{value:.{digits}g}")
     size = f"{abs(rounded):,.0f}" if 1e3 <= abs(rounded) < 1e7 else f"{abs(rounded):g}"
     size = size.replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
-    return "\u2212" * (rounded < 0) + size
+    return f"\u2212{size}" if rounded < 0 else size

@@ -118,16 +118,11 @@ def _judge(table: pd.DataFrame, reference: str, reference_is_sound: bool) -> tup
             f"The furthest is {name}: mean off by {worst['mean_error']:+.2f} sd, "
             f"interval {worst['width_ratio']:.2f} times as wide."
         )
+    alike = f"shows no difference from {reference}, but"
     if table["mean_noise"].max() > MEAN_TOLERANCE:
-        return (
-            "inconclusive",
-            f"shows no difference from {reference}, but the effective draws are too few to tell.",
-        )
+        return "inconclusive", f"{alike} the effective draws are too few to tell."
     if not reference_is_sound:
-        return (
-            "inconclusive",
-            f"shows no difference from {reference}, but {reference} has problems of its own.",
-        )
+        return "inconclusive", f"{alike} {reference} has problems of its own."
     return "agrees", f"agrees with {reference} on {len(table)} of {len(table)} parameters."
 
 

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from sivi_numpyro.diagnostics.colours import Scale
 from sivi_numpyro.diagnostics.places import Places
-from sivi_numpyro.diagnostics.ticks import label_axes
+from sivi_numpyro.diagnostics.ticks import label_axes, new_axes
 from sivi_numpyro.gis.optional import is_raster
 from sivi_numpyro.gis.rasters import Raster
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# More maps than this would be too small to read.
 _MAX_FACETS = 60
 
 
@@ -45,12 +46,10 @@ def surface(
             Values beyond it get a colour of their own, and the bar gets an arrow with the most extreme.
         centre: Makes the colours diverge from this value, such as 1 for a relative risk.
     """
-    import matplotlib.pyplot as plt
-
     places = Places(coords, crs)
     heights = places.values(values)
     scale = Scale.of(heights, log, limits, centre)
-    ax = ax or plt.subplots(figsize=(6, 4.2), layout="constrained")[1]
+    ax = ax or new_axes()
     _draw(places, heights, ax, label, cmap, scale, outline)
     return ax
 

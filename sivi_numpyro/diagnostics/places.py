@@ -58,13 +58,8 @@ class Places:
         sites, values = self.sites[rows], values[rows]
         if self.shapes is not None:
             width = float(np.clip(3 / np.sqrt(len(sites)), 0.05, 0.4))
-            image = PathCollection(
-                self._paths(self.shapes[rows], sites[:, 0]),
-                array=values,
-                edgecolors="0.35",
-                linewidths=width,
-                **colours,
-            )
+            paths = self._paths(self.shapes[rows], sites[:, 0])
+            image = PathCollection(paths, array=values, edgecolors="0.35", linewidths=width, **colours)
             ax.add_collection(image)
             ax.autoscale_view()
             return image

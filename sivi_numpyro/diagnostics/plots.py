@@ -12,7 +12,16 @@ from sivi_numpyro.diagnostics.contours import contours, is_surface
 from sivi_numpyro.diagnostics.draws import aligned_tables
 from sivi_numpyro.diagnostics.maps import band_maps, combined, facets, maps, surface
 from sivi_numpyro.diagnostics.residual_plots import residual_qq, residuals
-from sivi_numpyro.diagnostics.ticks import as_times, label_axes, legend, name_each, positions
+from sivi_numpyro.diagnostics.ticks import (
+    as_times,
+    is_ordered,
+    label_axes,
+    legend,
+    name_each,
+    new_axes,
+    panels,
+    positions,
+)
 from sivi_numpyro.gis.optional import has_geometry
 
 if TYPE_CHECKING:
@@ -34,11 +43,10 @@ __all__ = [
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
+# Three rows of three.
 _DEFAULT_PANELS = 9
-_MAX_PANELS = 60
-_MAX_NAMED_LEVELS = 60
-_MAX_BANDS = 12
-_MAX_RUG = 2000
+# Beyond these, panels are too small to read, names and bands overlap, and a rug is a solid line.
+_MAX_PANELS, _MAX_NAMED_LEVELS, _MAX_BANDS, _MAX_RUG = 60, 60, 12, 2000
 
 
 def densities(fits: Mapping[str, Any], *, parameters: Sequence[str] | None = None) -> np.ndarray:
@@ -49,15 +57,10 @@ def densities(fits: Mapping[str, Any], *, parameters: Sequence[str] | None = Non
         parameters: Sites such as "beta", or scalars such as "delta[4]", for up to 60 panels.
             By default nine scalars, taken from each site in turn.
     """
-    import matplotlib.pyplot as plt
-
     wanted = [parameters] if isinstance(parameters, str) else parameters
     tables = aligned_tables(fits, None if wanted is None else dict.fromkeys(map(_site, wanted)))
-    labels = _panels(list(next(iter(tables.values()))), wanted)
-    columns = min(3, len(labels))
-    rows = -(-len(labels) // columns)
-    figure = plt.figure(figsize=(max(3.2 * columns, 4.5), 2.3 * rows + 0.5), layout="constrained")
-    axes = np.array([figure.add_subplot(rows, columns, index + 1) for index in range(len(labels))])
+    labels = _chosen(list(next(iter(tables.values()))), wanted)
+    axes = panels(len(labels), 3, (3.2 if len(labels) > 1 else 4.5, 2.3), margin=(0, 0.5))
     for ax, label in zip(axes, labels, strict=True):
         ends = np.array([table[label].quantile([0.002, 0.998]) for table in tables.values()])
         for (name, table), colour, dash, own in zip(tables.items(), cycle(_COLOURS), cycle(_DASHES), ends):
@@ -71,9 +74,10 @@ def densities(fits: Mapping[str, Any], *, parameters: Sequence[str] | None = Non
         ax.set(ylim=(0, None), yticks=[])
         label_axes(ax, label)
         ax.locator_params(axis="x", nbins=4)
-    for ax in axes[::columns]:
+    for ax in axes[::3]:
         ax.set_ylabel("Density")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    handles = axes[0].get_legend_handles_labels()
+    axes[0].figure.legend(*handles, loc="outside upper center", ncols=4, frameon=False)
     return axes
 
 
@@ -84,7 +88,7 @@ def loss(fit: Any, *, ax: "Axes | None" = None) -> "Axes":
         raise ValueError("There is no loss trace to plot: only a variational fit has one.")
     trace = pd.Series(np.asarray(losses, dtype=float)).where(np.isfinite)
     smooth = trace.rolling(max(1, len(trace) // 25), center=True, min_periods=1).median()
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     ax.plot(trace, color="0.75", linewidth=0.6, label="Each step")
     ax.plot(smooth, color=_COLOURS[0], label="Running median")
     # The first losses can be thousands of times the rest, and would flatten the part that matters.
@@ -102,18 +106,17 @@ def index(totals: pd.DataFrame, *, label: str = "Total", ax: "Axes | None" = Non
 
     The points are the medians, which a few large draws cannot move, or the means of a table that has none.
     """
-    series, ax = _series(totals), ax or _new_axes()
+    series, ax = _series(totals), ax or new_axes()
     centre = "median" if "median" in totals else "mean"
     first = totals.index.get_level_values(0).unique()
-    is_ordered = as_times(first).dtype.kind in "iufM"
     # Labels that were put in an order of their own, such as by size, keep it.
-    keeps_order = not is_ordered and not first.is_monotonic_increasing
+    keeps_order = not is_ordered(first) and not first.is_monotonic_increasing
     places = positions(ax, pd.CategoricalIndex(first, list(first)) if keeps_order else first)
     for name, rows, colour in series:
         x = places[first.get_indexer(rows.index)]
         ax.vlines(x, rows["lower"], rows["upper"], color=colour, alpha=0.6)
         # Categories have no order for a line to follow.
-        ax.plot(x, rows[centre], "o-" if is_ordered else "o", color=colour, linewidth=1, label=name)
+        ax.plot(x, rows[centre], "o-" if is_ordered(first) else "o", color=colour, linewidth=1, label=name)
     label_axes(ax, totals.index.names[0])
     ax.set_ylabel(label)
     if totals["lower"].min() >= 0:
@@ -182,16 +185,16 @@ def marginal(
         curve: Its result, if that is at hand.
         **options: Those of `FittedGLMM.marginal`.
     """
-    curve, ax = fitted.marginal(frame, column, **options) if curve is None else curve, ax or _new_axes()
-    x, is_ordered = positions(ax, curve.index), as_times(curve.index).dtype.kind in "iufM"
+    curve, ax = fitted.marginal(frame, column, **options) if curve is None else curve, ax or new_axes()
+    x, ordered = positions(ax, curve.index), is_ordered(curve.index)
     x, curve = x.sort_values(), curve.iloc[x.argsort()]
     own = as_times(frame[column]).dropna() if column in getattr(frame, "columns", ()) else x[:0]
     is_sparse = len(x) <= 2 or x.isin(own).all() and _has_gaps(x)
-    is_curve = is_ordered and not is_sparse and fitted.kind_of(column) != "factor"
+    is_curve = ordered and not is_sparse and fitted.kind_of(column) != "factor"
     _interval(ax, x, curve, "median", is_curve, color=_COLOURS[0])
-    if is_ordered and not is_curve:
+    if ordered and not is_curve:
         name_each(ax, x)
-    if is_ordered and len(x) > 2 and len(own) and own.dtype.kind in "iufM":
+    if ordered and len(x) > 2 and len(own) and own.dtype.kind in "iufM":
         rug = np.random.default_rng(0).permutation(own.unique().to_numpy())[:_MAX_RUG]
         ax.plot(
             rug, np.full(len(rug), 0.015), "|", color="0.2", alpha=0.3, transform=ax.get_xaxis_transform()
@@ -221,19 +224,11 @@ def _interval(ax: "Axes", x: Any, rows: pd.DataFrame, centre: str, is_curve: boo
     ax.plot(x, rows[centre], "-" if is_curve else "o", markersize=5, **style)
 
 
-def _new_axes() -> "Axes":
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=(6, 4.2), layout="constrained")[1]
-
-
 def _curves_or_levels(table: pd.DataFrame, term: str) -> np.ndarray:
-    import matplotlib.pyplot as plt
-
     if is_surface(table):
         return contours(table, term)
     if table.index.get_level_values(-1).dtype.kind in "fM":
-        ax, curves = _new_axes(), _series(table.swaplevel() if table.index.nlevels > 1 else table)
+        ax, curves = new_axes(), _series(table.swaplevel() if table.index.nlevels > 1 else table)
         for k, (name, rows, colour) in enumerate(curves):
             x = positions(ax, rows.index)
             if len(curves) > _MAX_BANDS:
@@ -253,8 +248,8 @@ def _curves_or_levels(table: pd.DataFrame, term: str) -> np.ndarray:
     series = _series(table)
     order = series[0][1]["mean"].sort_values().index
     is_named, places = len(order) <= _MAX_NAMED_LEVELS, np.arange(len(order))
-    size = (1.5 + 3.5 * len(series), 1.5 + 0.16 * len(order) if is_named else 4.2)
-    axes = plt.subplots(1, len(series), figsize=size, layout="constrained", sharey=True, squeeze=False)[1][0]
+    height = 1.5 + 0.16 * len(order) if is_named else 4.2
+    axes = panels(len(series), len(series), (3.5, height), margin=(1.5, 0), sharey=True)
     for ax, (name, rows, _) in zip(axes, series, strict=True):
         rows = rows.loc[order]
         ax.hlines(places, rows["lower"], rows["upper"], color=_COLOURS[5], linewidth=1.5 if is_named else 0.3)
@@ -283,16 +278,16 @@ def _site(label: str) -> str:
     return label.partition("[")[0]
 
 
-def _panels(labels: list[str], wanted: Sequence[str] | None) -> list[str]:
+def _chosen(labels: list[str], wanted: Sequence[str] | None) -> list[str]:
     if wanted is None:
         place_in_site = pd.Series(labels).groupby([_site(label) for label in labels]).cumcount()
         return [labels[index] for index in sorted(np.argsort(place_in_site, kind="stable")[:_DEFAULT_PANELS])]
-    panels = []
+    chosen = []
     for name in wanted:
         matches = [label for label in labels if name in (label, _site(label))]
         if not matches:
             raise ValueError(f"There is no parameter {name!r}; they run from {labels[0]} to {labels[-1]}.")
-        panels += matches
-    if len(panels) > _MAX_PANELS:
-        raise ValueError(f"parameters asks for {len(panels)} panels, and at most {_MAX_PANELS} can be drawn.")
-    return panels
+        chosen += matches
+    if len(chosen) > _MAX_PANELS:
+        raise ValueError(f"parameters asks for {len(chosen)} panels, and at most {_MAX_PANELS} can be drawn.")
+    return chosen

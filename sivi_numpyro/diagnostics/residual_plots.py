@@ -9,13 +9,14 @@ from scipy import stats
 
 from sivi_numpyro.diagnostics.colours import log_ticks, written
 from sivi_numpyro.diagnostics.maps import surface
-from sivi_numpyro.diagnostics.ticks import as_times, label_axes, positions
+from sivi_numpyro.diagnostics.ticks import is_ordered, label_axes, new_axes, panels, positions
 from sivi_numpyro.gis.optional import has_geometry
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINT, _MEAN = "#0072B2", "#D55E00"
+# A dozen bins show a curve. More means or points would hide each other, and more covariates pass 8 rows.
 _BINS, _MOST_MEANS, _MOST_POINTS, _MOST_COVARIATES = 12, 100, 20_000, 21
 
 
@@ -25,8 +26,6 @@ def residuals(fitted: Any, frame: Any, *, seed: int = 0, outline: Any = None) ->
     Orange points are means of bins or levels, with 95% bars that should mostly cross zero. Returns the axes.
     A row counts as often as `fitted.repeated_rows` repeats it.
     """
-    import matplotlib.pyplot as plt
-
     needed, coords = fitted.columns_for(scale="observation"), list(fitted.coords or ())
     table = fitted.repeated_rows(fitted.siting.table(frame, needed))
     found = fitted.residuals(table, seed=seed, with_expected=True)
@@ -35,10 +34,7 @@ def residuals(fitted: Any, frame: Any, *, seed: int = 0, outline: Any = None) ->
     names = [name for name in needed if name not in coords][:_MOST_COVARIATES]
     has_map = bool(coords) or has_geometry(table)
     count = 2 + has_map + len(names)
-    columns = 2 if count in (2, 4) else 3
-    rows = -(-count // columns)
-    figure = plt.figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
-    axes = np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+    axes = panels(count, 2 if count in (2, 4) else 3, (4, 3.2))
     residual_qq(values, ax=axes[0])
     _against(axes[1], expected.rename("Expected response"), values)
     if expected.min() > 0 and expected.max() > max(100 * expected.min(), 5 * expected.median()):
@@ -62,14 +58,12 @@ def residuals(fitted: Any, frame: Any, *, seed: int = 0, outline: Any = None) ->
 
 def residual_qq(residuals: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     """Plot quantile residuals (n,) against normal quantiles, with a pointwise 95% band."""
-    import matplotlib.pyplot as plt
-
     values = np.asarray(residuals, dtype=float)
     if values.ndim != 1 or values.size == 0 or not np.isfinite(values).all():
         raise ValueError("residuals must be a one-dimensional array of finite numbers.")
     ranks = np.arange(1, len(values) + 1)
     lower, expected, upper = stats.norm.ppf(stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, ranks[::-1]))
-    ax = ax or plt.subplots(figsize=(6, 4.2), layout="constrained")[1]
+    ax = ax or new_axes()
     ax.fill_between(expected, lower, upper, color="0.87", label="Pointwise 95% band")
     ax.plot(expected, expected, color="0.3", linewidth=1)
     ax.plot(expected, np.sort(values), ".", color=_POINT, markersize=4, label="Residuals")
@@ -79,12 +73,12 @@ def residual_qq(residuals: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _against(ax: "Axes", column: pd.Series, values: np.ndarray) -> None:
-    x, is_ordered = pd.Series(positions(ax, column)), as_times(column).dtype.kind in "iufM"
+    x, ordered = pd.Series(positions(ax, column)), is_ordered(column)
     bins, levels = pd.factorize(x, sort=True)
-    if is_ordered and len(levels) > 2 * _BINS:
+    if ordered and len(levels) > 2 * _BINS:
         bins = ((x.rank(method="min") - 1) * _BINS // len(x)).to_numpy()
     shown = np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS]
-    across = x[shown] if is_ordered else x[shown] + np.linspace(-0.25, 0.25, len(shown))
+    across = x[shown] if ordered else x[shown] + np.linspace(-0.25, 0.25, len(shown))
     ax.plot(across, values[shown], ".", color=_POINT, markersize=3, alpha=0.3)
     groups = pd.DataFrame({"x": x, "value": values}).groupby(bins)
     if groups.ngroups <= _MOST_MEANS:

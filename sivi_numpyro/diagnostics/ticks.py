@@ -15,9 +15,35 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d\S*)?"
+# More levels, or longer names, would overlap or leave no room for the panel.
 _MOST_NAMED, _LONGEST_NAME = 25, 24
 # About this many letters stand side by side under a small panel.
 _LETTERS = 42
+
+
+def new_axes() -> "Axes":
+    """Those of a figure with one panel."""
+    return panels(1, 1, (6, 4.2))[0]
+
+
+def panels(
+    count: int, across: int, size: tuple[float, float], margin: tuple[float, float] = (0, 0), **sharing: Any
+) -> np.ndarray:
+    """The axes (count,) of a new figure, up to `across` in a row. `size` is a panel's, in inches."""
+    import matplotlib.pyplot as plt
+
+    across = min(across, count)
+    down = -(-count // across)
+    inches = margin[0] + size[0] * across, margin[1] + size[1] * down
+    _, grid = plt.subplots(down, across, figsize=inches, layout="constrained", squeeze=False, **sharing)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return grid.ravel()[:count]
+
+
+def is_ordered(values: Any) -> bool:
+    """Whether they are numbers or times, and not levels."""
+    return as_times(values).dtype.kind in "iufM"
 
 
 def as_times(values: Any) -> pd.Index:
@@ -93,10 +119,6 @@ def _name_levels(ax: "Axes", names: Sequence[str]) -> None:
         short = [
             name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}" for name in shown
         ]
-        slant: dict[str, Any] = {
-            "rotation": 45 if len(places) <= 12 else 90,
-            "rotation_mode": "anchor",
-            "ha": "right",
-        }
-        ax.set_xticks(places, short, parse_math=False, fontsize="small", va="center", **slant)
+        slant: dict[str, Any] = {"rotation": 45 if len(places) <= 12 else 90, "rotation_mode": "anchor"}
+        ax.set_xticks(places, short, parse_math=False, fontsize="small", ha="right", va="center", **slant)
     ax.set_xlim(-0.6, len(names) - 0.4)

@@ -5,11 +5,12 @@ trusted only where the data show that it still applies, and is otherwise the sub
 """
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from sivi_numpyro.gis.categories import from_sidecar
 from sivi_numpyro.gis.optional import require
 from sivi_numpyro.validation import warn
 
@@ -24,7 +25,8 @@ _USUAL_NODATA = (
 _LARGEST = 9e19
 # A nodata value smaller than this, such as 0 or -1, is also a likely result of arithmetic.
 _PLAIN_NUMBER = 100
-_CHUNK_VALUES = 2**22
+# These bound the memory that reading a band, or the names of its categories, may take.
+_CHUNK_VALUES, _MAX_SIDECAR_BYTES = 2**22, 10**7
 
 
 def by_band(raster: Any) -> Any:
@@ -129,8 +131,8 @@ class Decoding:
         codes = (code for key in _NODATA_KEYS for code in np.atleast_1d(about.get(key, ())).tolist())
         declared = tuple(code for code in codes if isinstance(code, int | float))
         scale, offset = float(about.get("scale_factor", 1)), float(about.get("add_offset", 0))
-        survey = _Survey(band, cls(declared))
-        undeclared = survey.undeclared_nodata()
+        scan = _Scan(band, cls(declared))
+        undeclared = scan.undeclared_nodata()
         for code in undeclared:
             warn(f"The raster's {band.name} holds {code:.10g}, which is taken for undeclared nodata.")
 
@@ -141,17 +143,17 @@ class Decoding:
             is_inherited = about.keys() >= _SCALE_KEYS.keys()
             is_computed = is_inherited or band.dtype.kind == "f"
         else:
-            is_computed = is_inherited = not survey.is_whole and np.dtype(file_type).kind != "f"
+            is_computed = is_inherited = not scan.is_whole and np.dtype(file_type).kind != "f"
         how = "open the file with mask_and_scale=True before computing with it"
-        held = [code for code in declared if code in survey.held]
-        if is_inherited and survey.is_indicator():
+        held = [code for code in declared if code in scan.held]
+        if is_inherited and scan.is_indicator():
             if held:
                 warn(
                     f"The raster's {band.name} looks like the result of a comparison, so {held[0]:g} is a "
                     "value in it, and not the file's nodata. Use where() to blank the cells that had no data."
                 )
             return cls(tuple(code for code in declared if code not in held))
-        if held and survey.is_indicator() and survey.is_whole:
+        if held and scan.is_indicator() and scan.is_whole:
             warn_of_mask(band.name, held[0])
         elif is_inherited and held and abs(held[0]) < _PLAIN_NUMBER:
             warn(
@@ -159,16 +161,49 @@ class Decoding:
             )
         if not is_computed:
             return cls((*declared, *undeclared), scale, offset)
-        if blended := [code for code in declared if survey.leans_towards(code)]:
+        if blended := [code for code in declared if scan.leans_towards(code)]:
             warn(f"The raster's {band.name} seems to have its nodata {blended[0]:g} in its values; {how}.")
         if (scale, offset) == (1, 0):
             return cls((*declared, *undeclared))
-        applies = band.dtype.kind in "iu" or survey.is_whole and not float(scale).is_integer()
+        applies = band.dtype.kind in "iu" or scan.is_whole and not float(scale).is_integer()
         warn(
             f"The raster's {band.name} was computed from a band with a scale of {scale:g} and an offset of "
             f"{offset:g}, and is taken to {'need them still' if applies else 'have had them applied'}; {how}."
         )
         return cls((*declared, *undeclared), *((scale, offset) if applies else ()))
+
+
+def from_sidecar(path: Any) -> dict[int, dict[str, Any]]:
+    """For each band number, the CF attributes that name its codes, from the .aux.xml that GDAL writes."""
+    sidecar = Path(f"{path}.aux.xml")
+    if not sidecar.is_file() or sidecar.stat().st_size > _MAX_SIDECAR_BYTES:
+        return {}
+    try:
+        bands = ElementTree.parse(sidecar).iterfind("PAMRasterBand")
+    except (ElementTree.ParseError, LookupError):
+        raise ValueError(f"{sidecar} is damaged; mend or delete it") from None
+    found = {}
+    for band in bands:
+        names = [" ".join((one.text or "").split()) for one in band.iterfind("CategoryNames/Category")]
+        if any(names) and band.get("band", "").isdecimal():
+            codes = [code for code, name in enumerate(names) if name]
+            found[int(band.attrib["band"])] = {"flag_values": codes, "flag_meanings": [*filter(None, names)]}
+    return found
+
+
+def names_of(band: Any, decode: Decoding) -> dict[float, str]:
+    """The name of each code that a band holds; none if it has no names, or they no longer apply."""
+    codes = np.atleast_1d(band.attrs.get("flag_values", ())).tolist()
+    names = band.attrs.get("flag_meanings", ())
+    names = names.split() if isinstance(names, str) else list(names)
+    if not codes or len(codes) != len(names):
+        return {}
+    known, held = dict(zip(codes, names, strict=True)), np.unique(decode(band.to_numpy()))
+    held = held[~np.isnan(held)]
+    # Attributes outlive arithmetic, such as a mean or `cover == 3`.
+    if (held % 1 != 0).any() or set(held) <= {0, 1} and len(codes) > 2 and not band.encoding:
+        return {}
+    return {code: known.get(code, f"{code:.0f}") for code in held}
 
 
 def warn_of_mask(name: str, code: float) -> None:
@@ -179,7 +214,7 @@ def warn_of_mask(name: str, code: float) -> None:
     )
 
 
-class _Survey:
+class _Scan:
     """One pass over the values of a band that `declared` leaves.
 
     Attributes:
@@ -232,19 +267,16 @@ class _Survey:
             if code == 255:
                 # Bytes use this value too, so it must lie beyond a clear gap, and not be one side of a mask.
                 is_last = value == self._high and self._low >= self._origin and not self._has_fractions
-                is_code = (
-                    is_last
-                    and not near
-                    and len(others) > 2
-                    and value - others[-1] > 2 * np.diff(others).max()
-                )
+                has_gap = len(others) > 2 and value - others[-1] > 2 * np.diff(others).max()
+                is_code = is_last and has_gap and not near
             elif code > 0:
                 # A heap at the top of a range is saturation, not nodata.
                 is_code = not near and value == self._high > self._low
             else:
                 by_chance = 0 if self._has_fractions else near / (2 * _window(code))
                 is_code = not near or count > 2 + 10 * by_chance
-            codes += [value] * bool(is_code)
+            if is_code:
+                codes.append(value)
         return codes
 
     def is_indicator(self) -> bool:

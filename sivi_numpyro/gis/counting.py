@@ -9,14 +9,15 @@ import pandas as pd
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis import domains
 from sivi_numpyro.gis.axes import Axis
-from sivi_numpyro.gis.geometries import single_points
+from sivi_numpyro.gis.geometries import single_points, sites_in
 from sivi_numpyro.gis.optional import has_geometry, require
 from sivi_numpyro.gis.raster_files import read_raster
-from sivi_numpyro.gis.rasters import CELL_AREA, Raster, sites_in
+from sivi_numpyro.gis.rasters import CELL_AREA, Raster
 from sivi_numpyro.validation import require_count, warn
 
 # A smaller share of a cell than this is rounding error along the window's edge.
 _SLIVER = 1e-9
+# Each becomes a polygon, which takes far more memory than its numbers.
 _CELLS_AT_ONCE = 100_000
 
 
@@ -92,9 +93,8 @@ def _searched(shape: Any, source: Raster, row: np.ndarray, column: np.ndarray) -
         boxes = shapely.box(west[some], south[some], east[some], north[some])
         shares[some] = is_whole = shapely.contains(shape, boxes)
         is_cut = ~is_whole & shapely.intersects(shape, boxes)
-        shares[some[is_cut]] = shapely.area(shapely.intersection(shape, boxes[is_cut])) / shapely.area(
-            boxes[is_cut]
-        )
+        cut = boxes[is_cut]
+        shares[some[is_cut]] = shapely.area(shapely.intersection(shape, cut)) / shapely.area(cut)
     covered = shares @ ((east - west) * (north - south)) / shape.area * (3 if systems.turn(source.crs) else 1)
     if 0 < covered < 0.99:
         warn(f"The raster has no data in {1 - covered:.0%} of the window, which is left out.")
@@ -105,10 +105,8 @@ def _coarsened(cells: pd.DataFrame, source: Raster, factor: int) -> pd.DataFrame
     """The cells merged into blocks of `factor` by `factor`, indexed by their flat positions."""
     x, y = (_block_centres(axis, factor) for axis in source.axes)
     row, column = np.divmod(cells.index.to_numpy(), len(source.axes[0].widths))
-    block, area = (
-        pd.Series(row // factor * len(x) + column // factor, cells.index, name="cell"),
-        cells[CELL_AREA],
-    )
+    block = pd.Series(row // factor * len(x) + column // factor, cells.index, name="cell")
+    area = cells[CELL_AREA]
     merged = cells[[CELL_AREA, "count"]].groupby(block).sum()
     for name in (name for name in source.bands if name not in merged):
         if cells[name].dtype.kind in "iufb":

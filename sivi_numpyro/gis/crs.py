@@ -60,10 +60,9 @@ def _east_first(crs: Any) -> Any:
 
 def as_text(crs: Any) -> str | None:
     """The system's code, or its WKT if it has none."""
-    parsed = parse(crs)
-    return (
-        None if parsed is None else ":".join(parsed.to_authority(min_confidence=100) or ()) or parsed.to_wkt()
-    )
+    if (parsed := parse(crs)) is None:
+        return None
+    return ":".join(parsed.to_authority(min_confidence=100) or ()) or parsed.to_wkt()
 
 
 def short_name(crs: Any) -> str:
@@ -138,11 +137,8 @@ def mover(x: np.ndarray, y: np.ndarray, source: Any, target: Any, what: str, sha
     """What does the work of `move`, once the systems are judged by the coordinates (n,) as in `fault`."""
     source, target = parse(source), parse(target)
     if reason := fault(source or target, x, y, share=share):
-        raise ValueError(
-            f"{what}: {reason}"
-            if source
-            else f"{what} has no CRS and cannot be in the other data's: {reason}"
-        )
+        subject = what if source else f"{what} has no CRS and cannot be in the other data's"
+        raise ValueError(f"{subject}: {reason}")
     if source is None or target is None:
         if source is not None and source.is_geographic:
             raise ValueError(

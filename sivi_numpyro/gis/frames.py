@@ -1,4 +1,8 @@
-"""Between GeoDataFrames and rasters, and the plain tables that regressions read and return."""
+"""Between GeoDataFrames and rasters, and the plain tables that regressions read and return.
+
+Every table and raster goes in and out here. `Siting` asks `geometries.py` for a GeoDataFrame's sites, or
+`rasters.py` for a raster's cells, and `crs.py` moves either into the fit's system.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -8,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.gis import crs as systems
-from sivi_numpyro.gis.geometries import sites_of
+from sivi_numpyro.gis.geometries import sites_in
 from sivi_numpyro.gis.optional import has_geometry, is_raster, require
-from sivi_numpyro.gis.rasters import CELL_AREA, Raster
+from sivi_numpyro.gis.rasters import Raster
 from sivi_numpyro.validation import warn
 
 # The coordinate columns of a fit whose sites came from geometries.
@@ -40,15 +44,15 @@ class Siting:
     def table(self, data: Any, columns: Collection[str]) -> Any:
         """`data` with the coordinates, if they are among `columns`. Columns that it has win over geometry."""
         if is_raster(data):
-            raster = self._with_bands(data, columns)
+            raster, placed = self._raster(data, columns)
             raster.drop_unread_layers(columns)
-            return self._placing(raster, columns)(raster.cells(columns)[0])
+            return placed(raster.cells(columns)[0])
         if has_geometry(data) and data.ndim == 1:
             data = data.to_frame("geometry")
-        if self.coords is None or not set(self.coords) & set(columns) or self._has_coords(data):
+        if self.coords is None or not set(self.coords) & set(columns) or self.has_coords(data):
             return data
         if has_geometry(data):
-            return self._assigned(data, *systems.move(*sites_of(data), data.crs, self.crs, "the table"))
+            return self._assigned(data, *sites_in(self.crs, data, "the table"))
         if self.coords == FROM_GEOMETRY:
             raise ValueError(
                 "the fit took its sites from geometries, so it needs a GeoDataFrame or a raster; make one "
@@ -56,46 +60,31 @@ class Siting:
             )
         return data
 
-    def with_geometry(self, data: Any, result: pd.DataFrame) -> pd.DataFrame:
-        """`result` with the geometry of `data`, unless the sites came from its columns."""
-        if not has_geometry(data) or self._has_coords(data):
+    def apply(self, data: Any, compute: Callable[[Any], pd.DataFrame], columns: Collection[str]) -> Any:
+        """What `compute` makes of the `table`, as the same kind of thing as `data`.
+
+        A raster gives a Dataset. A GeoDataFrame keeps its geometry, unless the sites came from its columns.
+        """
+        if is_raster(data):
+            raster, placed = self._raster(data, columns)
+            return raster.apply(lambda cells: compute(placed(cells)), columns)
+        result = compute(self.table(data, columns))
+        if not has_geometry(data) or self.has_coords(data):
             return result
         return require("geopandas").GeoDataFrame(result, geometry=data.geometry.array)
 
-    def on_raster(
-        self, data: Any, compute: Callable[[pd.DataFrame], pd.DataFrame], columns: Collection[str]
-    ) -> Any:
-        """A Dataset of what `compute` makes of the cells of the raster `data`, which must have `columns`."""
-        raster = self._with_bands(data, columns)
-        placed = self._placing(raster, columns)
-        return raster.apply(lambda cells: compute(placed(cells)), columns)
-
-    def _has_coords(self, data: Any) -> bool:
+    def has_coords(self, data: Any) -> bool:
+        """Whether `data` has both coordinate columns."""
         return self.coords is not None and set(self.coords) <= set(getattr(data, "columns", ()))
 
     def _assigned(self, table: Any, x: np.ndarray, y: np.ndarray) -> pd.DataFrame:
         return table.assign(**dict(zip(self.coords or (), (x, y), strict=True)))
 
-    def _placing(self, raster: Raster, columns: Collection[str]) -> Callable[[pd.DataFrame], pd.DataFrame]:
-        """What gives the fit's coordinates to any of the raster's cells."""
-        coords = set(self.coords or ())
+    def _raster(self, data: Any, columns: Collection[str]) -> tuple[Raster, Callable[[Any], pd.DataFrame]]:
+        """The raster, and what gives the fit's coordinates to any of its cells."""
+        raster, coords = Raster(data, self.coded), set(self.coords or ())
+        raster.require([name for name in columns if name not in coords])
         if not coords & set(columns) or coords <= set(raster.bands):
-            return lambda cells: cells
-        move = raster.mover(self.crs)
-        return lambda cells: self._assigned(cells, *move(*cells[[raster.x, raster.y]].to_numpy(float).T))
-
-    def _with_bands(self, data: Any, columns: Collection[str]) -> Raster:
-        raster = Raster(data, self.coded)
-        unlabelled = set(raster.data.dims) - set(raster.data.coords)
-        raster.data = raster.data.assign_coords({dim: raster.data[dim] for dim in unlabelled & set(columns)})
-        known = {*raster.data.variables, *(self.coords or ()), CELL_AREA}
-        lacking = [name for name in columns if name not in known]
-        if len(lacking) == 1 and raster.bands == ["band_1"]:
-            warn(f"The raster's one band is taken to be {lacking[0]}.")
-            raster.data, raster.bands = raster.data.rename(band_1=lacking[0]), lacking
-        elif lacking:
-            raise ValueError(
-                f"the raster has no {lacking[0]!r}; its bands are {raster.bands}. Rename one, or give a "
-                f"constant with assign_coords({lacking[0]}=...)"
-            )
-        return raster
+            return raster, lambda cells: cells
+        move, axes = raster.mover(self.crs), [raster.x, raster.y]
+        return raster, lambda cells: self._assigned(cells, *move(*cells[axes].to_numpy(float).T))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.gis.crs import parse, turn
+from sivi_numpyro.gis.crs import move, parse, turn
 from sivi_numpyro.gis.optional import has_geometry, require
 from sivi_numpyro.validation import warn
 
@@ -59,7 +59,7 @@ def from_wkt(column: pd.Series) -> Any:
     shapes = require("shapely").from_wkt(text.to_numpy(object), on_invalid="ignore")
     if (bad := given.to_numpy(bool) & pd.isna(shapes)).any():
         at = bad.argmax()
-        cut = ", probably since a spreadsheet cut it short" * (32_000 < len(text.iloc[at]) <= 32_767)
+        cut = ", probably since a spreadsheet cut it short" if 32_000 < len(text.iloc[at]) <= 32_767 else ""
         raise ValueError(
             f"{text.iloc[at]:.40}... on {column.index.name or 'row'} {column.index[at]} is not valid WKT{cut}"
         )
@@ -84,14 +84,19 @@ def centres(data: Any) -> tuple[np.ndarray, np.ndarray]:
     return x, y
 
 
-def sites_of(data: Any) -> tuple[np.ndarray, np.ndarray]:
-    """`centres`, with a warning if one stands for several points."""
-    if (several := _are_several_points(data.geometry.to_numpy())).any():
+def sites_in(crs: Any, sites: Any, what: str = "the sites' table") -> tuple[np.ndarray, np.ndarray]:
+    """x and y, each (n,), in `crs`: of a GeoDataFrame's `centres`, or of two columns that are in it."""
+    if not has_geometry(sites):
+        if not isinstance(sites, pd.DataFrame) or sites.shape[1] != 2:
+            raise ValueError("sites must be a GeoDataFrame, or a frame of just the two coordinate columns")
+        x, y = sites.to_numpy(float, na_value=np.nan).T
+        return x, y
+    if (several := _are_several_points(sites.geometry.to_numpy())).any():
         warn(
-            f"{several.sum()} of {len(data)} rows hold several points, and are placed at their centroid; the "
-            f"first is row {data.index[several.argmax()]}. explode() gives each point a row."
+            f"{several.sum()} of {len(sites)} rows hold several points, and are placed at their centroid; "
+            f"the first is row {sites.index[several.argmax()]}. explode() gives each point a row."
         )
-    return centres(data)
+    return move(*centres(sites), sites.crs, crs, what)
 
 
 def single_points(data: Any) -> Any:
@@ -134,7 +139,7 @@ def across_date_line(shapes: np.ndarray, circle: float | None, *, together: bool
     joined = x - circle * pd.Series(crosses * np.sign(jumps)).groupby(part).cumsum()
     # A ring about a pole would not close.
     x = joined.where(span(joined, part) < circle / 2, x)
-    middle, groups = x.groupby(part).transform("mean"), owner[part] * (not together)
+    middle, groups = x.groupby(part).transform("mean"), np.zeros_like(part) if together else owner[part]
     for start in (0, -circle / 2):
         moved = x - circle * np.floor((middle - start) / circle)
         x = moved.where(span(moved, groups) < span(x, groups) - circle / 360, x)

@@ -11,7 +11,9 @@ from sivi_numpyro.gis.geometries import across_date_line, are_polygons
 from sivi_numpyro.gis.optional import has_geometry, require
 from sivi_numpyro.validation import require_positive
 
+# More than this usually means a cell size in another unit than the coordinates.
 MAX_CELLS = 10_000_000
+# Enough for a map, at about 100 cells each way.
 _DEFAULT_CELLS = 10_000
 
 
@@ -45,11 +47,8 @@ def grid(region: Any, cell_size: float | None = None) -> pd.DataFrame:
         outline = shapely.multipoints(points).convex_hull if len(points) else shapely.Polygon()
     if not outline.area > 0:
         raise ValueError("region covers no area: it needs a polygon, or three sites that are not in a line")
-    size = (
-        np.sqrt(outline.area / _DEFAULT_CELLS)
-        if cell_size is None
-        else require_positive("cell_size", cell_size)
-    )
+    default = np.sqrt(outline.area / _DEFAULT_CELLS)
+    size = default if cell_size is None else require_positive("cell_size", cell_size)
 
     low, high = np.reshape(outline.bounds, (2, 2))
     counts = np.ceil((high - low) / size)
@@ -69,9 +68,5 @@ def grid(region: Any, cell_size: float | None = None) -> pd.DataFrame:
     x, y = x[inside], y[inside]
     if not has_geometry(region):
         return pd.DataFrame(dict(zip(region.columns, (x, y), strict=True))).assign(cell_area=size**2)
-    geopandas = require("geopandas")
-    return geopandas.GeoDataFrame(
-        {"cell_area": systems.ground_areas(crs, x, y, size**2)},
-        geometry=geopandas.points_from_xy(x, y),
-        crs=crs,
-    )
+    geopandas, areas = require("geopandas"), systems.ground_areas(crs, x, y, size**2)
+    return geopandas.GeoDataFrame({"cell_area": areas}, geometry=geopandas.points_from_xy(x, y), crs=crs)

@@ -11,24 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from sivi_numpyro.files import PathLike, atomic_path
+from sivi_numpyro.files import PathLike, atomic_path, first_bytes
 from sivi_numpyro.gis import crs as systems
-from sivi_numpyro.gis.bands import warn_of_mask
-from sivi_numpyro.gis.categories import from_sidecar
+from sivi_numpyro.gis.bands import from_sidecar, warn_of_mask
 from sivi_numpyro.gis.optional import require
 from sivi_numpyro.gis.rasters import Raster
 from sivi_numpyro.validation import warn
 
+# 400 MB in float64.
 MAX_VALUES = 50_000_000
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def is_tiff(path: PathLike) -> bool:
-    """Whether `path` is a regular file that starts as a TIFF does."""
-    if not Path(path).is_file():
-        return False
-    with Path(path).open("rb") as file:
-        return file.read(4) in _SIGNATURES
+    return first_bytes(path, 4) in _SIGNATURES
 
 
 def read_raster(path: PathLike, *, crs: Any = None) -> Any:
@@ -55,10 +51,8 @@ def read_raster(path: PathLike, *, crs: Any = None) -> Any:
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     height, width = next(iter(bands.values())).shape
-    x, y = (
-        transform.c + transform.a * (np.arange(width) + 0.5),
-        transform.f + transform.e * (np.arange(height) + 0.5),
-    )
+    x = transform.c + transform.a * (np.arange(width) + 0.5)
+    y = transform.f + transform.e * (np.arange(height) + 0.5)
     data = xarray.Dataset(bands, {"x": x, "y": y})
     data, crs = data.rio.write_transform(transform), systems.parse(crs or own_crs or None)
     return data if crs is None else data.rio.write_crs(crs)
@@ -125,33 +119,21 @@ def write_raster(data: Any, path: PathLike) -> None:
     """Write a regular grid atomically, with a named band for each variable and each of its layers."""
     rasterio, raster = require("rasterio"), Raster(data)
     bands = {}
+    north_up = raster.data.sortby(raster.x).sortby(raster.y, ascending=False)
     for name in raster.bands:
-        band = (
-            raster.data[name]
-            .transpose(..., raster.y, raster.x)
-            .sortby(raster.x)
-            .sortby(raster.y, ascending=False)
-        )
+        band = north_up[name].transpose(..., raster.y, raster.x)
         for at in np.ndindex(band.shape[:-2]):
             layer = (f"{dim}={band[dim].to_numpy()[i]}" for dim, i in zip(band.dims, at, strict=False))
             bands[" ".join([name, *layer])] = band.to_numpy()[at]
     x, y = band[raster.x].to_numpy(), band[raster.y].to_numpy()
     width, height = (axis.widths.mean() for axis in raster.axes)
-    options = {
-        "driver": "GTiff",
-        "dtype": "float32",
-        "nodata": np.nan,
-        "compress": "deflate",
-        "bigtiff": "if_safer",
-    }
     transform = rasterio.Affine(width, 0, x[0] - width / 2, 0, -height, y[0] + height / 2)
+    profile = {"driver": "GTiff", "compress": "deflate", "bigtiff": "if_safer", "transform": transform}
+    profile |= {"width": len(x), "height": len(y), "count": len(bands), "dtype": "float32", "nodata": np.nan}
     # GIS programs would apply the replaced file's CRS, statistics, overviews and mask to the new values.
     sidecars = {suffix: Path(f"{path}{suffix}") for suffix in (".aux.xml", ".ovr", ".msk")}
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        size = {"width": len(x), "height": len(y), "count": len(bands)}
-        with rasterio.open(
-            Path(folder, "a"), "w", crs=raster.crs, transform=transform, **size, **options
-        ) as file:
+        with rasterio.open(Path(folder, "a"), "w", crs=raster.crs, **profile) as file:
             file.write(np.array(list(bands.values()), np.float32))
             file.descriptions = tuple(bands)
         # What a GeoTIFF cannot hold, such as a rotated pole, GDAL writes beside it.

@@ -11,14 +11,15 @@ import pandas as pd
 
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.axes import Axis
-from sivi_numpyro.gis.bands import Decoding, by_band
-from sivi_numpyro.gis.categories import names_of
-from sivi_numpyro.gis.geometries import sites_of
-from sivi_numpyro.gis.optional import has_geometry, is_raster, require
+from sivi_numpyro.gis.bands import Decoding, by_band, names_of
+from sivi_numpyro.gis.geometries import sites_in
+from sivi_numpyro.gis.optional import is_raster, require
+from sivi_numpyro.validation import warn
 
 CELL_AREA = "cell_area"
 
 _AXIS_NAMES = ("x|r?lon|long|longitude|east|easting", "y|r?lat|latitude|north|northing")
+# Cells are predicted this many at a time, so that memory does not grow with the raster.
 _CHUNK_CELLS = 2**18
 
 
@@ -52,11 +53,8 @@ class Raster:
         self.bands = [name for name, band in self.data.items() if {self.x, self.y} <= set(band.dims)]
         if not self.bands:
             raise ValueError("the raster has no variable on both of its spatial dimensions")
-        self._coded, self._decodings, self._names = (
-            coded,
-            dict[str, Decoding](),
-            dict[str, dict[float, str]](),
-        )
+        self._coded = coded
+        self._decodings: dict[str, tuple[Decoding, dict[float, str]]] = {}
 
     @cached_property
     def axes(self) -> tuple[Axis, Axis]:
@@ -78,6 +76,20 @@ class Raster:
         axes = (self.data[name].to_numpy().astype(float) for name in (self.x, self.y))
         x, y = np.meshgrid(*(axis[np.linspace(0, len(axis) - 1, 31).astype(int)] for axis in axes))
         return systems.mover(x.ravel(), y.ravel(), self.crs, target, what, share=0)
+
+    def require(self, columns: Collection[str]) -> None:
+        """Refuse unless `cells` can give all of `columns`. A lone nameless band takes the lacking name."""
+        unlabelled = set(self.data.dims) - set(self.data.coords)
+        self.data = self.data.assign_coords({dim: self.data[dim] for dim in unlabelled & set(columns)})
+        lacking = [name for name in columns if name not in {*self.data.variables, CELL_AREA}]
+        if len(lacking) == 1 and self.bands == ["band_1"]:
+            warn(f"The raster's one band is taken to be {lacking[0]}.")
+            self.data, self.bands = self.data.rename(band_1=lacking[0]), lacking
+        elif lacking:
+            raise ValueError(
+                f"the raster has no {lacking[0]!r}; its bands are {self.bands}. Rename one, or give a "
+                f"constant with assign_coords({lacking[0]}=...)"
+            )
 
     def cells(self, columns: Collection[str], rows: slice = slice(None)) -> tuple[pd.DataFrame, Any]:
         """Some rows of the raster as a table, and an array of their shape.
@@ -129,7 +141,7 @@ class Raster:
         parts = []
         for start in range(0, height, step):
             table, like = self.cells(columns, slice(start, start + step))
-            result = compute(table).reindex(range(like.size))
+            result = compute(table).rename(columns=str).reindex(range(like.size))
             bands = {name: (like.dims, result[name].to_numpy(float).reshape(like.shape)) for name in result}
             parts.append(
                 xarray.Dataset(bands, {name: like[name] for name in like.dims if name in like.coords})
@@ -173,10 +185,11 @@ class Raster:
         if name in whole.dims or whole.dtype.kind not in "iuf":
             return part
         if name not in self._decodings:
-            self._decodings[name] = Decoding.of(whole) if name in self.data.data_vars else Decoding()
-            self._names[name] = {} if name in self._coded else names_of(whole, self._decodings[name])
-        values = self._decodings[name](part.to_numpy())
-        if names := self._names[name]:
+            decode = Decoding.of(whole) if name in self.data.data_vars else Decoding()
+            self._decodings[name] = decode, {} if name in self._coded else names_of(whole, decode)
+        decode, names = self._decodings[name]
+        values = decode(part.to_numpy())
+        if names:
             values = np.array([*names.values(), None], object)[pd.Index(names).get_indexer(values.ravel())]
         return part.copy(data=values.reshape(part.shape))
 
@@ -197,16 +210,6 @@ def sample(raster: Any, sites: Any) -> pd.DataFrame:
     if len(values) and values.isna().all(axis=None):
         raise ValueError("no site lies on a cell of the raster that has data; check their CRS and axis order")
     return values.set_axis(sites.index)
-
-
-def sites_in(crs: Any, sites: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinates (n,) of the `sites` of `sample`, in `crs`."""
-    if has_geometry(sites):
-        return systems.move(*sites_of(sites), sites.crs, crs, "the sites' table")
-    if not isinstance(sites, pd.DataFrame) or sites.shape[1] != 2:
-        raise ValueError("sites must be a GeoDataFrame, or a frame of just the two coordinate columns")
-    x, y = sites.to_numpy(float, na_value=np.nan).T
-    return x, y
 
 
 def _dimension(data: Any, axis: str, names: str) -> str:

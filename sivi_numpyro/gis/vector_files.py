@@ -18,7 +18,7 @@ from typing import Any
 
 import pandas as pd
 
-from sivi_numpyro.files import PathLike, atomic_path
+from sivi_numpyro.files import PathLike, atomic_path, first_bytes
 from sivi_numpyro.gis import crs as systems
 from sivi_numpyro.gis.optional import require
 
@@ -42,11 +42,7 @@ class UnclearLayer(ValueError):
 
 
 def is_geopackage(path: PathLike) -> bool:
-    """Whether `path` is a regular file that starts as a GeoPackage does."""
-    if not Path(path).is_file():
-        return False
-    with Path(path).open("rb") as file:
-        return file.read(len(GEOPACKAGE)) == GEOPACKAGE
+    return first_bytes(path, len(GEOPACKAGE)) == GEOPACKAGE
 
 
 def read_geopackage(path: Path, data: bytes, layer: str | None, check_size: SizeCheck) -> Any:
@@ -135,16 +131,14 @@ def _read_layer(path: Path, check_size: SizeCheck, **options: Any) -> Any:
         frame = pyogrio.read_dataframe(path, fid_as_index=True, **options)
         # A column of integers with a missing value comes as floats, which lose the digits of a long key.
         types = dict(zip(about["fields"], about["dtypes"], strict=True))
-        if keys := [
-            name for name, kind in types.items() if kind == "int64" and frame[name].dtype.kind == "f"
-        ]:
+        keys = [name for name, kind in types.items() if kind == "int64" and frame[name].dtype.kind == "f"]
+        if keys:
             exact = pyogrio.read_arrow(path, columns=keys, read_geometry=False, **options)[1]
             for name in keys:
                 frame[name] = pd.array(exact[name].to_pylist(), "Int64")
     except (RuntimeError, UnicodeDecodeError) as error:
-        raise ValueError(
-            f"it is damaged or cut short ({str(error).replace(str(path), 'the file')})"
-        ) from None
+        reason = str(error).replace(str(path), "the file")
+        raise ValueError(f"it is damaged or cut short ({reason})") from None
     if about["fid_column"] not in ("", "fid", *frame.columns):
         frame.insert(0, about["fid_column"], frame.index)
     return frame
@@ -167,9 +161,8 @@ def read_geojson(text: str, check_size: SizeCheck) -> Any:
         raise ValueError(
             "it is not GeoJSON features with valid geometries and, if any, a named CRS"
         ) from None
-    table = pd.DataFrame(properties, range(len(features)), dtype=object).drop(
-        columns="geometry", errors="ignore"
-    )
+    table = pd.DataFrame(properties, range(len(features)), dtype=object)
+    table = table.drop(columns="geometry", errors="ignore")
     if "id" not in table and any("id" in feature for feature in features):
         table["id"] = pd.Series([feature.get("id") for feature in features], dtype=object)
     table = pd.DataFrame({name: _exact(column) for name, column in table.items()}, table.index)
@@ -182,9 +175,8 @@ def _exact(column: pd.Series) -> pd.Series:
         return pd.Series(column.tolist())
     if not all(abs(value) < 2**63 for value in column.dropna()):
         return column
-    return pd.Series(
-        pd.array(column.where(column.notna(), None).tolist(), "Int64" if column.hasnans else "int64")
-    )
+    values = column.where(column.notna(), None).tolist()
+    return pd.Series(pd.array(values, "Int64" if column.hasnans else "int64"))
 
 
 def parquet_geometry(table: Any, data: bytes) -> Any:
@@ -216,17 +208,11 @@ def write_vector(frame: Any, path: PathLike) -> None:
         if frame.crs and (code := frame.crs.to_epsg()) and not frame.crs.to_epsg(min_confidence=100):
             # pyogrio writes the nearest code, even one in metres for a system in kilometres.
             frame = frame.to_crs(code)
+        options = {"driver": "GPKG", "layer": "predictions", "dataset_options": {"VERSION": "1.2"}}
         own = {"FID": free("fid"), "GEOMETRY_NAME": free("geom")}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")
-            require("pyogrio").write_dataframe(
-                frame,
-                content,
-                layer="predictions",
-                driver="GPKG",
-                layer_options=own,
-                dataset_options={"VERSION": "1.2"},
-            )
+            require("pyogrio").write_dataframe(frame, content, layer_options=own, **options)
     with atomic_path(path) as temporary:
         temporary.write_bytes(content.getvalue())
     # SQLite would apply the replaced file's journals to the new one.

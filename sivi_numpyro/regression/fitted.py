@@ -170,11 +170,10 @@ class FittedGLMM:
         table = {}
         for predictor in self.predictors:
             for quantity in predictor.quantities():
-                for name, values in zip(
-                    quantity.rows, quantity.values.reshape(predictor.num_draws, -1).T, strict=False
-                ):
-                    name = in_part(predictor.part, name)
-                    table[f"{name} (model)" if name in table else name] = values
+                draws = quantity.values.reshape(predictor.num_draws, -1)
+                for k, row in enumerate(quantity.rows):
+                    name = in_part(predictor.part, row)
+                    table[f"{name} (model)" if name in table else name] = draws[:, k]
         return summarise(pd.DataFrame(table).rename_axis(columns="parameter"), level=level)
 
     def predict(
@@ -214,18 +213,18 @@ class FittedGLMM:
             the sites.
         """
         _check_exceed(exceed)
-        if is_raster(frame):
-            options: dict[str, Any] = {"scale": scale, "field": field, "groups": groups, "part": part}
-            options["given_detections"] = given_detections
-            compute = partial(self.predict, level=level, exceed=exceed, seed=seed, **options)
-            return self.siting.on_raster(frame, compute, self.columns_for(**options))
-        new = self._new_rows(frame, scale, field, groups, seed, part, given_detections)
-        table = prediction.summarise(new, level, exceed)
-        new.warn()
-        if scale == "response" and new.outcome.is_unbounded:
-            for message in fragile_means.of_rows(table):
-                warn(message)
-        return self.siting.with_geometry(frame, table)
+        options: dict[str, Any] = {"scale": scale, "field": field, "groups": groups, "part": part}
+        options["given_detections"] = given_detections
+
+        def compute(table: Any) -> pd.DataFrame:
+            new = self._new_rows(table, seed=seed, **options)
+            summary = prediction.summarise(new, level, exceed)
+            new.warn()
+            if scale == "response" and new.outcome.is_unbounded:
+                fragile_means.warn_of_rows(summary)
+            return summary
+
+        return self.siting.apply(frame, compute, self.columns_for(**options))
 
     def predict_categories(
         self, frame: Any, *, field: bool = True, groups: bool = True, seed: int = 0
@@ -233,14 +232,11 @@ class FittedGLMM:
         """The probability of each class of an ordinal response, a column for each. See `predict`."""
         if not self.spec.classes:
             raise ValueError(f"predict_categories is for the ordinal family, not {self.spec.likelihood.name}")
-        if is_raster(frame):
-            compute = partial(self.predict_categories, field=field, groups=groups, seed=seed)
-            needed = self.columns_for(field=field, groups=groups)
-            return self.siting.on_raster(frame, lambda cells: compute(cells).rename(columns=str), needed)
-        new = self._new_rows(frame, "response", field, groups, seed)
-        table = prediction.class_chances(new)
-        new.warn()
-        return self.siting.with_geometry(frame, table)
+
+        def compute(table: Any) -> pd.DataFrame:
+            return prediction.class_chances(self._new_rows(table, "response", field, groups, seed))
+
+        return self.siting.apply(frame, compute, self.columns_for(field=field, groups=groups))
 
     def predict_draws(
         self,
@@ -441,14 +437,8 @@ class FittedGLMM:
         """
         _check_exceed(exceed)
         needed = self.columns_for(term=(term := in_part(part or "", term)))
-        if is_raster(frame):
-            return self.siting.on_raster(
-                frame, partial(self.effect, term, level=level, seed=seed, exceed=exceed), needed
-            )
-        table = None if frame is None else self.siting.table(frame, needed)
-        return self.siting.with_geometry(
-            frame, effects.summarise(self.predictors, term, table, level, seed, exceed)
-        )
+        compute = partial(effects.summarise, self.predictors, term, level=level, seed=seed, exceed=exceed)
+        return compute(None) if frame is None else self.siting.apply(frame, compute, needed)
 
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """The draws in the user's units, with terms and levels as coordinates.
@@ -469,7 +459,8 @@ class FittedGLMM:
             raise ValueError(f"{option} needs the training table, which a saved fit does not hold")
         prediction.require_room(self.predictor.num_draws, self.num_rows)
         name, observed = self._seen.name.replace("/", " over ") if posterior_predictive else "y", {}
-        name += "_observed" * (name in (*draws, "rows", "chain", "draw"))
+        if name in (*draws, "rows", "chain", "draw"):
+            name += "_observed"
         if posterior_predictive:
             _warn_of_weights(self._seen, "replicate")
             if self._seen.side.any():
@@ -483,12 +474,11 @@ class FittedGLMM:
         if log_likelihood:
             y, values = self._pointwise()
             is_by_site = len(y) < self.num_rows
-            name += "_by_site" * (is_by_site and posterior_predictive)
+            if is_by_site and posterior_predictive:
+                name += "_by_site"
             observed.setdefault(name, y)
-            layout["dims"][name], layout["log_likelihood"] = (
-                ["sites" if is_by_site else "rows"],
-                {name: values},
-            )
+            layout["dims"][name] = ["sites" if is_by_site else "rows"]
+            layout["log_likelihood"] = {name: values}
         layout["observed_data"] = observed
         return inference_data.to_arviz(draws, num_chains=self.num_chains, **layout)
 
@@ -503,7 +493,7 @@ class FittedGLMM:
         family = self.spec.likelihood.name
         heading = f"{self.spec.formula} ({family}, {self.num_rows} rows, {field}by {self.method})"
         heading += "".join(f"\n  {name}: {text}" for name, text in self.spec.formulas)
-        heading += f"\n  Ran: {self.route}" * bool(self.route)
+        heading += f"\n  Ran: {self.route}" if self.route else ""
         problems = [f"  Problem: {problem}" for problem in self.problems]
         return "\n".join([heading, *problems, *(f"  Note: {note}" for note in self.notes)])
 
@@ -556,4 +546,4 @@ def _warn_of_weights(seen: Observations, result: str) -> None:
 
 
 def _left_out(field: bool, groups: bool) -> list[str]:
-    return ["field"] * (not field) + ["groups"] * (not groups)
+    return [switch for switch, is_on in (("field", field), ("groups", groups)) if not is_on]

@@ -4,32 +4,32 @@ After a header with the number of areas, both list each area, its number of neig
 They differ only in where the lines break, which is ignored here.
 """
 
-import os
 import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from sivi_numpyro.files import PathLike, first_bytes
 from sivi_numpyro.formula.columns import meaning
 from sivi_numpyro.formula.decoding import decode
 
 SUFFIXES = (".gal", ".graph", ".adj")
+# Far more than the graph of any map, so that a wrong file is refused before it fills the memory.
 MAX_BYTES = 100_000_000
 
 _WORD = re.compile(r'"([^"]*)"|([^\s,;"]+)')
 _COUNT = re.compile(r"[0-9]{1,9}")
 
 
-def is_graph_file(path: str | os.PathLike[str]) -> bool:
+def is_graph_file(path: PathLike) -> bool:
     """Whether the name says so, or the first line is the header of one."""
-    if Path(path).suffix.lower() in SUFFIXES or not Path(path).is_file():
-        return Path(path).suffix.lower() in SUFFIXES
-    with Path(path).open("rb") as file:
-        start = file.read(2000).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    if Path(path).suffix.lower() in SUFFIXES:
+        return True
+    start = first_bytes(path, 2000).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     return bool(re.match(rb"(\s*#[^\r\n]*[\r\n])*\s*([0-9]+[ \t]*[\r\n]|0[ \t]+[0-9]+[ \t]+[^\s0-9])", start))
 
 
 def read_graph(
-    path: str | os.PathLike[str], labels: Collection[str] = (), encoding: str | None = None
+    path: PathLike, labels: Collection[str] = (), encoding: str | None = None
 ) -> dict[str, list[str]]:
     """Each area's neighbours.
 

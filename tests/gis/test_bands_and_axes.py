@@ -109,7 +109,7 @@ def test_an_outline_cut_at_the_date_line_gives_one_grid():
 def test_a_crs_is_judged_on_the_whole_raster(monkeypatch):
     monkeypatch.setattr(rasters, "_CHUNK_CELLS", 30)
     arctic = ones(np.linspace(-6e6, 6e6, 15), np.linspace(6e6, -6e6, 15), 3413)
-    result = Siting(("u", "v"), "EPSG:4326").on_raster(arctic, lambda cells: cells[["v"]], ["u", "v"])
+    result = Siting(("u", "v"), "EPSG:4326").apply(arctic, lambda cells: cells[["v"]], ["u", "v"])
     assert result["v"].count() == 225 and result["v"].max() == pytest.approx(90)
     with pytest.raises(ValueError, match="far outside"):
         Siting(("u", "v"), "EPSG:4326").table(arctic.assign_coords(x=arctic.x + 3e7), ["u", "v"])

@@ -1,11 +1,10 @@
 """Means that a few draws or a few rows make. Under a log link such a mean can have any size."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula import columns
+from sivi_numpyro.validation import warn
 
 # A row's mean is fragile if its draws, weighted by their size, are worth fewer than this share of them.
 _LEAST_EFFECTIVE = 0.01
@@ -16,18 +15,17 @@ _ROWS_FOR_EACH, _OUTLYING = 500, 50
 _ADVICE = "Report the median, and check whether those rows lie beyond the data."
 
 
-def of_rows(table: pd.DataFrame) -> list[str]:
+def warn_of_rows(table: pd.DataFrame) -> None:
     """From the summaries of predictions that cannot be negative."""
     mean = table["mean"].to_numpy()
     is_fragile = (mean > 1.001 * table["upper"].to_numpy()) | (mean**2 < _LEAST_EFFECTIVE * table["sd"] ** 2)
-    if not (is_fragile := np.asarray(is_fragile)).any():
-        return []
-    return [f"In {columns.first_row(table.index, is_fragile)}, a few extreme draws make the mean. {_ADVICE}"]
+    if (is_fragile := np.asarray(is_fragile)).any():
+        warn(f"In {columns.first_row(table.index, is_fragile)}, a few extreme draws make the mean. {_ADVICE}")
 
 
-def of_totals(
+def warn_of_totals(
     totals: pd.DataFrame, owner: np.ndarray, weights: np.ndarray, by_row: pd.DataFrame
-) -> list[str]:
+) -> None:
     """From draws (S, totals), each row's total and weight (n,), and the `mean` and `most` of its draws."""
     draws, by_draws, by_rows = totals.to_numpy(), [], []
     count = max(round(_TOP_DRAWS * len(draws)), 1)
@@ -49,13 +47,11 @@ def of_totals(
         few, rest = np.split(rows, [-(-len(rows) // _ROWS_FOR_EACH)])
         if weights[few] @ means[few] > weights[rest] @ means[rest] > 0:
             few = few[means[few] > _OUTLYING * means[rest].mean()]
-            by_rows += [(k, few)] * bool(len(few))
-
-    def message(cause: str, found: list[tuple[Any, np.ndarray]]) -> str:
-        which = columns.listed([str(totals.columns[k]) for k, _ in found])
-        rows = columns.listed(list(dict.fromkeys(str(by_row.index[k]) for _, at in found for k in at[:50])))
-        subject = "the total" if draws.shape[1] == 1 else f"the total for {which}"
-        return f"{cause} make the mean of {subject}. They come from the rows {rows}. {_ADVICE}"
-
-    causes = {"A few extreme draws": by_draws, "A few extreme predictions": by_rows}
-    return [message(cause, found) for cause, found in causes.items() if found]
+            if len(few):
+                by_rows.append((k, few))
+    for cause, found in (("A few extreme draws", by_draws), ("A few extreme predictions", by_rows)):
+        if found:
+            which = columns.listed(str(totals.columns[k]) for k, _ in found)
+            labels = columns.listed(dict.fromkeys(str(by_row.index[k]) for _, at in found for k in at[:50]))
+            subject = "the total" if draws.shape[1] == 1 else f"the total for {which}"
+            warn(f"{cause} make the mean of {subject}. They come from the rows {labels}. {_ADVICE}")

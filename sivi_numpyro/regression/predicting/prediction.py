@@ -20,8 +20,9 @@ from sivi_numpyro.regression.predicting.outcome import Outcome
 from sivi_numpyro.regression.predicting.predictor import Chunk, Predictor
 from sivi_numpyro.spatial.summaries import COLUMNS, summarise_draws
 
+# 2 GB in float64.
 MAX_DRAW_CELLS = 2**28
-
+# A log score averages about this many draws, since each needs a quadrature in every row.
 _SCORE_DRAWS = 500
 
 
@@ -59,7 +60,7 @@ def summarise(new: NewRows, level: float, exceed: float | None) -> pd.DataFrame:
             return table
         return np.insert(table, 4, (values > exceed - origin[:, None]).mean(axis=1), axis=1)
 
-    names = [*COLUMNS, *["exceedance"] * (exceed is not None), "median"]
+    names = [*COLUMNS, "median"] if exceed is None else [*COLUMNS, "exceedance", "median"]
     table = np.full((len(new.table), len(names)), np.nan)
     for positions, summary in new.map(work):
         table[positions] = summary
@@ -80,6 +81,7 @@ def class_chances(new: NewRows) -> pd.DataFrame:
     table = np.full((len(new.table), len(family.classes)), np.nan)
     for positions, chances in new.map(work):
         table[positions] = chances
+    new.warn()
     is_numbered = family.classes == tuple(map(str, family.scores))
     return pd.DataFrame(table, new.table.index, list(family.scores if is_numbered else family.classes))
 
@@ -181,9 +183,8 @@ def _separate_scores(new: NewRows, seen: Observations) -> np.ndarray:
         if key is not None:
             sites["key"] = key[chunk.positions, None]
         sites = {site: np.broadcast_to(one, shape)[:, thinned] for site, one in sites.items()}
-        found[positions] = np.asarray(_log_scores(family, values, eta, sites, chunk.trials[:, None]))[
-            : chunk.size
-        ]
+        scores = _log_scores(family, values, eta, sites, chunk.trials[:, None])
+        found[positions] = np.asarray(scores)[: chunk.size]
     return found
 
 
@@ -193,9 +194,8 @@ def _coupled_scores(new: NewRows, seen: Observations) -> np.ndarray:
     site = np.asarray(seen.key)
 
     def by_site(eta: Any, sites: dict[str, Any]) -> jax.Array:
-        return component.family.distribution(eta, sites | {"key": site}, weights=seen.weights).log_prob(
-            seen.y
-        )
+        law = component.family.distribution(eta, sites | {"key": site}, weights=seen.weights)
+        return law.log_prob(seen.y)
 
     del sites["key"]
     logs = np.asarray(jax.jit(jax.vmap(by_site, 1, 1))(eta, sites))

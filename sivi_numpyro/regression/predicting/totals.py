@@ -85,10 +85,9 @@ class Totals:
         for positions, values in prediction.joint_draws(self.new):
             owners, which = np.unique(self.owner[positions], return_inverse=True)
             adding = csr_array((self.weights[positions], (which, np.arange(len(which)))))
-            for total, terms in zip(
-                sums, [values, *(one(positions, values) for one in summands)], strict=True
-            ):
-                total[owners] += adding @ terms
+            sums[0, owners] += adding @ values
+            for k, summand in enumerate(summands, start=1):
+                sums[k, owners] += adding @ summand(positions, values)
             by_row[positions] = np.column_stack([values.mean(axis=1), values.max(axis=1)])
         self.new.warn()
         self._warn_of_mixed_units()
@@ -105,8 +104,7 @@ class Totals:
         # A ratio of sums is not made by its few largest draws.
         if self.new.outcome.is_unbounded and not summands:
             sizes = pd.DataFrame(by_row, self.frame.index, ["mean", "most"])
-            for message in fragile_means.of_totals(frames[0], self.owner, self.weights, sizes):
-                warn(message)
+            fragile_means.warn_of_totals(frames[0], self.owner, self.weights, sizes)
         return frames
 
     def weighted_mean(self, column: str, is_longitude: bool) -> pd.DataFrame:
@@ -116,12 +114,8 @@ class Totals:
             raise ValueError(f"{column} is missing in {columns.first_row(self.frame.index, missing)}")
         x = columns.numbers(values)
         if is_longitude:
-            x = (
-                pd.Series(x)
-                .groupby(self.owner)
-                .transform(lambda own: in_one_piece(own.to_numpy()))
-                .to_numpy()
-            )
+            by_total = pd.Series(x).groupby(self.owner)
+            x = by_total.transform(lambda own: in_one_piece(own.to_numpy())).to_numpy()
         origin = x.mean()
         total, moment = self.draws(lambda at, density: self._densities(at, density) * (x[at, None] - origin))
         return origin + moment / _positive(total)
