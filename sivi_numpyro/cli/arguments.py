@@ -84,11 +84,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("residuals", "test and plot the quantile residuals of a saved fit", _residuals),
         ("marginal", "average the predictions of a saved fit over a table, along one column", _marginal),
         ("cross-validate", "rank formulas or saved fits by their held-out log score", _cross_validate),
-        (
-            "report",
-            "write one HTML file of a saved fit: estimates, checks, effects, residuals, maps",
-            _report,
-        ),
+        ("report", "write a saved fit's estimates, checks, effects, residuals and maps as HTML", _report),
     ):
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         add_arguments(command)
@@ -307,9 +303,7 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--polygons", metavar="FILE", help="the shapes of the areas in areas(id)")
     add("--key", metavar="COLUMN", help="the polygons' column of labels, if not named as in areas(id)")
-    add = parser.add_argument_group(
-        "reading the table (each is detected unless it is ambiguous)"
-    ).add_argument
+    add = parser.add_argument_group("reading the table (each is detected unless ambiguous)").add_argument
     add("--encoding", metavar="NAME", help="text encoding, such as cp1251")
     add("--decimal", choices=(".", ","), metavar="MARK", help="decimal mark: . or ,")
     add("--sheet", metavar="NAME", help="worksheet of an xlsx file")

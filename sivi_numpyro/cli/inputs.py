@@ -177,13 +177,12 @@ def to_predict(options: Namespace, fitted: Any, columns: Sequence[str], either: 
         raise ValueError("the fit took its sites from geometries; name this table's with --coords X Y")
     if options.grid:
         frame = grids.grid(sites(frame, siting), options.grid).rename_axis("cell")
-    for name in constants if options.command == "total" else ():
-        if _is_stacked(frame, name, fitted.coords or ()):
+    for name, values in constants.items():
+        if options.command == "total" and _is_stacked(frame, name, fitted.coords or ()):
             raise ValueError(
                 f"--set {name}: the table has its rows once for each value of {name}, and they would be "
                 f"added up; leave it out and give --by {name}, or keep the rows of one value"
             )
-    for name, values in constants.items():
         # A marginal asks what the same rows would give at other values.
         if len(values) > 1 and _varying(frame, name) and options.command != "marginal":
             raise ValueError(f"--set {name}: the table has several values of {name} already; use --by {name}")
@@ -210,8 +209,8 @@ def warn_of_repeats(rows: Any, fitted: Any, by: Sequence[str]) -> None:
         return
     sites = sites.assign(**{name: rows[name].to_numpy() for name in by})
     copies = len(sites) / max(len(sites.drop_duplicates()), 1)
-    for name in fitted.columns if copies >= 2 else ():
-        if name in rows and name not in by and rows[name].nunique() == copies:
+    for name in fitted.columns:
+        if name in rows and name not in by and rows[name].nunique() == copies >= 2:
             message = f"each total adds up the same sites for all {copies:g} values of {name}"
             warn(f"{message}; give --by {name} for a total of each")
             return

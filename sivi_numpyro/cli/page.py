@@ -31,7 +31,9 @@ from sivi_numpyro.validation import warn
 
 # A marginal curve predicts every row at 25 values, so it averages over a sample of a large table.
 _MOST_AVERAGED, _MOST_MARGINALS, _MOST_LEVELS = 1000, 12, 60
+# Panels in one picture: four by four, or nine rows of three.
 _MOST_MAPS, _MOST_MAPPED_EFFECTS = 16, 9
+# The p-value below which the residuals are remarked on. One right model in a hundred is.
 _SURPRISING = 0.01
 _WITH_UNIT = re.compile(r"(?:^|: )(?:((?:fine_)?range)|anisotropy_angle)(?:$| ?\()")
 _RESIDUALS = (
@@ -70,10 +72,7 @@ def report(fitted: Any, frame: pd.DataFrame, *, level: float, seed: int, outline
         draw_residuals = partial(plots.residuals, fitted, table, seed=seed, outline=outline)
         later = {
             "Effects": list(_effects(fitted, table, level, seed, outline)),
-            "Residuals": [
-                _tag("p", printing.residual_test(residuals)),
-                _figure(draw_residuals, _RESIDUALS),
-            ],
+            "Residuals": [_tag("p", printing.residual_test(residuals)), _figure(draw_residuals, _RESIDUALS)],
             "Maps": list(_maps(fitted, table, level, seed, outline)),
         }
     remarks = [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
@@ -99,12 +98,10 @@ def report(fitted: Any, frame: pd.DataFrame, *, level: float, seed: int, outline
             _tag("p", "Coefficients and the sds of terms are on the link scale."),
         ],
     }
-    body = [
-        piece
-        for name, pieces in (sections | later).items()
-        if pieces
-        for piece in (_tag("h2", name), *pieces)
-    ]
+    body = []
+    for name, pieces in (sections | later).items():
+        if pieces:
+            body += [_tag("h2", name), *pieces]
     title, footer = fitted.spec.formula, f"Written by {PROGRAM} {version(PROGRAM)}, with seed {seed}."
     return "\n".join([_HEAD, _tag("title", title), _tag("h1", title), *body, _tag("p", footer), "</html>\n"])
 
@@ -117,12 +114,8 @@ def _model(fitted: Any) -> dict[str, Any]:
         (sources,) = parts.values()
         parts = dict(zip(sources.labels, sources.families, strict=True))
     links = [f"{name}: {one.link}" if len(parts) > 1 else one.link for name, one in parts.items()]
-    facts = {
-        "Formula": spec.formula,
-        "Family": family,
-        "Link": ", ".join(links),
-        "Rows": f"{fitted.num_rows:,}",
-    }
+    facts = {"Formula": spec.formula, "Family": family, "Link": ", ".join(links)}
+    facts["Rows"] = f"{fitted.num_rows:,}"
     facts |= {f"Formula for {name}": text for name, text in spec.formulas}
     facts |= {name.title(): getattr(spec, name) for name in ("offset", "trials", "weights", "site", "source")}
     facts |= {"Left-censored": spec.left_censored, "Right-censored": spec.right_censored}
@@ -130,7 +123,7 @@ def _model(fitted: Any) -> dict[str, Any]:
         facts["Classes"] = ", ".join(
             f"{name} = {score}" for name, score in zip(spec.classes, parts[""].scores, strict=True)
         )
-    facts |= {"Groups": ", ".join(spec.groups), "Nugget": "yes" * spec.nugget}
+    facts |= {"Groups": ", ".join(spec.groups), "Nugget": "yes" if spec.nugget else None}
     if fitted.coords:
         facts["Coordinates"] = f"{', '.join(fitted.coords)}: {printing.distances(fitted)}"
         facts |= {"CRS": printing.crs_name(fitted), "Domain": spec.domain and "fields stay within a polygon"}
@@ -177,27 +170,22 @@ def _maps(fitted: Any, table: pd.DataFrame, level: float, seed: int, outline: An
         return
     rates, spec = models.without_offsets(fitted), fitted.spec
     # A map for each time or species, whose rows would otherwise hide each other.
-    by = [
-        name
-        for term in fitted.terms
-        if (place := _place_columns(fitted, term, table))
-        for name in fitted.columns_for(term=term)
-        if name not in place
-    ]
-    by = list(dict.fromkeys(by))
-    subject = f"The probability of {spec.likelihood.predicted}"
-    if not spec.likelihood.predicted:
-        subject = (
-            f"The expected value of {spec.response}{' per trial' if spec.trials and not spec.source else ''}"
-        )
+    by: list[str] = []
+    for term in fitted.terms:
+        if place := _place_columns(fitted, term, table):
+            by += [name for name in fitted.columns_for(term=term) if name not in (*place, *by)]
+    subject = f"The expected value of {spec.response}"
+    if spec.likelihood.predicted:
+        subject = f"The probability of {spec.likelihood.predicted}"
+    elif spec.trials and not spec.source:
+        subject += " per trial"
+    without = "" if rates is fitted else ", without the offset"
     for source, own in _by_source(fitted, table):
         rows, some = _some_of(own, by, _MOST_MAPS)
         values = rates.predict(rows, level=level, seed=seed)
         results = Results.of(rows, values, fitted.siting, by)
         is_wide = bool(values["mean"].min() > 0 and values["mean"].max() > 20 * values["mean"].median())
-        caption = (
-            f"{subject} at the fitted rows{source}{'' if rates is fitted else ', without the offset'}{some}."
-        )
+        caption = f"{subject} at the fitted rows{source}{without}{some}."
         yield _figure(partial(results.figure, "", outline=outline, log=is_wide), caption)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy import special, stats
 
+# Chains are split in two, and an autocorrelation needs four draws in each half.
 MIN_DRAWS_PER_CHAIN = 8
 
 

@@ -10,9 +10,9 @@ from sivi_numpyro.diagnostics import chains
 from sivi_numpyro.diagnostics.draws import interval
 
 LEVEL = 0.95
-MEAN_TOLERANCE = 0.1
-WIDTH_TOLERANCE = 1.1
-KS_TOLERANCE = 0.05
+# In reference sds, as a ratio of widths, and as a distance: differences that would change no conclusion.
+MEAN_TOLERANCE, WIDTH_TOLERANCE, KS_TOLERANCE = 0.1, 1.1, 0.05
+# Over a whole comparison, by Bonferroni's bound.
 _FALSE_ALARM_RATE = 0.01
 
 

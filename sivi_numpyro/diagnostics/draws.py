@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sivi_numpyro.diagnostics import chains
 from sivi_numpyro.validation import require_level
 
+# 400 MB in float64, which sorting and ranking copy several times.
 MAX_COMPARED_VALUES = 50_000_000
 
 

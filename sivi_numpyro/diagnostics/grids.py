@@ -2,6 +2,7 @@
 
 import numpy as np
 
+# Scattered sites with rounded coordinates also lie on a grid, but on a nearly empty one.
 _MAX_CELLS_PER_SITE = 10
 _ROUNDING = 0.1  # in cells: files often hold coordinates to few decimals
 

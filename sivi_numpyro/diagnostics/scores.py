@@ -9,6 +9,7 @@ from scipy import special, stats
 
 __all__ = ["auc", "coverage", "crps", "log_score", "quantile_residuals", "rmspe"]
 
+# Sorting copies the draws, so it takes 32 MB of them at a time.
 _VALUES_PER_CHUNK = 2**22
 
 

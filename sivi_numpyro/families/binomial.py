@@ -23,6 +23,7 @@ from sivi_numpyro.families.numerics.special import (
 from sivi_numpyro.families.numerics.tails import CERTAIN, beta_logit
 from sivi_numpyro.families.values import BINARY, COUNTS
 
+# A beta-binomial's distribution function sums this many masses in every row. Beyond, it takes quadrature.
 MOST_MASSES = 200
 
 

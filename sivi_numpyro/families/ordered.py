@@ -17,6 +17,7 @@ from sivi_numpyro.families.numerics.arrays import exp, expit, libraries, log, lo
 from sivi_numpyro.families.numerics.tails import CERTAIN, log_complement, log_expit
 from sivi_numpyro.families.values import CLOSED_PROPORTIONS, Values
 
+# Each class adds a hyperparameter, and a response with more is better taken as a number.
 MOST_CLASSES = 30
 
 
@@ -98,7 +99,7 @@ class Ordinal(Family):
         return StandIn(Bernoulli(), expit(logit(shares.cumsum() - shares / 2) - logit(shares[0]))[which])
 
     def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
-        return (1.0 * (y == self.scores[-1]) - (y == self.scores[0])) * (site is None)
+        return 1.0 * (y == self.scores[-1]) - (y == self.scores[0]) if site is None else np.zeros(len(y))
 
     def _cut(self, y: Any, log_widths: Sequence[Any]) -> Any:
         """The cut above the last class that is at most `y`."""

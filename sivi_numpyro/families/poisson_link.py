@@ -66,7 +66,7 @@ class PoissonLinkGamma(Family):
         return StandIn(_PRESENCE, (y > 0) * 1.0, is_exact=True) if site == "log_groups" else None
 
     def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
-        return np.where(y > 0, 1.0, -1.0) * (site == "log_groups")
+        return np.where(y > 0, 1.0, -1.0) if site == "log_groups" else np.zeros(len(y))
 
 
 def _positive(eta: Any, log_groups: Any) -> Any:

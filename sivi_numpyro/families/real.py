@@ -90,9 +90,8 @@ class StudentT(Family):
         high = jnp.log1p(5 * half**-0.5 + 8 / half)
         low, high = jax.lax.stop_gradient((low, high))
         u = low + (high - low) * np.linspace(0, 1, 48).reshape((-1,) + (1,) * low.ndim)
-        terms = Gaussian().log_density(
-            y, eta, jnp.log(variance * jnp.exp(-u) + spread**2)
-        ) - half * exp_excess(u)
+        log_variances = jnp.log(variance * jnp.exp(-u) + spread**2)
+        terms = Gaussian().log_density(y, eta, log_variances) - half * exp_excess(u)
         return jax.nn.logsumexp(terms, axis=0) + jnp.log((high - low) / 47) - gamma_remainder(half)
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:
@@ -103,7 +102,7 @@ class StudentT(Family):
         def median(values: np.ndarray) -> float:
             return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
-        centre = median(y) * centred
+        centre = median(y) if centred else 0.0
         spread = 1.4826 * median(np.abs(y - centre))
         return (centre, spread) if spread > 0 else super().centre_and_spread(y, weights, centred)
 

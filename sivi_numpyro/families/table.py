@@ -86,10 +86,8 @@ def get_family(name: str, link: str | None = None) -> Family:
         return _under(FAMILIES[name], link)
     if isinstance(name, str) and name in LIKELIHOODS:
         parts = " and ".join(one.family.name for one in LIKELIHOODS[name].components)
-        raise ValueError(
-            f"The {name} family needs a formula, as in SpatialGLMM."
-            + f" Here, take its parts apart: {parts}." * (parts != name)
-        )
+        advice = "" if parts == name else f" Here, take its parts apart: {parts}."
+        raise ValueError(f"The {name} family needs a formula, as in SpatialGLMM.{advice}")
     names = [*FAMILIES, *LIKELIHOODS]
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""

@@ -35,9 +35,13 @@ class Units:
             return cls(spread, level, spread)
         if family.link == "log":
             level = np.log(weights @ y) - logsumexp(offset, b=weights)
-            return cls(np.average(y, weights=weights) if family.has_units else 1.0, level * has_constant, 1.0)
+            return cls(
+                np.average(y, weights=weights) if family.has_units else 1.0,
+                level if has_constant else 0.0,
+                1.0,
+            )
         level = family.apply_link((weights @ y) / (weights @ trials)) - np.average(offset, weights=weights)
-        return cls(1.0, level * has_constant, 1.0)
+        return cls(1.0, level if has_constant else 0.0, 1.0)
 
     def standardise(self, family: Family, y: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The response and offset that the model sees."""

@@ -24,11 +24,8 @@ class ZeroInflated(Family):
     link, values = "log", COUNTS
 
     def __init__(self, counts: Family) -> None:
-        self.counts, self.name, self.has_dispersion = (
-            counts,
-            f"zero_inflated_{counts.name}",
-            counts.has_dispersion,
-        )
+        self.counts, self.has_dispersion = counts, counts.has_dispersion
+        self.name = f"zero_inflated_{counts.name}"
         self.parameters = {**counts.parameters, "logit_zero": _LOGIT_ZERO}
 
     def log_density(self, y: Array, eta: Array, *extra: Array) -> Array:
@@ -76,7 +73,7 @@ class TruncatedNegativeBinomial(NegativeBinomial):
         return exp(eta - _log_positive(eta, sites["kappa"]))
 
     def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
-        return -1.0 * (y == 1) * (site is None)
+        return -1.0 * (y == 1) if site is None else np.zeros(len(y))
 
 
 def _log_positive(eta: Any, kappa: Any) -> Any:

@@ -144,11 +144,8 @@ def unit_of(column: pd.Series) -> str:
     kind = types.infer_dtype(values)
     if kind == "period":
         return str(pd.PeriodDtype(values.iloc[0].freq))
-    if (
-        kind in ("date", "datetime", "datetime64")
-        or kind == "string"
-        and _ISO_DATE.fullmatch(values.iloc[0].strip())
-    ):
+    is_iso_text = kind == "string" and _ISO_DATE.fullmatch(values.iloc[0].strip())
+    if kind in ("date", "datetime", "datetime64") or is_iso_text:
         return "date"
     return "duration" if kind in ("timedelta", "timedelta64") else "number"
 

@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 949, 950, 874)), "gbk")
+# In bytes: the start of a file, which holds its header.
 _SAMPLE = 100_000
 
 
@@ -56,9 +57,8 @@ def _code_page(data: bytes, wanted: Sequence[str], position: int) -> str:
     """A code page does not identify itself: go by the wanted names, or by whether the text looks Western."""
     line = data.count(b"\n", 0, position) + 1
     telling = [name_key(name) for name in wanted if not name.isascii()]
-    for page in _CODE_PAGES if telling else ():
-        start = name_key(data[:_SAMPLE].decode(page, "replace"))
-        if all(name in start for name in telling):
+    for page in _CODE_PAGES:
+        if telling and all(name in name_key(data[:_SAMPLE].decode(page, "replace")) for name in telling):
             return page
     partly_utf8 = not data.decode("utf-8", "ignore").isascii()
     if partly_utf8 or re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):

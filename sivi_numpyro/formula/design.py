@@ -12,6 +12,7 @@ from formulaic.parser.types import Factor, Term
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.expression import Expression
 
+# The design is dense, and so is the precision of its coefficients.
 MAX_COLUMNS = 2000
 
 

@@ -89,10 +89,8 @@ class Expression:
             return 0.0
         # Any curve or step of the columns bends somewhere among values of both signs and of all sizes.
         probes = np.sinh(np.random.default_rng(0).uniform(-15, 15, (200, len(self.units))))
-        table, as_numbers = (
-            pd.DataFrame(probes, columns=list(self.units)),
-            dict.fromkeys(self.units, "number"),
-        )
+        table = pd.DataFrame(probes, columns=list(self.units))
+        as_numbers = dict.fromkeys(self.units, "number")
         try:
             y, x = (replace(one, units=as_numbers).numbers(table) for one in (self, other))
         except ValueError:
@@ -117,6 +115,11 @@ class Expression:
         if (bad := ~np.isfinite(values)).any():
             raise ValueError(f"{self.name} is not a finite number in {columns.first_row(table.index, bad)}")
         return values
+
+    def as_index(self, numbers: np.ndarray) -> pd.Index:
+        """Some of its `numbers` (n,) as labels, which are dates if its column holds dates."""
+        is_date = self.units.get(self.name) == "date"
+        return pd.Index(pd.to_datetime(numbers, unit="D") if is_date else numbers, name=self.name)
 
     def categories(self, table: pd.DataFrame) -> pd.Series:
         """The values of a factor, before they are matched with its levels."""
@@ -255,9 +258,8 @@ class _Evaluation:
 
     def options(self, node: Any) -> dict[str, Any]:
         """The arguments of `C` after its first."""
-        named = dict(zip(["contrasts"], node.args[1:], strict=False)) | {
-            k.arg: k.value for k in node.keywords
-        }
+        named = dict(zip(["contrasts"], node.args[1:], strict=False))
+        named |= {option.arg: option.value for option in node.keywords}
         if unknown := set(named) - {"contrasts", "levels", "spans_intercept"}:
             raise ValueError(f"C has no option {unknown.pop()}")
         return {name: self.value(argument) for name, argument in named.items()}

@@ -1,6 +1,7 @@
 """A formula split into its response, the products that are fixed effects, and the calls of other terms."""
 
 import ast
+import itertools
 import re
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -12,8 +13,8 @@ from formulaic.parser import DefaultFormulaParser
 
 from sivi_numpyro.formula import syntax
 
-MAX_LENGTH = 5000
-MAX_TERMS = 2000
+# A formula may come from a saved fit, and a short one can expand to millions of terms.
+MAX_LENGTH, MAX_TERMS = 5000, 2000
 
 _WORD = re.compile(r"`[^`]*`|%in%|[\w.]+|\s+|.", re.DOTALL)
 _BRACKET = re.compile(rf"{syntax.QUOTED}|[][(){{}}|~]+?")
@@ -59,11 +60,7 @@ class Side:
 
 def split(formula: str) -> tuple[str, str]:
     """The response, as one expression, and the text of the right side. That of `Surv` is its time."""
-    if not isinstance(formula, str):
-        raise ValueError(f"must be text such as 'count ~ forest', not {type(formula).__name__}")
-    if len(formula) > MAX_LENGTH:
-        raise ValueError(f"longer than the limit of {MAX_LENGTH} characters")
-    sides = [side.strip() for side in _split_outside_brackets(formula, "~")]
+    sides = _at_tildes(formula, "count ~ forest")
     if len(sides) != 2 or not all(sides):
         raise ValueError(f"write {formula!r} as 'response ~ covariates', or as 'response ~ 1'")
     if survival := _survival(sides[0]):
@@ -95,14 +92,18 @@ def _survival(left: str) -> list[str]:
 
 def one_sided(formula: str) -> str:
     """The right side of a formula that has no response. Its tilde may be left out."""
-    if not isinstance(formula, str):
-        raise ValueError(f"must be text such as '~ forest', not {type(formula).__name__}")
-    if len(formula) > MAX_LENGTH:
-        raise ValueError(f"longer than the limit of {MAX_LENGTH} characters")
-    *left, right = (side.strip() for side in _split_outside_brackets(formula, "~"))
+    *left, right = _at_tildes(formula, "~ forest")
     if left not in ([], [""]) or not right:
         raise ValueError(f"write {formula!r} with no response, as '~ covariates' or as '~ 1'")
     return right
+
+
+def _at_tildes(formula: Any, example: str) -> list[str]:
+    if not isinstance(formula, str):
+        raise ValueError(f"must be text such as '{example}', not {type(formula).__name__}")
+    if len(formula) > MAX_LENGTH:
+        raise ValueError(f"longer than the limit of {MAX_LENGTH} characters")
+    return [side.strip() for side in _split_outside_brackets(formula, "~")]
 
 
 def parse_side(text: str, functions: Container[str] = ()) -> Side:
@@ -133,8 +134,10 @@ def parse_side(text: str, functions: Container[str] = ()) -> Side:
         calls = [factor for factor in term if isinstance(factor, Call)]
         if calls and len(term) > 1:
             raise ValueError(f"{calls[0]} cannot be part of an interaction")
-        side.calls.extend(calls)
-        side.products.extend([] if calls else [list(map(str, term))])
+        if calls:
+            side.calls.extend(calls)
+        else:
+            side.products.append(list(map(str, term)))
     return side
 
 
@@ -145,7 +148,7 @@ def _pieces(text: str, functions: Container[str]) -> Iterator[str | Call]:
         piece, at = word[0], word.end()
         is_name = bool(re.match(r"[\w.]", piece)) and not re.fullmatch(r"[\d.]+", piece)
         if piece in "({" or is_name and text[at : at + 1] in ("(", "["):
-            end = _closing(text, at - (not is_name))
+            end = _closing(text, at if is_name else at - 1)
             halves = _split_outside_brackets(text[at : end - 1], "|") if piece == "(" else []
             if len(halves) == 1:
                 yield piece
@@ -186,14 +189,14 @@ def _group_calls(halves: list[str], functions: Container[str]) -> Iterator[str |
     products = [":".join(product) for product in parse_side(halves[0]).products]
     if not products:
         raise ValueError(f"{written} has neither an intercept nor a slope")
+    sets = [products] if len(halves) == 2 else [[product] for product in products]
+    lefts = [" + ".join(one if "1" in one else ["0", *one]) for one in sets]
+    groupings = map(":".join, parse_side(f"0 + {halves[-1]}").products)
     yield "("
-    for number, (grouping, together) in enumerate(
-        (grouping, together)
-        for grouping in parse_side(f"0 + {halves[-1]}").products
-        for together in ([products] if len(halves) == 2 else [[product] for product in products])
-    ):
-        yield "+" * (number > 0)
-        yield Call("|", (" + ".join(["0"] * ("1" not in together) + together), ":".join(grouping)))
+    for number, (grouping, left) in enumerate(itertools.product(groupings, lefts)):
+        if number:
+            yield "+"
+        yield Call("|", (left, grouping))
     yield ")"
 
 

@@ -10,6 +10,7 @@ ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "co
 LEARNT = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
 FUNCTIONS = (*ELEMENTWISE, "I", "C", *LEARNT)
 CONTRASTS = ("Treatment", "Sum", "contr.treatment", "contr.sum")
+# A formula may come from a saved fit, so it must not be able to ask for a huge design.
 MAX_DEGREES = 200
 QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 

@@ -216,5 +216,6 @@ def write_vector(frame: Any, path: PathLike) -> None:
     with atomic_path(path) as temporary:
         temporary.write_bytes(content.getvalue())
     # SQLite would apply the replaced file's journals to the new one.
-    for end in (*_JOURNALS, "-shm") if Path(path).suffix.lower() == ".gpkg" else ():
-        Path(f"{Path(path).resolve()}{end}").unlink(missing_ok=True)
+    if Path(path).suffix.lower() == ".gpkg":
+        for end in (*_JOURNALS, "-shm"):
+            Path(f"{Path(path).resolve()}{end}").unlink(missing_ok=True)

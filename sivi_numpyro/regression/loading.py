@@ -15,6 +15,7 @@ from sivi_numpyro.regression.earlier_formats import version_1, version_2
 from sivi_numpyro.regression.fitted import FittedGLMM
 from sivi_numpyro.regression.spec import SpatialGLMM
 
+# A small file can declare an array of any size.
 MAX_BYTES = 2**32
 
 _READERS = {
@@ -24,15 +25,7 @@ _READERS = {
     storage.FORMAT_VERSION: storage.read_predictors,
 }
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SIGNS_OF_DAMAGE = (
-    OSError,
-    RuntimeError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    OverflowError,
-    StopIteration,
-)
+_DAMAGE = (OSError, RuntimeError, LookupError, TypeError, AttributeError, OverflowError, StopIteration)
 
 
 def load(path: PathLike) -> Any:
@@ -49,7 +42,7 @@ def load(path: PathLike) -> Any:
         try:
             with h5py.File(stream, "r") as file:
                 return _read(file)
-        except _SIGNS_OF_DAMAGE as error:
+        except _DAMAGE as error:
             reason = " ".join(str(error).split())
             raise ValueError(f"cannot load {path}: it is truncated or damaged ({reason})") from None
         except ValueError as error:

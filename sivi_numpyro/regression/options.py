@@ -1,5 +1,6 @@
 """The description of a regression, checked and taken apart into its terms before any table is seen."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
@@ -183,9 +184,7 @@ class Spec:
             return texts
         texts = [*main, *(text for text in texts if text not in main)]
         if self.offset:
-            is_column = self.offset in available or not any(
-                mark in self.offset for mark in (*"`()+*/", " - ")
-            )
+            is_column = self.offset in available or not re.search(r"[`()+*/]| - ", self.offset)
             texts.append(syntax.quoted(self.offset) if is_column else self.offset)
         return texts
 
@@ -197,24 +196,20 @@ class Spec:
         is_spatial = name in self._mains or any("coords" in term_for(call).needs for call in side.calls)
         return [
             (f"formulas: {name}" if name in dict(self.formulas) else "formula", side.columns),
-            ("coords", list(self.coords or ()) * is_spatial),
+            ("coords", list(self.coords or ()) if is_spatial else []),
             ("offset", offsets),
-            ("groups", list(self.groups) * (name in self._mains)),
+            ("groups", list(self.groups) if name in self._mains else []),
             *((str(call), term_for(call).check(call)) for call in side.calls),
         ]
 
     def roles(self, available: Iterable[str]) -> list[tuple[str, list[str]]]:
         """Each part of the description, and the columns that it names."""
         available = list(available)
-        pieces = {
-            (role, *names): names
-            for one in self.sides
-            for role, names in self.predictor_roles(one, available)
-        }
+        pieces = [piece for name in self.sides for piece in self.predictor_roles(name, available)]
         options = ("trials", "weights", "site", "source")
         return [
             ("response", syntax.columns_in(self.response) if self.response else []),
-            *((key[0], names) for key, names in pieces.items()),
+            *(piece for k, piece in enumerate(pieces) if piece not in pieces[:k]),
             *((option, [name]) for option in options if (name := getattr(self, option))),
             ("censoring", self.flag_columns),
         ]
@@ -230,11 +225,8 @@ class Spec:
 
     def _unit_setters(self, role: Role) -> list[str]:
         assert role.parameter is not None
-        return [
-            one.row
-            for site, one in role.component.family.parameters.items()
-            if site in role.parameter.unit_needs
-        ]
+        parameters = role.component.family.parameters
+        return [parameters[site].row for site in role.parameter.unit_needs if site in parameters]
 
     def _graph(self) -> Any:
         if has_geometry(shapes := with_wkt(self.neighbours)):

@@ -51,10 +51,8 @@ class Reading:
         self, spec: Spec, family: Family | Likelihood, table: pd.DataFrame, trials: np.ndarray
     ) -> np.ndarray:
         """The response (n,) of complete rows with these `trials` (n,), or an error if `family` forbids it."""
-        name, y = (
-            self.response.name,
-            self._scores(spec, table) if spec.classes else self._numbers(family, table),
-        )
+        name = self.response.name
+        y = self._scores(spec, table) if spec.classes else self._numbers(family, table)
         if family.values.constraint.is_discrete:
             y = _rounded(y)
         if self.is_proportion:
@@ -102,11 +100,8 @@ class Reading:
 def _holds_outcomes(response: Expression, family: Family | Likelihood, table: pd.DataFrame) -> bool:
     """Whether the response is a column of categories, in a family of successes and failures."""
     is_column = isinstance(syntax.parse(response.text), ast.Name)
-    return (
-        is_column
-        and (family.has_trials or family.values is BINARY)
-        and columns.is_factor(table[response.name])
-    )
+    is_binary = family.has_trials or family.values is BINARY
+    return is_column and is_binary and columns.is_factor(table[response.name])
 
 
 def _are_yes_or_no(column: pd.Series) -> bool:

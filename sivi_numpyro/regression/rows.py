@@ -74,15 +74,12 @@ def copies(tallies: np.ndarray) -> np.ndarray:
 
 def fingerprints(table: pd.DataFrame) -> np.ndarray:
     """A hash of each row's values, shape (n,), that ignores the columns' types and a number's last digits."""
-    plain = {
-        k: column.to_numpy(np.float32, na_value=np.nan) + 0
-        if column.dtype.kind in "iufb"
-        else columns.labels(column)
-        for k, (_, column) in enumerate(table.items())
-    }
-    return pd.util.hash_pandas_object(
-        pd.DataFrame(plain, range(len(table))).assign(one=1), index=False
-    ).to_numpy()
+    plain = {}
+    for k, (_, column) in enumerate(table.items()):
+        is_number = column.dtype.kind in "iufb"
+        plain[k] = column.to_numpy(np.float32, na_value=np.nan) + 0 if is_number else columns.labels(column)
+    frame = pd.DataFrame(plain, range(len(table))).assign(one=1)
+    return pd.util.hash_pandas_object(frame, index=False).to_numpy()
 
 
 def _has_trials(spec: Spec, source: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ from sivi_numpyro.validation import FitWarning, require_count
 _FEWEST_DRAWS = 8
 # Each draw costs a whole chunk of rows, so draws of a few rows would take far longer than their size says.
 _MOST_DRAWS = 10**6
+# A batch of draws holds about this many coefficients and predictions: 128 MB.
 _CELLS_AT_ONCE = 2**24
 
 
@@ -64,11 +65,8 @@ def from_priors(
         if not (isinstance(value, Real) and np.isfinite(float(value))):
             raise ValueError(f"values: {name} must be a finite number, not {value!r:.40}")
     known: dict[str, Any] = {name: Known(float(value)) for name, value in values.items()}
-    roles = [
-        role
-        for role in spec.roles(list(frame.columns))
-        if role[0] not in ("response", "weights", "censoring")
-    ]
+    roles = spec.roles(list(frame.columns))
+    roles = [role for role in roles if role[0] not in ("response", "weights", "censoring")]
     table = rows.select(spec, frame, roles).dropna()
     if len(table) == 0:
         raise ValueError("the table has no complete rows")

@@ -83,13 +83,8 @@ class SpatialGLMM(Spec):
         """
         spec, table = settled(self, frame)
         seen = Observations.of(spec, table)
-        options: dict[str, Any] = {
-            "seed": seed,
-            "method": method,
-            "num_draws": num_draws,
-            "progress_bar": progress_bar,
-        }
-        return fitting.fit(spec, seen, seen.table, **options)
+        options: dict[str, Any] = {"method": method, "num_draws": num_draws, "progress_bar": progress_bar}
+        return fitting.fit(spec, seen, seen.table, seed=seed, **options)
 
     def simulate(
         self,

@@ -32,17 +32,12 @@ def layout(predictors: Sequence[Predictor]) -> tuple[dict[str, np.ndarray], dict
     for predictor in predictors:
         prefix = re.sub(r"\W+", "_", f"{predictor.part}_") if predictor.part else ""
         for one in predictor.quantities():
-            if prefix + one.variable in draws:
+            if (name := prefix + one.variable) in draws:
                 raise ValueError(f"two terms call their draws {one.variable!r}")
-            draws[prefix + one.variable], dims[prefix + one.variable] = (
-                one.values,
-                [prefix + axis for axis in one.axes],
-            )
-            coords |= {
-                prefix + axis: np.array(labels, str)
-                for axis, labels in one.axes.items()
-                if labels is not None
-            }
+            draws[name], dims[name] = one.values, [prefix + axis for axis in one.axes]
+            for axis, labels in one.axes.items():
+                if labels is not None:
+                    coords[prefix + axis] = np.array(labels, str)
     return draws, {"dims": dims, "coords": coords}
 
 
@@ -65,10 +60,8 @@ def write(
     def store(array: np.ndarray) -> str:
         if id(array) not in paths:
             name = f"array_{len(arrays)}"
-            arrays[name] = (
-                [f"{name}_{axis}" for axis in range(array.ndim)],
-                array.astype(np.uint8) if array.dtype == bool else array,
-            )
+            values = array.astype(np.uint8) if array.dtype == bool else array
+            arrays[name] = [f"{name}_{axis}" for axis in range(array.ndim)], values
             paths[id(array)] = f"{GROUP}/{name}"
         return paths[id(array)]
 

@@ -11,6 +11,7 @@ from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.values import COUNTS, NONNEGATIVE, Values
 from sivi_numpyro.validation import float_dtype
 
+# Arrays are checked in blocks, so that a large basis is never copied whole.
 _BLOCK_ELEMENTS = 1 << 18
 
 

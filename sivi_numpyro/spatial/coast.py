@@ -63,10 +63,8 @@ class Coast:
 
     def waters(self, points: np.ndarray) -> np.ndarray:
         """Numbers (n,) that tell the separate waters of unfolded `points` (n, d + 2) apart."""
-        return np.rint(points[:, -4:-2] / APART).astype(int) @ [
-            round(self.places[:, -1].max() / APART) + 1,
-            1,
-        ]
+        width = round(self.places[:, -1].max() / APART) + 1
+        return np.rint(points[:, -4:-2] / APART).astype(int) @ [width, 1]
 
     def is_apart(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Whether each of the unfolded `points` (n, d + 2) has none of `others` in its water; shape (n,)."""

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import gammaln, kve
 
-_LOG_DISTANCES = (-24.0, 8.0)
-_TABLE_SIZE = 1 << 17
+# From 4e-11 to 3,000 length scales, in steps that interpolate to 1e-8.
+_LOG_DISTANCES, _TABLE_SIZE = (-24.0, 8.0), 1 << 17
 
 
 def matern_correlation(distance: np.ndarray, smoothness: float) -> np.ndarray:
@@ -22,7 +22,7 @@ def matern_correlation(distance: np.ndarray, smoothness: float) -> np.ndarray:
     if smoothness in (1.5, 2.5):
         x = (2 * smoothness) ** 0.5 * distance
         return (1 + x if smoothness == 1.5 else 1 + x * (1 + x / 3)) * np.exp(-x)
-    # Bessel functions are slow, so interpolate in a table that is dense enough to be right to 1e-8.
+    # Bessel functions are slow, so interpolate in a table.
     (low, high), (values, slopes) = _LOG_DISTANCES, _table(smoothness)
     position = (np.log(distance.clip(np.exp(low), np.exp(high)), dtype=float) - low) * (
         _TABLE_SIZE / (high - low)

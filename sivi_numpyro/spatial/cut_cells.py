@@ -47,9 +47,8 @@ class CutCells:
             meet[~meet] = shapely.distance(pieces[first[~meet]], pieces[second[~meet]]) < 1e-9
             joins.append([(4 * first[meet, None] + own).ravel(), (4 * second[meet, None] + theirs).ravel()])
         pairs, size = np.hstack(joins), 4 * len(keys)
-        node = connected_components(sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size)))[
-            1
-        ]
+        joined = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
+        node = connected_components(joined)[1]
 
         corners = (cells[cell, None] + CORNERS).astype(float)
         nearest = corners.copy()
@@ -76,7 +75,7 @@ class CutCells:
 
     def links(self, diagonals: bool = False) -> np.ndarray:
         """The pairs of nodes (links, 2) along the sides of the pieces."""
-        ends = [[0, 1], [2, 3], [0, 2], [1, 3], [0, 3], [1, 2]][: 4 + 2 * diagonals]
+        ends = [[0, 1], [2, 3], [0, 2], [1, 3]] + ([[0, 3], [1, 2]] if diagonals else [])
         return np.unique(np.sort(self.nodes[:, ends].reshape(-1, 2)), axis=0)
 
     @cached_property

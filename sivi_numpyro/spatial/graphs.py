@@ -44,11 +44,8 @@ def edge_labels(neighbours: Any) -> Pairs:
     """
     if isinstance(neighbours, Renumbered):
         return neighbours
-    if (
-        isinstance(neighbours, os.PathLike)
-        or isinstance(neighbours, str)
-        and neighbours.lower().endswith(SUFFIXES)
-    ):
+    is_file_name = isinstance(neighbours, str) and neighbours.lower().endswith(SUFFIXES)
+    if is_file_name or isinstance(neighbours, os.PathLike):
         try:
             neighbours, as_written = read_graph(neighbours), read_graph(neighbours, ["0"])
         except ValueError as error:

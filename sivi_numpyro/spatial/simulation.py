@@ -13,7 +13,9 @@ from sivi_numpyro.spatial.checks import as_numbers, require
 from sivi_numpyro.spatial.correlation import matern_correlation
 from sivi_numpyro.validation import require_count, require_positive
 
+# A quadrant of the torus then takes 300 MB.
 _MAX_HALF_PERIOD = 6144
+# About float32's precision, in which the field is fitted.
 _COVARIANCE_TOLERANCE = 1e-6
 
 

@@ -14,7 +14,9 @@ COLUMNS = ["mean", "sd", "lower", "upper"]
 # Every chunk is filled up to this length, since BLAS rounds a row the same way only in products of one shape.
 CHUNK_ROWS = 192
 
+# A few at a time, so that results do not pile up and an interrupt is soon heard.
 _CHUNKS_AT_ONCE = 32
+# With fewer draws, a skew of a quarter could pass for chance.
 _FEWEST_TO_JUDGE = 2000
 _NODES, _WEIGHTS = roots_hermitenorm(48)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -29,7 +31,6 @@ def in_threads(work: Callable[[np.ndarray, int], _Result], count: int) -> Iterat
 
     # Once glibc has freed a block this large, it keeps the memory of one chunk for the next.
     np.empty(30 * 2**20, np.uint8)
-    # A few chunks at a time, so that results do not pile up and an interrupt is soon heard.
     starts = range(0, count, CHUNK_ROWS)
     for first in range(0, len(starts), _CHUNKS_AT_ONCE):
         with light_blas(CHUNK_ROWS):
@@ -71,7 +72,8 @@ def summarise_draws(draws: np.ndarray, level: float, median: bool = False) -> np
     deviations = draws - mean[:, None]
     sd = np.sqrt(np.vecdot(deviations, deviations) / max(count - 1, 1))
     lower, middle, upper = _order_statistics(draws, tail, median)
-    return np.column_stack([mean, sd, lower, upper, *[middle] * median]).astype(float)
+    table = np.column_stack([mean, sd, lower, upper, middle]).astype(float)
+    return table if median else table[:, :4]
 
 
 def _order_statistics(draws: np.ndarray, tail: int, median: bool) -> tuple[np.ndarray, ...]:

@@ -102,9 +102,8 @@ def _detours(
     graph = sparse.csr_array((lengths, (first, second)), links.shape)
     routes_from = cache(lambda node: dijkstra(graph, indices=node))
     # Rounding keeps ties the same in any units.
-    pivots = farthest_first(routes_from, count, lambda gaps: np.round(gaps * interest.round(4), 4).argmax())[
-        0
-    ]
+    rounded = interest.round(4)
+    pivots, _ = farthest_first(routes_from, count, lambda gaps: np.round(gaps * rounded, 4).argmax())
     # Steps go in 16 directions, so even a route in open water is a little longer than a straight line.
     across, up = (np.abs(axis[:, None] - axis[pivots]) for axis in cells.T)
     long, short = np.maximum(across, up), np.minimum(across, up)

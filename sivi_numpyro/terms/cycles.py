@@ -29,6 +29,7 @@ _BY_NAME = (
     (f"{_ANGLE}|rad(ian)?|theta", 1, 2 * math.pi + 0.01, 2 * math.pi),
     (_ANGLE, 16, 360, 360),
 )
+# The usual cycles of whole numbers, and of measurements.
 _COUNTED = (12, 24, 52, 365)
 _MEASURED = (1, 2 * math.pi, 24, 360, 365)
 

@@ -115,7 +115,7 @@ class Part(NamedTuple):
 
 
 class Doubt(NamedTuple):
-    """Rows, shape (n,), whose prediction deserves a warning, or that have none if `fatal`."""
+    """A mask (n,) of the rows whose prediction deserves a warning, or that have none if `fatal`."""
 
     rows: np.ndarray
     reason: str

@@ -21,11 +21,12 @@ from sivi_numpyro.terms.matrices import dot
 from sivi_numpyro.terms.priors import bounds_of
 from sivi_numpyro.validation import warn
 
+# Weakly informative on standardised covariates, as in rstanarm.
 BETA_SD = 2.5
 
 
 class Fixed(Term):
-    """beta ~ Normal(0, 2.5), on columns made orthogonal and of unit sd, about the overall level.
+    """Fixed effects: beta ~ Normal(0, 2.5), on orthogonal columns of unit sd, about the overall level.
 
     Attributes:
         names: The columns of the model matrix that get coefficients.
@@ -37,20 +38,20 @@ class Fixed(Term):
 
     def __init__(self, formula: Design, table: pd.DataFrame) -> None:
         X = formula.finite(table)
-        self.formula, self.whitening = formula, GramSchmidt.of(X)
-        kept, matrix = self.whitening.kept, self.whitening.matrix
+        self.formula, self.orthogonal = formula, GramSchmidt.of(X)
+        kept, matrix = self.orthogonal.kept, self.orthogonal.matrix
         self.design, self.shape = X @ matrix, (len(kept),)
         self.names = [formula.names[j] for j in kept]
         self.term_sizes = X.std(axis=0)[:, None] * matrix
         idle = np.setdiff1d(np.arange(X.shape[1]), kept)
         self.sizes = np.abs(X).max(axis=0)
         self.aliases = matrix[kept] @ np.linalg.lstsq(self.design, X[:, idle], rcond=None)[0]
-        self.filling = _filling(X[:, kept], self.whitening)
+        self.filling = _filling(X[:, kept], self.orthogonal)
         self._warn_of_idle_columns(X, idle)
 
     def settle(self, units: Units, priors: Mapping[str, dist.Distribution]) -> None:
         """Fix the map to the user's coefficients, `origin + to_user @ beta`, and take their priors."""
-        matrix, constant = self.whitening.matrix[self.whitening.kept], self.whitening.constant
+        matrix, constant = self.orthogonal.matrix[self.orthogonal.kept], self.orthogonal.constant
         self.to_user = units.link * matrix
         self.origin = np.zeros(len(matrix)) if constant is None else units.level * matrix @ constant
         self.given = {j: priors[name] for j, name in enumerate(self.names) if name in priors}
@@ -93,7 +94,7 @@ class Fixed(Term):
         )
 
     def _warn_of_idle_columns(self, X: np.ndarray, idle: np.ndarray) -> None:
-        factors, kept = self.formula.factors, self.whitening.kept
+        factors, kept = self.formula.factors, self.orthogonal.kept
         causes = {factor.name: "has only one level" for factor in factors if len(factor.levels or ()) == 1}
         for j, parts in zip(idle, np.abs(self.aliases.T) * self.sizes[kept], strict=True):
             name = self.formula.names[j]
@@ -107,11 +108,11 @@ class Fixed(Term):
             warn(f"Left out of the fit: {'; '.join(f'{name} {cause}' for name, cause in causes.items())}.")
 
 
-def _filling(X: np.ndarray, whitening: GramSchmidt) -> np.ndarray | None:
+def _filling(X: np.ndarray, orthogonal: GramSchmidt) -> np.ndarray | None:
     """The mixture of the columns of `X` (n, p) that is constant, and those columns' means; shape (2, p)."""
-    if whitening.constant is None:
+    if orthogonal.constant is None:
         return None
-    constant = whitening.matrix[whitening.kept] @ whitening.constant
+    constant = orthogonal.matrix[orthogonal.kept] @ orthogonal.constant
     return np.array([constant, X.mean(axis=0) * (abs(constant) * np.abs(X).max(axis=0) > 1e-6)])
 
 
@@ -169,12 +170,10 @@ class FixedEffect(Effect):
             Doubt(bad[:, j], f"{names[j]} is not a finite number", True) for j in np.flatnonzero(bad.any(0))
         ]
         if self.aliases is not None:
-            for name, off in zip(
-                names[~self._kept], self._inestimable(np.where(bad, np.nan, X)).T, strict=True
-            ):
-                doubts.append(
-                    Doubt(off, f"the prediction is not estimable, since the data say nothing of {name}")
-                )
+            is_off = self._inestimable(np.where(bad, np.nan, X))
+            for k, name in enumerate(names[~self._kept]):
+                reason = f"the prediction is not estimable, since the data say nothing of {name}"
+                doubts.append(Doubt(is_off[:, k], reason))
         return doubts
 
     def _inestimable(self, X: np.ndarray) -> np.ndarray:

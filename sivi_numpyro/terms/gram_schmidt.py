@@ -8,7 +8,9 @@ from scipy import linalg
 
 @dataclass(frozen=True, eq=False)
 class GramSchmidt:
-    """A change of variables that makes the model matrix orthogonal and free of units.
+    """The QR reparameterisation: X = Q R, and the model has coefficients for Q in place of X.
+
+    Q is orthogonal and free of units, so one prior suits any covariates and they do not trade off.
 
     Attributes:
         matrix: Shape (p, q). The model sees `X @ matrix`, and its coefficients map back by `matrix @ beta`.

@@ -15,7 +15,7 @@ from scipy.sparse import csc_array, csr_array
 
 
 class Lookup(NamedTuple):
-    """A row adds up `weights * coefficients[indices]`. Both have shape (n, k)."""
+    """A sparse design (ELLPACK): a row adds up `weights * coefficients[indices]`, both of shape (n, k)."""
 
     indices: Any
     weights: Any
@@ -43,7 +43,8 @@ class LongTiles(Tiles):
 class Noise(NamedTuple):
     """Independent normal noise in each row, which the likelihood integrates out. All have shape (n,).
 
-    Its coefficients are a rate and then a variance for each level, or one for all.
+    A row's variance is variances[level] × size × (1 - exp(-hazard × rate)), whose last factor is the share
+    that a basis leaves out. Its coefficients are the rate and then a variance for each level, or one for all.
     """
 
     level: Any
@@ -92,15 +93,12 @@ def summed_squares(design: Matrix, weights: np.ndarray, shape: tuple[int, ...]) 
     """The diagonal of A'WA, in the `shape` of the coefficients, for rows with these `weights` (n,)."""
     nodes, values = by_nodes(design)
     width = values.shape[2]
-    entries = (
-        np.repeat(weights, nodes.shape[1]).astype(values.dtype),
-        nodes.ravel(),
-        np.arange(nodes.size + 1),
-    )
-    by_node = csc_array(entries, (math.prod(shape) // max(width, 1), nodes.size))
-    return (
-        (by_node @ np.square(values).reshape(nodes.size, width)).reshape(shape) if width else np.zeros(shape)
-    )
+    if width == 0:
+        return np.zeros(shape)
+    each = np.repeat(weights, nodes.shape[1]).astype(values.dtype)
+    entries = each, nodes.ravel(), np.arange(nodes.size + 1)
+    by_node = csc_array(entries, (math.prod(shape) // width, nodes.size))
+    return (by_node @ np.square(values).reshape(nodes.size, width)).reshape(shape)
 
 
 def indicators(level: np.ndarray) -> Lookup:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sivi_numpyro.formula.expression import Expression
+from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Training
 
 # Each level gets a whole copy of the term.
@@ -24,12 +25,15 @@ class Multiplier:
     centre: float = 0.0
 
     @classmethod
-    def learn(cls, text: str, training: Training, centred: bool = False) -> "Multiplier":
-        """With `centred`, a number is measured from its mean, unless it is an indicator of 0 and 1.
+    def learn(cls, call: Call, training: Training) -> "Multiplier":
+        """The `by` of a call. Beside the same term without `by`, a number is measured from its mean.
 
-        That frees the fit from the number's origin, and is right where another term is the effect at zero.
+        That term is then the effect at the mean, so the fit does not depend on the number's origin. An
+        indicator of 0 and 1 keeps its own.
         """
-        values = Expression.learn(text, training.reference, factor=None)
+        plain = (one for one in training.calls if one.function == call.function and "by" not in one.options)
+        centred = any(set(call.arguments) <= set(one.arguments) for one in plain)
+        values = Expression.learn(call.options["by"], training.reference, factor=None)
         if values.levels is not None:
             if len(values.levels) > MAX_LEVELS:
                 raise ValueError(f"{values.name} has {len(values.levels)} levels; the limit is {MAX_LEVELS}")

@@ -20,7 +20,9 @@ from numpyro.distributions import constraints
 from sivi_numpyro.families.numerics.arrays import exp, expit
 from sivi_numpyro.terms.effect import Draws
 
+# In standard units: with probability 0.95 an sd is between 0.07 and 3.5.
 LOG_SD_PRIOR = (math.log(0.5), 1.0)
+# The sd of the noise in `SoftlyCut`, which blurs a cut in a log range by a tenth.
 _SOFTNESS = 0.1
 
 _DISTRIBUTIONS = (
@@ -135,7 +137,7 @@ def prior_as_text(name: str, prior: Any) -> str:
     if isinstance(prior, dist.Distribution) and prior.shape() == ():
         is_truncated = "Truncated" in type(prior).__name__
         base: Any = getattr(prior, "base_dist", prior) if is_truncated else prior
-        family = "Truncated" * is_truncated + type(base).__name__
+        family = ("Truncated" if is_truncated else "") + type(base).__name__
         if family in _DISTRIBUTIONS:
             keys = [
                 key for key in inspect.signature(getattr(dist, family)).parameters if key != "validate_args"

@@ -29,7 +29,7 @@ class RightSide:
     ) -> "RightSide":
         """Add the static field, random intercepts and a nugget as asked. Errors start with `role`."""
         with blaming(role):
-            side = parse_side("field() + " * field + text, functions())
+            side = parse_side(f"field() + {text}" if field else text, functions())
         offsets = [call for call in side.calls if call.function == "offset"]
         for call in offsets:
             with blaming(str(call)):
@@ -40,7 +40,9 @@ class RightSide:
         # The static field comes first, and one that is written out replaces the plain one.
         calls = [call for call in static if call.options or call.arguments] or static
         calls = calls + [call for call in side.calls if call not in (*static, *offsets)]
-        implied = [Call("|", ("1", syntax.quoted(name))) for name in groups] + [Call("nugget")] * nugget
+        implied = [Call("|", ("1", syntax.quoted(name))) for name in groups]
+        if nugget:
+            implied.append(Call("nugget"))
         calls += [call for call in implied if call not in calls]
         for call in calls:
             with blaming(str(call)):

@@ -94,6 +94,19 @@ def test_released_fits_give_their_results_also_after_saving_again(shared, tmp_pa
         assert_frame_equal(fitted.predict(table)[predicted.columns], predicted)
 
 
+@pytest.mark.parametrize("release", ["70a4a54", "8dc5720"])
+def test_released_areas_which_hold_no_graph_are_simulated_on_that_of_their_options(shared, release):
+    fitted, table = (
+        sn.load(shared / f"released/{release}/lip.nc"),
+        pd.read_csv(shared / "data/scotland_lip.csv"),
+    )
+    draws = fitted.simulate(table.assign(aff=0, expected=1), scale="link")
+    effects = draws - draws.mean(axis=1, keepdims=True)
+    ends = pd.Index(table["id"].astype(str)).get_indexer(np.ravel(fitted.spec.neighbours)).reshape(-1, 2)
+    assert np.corrcoef(effects.T)[ends[:, 0], ends[:, 1]].mean() > 0.2
+    assert abs(effects.mean(axis=0)).max() < 0.2 < effects.std(axis=0).min()
+
+
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])
 def test_a_truncated_file_is_refused(saved, share):
     content = saved.read_bytes()

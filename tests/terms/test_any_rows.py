@@ -117,6 +117,7 @@ def test_a_doubtful_row_is_named(table, fit_arbitrarily, term, change, message):
     with pytest.warns(sn.FitWarning, match=message) as caught:
         fitted.predict(pd.concat([table[:5], table[7:8].assign(**change)]))
     assert "row 7" in str(caught[0].message) and "more" not in str(caught[0].message)
+    assert caught[0].filename == __file__
 
 
 def test_an_unknown_area_is_an_error_that_names_it(table, fit_arbitrarily):

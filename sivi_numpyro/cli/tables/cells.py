@@ -22,14 +22,13 @@ from sivi_numpyro.formula.decoding import decode, encoding_of
 from sivi_numpyro.gis import vector_files
 from sivi_numpyro.gis.optional import has_geometry
 
-MAX_BYTES = 500_000_000
-MAX_CELLS = 50_000_000
+# A table is held whole, several times over, and a small archive can unpack to any size.
+MAX_BYTES, MAX_CELLS = 500_000_000, 50_000_000
 TEXT = "string[pyarrow]"
 
 _SEPARATORS = ",\t;| "
 _END = "\ufffe"
 _WKT_POINTS = re.compile(r"(?:MULTI)?(?:POLYGON|LINESTRING)[ ZM]*\([-+.,()\d eE]*", re.IGNORECASE)
-_CHUNK_ROWS = 50_000
 
 Row = tuple[int, list[str]]
 
@@ -69,14 +68,11 @@ def read_cells(
         return _features(vector_files.read_geopackage(path, data, layer or sheet, _check_size))
     if layer is not None:
         raise ValueError("it is not a GeoPackage, so it has no layers")
-    if (
-        data.startswith(vector_files.SHAPEFILE)
-        or data.startswith(b"PK\x03\x04")
-        and b".shp" in data[-65_536:].lower()
-    ):
+    is_zip = data.startswith(b"PK\x03\x04")
+    if data.startswith(vector_files.SHAPEFILE) or is_zip and b".shp" in data[-65_536:].lower():
         guess = partial(encoding_of, wanted=wanted)
         return _features(vector_files.read_shapefile(path, encoding, _check_size, guess))
-    if data.startswith(b"PK\x03\x04"):
+    if is_zip:
         return _workbook(data, wanted, sheet, decimal or ".")
     if sheet is not None:
         raise ValueError("it is not an xlsx workbook, so it has no sheets")
@@ -162,7 +158,8 @@ def _gather(
             yield number, row
 
     remaining, chunks, num_cells = fitted(), [], 0
-    while chunk := dict(islice(remaining, min(_CHUNK_ROWS, 10**6 // width + 1))):
+    # As Python's own strings, a million cells at a time are enough to hold.
+    while chunk := dict(islice(remaining, 10**6 // max(width, 20) + 1)):
         num_cells += len(chunk) * width
         _check_size(num_cells=num_cells)
         chunks.append(pd.DataFrame(list(chunk.values()), index=list(chunk), dtype=TEXT))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from sivi_numpyro.formula.columns import name_key, no_such_column
 
+# Room for the titles and metadata that loggers and data archives write above a header.
 HEADER_SEARCH_ROWS = 200
 
 

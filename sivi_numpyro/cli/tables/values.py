@@ -17,6 +17,7 @@ _MISSING_LABEL = (
 )
 _MISSING_NUMBER = ("", *map(str.lower, _MISSING_LABEL), "none", "missing", ".", "-", "--", "\u2014", "?")
 _MISSING_CODES = (-999, -9999, -99999, -32768)
+# Enough rows to tell a column of numbers, without reading every column twice.
 _UNITS_SAMPLE = 200
 
 _PATTERNS = {

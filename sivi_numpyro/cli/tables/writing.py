@@ -10,6 +10,7 @@ import pandas as pd
 from sivi_numpyro.files import PathLike, atomic_path
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
+# Excel's limit, less the header.
 _MAX_SHEET_ROWS = 1_048_575
 
 

@@ -110,15 +110,11 @@ class Observations:
 def _require_one_state(spec: Spec, table: pd.DataFrame, site: np.ndarray) -> None:
     """Refuse a column of the occupancy formula that changes between the visits to one `site` (n,)."""
     first, main = np.unique(site, return_index=True)[1][site], spec.likelihood.components[0].name
-    for name in dict.fromkeys(
-        name for _, names in spec.predictor_roles(main, list(table.columns)) for name in names
-    ):
-        values = table[name].to_numpy()
-        is_same = (
-            np.isclose(values, values[first], 1e-9, 0)
-            if values.dtype.kind == "f"
-            else values == values[first]
-        )
+    roles = spec.predictor_roles(main, list(table.columns))
+    for name, column in columns.select(table, roles).items():
+        values = column.to_numpy()
+        is_float = values.dtype.kind == "f"
+        is_same = np.isclose(values, values[first], 1e-9, 0) if is_float else values == values[first]
         if not is_same.all():
             label = columns.label(table[spec.site].iloc[int(is_same.argmin())])
             raise ValueError(

@@ -124,10 +124,10 @@ def learn(
         texts = spec.offsets(name, list(reference.columns))
         offsets = [Offset(name="offset", values=Expression.learn(text, reference)) for text in texts]
         offset = sum((one.values.finite_numbers(table) for one in offsets), start=zeros)
-    trials, weights, has_constant = trials + zeros, weights + zeros, fixed.whitening.constant is not None
+    trials, weights, has_constant = trials + zeros, weights + zeros, fixed.orthogonal.constant is not None
     if isinstance(response, Units):
         family: Any = Gaussian()
-        units, y, standard = Units(1.0, response.level * has_constant, response.link), zeros, zeros
+        units, y, standard = Units(1.0, response.level if has_constant else 0.0, response.link), zeros, zeros
     else:
         family, weights = response.family, weights * response.weights
         checks.require_plausible_offset(family, offset)
@@ -160,8 +160,9 @@ def learn(
     written = ["formula"]
     for call in side.calls:
         with blaming(in_part(name, str(call))):
-            terms += term_for(call).learn(call, training)
-        written += [str(call)] * (len(terms) - len(written))
+            for term in term_for(call).learn(call, training):
+                terms.append(term)
+                written.append(str(call))
     for k, text in enumerate(written):
         with blaming(in_part(name, text)):
             terms[k] = terms[k].revised(terms, training)
@@ -183,17 +184,9 @@ def _prepare(
         own = seen if stand_in is None or stand_in.rows is None else seen.take(stand_in.rows)
         response = stand_in or parameter_units(role, predictors[component.name][1].units)
         options: dict[str, Any] = {"padded": padded, "integrates": family.integrates and role.site is None}
+        options |= {"trials": own.trials, "weights": own.weights}
         with warnings_from(role.name):
-            one = learn(
-                spec,
-                role.name,
-                own.table,
-                reference,
-                response,
-                trials=own.trials,
-                weights=own.weights,
-                **options,
-            )
+            one = learn(spec, role.name, own.table, reference, response, **options)
         predictors[role.name] = role, one, stand_in
         arguments[role.site] = one.designs, one.offset + (one.units.level if role.site else 0)
         of_row, fixed = stand_in.of_row if stand_in else None, one.terms[0]
@@ -201,7 +194,7 @@ def _prepare(
             arguments[role.site] = jax.tree.map(itemgetter(of_row), arguments[role.site])
         assert isinstance(fixed, Fixed)
         pull = family.pull(role.site, seen.y, seen.trials, seen.key)
-        pull = np.where(seen.side, seen.side * (role.site is None), pull)
+        pull = np.where(seen.side, 0 if role.site else seen.side, pull)
         if found := checks.separation(family, seen, pull, fixed, of_row):
             separation.append((in_part(role.name, found[0]), found[1]))
 
@@ -209,7 +202,10 @@ def _prepare(
     y, offset = main.units.standardise(family, seen.y, offset)
     data: dict[str, Any] = {"y": y, "offset": offset, "trials": seen.trials, "weights": seen.weights}
     family, key = seen.likelihood_of(family)
-    data |= ({} if key is None else {"key": key}) | ({"formulas": arguments} if arguments else {})
+    if key is not None:
+        data["key"] = key
+    if arguments:
+        data["formulas"] = arguments
     formulas = {role.site: one for role, one, _ in predictors.values() if role.site}
     model = RegressionModel(family, main, formulas, seen.weights, seen.key)
     return Prepared(component, seen, predictors, separation, model, designs, data)

@@ -10,7 +10,9 @@ from sivi_numpyro.families.base import Family, Sites
 from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.terms.fixed import Fixed
 
+# Of the Pearson residuals' variance, which should be near 1. At 2, intervals are 30% too narrow.
 _MIN_DISPERSION, _MAX_DISPERSION = 0.05, 2.0
+# Exposures that differ by a factor of exp(40), or 2e17, occur in no survey.
 _MAX_LOG_OFFSET_SPAN = 40
 _ONE_SIDED = "so the data bound the effect on one side only."
 
@@ -68,7 +70,7 @@ def _escape(X: np.ndarray, side: np.ndarray) -> np.ndarray | None:
 def pearson_residuals(
     family: Family, y: np.ndarray, eta: np.ndarray, trials: np.ndarray, sites: Sites, noise: Any = 0.0
 ) -> np.ndarray:
-    """Residuals over their sds, shape (n,), at one value of the linear predictor and the parameters.
+    """(y - mean) / sd, shape (n,), at one value of the linear predictor and the parameters.
 
     `noise` is the variance of any noise that is added to the linear predictor.
     """

@@ -15,6 +15,7 @@ from sivi_numpyro.regression.options import Spec
 from sivi_numpyro.spatial.sites import Sites
 from sivi_numpyro.validation import blaming, require_count, warn
 
+# Several, so that folds can be balanced in size and each samples more than one region.
 _BLOCKS_PER_FOLD = 4
 
 

@@ -23,7 +23,9 @@ _NODES, _WEIGHTS = roots_hermitenorm(24)
 _WEIGHTS /= _WEIGHTS.sum()
 # A distribution function that falls by more than this between two of those nodes is too steep for them.
 _STEEP = 0.25
+# The u of `_over_a_step`, which reaches 11 sds to either side.
 _STEPS = np.linspace(-10, 10, 81)
+# Each row takes a value at every node, so memory is bounded by working in blocks.
 _ROWS_AT_ONCE = 10_000
 
 

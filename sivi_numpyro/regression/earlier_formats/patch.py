@@ -64,8 +64,9 @@ class Patch:
             part = parts[position[field.name]]
             assert part.unresolved is not None
             excess = np.maximum(part.unresolved.variance - field.variance, 0)
-            for taker in takers if field.varies_by == "site" else ():
-                if (level := inputs[position[taker.name]].get("level")) is not None:
+            for taker in takers:
+                level = inputs[position[taker.name]].get("level")
+                if field.varies_by == "site" and level is not None:
                     excess[level >= 0 if taker.seen is None else taker.seen[level] > 0] = 0
             parts[position[field.name]] = part._replace(unresolved=replace(part.unresolved, variance=excess))
         # Where nothing took it up, the fitted mean is already an average over it, so that is undone first.

@@ -39,17 +39,9 @@ def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarr
         array(f"{GROUP}/{name}") for name in ("landmarks", "projection", "centre")
     )
     kriging = Kriging(landmarks, projection, **description["kriging"])
-    surface = Kriged(
-        coordinates,
-        centre,
-        field["extent"],
-        np.eye(len(centre)),
-        kriging,
-        field["training_share"],
-        scalar("range"),
-        scalar("field_sd"),
-        [],
-    )
+    extent, share, stretch = field["extent"], field["training_share"], np.eye(len(centre))
+    range_, sd = scalar("range"), scalar("field_sd")
+    surface = Kriged(coordinates, centre, extent, stretch, kriging, share, range_, sd, [])
     beta = Draws("beta", array("posterior/beta"), {"term": terms}, terms)
     weights = Draws("field_weight", array("posterior/field_weight"), {"basis_function": None})
     effects: list[Effect] = [
@@ -66,7 +58,7 @@ def read_predictors(description: dict[str, Any], array: Callable[[str], np.ndarr
         effects.append(GroupEffect(name=term, grouping=grouping, scalars=[sd], effects=values))
     if "nugget_sd" in description["draws"]:
         sd = scalar("nugget_sd")
-        effects.append(NuggetEffect(name="nugget()", coordinates=coordinates, extent=field["extent"], sd=sd))
+        effects.append(NuggetEffect(name="nugget()", coordinates=coordinates, extent=extent, sd=sd))
     parameters = [scalar(one.label) for one in get_family(family).parameters.values()]
     return [patched(Predictor("", effects, parameters), family, [Taker("nugget()", "row")], {})]
 

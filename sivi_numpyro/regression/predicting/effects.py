@@ -37,24 +37,21 @@ def summarise(
         index, positions = table.index, np.flatnonzero(table.notna().all(axis=1))
         rows = effect.displayed.read(table.iloc[positions]) if len(positions) else {}
     usable = np.ones(len(positions), bool)
-    for doubt in effect.doubts(rows) if rows else ():
+    doubts = effect.doubts(rows) if rows else []
+    for doubt in doubts:
         if doubt.rows.any():
             warn(f"In {columns.first_row(index[positions], doubt.rows)}, {doubt.reason}.")
             usable &= ~(doubt.rows & doubt.fatal)
     normals = even_normals(np.random.default_rng(require_count("seed", seed, least=0)), predictor.num_draws)
     by = next((one for one in find_all(effect, Expression) if one.name == effect.varies_around), None)
     around = next(find_all(predictor, FixedEffect)).slope(by) if by else 0.0
-    usable = np.flatnonzero(usable)
+    usable, own_seed = np.flatnonzero(usable), predictor.seed(seed, predictors.index(predictor))
 
     def work(at: np.ndarray, size: int) -> np.ndarray:
-        part = effect.part(
-            {key: values[usable[at]] for key, values in rows.items()},
-            predictor.seed(seed, predictors.index(predictor)),
-        )
+        part = effect.part({key: values[usable[at]] for key, values in rows.items()}, own_seed)
         deviations = np.zeros((len(at), len(normals))) if part.deviations is None else part.deviations
-        linear = Linear(
-            part.mean, deviations, [part.unresolved] if part.unresolved else []
-        ).with_common_noise(normals)
+        noises = [part.unresolved] if part.unresolved else []
+        linear = Linear(part.mean, deviations, noises).with_common_noise(normals)
         values = (linear.deviations + linear.mean[:, None] + around)[:size]
         table = summarise_draws(values, level)
         return table if exceed is None else np.column_stack([table, (values > exceed).mean(axis=1)])

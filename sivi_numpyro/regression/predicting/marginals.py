@@ -10,7 +10,9 @@ from sivi_numpyro.formula import columns
 from sivi_numpyro.regression.predicting import totals
 from sivi_numpyro.regression.predicting.new_rows import NewRows
 
+# Enough for a smooth curve; five years of months; and more than any plot can show.
 _POINTS, _MOST_TIMES, _MOST_VALUES = 25, 60, 1000
+# Every row is predicted at every value, so these bound the memory and the time.
 _ROWS_AT_ONCE, _MOST_PREDICTIONS = 200_000, 10**8
 
 

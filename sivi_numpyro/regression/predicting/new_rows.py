@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from sivi_numpyro.spatial.summaries import CHUNK_ROWS, in_threads
 from sivi_numpyro.terms.effect import Effect, Inputs, Part, Seed, find_all, remembering
 from sivi_numpyro.validation import require_count, warn
 
+# 32 MB of the model matrix.
 _BLOCK_CELLS = 2**22
 _Result = TypeVar("_Result")
 
@@ -38,14 +39,13 @@ class NewRows:
         self.num_draws = self.predictors[0].num_draws
         self.effects = [[one for one in p.effects if one.switch not in left_out] for p in self.predictors]
         effects = [effect for some in self.effects for effect in some]
-        roles = [("coords", one.columns) for one in find_all(effects, Coords)]
+        coords = list(find_all(effects, Coords))
+        roles = [("coords", one.columns) for one in coords]
         roles += [(effect.name, effect.columns) for effect in effects]
         options = {"trials": outcome.trials, outcome.spec.likelihood.key: outcome.key}
         roles += [(role, [name]) for role, name in options.items() if name]
         self.table = row_facts.select(outcome.spec, frame, roles)
-        self._coords = list(
-            dict.fromkeys(name for role, names in roles if role == "coords" for name in names)
-        )
+        self._coords = list(dict.fromkeys(name for one in coords for name in one.columns))
         self._doubts: dict[tuple[str, bool], dict[str, np.ndarray]] = {}
 
     def take(self, positions: np.ndarray) -> "NewRows":
@@ -64,6 +64,13 @@ class NewRows:
         for start in range(0, len(complete), step):
             yield from self._map_block(work, complete[start : start + step])
 
+    def tabulate(self, work: Callable[[Chunk], np.ndarray], names: Sequence[Any]) -> pd.DataFrame:
+        """The results (rows, names) of `map` on the table's index, and NaN where it passed a row over."""
+        table = np.full((len(self.table), len(names)), np.nan)
+        for positions, values in self.map(work):
+            table[positions] = values
+        return pd.DataFrame(table, self.table.index, names)
+
     def warn(self) -> None:
         """After `map`, name the rows that a term had doubts about."""
         for (reason, fatal), by_part in self._doubts.items():
@@ -81,9 +88,8 @@ class NewRows:
         table, defined = self.table.iloc[positions], np.ones(len(positions), bool)
         inputs: list[list[Inputs]] = [[effect.read(table) for effect in effects] for effects in self.effects]
         for predictor, effects, some in zip(self.predictors, self.effects, inputs, strict=True):
-            for doubt in (
-                doubt for effect, rows in zip(effects, some, strict=True) for doubt in effect.doubts(rows)
-            ):
+            doubts = [one for effect, rows in zip(effects, some, strict=True) for one in effect.doubts(rows)]
+            for doubt in doubts:
                 if doubt.rows.any():
                     by_part = self._doubts.setdefault((doubt.reason, doubt.fatal), {})
                     flagged = by_part.setdefault(predictor.part, np.zeros(len(self.table), bool))
@@ -103,9 +109,8 @@ class NewRows:
                 parts = [part_of[effect](own, seed) for effect, own in zip(effects, some, strict=True)]
                 is_observation = self.outcome.scale == "observation"
                 linears[predictor.part] = predictor.add_up(effects, some, parts, is_observation)
-            return positions[:size], work(
-                Chunk(size, positions, trials, key, jax.tree.leaves(inputs), linears)
-            )
+            chunk = Chunk(size, positions, trials, key, jax.tree.leaves(inputs), linears)
+            return positions[:size], work(chunk)
 
         return in_threads(run, len(usable))
 

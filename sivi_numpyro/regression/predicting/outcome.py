@@ -47,11 +47,8 @@ class Outcome:
         if self.part is not None and not (self.part and self.part in self.spec.sides):
             names = columns.listed(name for name in self.spec.sides if name) or "none"
             raise ValueError(f"part must name a formula of the fit, not {self.part!r}; it has: {names}")
-        if (
-            self.part
-            and self.scale == "observation"
-            and (self._role.site or len(self.spec.likelihood.components) == 1)
-        ):
+        is_lone = len(self.spec.likelihood.components) == 1
+        if self.part and self.scale == "observation" and (self._role.site or is_lone):
             raise ValueError(f"the part {self.part} has no observations of its own; take another scale")
 
     @cached_property
@@ -73,9 +70,11 @@ class Outcome:
         names = []
         for component in self.components:
             family = component.family
-            sites = [] if family.mean_follows_link else list(family.parameters)
-            sites = family.main_needs() if self.role else sites
-            sites = list(family.parameters) if self.scale == "observation" else sites
+            sites = list(family.parameters)
+            if self.scale != "observation" and self.role:
+                sites = family.main_needs()
+            elif self.scale != "observation" and family.mean_follows_link:
+                sites = []
             names += [component.name, *(family.parameters[site].row for site in sites)]
         return [name for name in self.spec.sides if name in names]
 
@@ -128,12 +127,8 @@ class Outcome:
     def sites(self, component: Component, chunk: Chunk) -> dict[str, np.ndarray]:
         """The family's parameters, of shape (S,) or (rows, S), and its `key` (rows, 1) if that was read."""
         sites = {"key": chunk.key[:, None]} if self.key else {}
-        labelled = {
-            one.variable: one.values
-            for p in self.predictors
-            if p.part == component.name
-            for one in p.parameters
-        }
+        (predictor,) = (one for one in self.predictors if one.part == component.name)
+        labelled = {one.variable: one.values for one in predictor.parameters}
         for site, parameter in component.family.parameters.items():
             if parameter.label in labelled:
                 sites[site] = parameter.from_label(labelled[parameter.label])

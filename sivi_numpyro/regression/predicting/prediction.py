@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -43,7 +42,7 @@ def summarise(new: NewRows, level: float, exceed: float | None) -> pd.DataFrame:
             yield random
 
     def work(chunk: Chunk) -> np.ndarray:
-        chunk = _with_common_noise(chunk, normals)
+        chunk = chunk.with_common_noise(normals)
         (origin, values), means = outcome.expected(chunk), None
         values, origin = values[: chunk.size], origin[: chunk.size]
         if outcome.scale == "observation":
@@ -61,10 +60,7 @@ def summarise(new: NewRows, level: float, exceed: float | None) -> pd.DataFrame:
         return np.insert(table, 4, (values > exceed - origin[:, None]).mean(axis=1), axis=1)
 
     names = [*COLUMNS, "median"] if exceed is None else [*COLUMNS, "exceedance", "median"]
-    table = np.full((len(new.table), len(names)), np.nan)
-    for positions, summary in new.map(work):
-        table[positions] = summary
-    return pd.DataFrame(table, new.table.index, names)
+    return new.tabulate(work, names)
 
 
 def class_chances(new: NewRows) -> pd.DataFrame:
@@ -74,16 +70,14 @@ def class_chances(new: NewRows) -> pd.DataFrame:
     normals = {one.part: even_normals(random, new.num_draws) for one in new.outcome.predictors}
 
     def work(chunk: Chunk) -> np.ndarray:
-        chunk = _with_common_noise(chunk, normals)
+        chunk = chunk.with_common_noise(normals)
         chances = family.chances(chunk.linears[component.name].values, new.outcome.sites(component, chunk))
         return chances.mean(axis=2).T[: chunk.size]
 
-    table = np.full((len(new.table), len(family.classes)), np.nan)
-    for positions, chances in new.map(work):
-        table[positions] = chances
-    new.warn()
     is_numbered = family.classes == tuple(map(str, family.scores))
-    return pd.DataFrame(table, new.table.index, list(family.scores if is_numbered else family.classes))
+    table = new.tabulate(work, list(family.scores if is_numbered else family.classes))
+    new.warn()
+    return table
 
 
 def even_normals(random: np.random.Generator, count: int) -> np.ndarray:
@@ -97,7 +91,7 @@ def joint_draws(new: NewRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     if new.outcome.scale != "observation":
 
         def work(chunk: Chunk) -> np.ndarray:
-            origin, values = new.outcome.expected(with_joint_noise(chunk))
+            origin, values = new.outcome.expected(chunk.with_joint_noise())
             if new.outcome.evidence is not None:
                 return _states(values[: chunk.size], chunk.key, new.seed)
             return (values + origin[:, None])[: chunk.size]
@@ -111,7 +105,7 @@ def joint_draws(new: NewRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         repeats[key] += 1
         return np.random.default_rng([new.seed, repeats[key], int.from_bytes(key, "little")])
 
-    for positions, chunk in new.map(with_joint_noise):
+    for positions, chunk in new.map(Chunk.with_joint_noise):
         yield positions, new.outcome.observations(chunk, map(random_for, chunk.keys()), new.seed)
 
 
@@ -140,12 +134,8 @@ def require_room(num_draws: int, num_rows: int) -> None:
         )
 
 
-def with_joint_noise(chunk: Chunk) -> Chunk:
-    return replace(chunk, linears={name: one.with_joint_noise() for name, one in chunk.linears.items()})
-
-
 def log_scores(spec: Spec, predictors: Sequence[Predictor], seen: Observations) -> np.ndarray:
-    """The negative log predictive density of each row, shape (n,).
+    """The negative log predictive density of each row, -log mean p(y | draw), shape (n,).
 
     Where a family couples rows, a site has one score, which its rows share in proportion to their weights.
     """
@@ -158,14 +148,6 @@ def log_scores(spec: Spec, predictors: Sequence[Predictor], seen: Observations) 
     return scores
 
 
-def _with_common_noise(chunk: Chunk, normals: dict[str, np.ndarray]) -> Chunk:
-    """Draw the noise of the predictors that have `normals`."""
-    drawn = {
-        name: one.with_common_noise(normals[name]) for name, one in chunk.linears.items() if name in normals
-    }
-    return replace(chunk, linears={**chunk.linears, **drawn})
-
-
 def _separate_scores(new: NewRows, seen: Observations) -> np.ndarray:
     (component,), random = new.outcome.components, np.random.default_rng(0)
     (family, key), found = seen.likelihood_of(component.family), np.full(len(seen.y), np.nan)
@@ -173,7 +155,7 @@ def _separate_scores(new: NewRows, seen: Observations) -> np.ndarray:
     # The main predictor's noise is integrated out where the family can, and any other is drawn.
     drawn = [name for name in new.outcome.names if name != component.name or not family.integrates]
     normals = {name: even_normals(random, new.num_draws) for name in drawn}
-    for positions, chunk in new.map(partial(_with_common_noise, normals=normals)):
+    for positions, chunk in new.map(lambda chunk: chunk.with_common_noise(normals)):
         linear, values = chunk.linears[component.name], seen.y[chunk.positions, None]
         eta, shape = linear.values[:, thinned], linear.deviations.shape
         if family.link == "identity":
@@ -210,13 +192,8 @@ def in_full(new: NewRows, draws: slice) -> list[tuple[np.ndarray, dict[str, np.n
     """
     components, shape = new.outcome.components, (len(new.table), len(range(new.num_draws)[draws]))
     kept = [one.name for one in components if one.family.integrates]
-
-    def work(chunk: Chunk) -> Chunk:
-        drawn = {name: one.with_joint_noise() for name, one in chunk.linears.items() if name not in kept}
-        return replace(chunk, linears=chunk.linears | drawn)
-
     found: list[dict[str, np.ndarray]] = [{} for _ in components]
-    for positions, chunk in new.map(work):
+    for positions, chunk in new.map(lambda chunk: chunk.with_joint_noise(but=kept)):
         for component, arrays in zip(components, found, strict=True):
             linear, sites = chunk.linears[component.name], new.outcome.sites(component, chunk)
             if sites.pop("key", None) is not None:

@@ -2,7 +2,7 @@
 
 import hashlib
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,7 +32,7 @@ class Linear:
         return np.sqrt(sum(variances[1:], start=variances[0])) if variances else 0.0
 
     def with_common_noise(self, normals: np.ndarray) -> "Linear":
-        """Draw the noises from the same `normals` (S,) in every row, which is right for each row alone."""
+        """Common random numbers: the same `normals` (S,) in every row, which is right for each row alone."""
         if not self.noises:
             return self
         noise: Any = self.spread
@@ -114,12 +114,20 @@ class Chunk:
     inputs: list[np.ndarray]
     linears: dict[str, Linear]
 
+    def with_common_noise(self, normals: Mapping[str, np.ndarray]) -> "Chunk":
+        """Draw the noise of the predictors that have `normals`, as `Linear` does."""
+        names = self.linears.keys() & normals.keys()
+        drawn = {name: self.linears[name].with_common_noise(normals[name]) for name in names}
+        return replace(self, linears=self.linears | drawn)
+
+    def with_joint_noise(self, but: Container[str] = ()) -> "Chunk":
+        drawn = {name: one.with_joint_noise() for name, one in self.linears.items() if name not in but}
+        return replace(self, linears=self.linears | drawn)
+
     def keys(self) -> list[bytes]:
         """What tells each real row from others in any call, rounded so that its last digits do not count."""
-        arrays = [
-            a.astype(np.float32) + 0 if a.dtype.kind == "f" else a
-            for a in (self.trials, *[self.key] * bool(self.key.any()), *self.inputs)
-        ]
+        given = [self.trials, self.key, *self.inputs] if self.key.any() else [self.trials, *self.inputs]
+        arrays = [one.astype(np.float32) + 0 if one.dtype.kind == "f" else one for one in given]
         rows = (b"".join(array[row].tobytes() for array in arrays) for row in range(self.size))
         return [hashlib.blake2b(row, digest_size=8).digest() for row in rows]
 

@@ -19,6 +19,7 @@ from sivi_numpyro.terms.matrices import Noise
 _ALWAYS_ROWS, MOST_ROWS = 5000, 25_000
 # The share of the noise's variance that the data must explain to count as telling much.
 _LEAST_EXPLAINED = 0.05
+# Every batch is padded to this, so one compiled program serves and memory stays at 100 values a row.
 _DRAWS_AT_ONCE = 100
 
 

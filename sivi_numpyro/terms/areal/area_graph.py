@@ -23,9 +23,11 @@ _SOFTNESS = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Autoregression:
-    """Within each component the autoregression sums to zero and has a typical variance of 1.
+    """The scaled intrinsic conditional autoregression, or ICAR (Besag, York and Mollié, 1991).
 
-    On an island it is standard normal.
+    log p(u) = -scale Σ (u[i] - u[j])² / 2, over the pairs of neighbours. Each component sums to nearly zero,
+    and its scale gives it a typical variance of 1, so that one prior suits any graph. An island is
+    standard normal.
 
     Attributes:
         edges: Shape (m, 2), the positions of neighbours.

@@ -32,7 +32,7 @@ _MOST_TIMES = 500
 
 
 class Areas(Term):
-    """effect = sd (sqrt(share) u + sqrt(1 - share) v), with v independent and u an intrinsic autoregression.
+    """BYM2: effect = sd (sqrt(share) u + sqrt(1 - share) v), with u an ICAR and v independent.
 
     Within each component of the graph, u sums to zero and has a typical variance of 1. On an island it is
     standard normal. With `time=`, each area's effect is a Markov chain whose noise has that distribution.

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sivi_numpyro.terms.areal.area_graph import Autoregression
 
+# Of a cluster. More would link more areas with each other, and fewer would add more latents.
 _MEMBERS = 5
 
 

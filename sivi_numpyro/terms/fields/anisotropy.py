@@ -7,6 +7,7 @@ follows any other to first order, in a form that stays positive definite and cos
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,8 +24,9 @@ from sivi_numpyro.terms.effect import Draws
 from sivi_numpyro.terms.matrices import dot
 from sivi_numpyro.terms.priors import require_within
 
+# Of each element of that vector. The ratio then has a median of 2.4, and is under 6.3 with probability 0.95.
 PRIOR_SD = 0.75
-
+# The pilot fit factorises a dense matrix of this size at every step.
 _PILOT_SITES = 500
 
 
@@ -83,14 +85,10 @@ class Anisotropy:
                 f"ratio{self.tag}", dist.Weibull(PRIOR_SD * 2**0.5, 2) if ratio is None else ratio
             )
             size = size if ratio is None else jnp.log(size)
-            turn = (
-                jnp.pi
-                / 90
-                * numpyro.sample(f"angle{self.tag}", dist.Uniform(-90, 90) if angle is None else angle)
-            )
-            vector = numpyro.deterministic(
-                f"anisotropy{self.tag}", size * jnp.stack([jnp.cos(turn), jnp.sin(turn)])
-            )
+            degrees = numpyro.sample(f"angle{self.tag}", dist.Uniform(-90, 90) if angle is None else angle)
+            doubled = jnp.pi / 90 * degrees
+            vector: Any = size * jnp.stack([jnp.cos(doubled), jnp.sin(doubled)])
+            numpyro.deterministic(f"anisotropy{self.tag}", vector)
         else:
             vector = numpyro.sample(f"anisotropy{self.tag}", dist.Normal(0, PRIOR_SD).expand([2]).to_event(1))
         moves = vector - self.first

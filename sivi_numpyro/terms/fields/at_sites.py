@@ -1,4 +1,4 @@
-"""Draws of something that has a value of its own at each fitted site, and the way back to them."""
+"""Posterior draws of a site effect, such as a nugget, and finding the fitted site of a new row."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -108,7 +108,7 @@ class Detail:
         return float(np.median(self.range.values))
 
     def _smooth_normals(
-        self, points: np.ndarray, level: np.ndarray, seed: Seed, position: float, unfold: Any
+        self, points: np.ndarray, level: np.ndarray, seed: Seed, position: float, unfold: Any = None
     ) -> np.ndarray:
         """Standard normals (n, S) for one `position` in time, whose correlation has the field's integral.
 
@@ -118,7 +118,7 @@ class Detail:
         normals = np.zeros((len(points), count), np.float32)
         # A rough field has an equal share of its variance at every scale down to the nodes' spacing.
         side = math.sqrt(self.area) / 1.5
-        scales = 3.0 ** -np.arange(1 + self.rough * max(0, round(math.log(side, 3))))
+        scales = 3.0 ** -np.arange(1 + max(0, round(math.log(side, 3))) if self.rough else 1)
         for layer, step in enumerate(self.lattice.spacing * side * scales / np.sqrt(np.mean(scales**2))):
             grid, (nodes, weights) = Lattice.under(points - self.lattice.origin, step)
             stream = np.tile(level[:, None], 4)

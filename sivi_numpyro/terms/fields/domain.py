@@ -18,11 +18,7 @@ ASHORE = 0.02
 
 
 def sites_within(
-    domain: domains.Domain,
-    crs: str | None,
-    coordinates: Coords,
-    table: pd.DataFrame,
-    every: pd.DataFrame,
+    domain: domains.Domain, crs: str | None, coordinates: Coords, table: pd.DataFrame, every: pd.DataFrame
 ) -> tuple[Sites, list[str]]:
     """The unfolded sites of `table`, and a note if any were moved.
 
@@ -69,17 +65,13 @@ def afloat(
 
 
 def _length(distance: float, coordinates: Coords) -> str:
-    return f"{float(f'{distance:.3g}'):,.12g}" + " km" * (coordinates.kind == "lonlat")
+    unit = " km" if coordinates.kind == "lonlat" else ""
+    return f"{float(f'{distance:.3g}'):,.12g}{unit}"
 
 
 @lru_cache(maxsize=1)
 def _water(
-    domain: domains.Domain,
-    crs: str | None,
-    coordinates: Coords,
-    site: tuple,
-    centre: tuple,
-    extent: float,
+    domain: domains.Domain, crs: str | None, coordinates: Coords, site: tuple, centre: tuple, extent: float
 ) -> Water:
     def to_plane(vertices: np.ndarray) -> np.ndarray:
         points = coordinates(pd.DataFrame(vertices, columns=coordinates.columns))

@@ -29,7 +29,7 @@ from sivi_numpyro.validation import require_positive
 
 # The default rank shares this many coefficients between the times and levels, but is at least _MIN_RANK.
 _BUDGET, _MIN_RANK = 1500, 30
-# With more levels than this, they share one sd.
+# With more levels than this they share one sd, since each hyperparameter costs refits of the conditional.
 _MAX_SDS = 8
 # Beside a lattice the basis need only carry the long range. A smooth one carries it further into gaps,
 # and is the default there.
@@ -41,8 +41,9 @@ _FEWEST_ENTRIES_BY_SITE, _MOST_SHARED_SITES = 500_000, 8192
 
 
 class Field(Term):
-    """A `Surface` for each level and time, and the `Remainder` that its basis leaves out.
+    """A reduced-rank Gaussian process, field = basis @ delta + remainder, for each level and time.
 
+    `Surface` has the basis and the prior of delta, and `Remainder` what the basis leaves out.
     Where the data have finer detail, a `FineField` takes its place.
 
     Attributes:
@@ -60,9 +61,7 @@ class Field(Term):
         self.level, self.index = np.zeros((2, len(table)), int)
         self.multiplier, self.notes, names, levels = np.ones(len(table)), [], [], []
         if "by" in call.options:
-            # A field with no multiplier is the field at the multiplier's origin, wherever that is put.
-            others = [one for one in training.calls if one.function == "field" and "by" not in one.options]
-            self.by = Multiplier.learn(call.options["by"], training, centred=bool(others))
+            self.by = Multiplier.learn(call, training)
             self.level, self.multiplier = self.by.codes(table), self.by.numbers(table) / self.by.size
             names, levels = [self.by.values.name], self.by.levels
             self.notes = self.by.notes(self.name, training)
@@ -221,7 +220,7 @@ class Field(Term):
     def problems(self, residuals: np.ndarray) -> list[str]:
         rank = self.surface.basis.rank
         advice = "Try a higher rank, or a fine-scale part with the option resolution."
-        of_term = f" of {self.name}" * bool(self.label)
+        of_term = f" of {self.name}" if self.label else ""
         if rank == len(self.surface.sites):
             return []
         return self.too_coarse(residuals, f"The rank{of_term}, {rank}, is too low", advice)
@@ -252,7 +251,7 @@ class Field(Term):
     def _take_design(self) -> None:
         values, count = self.surface.values, math.prod(self.copies)
         self.design = Blocks(self.copy, values) if count > 1 else values
-        self.shape = (count,) * (count > 1) + values.shape[1:]
+        self.shape = (count, values.shape[1]) if count > 1 else values.shape[1:]
 
     def _by_site(self) -> BySite | None:
         """Where stations are visited again, the field is computed once at each, for every level and time."""

@@ -34,7 +34,9 @@ from sivi_numpyro.terms.time.process import Process
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FieldEffect(Effect):
-    """Fitted sites and times come from the draws, and all else from the prior given those.
+    """Kriging: field(s) = features(s) @ weights + the kriging error, and `detail` if it has two scales.
+
+    Fitted sites and times come from the draws, and all else from the prior given those.
 
     Attributes:
         weights: Shape (S, levels, times, rank), without an axis that the field lacks.

@@ -1,5 +1,6 @@
-"""Joint draws of the part of a surface that its basis leaves out.
+"""Joint draws of the kriging error: the part of a field that its basis leaves out.
 
+Its covariance is C(s, t) - features(s) · features(t), whose leading directions come from Nyström's method.
 Among the data that part is small and of short range. Over a gap it is large and smooth, and drawing it at
 each site on its own would make a total too narrow. So its leading directions are shared. Separate
 waters are independent, and each has directions of its own.
@@ -15,6 +16,7 @@ from sivi_numpyro.spatial.bases.matern import correlations
 from sivi_numpyro.spatial.coast import Coast
 from sivi_numpyro.spatial.spreading import spread_out
 
+# One dense eigenproblem for each water, and so many products for each predicted row and draw.
 _ANCHORS, DIRECTIONS = 400, 128
 
 

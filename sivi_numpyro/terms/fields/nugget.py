@@ -30,7 +30,7 @@ class Nugget(Term):
         count = len(training.y)
         self.design, self.shape = indicators(self.sites.of_row), (len(self.sites),)
         if len(self.sites) == count and training.integrates:
-            # At so high a hazard, every row has the whole variance.
+            # A nugget has no basis, so the share of its variance that is left out is 1 - exp(-50) = 1.
             self.design = Noise(np.zeros(count, int), np.ones(count), np.full(count, 50.0))
         self.sd = training.sd("nugget_sd", "nugget_sd")
 

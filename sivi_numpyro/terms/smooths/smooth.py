@@ -12,12 +12,12 @@ from scipy import linalg
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.covariates import learn_by
 from sivi_numpyro.terms.cycles import guess_period
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
 from sivi_numpyro.terms.fixed import BETA_SD
 from sivi_numpyro.terms.matrices import Blocks, rows_by_level
 from sivi_numpyro.terms.multiplier import Multiplier, read_by
+from sivi_numpyro.terms.priors import Hyperparameter
 from sivi_numpyro.terms.smooths.spline import (
     FEWEST_VALUES,
     Spline,
@@ -27,16 +27,16 @@ from sivi_numpyro.terms.smooths.spline import (
 )
 from sivi_numpyro.validation import require_count, require_positive
 
-DEFAULT_KNOTS = 20
-MAX_KNOTS = 200
-LOG_SD_PRIOR = (math.log(0.25), 1.5)
-
-# With more curves than this, they share one sd.
+# The prior sets the wiggliness, so knots need only be enough. Each is a dense column of the design.
+DEFAULT_KNOTS, MAX_KNOTS = 20, 200
+# Lower and wider than that of other sds, so that a curve can shrink to a line.
+_LOG_SD_PRIOR = (math.log(0.25), 1.5)
+# With more curves than this they share one sd, since each hyperparameter costs refits of the conditional.
 _MAX_SDS = 8
 
 
 class Smooth(Term):
-    """A straight line, plus wiggles with a prior that penalises their squared curvature.
+    """A penalised cubic regression spline: a line, plus wiggles whose prior penalises the integral of f″².
 
     The wiggles are orthogonal over the training rows, to each other and to the line, and their typical prior
     size there is the sd. The curve averages zero. `by=` a factor gives a curve for each level, and `by=` a
@@ -58,7 +58,7 @@ class Smooth(Term):
             )
         self.by, multipliers, labels, per = None, np.ones((len(x), 1)), [""], 1.0
         if "by" in call.options:
-            self.by = by = learn_by(call, training)
+            self.by = by = Multiplier.learn(call, training)
             per, notes = by.size, notes + by.notes(self.name, training)
             multipliers = np.eye(len(by.levels) or 1)[by.codes(table)] * by.numbers(table)[:, None] / per
             labels = [f" | {by.values.name}{level}" for level in [f"[{one}]" for one in by.levels] or [""]]
@@ -86,16 +86,8 @@ class Smooth(Term):
         if self.by and len(labels) > _MAX_SDS:
             labels, owner = [f" | {self.by.values.name}"], 0 * owner
         self.owner = owner
-        self.sds = [
-            training.hyperparameter(
-                f"sd(s({self.spline.covariate.name}){label})",
-                f"smooth_sd_{self.number}_{k}",
-                "log",
-                LOG_SD_PRIOR,
-                self.unit / per,
-            )
-            for k, label in enumerate(labels)
-        ]
+        name, unit = self.spline.covariate.name, self.unit / per
+        self.sds = wiggle_sds([f"sd(s({name}){label})" for label in labels], self.number, unit, training)
 
     @classmethod
     def check(cls, call: Call) -> list[str]:
@@ -177,6 +169,14 @@ class SmoothEffect(Effect):
         return index, {"x": np.tile(x, curves), "level": level, "by": np.ones(len(index))}
 
 
+def wiggle_sds(rows: list[str], number: int, unit: float, training: Training) -> list[Hyperparameter]:
+    """The sds of the smooth with this `number`, for their `rows` of the summary."""
+    return [
+        training.hyperparameter(row, f"smooth_sd_{number}_{k}", "log", _LOG_SD_PRIOR, unit)
+        for k, row in enumerate(rows)
+    ]
+
+
 def beyond_fixed_effects(design: np.ndarray, training: Training) -> np.ndarray:
     """Orthonormal mixtures (m, r) of the columns of `design` (n, m) that the fixed effects lack."""
 
@@ -194,8 +194,7 @@ def _spline(call: Call, training: Training) -> Spline:
     covariate, distinct = learn_covariate(call.arguments[0], training)
     x, most = covariate.finite_numbers(training.table), call.setting("k", DEFAULT_KNOTS)
     if not call.setting("cyclic", "period" in call.options):
-        count = int(np.clip(len(np.unique(x)), FEWEST_VALUES, most))
-        return Spline(covariate, knots_among(x, count, distinct), False)
+        return Spline.at_quantiles(covariate, x, most, distinct)
     period = call.setting("period") or guess_period(covariate, distinct)
     # The part of a cycle that has no data gets knots too.
     count = min(most, max(len(distinct), round(period / np.median(np.diff(distinct)))))

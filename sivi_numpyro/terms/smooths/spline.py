@@ -12,8 +12,8 @@ from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Training
-from sivi_numpyro.terms.covariates import as_index
 
+# With fewer, a factor has no more coefficients than a line and one wiggle.
 FEWEST_VALUES = 4
 
 
@@ -31,6 +31,12 @@ class Spline:
     knots: np.ndarray
     cyclic: bool
     limits: np.ndarray | None = None
+
+    @classmethod
+    def at_quantiles(cls, covariate: Expression, x: np.ndarray, most: int, distinct: np.ndarray) -> "Spline":
+        """With up to `most` knots among the fitted values `x` (n,); see `knots_among`."""
+        count = int(np.clip(len(np.unique(x)), FEWEST_VALUES, most))
+        return cls(covariate, knots_among(x, count, distinct), False)
 
     @property
     def size(self) -> int:
@@ -67,19 +73,19 @@ class Spline:
             plain = np.column_stack([plain, line / max(spread, 1e-3 * np.ptp(knots))])
         wiggles = self._of_unit_curvature()
         wiggles -= plain @ (plain.T @ gram @ wiggles)
-        variances, turn = linalg.eigh(wiggles.T @ gram @ wiggles)
+        variances, vectors = linalg.eigh(wiggles.T @ gram @ wiggles)
         # A wiggle that no point sees is kept: it is the uncertainty within a gap.
         variances = np.maximum(variances[::-1], 1e-12 * variances[-1])
         if variances[0] < 1e-20 * np.square(wiggles).max():
             return plain, wiggles[:, :0], variances[:0]
-        wiggles = wiggles @ turn[:, ::-1] / np.sqrt(variances)
+        wiggles = wiggles @ vectors[:, ::-1] / np.sqrt(variances)
         wiggles *= np.where(np.arange(self.size) ** 0.5 @ wiggles < 0, -1, 1)
         return plain, wiggles, np.sqrt(variances / variances.sum())
 
     def grid(self, count: int) -> tuple[np.ndarray, pd.Index]:
         """Even values from the first knot to the last, as numbers and as the user would write them."""
         x = np.linspace(self.knots[0], self.knots[-1], count)
-        return x, as_index(self.covariate, x)
+        return x, self.covariate.as_index(x)
 
     def is_far(self, x: np.ndarray) -> np.ndarray:
         """Which of `x` (n,) lie beyond the knots by more than half their span."""

@@ -12,24 +12,18 @@ from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, Training
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
 from sivi_numpyro.terms.fixed import BETA_SD
-from sivi_numpyro.terms.smooths.smooth import LOG_SD_PRIOR, beyond_fixed_effects
-from sivi_numpyro.terms.smooths.spline import (
-    FEWEST_VALUES,
-    Spline,
-    holds_its_ends,
-    knots_among,
-    learn_covariate,
-)
+from sivi_numpyro.terms.smooths.smooth import beyond_fixed_effects, wiggle_sds
+from sivi_numpyro.terms.smooths.spline import FEWEST_VALUES, Spline, holds_its_ends, learn_covariate
 from sivi_numpyro.validation import require_count
 
-DEFAULT_KNOTS = 10
-MAX_KNOTS = 30
-
+# Along each covariate, so the design has their square as dense columns.
+DEFAULT_KNOTS, MAX_KNOTS = 10, 30
 # A coefficient's sd falls with this power of its frequency. A cubic spline's is 2; on simulated ridges, peaks
 # and kinks 2.5 had smaller errors, and 3 had intervals that were too narrow.
 _DECAY = 2.5
 # The frequency of a straight line, where that of the first wiggle is 1.
 _LINE = 2 / 3
+# Points along each side of the contour plot.
 _GRID = 50
 
 
@@ -49,8 +43,7 @@ class TensorSmooth(Term):
         for text, most in zip(call.arguments, _knot_counts(call), strict=True):
             covariate, distinct = learn_covariate(text, training)
             x = covariate.finite_numbers(training.table)
-            count = int(np.clip(len(np.unique(x)), FEWEST_VALUES, most))
-            self.splines.append(spline := Spline(covariate, knots_among(x, count, distinct), False))
+            self.splines.append(spline := Spline.at_quantiles(covariate, x, most, distinct))
             plain, wiggles, sizes = spline.basis(x, np.ones(len(x)))
             points.append(x)
             curves.append(np.hstack([plain, wiggles]))
@@ -71,16 +64,8 @@ class TensorSmooth(Term):
         self.to_knots, self.frequencies = np.hstack([plane, products[:, is_wiggle]]), pairs[:, is_wiggle]
         self.design = values @ self.to_knots
         self.shape, self.site = self.design.shape[1:], f"smooth_{self.number}"
-        self.sds = [
-            training.hyperparameter(
-                f"sd({name} | s({', '.join(names)}))",
-                f"smooth_sd_{self.number}_{k}",
-                "log",
-                LOG_SD_PRIOR,
-                self.unit,
-            )
-            for k, name in enumerate(names)
-        ]
+        rows = [f"sd({name} | s({', '.join(names)}))" for name in names]
+        self.sds = wiggle_sds(rows, self.number, self.unit, training)
 
     @classmethod
     def claims(cls, call: Call) -> bool:

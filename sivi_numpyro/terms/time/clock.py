@@ -46,10 +46,9 @@ class Clock:
         times = np.unique(time.finite_numbers(training.table))
         times = times[np.diff(times, prepend=-np.inf) > 1e-6 * np.ptp(times) / len(times)]
         if not 2 <= len(times) <= most:
-            raise ValueError(
-                f"{time.name} has {len(times):,} different values, and this term in time needs 2 to {most:,}"
-                + "; round it to years or seasons" * (len(times) > 1)
-            )
+            found = f"{time.name} has {len(times):,} different values"
+            advice = "; round it to years or seasons" if len(times) > 1 else ""
+            raise ValueError(f"{found}, and this term in time needs 2 to {most:,}{advice}")
         gaps = np.diff(times)
         median = float(np.quantile(gaps, 0.5, method="lower"))
         steps = np.round(gaps / gaps[abs(gaps / median - 1) < _MOST_IRREGULAR].mean())

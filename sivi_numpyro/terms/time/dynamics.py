@@ -14,7 +14,8 @@ from sivi_numpyro.terms.time.clock import Clock
 from sivi_numpyro.terms.time.process import Process
 
 DYNAMICS = ("iid", "ar1", "rw")
-# For the correlation over one typical gap. A negative one has a meaning only on a regular grid of times.
+# For the correlation over one typical gap, with medians of 0.46 and 0.62. A negative one has a meaning only
+# on a regular grid of times.
 ATANH_CORRELATION_PRIOR = (0.5, 0.9)
 LOGIT_CORRELATION_PRIOR = (0.5, 1.5)
 

@@ -15,7 +15,7 @@ import pandas as pd
 from sivi_numpyro.terms.effect import Doubt, Draws, Inputs, Unresolved
 from sivi_numpyro.terms.time.clock import Clock
 
-# Halving an interval stops at this share of the shortest gap.
+# Bisection stops at this share of the shortest gap, to which `Clock` rounds its positions.
 _RESOLUTION = 2.0**-10
 # Moves a position to one that no time has, to name a second innovation for it.
 _ELSEWHERE = 2.0**40
@@ -26,7 +26,11 @@ _Sum = dict[tuple[bool, float], Any]
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """A fitted `Dynamics`. Without a clock it is one time, at position 0. Draws run along last axes.
+    """A fitted `Dynamics`: x(t + gap) = kept x(t) + Normal(0, added), at any real times.
+
+    AR(1) is the Ornstein-Uhlenbeck process, with kept = persistence^gap and added = 1 - kept². A random walk
+    is Brownian motion, with kept = 1 and added = gap. Without a clock there is one time, at position 0.
+    Draws run along last axes.
 
     Attributes:
         correlation: Over one unit of the user's time, for the summary.
@@ -139,7 +143,7 @@ class Process:
             variance *= np.maximum(share, 0)
 
         def normals() -> np.ndarray:
-            # A path from the prior, less its own bridge between the known times, has the conditional law.
+            # Matheron's rule: a path from the prior, less its own bridge, has the conditional law.
             draws = prior(np.arange(len(positions)), positions)
             for side, rows, weight in sides:
                 at = self.positions[neighbours[side, rows]]

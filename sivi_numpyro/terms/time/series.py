@@ -9,7 +9,6 @@ import pandas as pd
 from sivi_numpyro.formula.expression import Expression
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, Training
-from sivi_numpyro.terms.covariates import learn_by
 from sivi_numpyro.terms.effect import Draws, Effect, Inputs, Part, Seed, keyed_normals
 from sivi_numpyro.terms.grouped.grouping import Grouping, is_free
 from sivi_numpyro.terms.matrices import Lookup
@@ -46,7 +45,7 @@ class Series(Term):
             self.keys, state = np.unique(state, return_inverse=True)
             label, self.is_free = f"{self.subjects.name} | {label}", is_free(state, training)
         elif by:
-            self.by = learn_by(call, training)
+            self.by = Multiplier.learn(call, training)
             self.keys, self.per = np.arange(times * (len(self.by.levels) or 1)), self.by.size
             state, multiplier = state + times * self.by.codes(table), self.by.numbers(table) / self.per
             label, notes = f"{by.name} | {label}", self.by.notes(self.name, training)

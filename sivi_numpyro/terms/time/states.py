@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.terms.covariates import as_index
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
 from sivi_numpyro.terms.time.process import Process
 
@@ -62,7 +61,7 @@ class StatesEffect(Effect):
         clock, count = self.process.clock, self.states.values.shape[1]
         if clock is None:
             return levels, {"level": np.arange(count)}
-        index, unit = as_index(clock.time, clock.times), clock.time.units.get(clock.time.name, "")
+        index, unit = clock.time.as_index(clock.times), clock.time.units.get(clock.time.name, "")
         if unit.startswith("period"):
             periods = pd.PeriodIndex.from_ordinals(clock.times.astype(int), freq=pd.PeriodDtype(unit).freq)
             index = periods.to_timestamp().rename(index.name)

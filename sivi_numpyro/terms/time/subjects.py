@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sivi_numpyro.terms.covariates import as_index
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed, pooled_normals
 from sivi_numpyro.terms.grouped.grouping import Grouping
 from sivi_numpyro.terms.time.process import Process
@@ -68,4 +67,4 @@ class SubjectsEffect(Effect):
         subjects = pd.Index(self.grouping.levels, name=self.grouping.name)[level]
         rows = {"level": level, "position": clock.positions[index]}
         rows["key"] = np.zeros((len(level), 1), np.uint64)
-        return pd.MultiIndex.from_arrays([subjects, as_index(clock.time, clock.times[index])]), rows
+        return pd.MultiIndex.from_arrays([subjects, clock.time.as_index(clock.times[index])]), rows
