@@ -1,4 +1,4 @@
-"""Write the result tables, the figures and the page that shows them."""
+"""Write the result tables, the figures and the pages that show them."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,7 +8,9 @@ from paper_repro.experiments import EXPERIMENTS, PROFILES
 
 HERE = Path(__file__).resolve().parent
 COMMITTED = HERE / "results"
-PAGE = HERE.parent / "docs" / "paper.md"
+DOCS = HERE.parent / "docs"
+# The first has every table, and the second a few.
+PAGES = (HERE / "README.md", DOCS / "paper.md")
 
 
 def write(profile_name: str, runs: Path) -> Path:
@@ -24,18 +26,19 @@ def write(profile_name: str, runs: Path) -> Path:
 
 
 def publish(report: Path, experiments: Iterable[str]) -> None:
-    """Copy some experiments of a full-profile report into the repository, and refill the page's tables."""
+    """Copy some experiments of a full-profile report into the repository, and refill the pages' tables."""
     for name in experiments:
         figure = "densities" if name == "simulation" else name
-        for pattern, folder in ((f"{name}.csv", COMMITTED), (f"{figure}*.png", PAGE.parent / "paper")):
+        for pattern, folder in ((f"{name}.csv", COMMITTED), (f"{figure}*.png", DOCS / "paper")):
             folder.mkdir(exist_ok=True)
             for path in report.glob(pattern):
                 (folder / path.name).write_bytes(path.read_bytes())
-    PAGE.write_text(filled_page(), encoding="utf-8")
+    for page in PAGES:
+        page.write_text(filled(page), encoding="utf-8")
 
 
-def filled_page() -> str:
-    """The results page, with its tables made from the committed results."""
+def filled(page: Path) -> str:
+    """A page of results, with its tables made from the committed results."""
     return tables.fill(
-        PAGE.read_text(encoding="utf-8"), tables.all_tables(results.read(COMMITTED), PROFILES["full"])
+        page.read_text(encoding="utf-8"), tables.all_tables(results.read(COMMITTED), PROFILES["full"])
     )

@@ -110,7 +110,7 @@ def test_a_scenario_compares_methods_on_the_same_data_sets():
     assert mixed == alone
 
 
-def test_the_page_shows_the_committed_results():
-    page = report.PAGE.read_text(encoding="utf-8")
-    assert report.filled_page() == page
+def test_the_pages_show_the_committed_results():
+    assert all(report.filled(page) == page.read_text(encoding="utf-8") for page in report.PAGES)
+    page = report.PAGES[0].read_text(encoding="utf-8")
     assert all(f"<!-- table: {name} -->" in page for name in tables.all_tables({}, TINY))
