@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
 from sivi_numpyro.families.base import Family, Sites
@@ -108,12 +110,15 @@ class Sources(Family):
     def response_sd(self, eta: Any, sites: Sites, trials: Any, noise: Any) -> Any:
         return self._each(lambda f, _, s: f.response_sd(eta, s, trials, noise), sites)
 
+    def own_sites(self, k: int, sites: Sites) -> dict[str, Any]:
+        """The parameters of source number `k`, under its family's names."""
+        return {site: sites[name] for site in self.families[k].parameters if (name := f"{site}_{k}") in sites}
+
     def _each(self, compute: Callable[[Family, Any, Sites], Any], sites: Sites) -> Any:
         """`compute(family, its rows, its parameters)`, from the right family in each row."""
         result: Any = 0
         for k, family in enumerate(self.families):
-            own = {site: sites[name] for site in family.parameters if (name := f"{site}_{k}") in sites}
-            value = compute(family, is_own := sites.get("key", 0) == k, own)
+            value = compute(family, is_own := sites.get("key", 0) == k, self.own_sites(k, sites))
             result = libraries(value, is_own, result)[0].where(is_own, value, result)
         return result
 
@@ -122,3 +127,27 @@ class Sources(Family):
 
     def __hash__(self) -> int:
         return hash(self.families)
+
+
+class ByRows(dist.Distribution):
+    """The distribution `whole` (n,), whose density is computed by `parts`: (rows, their distribution).
+
+    `Sources` alone would compute every family's density in every row, and keep one.
+    """
+
+    pytree_data_fields = ("whole", "parts")
+
+    def __init__(self, whole: dist.Distribution, parts: list[tuple[np.ndarray, dist.Distribution]]) -> None:
+        self.whole, self.parts = whole, parts
+        super().__init__(batch_shape=whole.batch_shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return self.whole.support
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.whole.sample(key, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        found = jnp.concatenate([part.log_prob(value[..., rows]) for rows, part in self.parts], axis=-1)
+        return found[..., np.argsort(np.concatenate([rows for rows, _ in self.parts]))]

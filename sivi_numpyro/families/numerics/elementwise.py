@@ -25,10 +25,15 @@ def elementwise(function: Elementwise, arrays: list[Any]) -> tuple[Array, Array]
         moving = _moving(tangents[0])
 
         def with_slopes(arrays: list[Array]) -> Any:
-            value, pull_back, other = jax.vjp(
-                lambda some: function(_replaced(arrays, some)), {k: arrays[k] for k in moving}, has_aux=True
-            )
-            return value, other, pull_back(jnp.ones_like(value))[0]
+            slopes = {}
+            for k in moving:
+                value, slopes[k], other = jax.jvp(
+                    lambda x, k=k: function(_replaced(arrays, {k: x})),
+                    (arrays[k],),
+                    (jnp.ones_like(arrays[k]),),
+                    has_aux=True,
+                )
+            return value, other, slopes
 
         value, other, slopes = _by_forward_passes(_in_chunks(with_slopes))(*primals)
         return (value, other), (sum(slopes[k] * moving[k] for k in moving), jnp.zeros_like(other))

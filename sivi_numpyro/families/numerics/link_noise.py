@@ -12,6 +12,7 @@ from jax import Array
 
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.numerics.elementwise import elementwise
+from sivi_numpyro.families.numerics.special import Arrays
 
 
 class NoisyResponse(dist.Distribution):
@@ -22,7 +23,7 @@ class NoisyResponse(dist.Distribution):
     Args:
         weights: Multiply the log-density given z.
         counted: Multiplies the result. For weights of 0 and 1 that is the same, and allows closed forms.
-        nodes: Of the adaptive Gauss-Hermite rule.
+        nodes: Of the adaptive Gauss-Hermite rule; an odd number.
     """
 
     pytree_data_fields = ("eta", "spread", "sites", "trials", "weights", "counted")
@@ -67,49 +68,39 @@ class NoisyResponse(dist.Distribution):
 
         They have the right mean, variance and, to first order, skewness.
         """
-        _, z, terms = self._terms(value)
-        shares = jax.nn.softmax(terms, axis=0)
-        mean = (shares * z).sum(axis=0)
-        variance, third = ((shares * (z - mean) ** power).sum(axis=0) for power in (2, 3))
-        bend = jnp.clip(third / (6 * variance**1.5 + 1e-30), -0.15, 0.15)
+        centre, _, steps, ratios = self._nodes(value)
+        total = _plus_nodes(1, ratios)
+        mean, square, cube = (_plus_nodes(0, ratios * steps**power) / total for power in (1, 2, 3))
+        variance = square - mean**2
+        third = cube - 3 * mean * variance - mean**3
+        bend = jnp.clip(third / (6 * variance * jnp.sqrt(variance) + 1e-30), -0.15, 0.15)
         skewed = (normals + bend * (normals**2 - 1)) * jax.lax.rsqrt(1 + 2 * bend**2)
-        return mean + jnp.sqrt(variance) * skewed, jnp.sqrt(variance)
+        return centre + mean + jnp.sqrt(variance) * skewed, jnp.sqrt(variance)
 
-    def _terms(self, value: Any) -> tuple[Array, Array, Array]:
-        """The integrand's mode, the nodes z (nodes, ...), and the log of each one's term in the integral.
+    def _nodes(self, value: Any) -> tuple[Array, Array, Array, Array]:
+        """The integrand's mode and width, and the other nodes' steps from it and terms (nodes - 1, ...).
 
-        The terms leave out the log-density given the mode.
+        The terms are relative to that of the mode, so they need no shift against overflow.
         """
         centre, width = jax.lax.stop_gradient(self)._peak(value)
-        along = (-1,) + (1,) * centre.ndim
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
-        shift, width = self._following(centre, width)
-        steps, log_weights = (
-            shift + width * nodes.reshape(along),
-            np.log(weights / weights.sum()) + nodes**2 / 2,
+        nodes, weights = (
+            np.delete(x, self.nodes // 2).reshape((-1,) + (1,) * centre.ndim)
+            for x in (nodes, weights / weights[self.nodes // 2])
         )
-        z = centre + steps
-        terms = self._change(value, centre, steps) - z**2 / 2 + log_weights.reshape(along)
-        return centre, z, terms + jnp.log(width)
-
-    def _following(self, centre: Array, width: Array) -> tuple[Array, Array]:
-        """Zero and `width`, with the derivatives that the mode and the width have under a normal likelihood.
-
-        The integral does not depend on where the nodes lie, but a few nodes' sum does. If they stood still
-        under differentiation, its gradient would stray from it, and no step size would satisfy the chains.
-        """
-        eta, spread = jax.lax.stop_gradient((self.eta, self.spread))
-        growth, seen = (self.spread - spread) / (spread + 1e-6), 1 - width**2
-        shift = centre * (1 - 2 * seen) * growth - seen * (self.eta - eta) / (spread + 1e-6)
-        return shift, width * (1 - seen * growth)
+        shift, width = _following(self.eta, self.spread, centre, width)
+        steps = shift + width * nodes
+        logs = self._change(value, centre, self.spread * steps) - steps * (centre + steps / 2)
+        logs += np.log(weights) + nodes**2 / 2
+        return centre, width, steps, jnp.exp(jnp.where(logs > 70, 70, logs))
 
     def _given(self, z: Any) -> dist.Distribution:
         return self.family.distribution(self.eta + self.spread * z, self.sites, self.trials, self.weights)
 
     def _change(self, value: Any, z: Any, step: Any) -> Array:
-        """The log-density given `z + step`, less that given `z`."""
+        """What the log-density given `z` gains when the linear predictor takes a `step`."""
         extra = self.family.extra(self.sites, self.trials)
-        arrays = value, self.eta + self.spread * z, self.spread * step, *extra
+        arrays = value, self.eta + self.spread * z, step, *extra
         change = self.family.log_density_change(*(jnp.asarray(x, jnp.result_type(float)) for x in arrays))
         return change if self.weights is None else self.weights * change
 
@@ -123,24 +114,42 @@ class NoisyResponse(dist.Distribution):
         z = (family.apply_link(mean) - self.eta) * self.spread / (self.spread**2 + noise)
         # A response that is no reading of the mean, such as a class, gives no start.
         z = jnp.where(jnp.isfinite(z), z, 0)
-        zeros, ones = jnp.zeros_like(z), jnp.ones_like(z)
 
-        def slope(z: Array, step: Array) -> Array:
-            return jax.jvp(partial(self._change, value, z), (step,), (ones,))[1]
+        # A step that is one constant for all rows lets XLA fold away most of the arithmetic.
+        def slope(z: Any, step: Any) -> Array:
+            return self.spread * jax.jvp(partial(self._change, value, z), (step,), (1.0,))[1]
 
         def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             z = state[0]
-            gradient, curvature = jax.jvp(partial(slope, z), (zeros,), (ones,))
-            precision = 1 + jnp.maximum(-curvature, 0)
+            gradient, curvature = jax.jvp(partial(slope, z), (0.0,), (1.0,))
+            precision = 1 + jnp.maximum(-self.spread * curvature, 0)
             limit = 1.5 / (self.spread + 1e-6)
             return z + jnp.clip((gradient - z) / precision, -limit, limit), precision
 
         # The mode of a log-concave density lies between zero and the slope there. Without this bound, the
         # pad would pull a zero that is all but certain further up than Newton's steps can bring it back.
-        bound = slope(zeros, zeros)
+        bound = slope(0.0, 0.0)
         z = jnp.where(jnp.isnan(bound), z, jnp.clip(z, jnp.minimum(bound, 0), jnp.maximum(bound, 0)))
-        z, precision = jax.lax.fori_loop(0, min((self.nodes + 1) // 2, 5), newton, (z, ones))
+        z, precision = jax.lax.fori_loop(0, min((self.nodes + 1) // 2, 5), newton, (z, jnp.ones_like(z)))
         return z, jax.lax.rsqrt(precision)
+
+
+@jax.custom_jvp
+def _following(eta: Any, spread: Any, centre: Array, width: Array) -> tuple[Array, Array]:
+    """Zero and `width`, with the derivatives that the mode and the width have under a normal likelihood.
+
+    The integral does not depend on where the nodes lie, but a few nodes' sum does. If they stood still under
+    differentiation, its gradient would stray from it, and no step size would satisfy the chains.
+    """
+    return jnp.zeros_like(centre), width
+
+
+@_following.defjvp
+def _following_jvp(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+    (_, spread, centre, width), (by_eta, by_spread, *_) = primals, tangents
+    seen, unit = 1 - width**2, 1 / (jax.lax.stop_gradient(spread) + 1e-6)
+    shift = (centre * (1 - 2 * seen) * by_spread - seen * by_eta) * unit
+    return _following(*primals), (shift, -width * seen * by_spread * unit)
 
 
 # Under jit this is traced and differentiated once per shape, however often the model is run.
@@ -148,10 +157,16 @@ class NoisyResponse(dist.Distribution):
 def _beside_the_mode(family: Family, nodes: int, value: Any, *fields: Any) -> tuple[Array, Array]:
     """The log of the integral over the density given the mode of z, and that mode."""
     leaves, structure = jax.tree.flatten((value, fields))
+    middle = float(np.polynomial.hermite_e.hermegauss(nodes)[1][nodes // 2] / np.sqrt(2 * np.pi))
 
     def of_rows(leaves: list[Array]) -> tuple[Array, Array]:
         value, fields = jax.tree.unflatten(structure, leaves)
-        centre, _, terms = NoisyResponse(family, *fields, nodes=nodes)._terms(value)
-        return jax.nn.logsumexp(terms, axis=0), centre
+        centre, width, _, ratios = NoisyResponse(family, *fields, nodes=nodes)._nodes(value)
+        return jnp.log(middle * width * _plus_nodes(1, ratios)) - centre**2 / 2, centre
 
     return elementwise(of_rows, leaves)
+
+
+def _plus_nodes(start: float, terms: Array) -> Array:
+    """Their sum along the first axis, by slices: XLA reduces so short an axis far more slowly."""
+    return sum(terms, start)  # type: ignore[return-value]

@@ -8,9 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro
+from numpyro.distributions import Distribution
 
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
+from sivi_numpyro.families.sources import ByRows, Sources
 from sivi_numpyro.regression.building.term_sum import TermSum
 from sivi_numpyro.regression.predicting.row_noise import MOST_ROWS
 from sivi_numpyro.terms.matrices import Blocks, Matrix, Tiles
@@ -76,13 +78,28 @@ class RegressionModel:
                 site: self.formulas[site].add_up(own, *formulas[site])[0] for site, own in others.items()
             }
             sites = self.with_formulas(sites, links) | ({} if key is None else {"key": key})
-            if variances:
-                counts = {"weights" if self.is_weighted else "counted": weights}
-                spread = (sum(variances) + 1e-12) ** 0.5
-                response = NoisyResponse(self.family, eta, spread, sites, trials, nodes=self.nodes, **counts)
-            else:
-                response = self.family.distribution(eta, sites, trials, weights)
-            numpyro.sample("y", response, obs=y)
+            spread = (sum(variances) + 1e-12) ** 0.5 if variances else None
+            numpyro.sample("y", self._response(self.family, eta, spread, sites, trials, weights), obs=y)
+
+    def _response(self, family: Family, *arrays: Any) -> Distribution:
+        """From the linear predictor, the sd of its noise or None, the sites, the trials and the weights."""
+        eta, spread, sites, trials, weights = arrays
+        if spread is None:
+            whole = family.distribution(eta, sites, trials, weights)
+        else:
+            counts = {"weights" if self.is_weighted else "counted": weights}
+            whole = NoisyResponse(family, eta, spread, sites, trials, nodes=self.nodes, **counts)
+        if not isinstance(family, Sources) or not isinstance(sites["key"], np.ndarray):
+            return whole
+        parts = []
+        for k in np.unique(sites["key"]):
+            rows, own = (
+                np.flatnonzero(sites["key"] == k),
+                (eta, spread, family.own_sites(k, sites), trials, weights),
+            )
+            some = jax.tree.map(lambda x, rows=rows: x[rows] if np.size(x) == len(eta) else x, own)
+            parts.append((rows, self._response(family.families[k], *some)))
+        return ByRows(whole, parts)
 
     def with_formulas(self, sites: dict[str, Any], links: Mapping[str, Any]) -> dict[str, Any]:
         """Add, in standard units, the parameters whose linear predictors are `links` in the user's."""
