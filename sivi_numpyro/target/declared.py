@@ -74,7 +74,9 @@ class Listener(handlers.Messenger):
     def postprocess_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and msg["name"] in self._names:
             self._latents[msg["name"]] = msg["value"]
-            if msg["fn"].support is constraints.real and not is_traced(
+            if (start := msg["infer"].get("start")) is not None:
+                self.means[msg["name"]] = start
+            elif msg["fn"].support is constraints.real and not is_traced(
                 getattr(msg["fn"], "loc", msg["value"])
             ):
                 self.means[msg["name"]] = msg["fn"].loc
@@ -102,7 +104,8 @@ _LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 class Heard(NamedTuple):
     """What a `Listener` heard under a trace, less its traced leaves, which None stands for in `leaves`.
 
-    `rows` are those of each linear predictor. `means` are the fixed locations of unbounded latents' priors.
+    `rows` are those of each linear predictor. `means` are where unbounded latents set out: the "start" in
+    a site's `infer`, or else its prior's fixed location.
     """
 
     structure: Any

@@ -20,7 +20,9 @@ BATCH, WIDE_BATCH = 16, 128
 # Work, in array elements: under which batches are wide, under which a second thread costs more than it saves,
 # and over which slower compiling pays for itself.
 _LIGHT_WORK, _MODEST_WORK, _HEAVY_WORK = 2e4, 1.5e5, 3e6
-_PLANS: WeakKeyDictionary[Any, tuple[int, bool]] = WeakKeyDictionary()
+# A declared model's chains need several times fewer gradients, so theirs pays later.
+_HEAVY_DECLARED_WORK = 2e7
+_PLANS: WeakKeyDictionary[Any, tuple[int, float]] = WeakKeyDictionary()
 
 
 def values_and_gradients(density: Staged, params: Any, thetas: Any) -> tuple[Any, Any]:
@@ -47,7 +49,8 @@ def with_linear_predictors(
 def _in_batches(
     function: Any, density: Staged, inputs: Any, thetas: Any, kept: int | None = None
 ) -> list[Any]:
-    (width, quick), (count, size) = _plan(density), np.shape(thetas)
+    (width, work), (count, size) = _plan(density), np.shape(thetas)
+    quick = work < (_HEAVY_DECLARED_WORK if function is _shifted else _HEAVY_WORK)
     program, thetas = compiled(function, quick=quick), np.asarray(thetas, float_dtype())
     batches = [thetas] if count == width else list(np.resize(thetas, (-(-count // width), width, size)))
     results = side_by_side(
@@ -84,13 +87,13 @@ def quickest_width(function: Staged) -> int:
     return 1 if width < 4 else 2 ** (width.bit_length() - 1)
 
 
-def _plan(density: Staged) -> tuple[int, bool]:
+def _plan(density: Staged) -> tuple[int, float]:
     if density.program not in _PLANS:
         work = density.work()
         width = quickest_width(density)
         if work < _MODEST_WORK and not density.has_effects:
             width = WIDE_BATCH if work < _LIGHT_WORK else 2 * BATCH
-        _PLANS[density.program] = width, work < _HEAVY_WORK
+        _PLANS[density.program] = width, work
     return _PLANS[density.program]
 
 

@@ -52,6 +52,7 @@ class Hyperparameter:
         normal: The mean and sd of its link.
         unit: Its value in the user's units when it is 1 in standard units.
         least: Where that normal is cut off below, if it is; shape (1,).
+        start: The link's value at which a fit sets out, if not that mean.
     """
 
     name: str
@@ -61,6 +62,7 @@ class Hyperparameter:
     unit: float
     given: dist.Distribution | None
     least: np.ndarray | None = None
+    start: float | None = None
 
     def __post_init__(self) -> None:
         if self.given is not None:
@@ -73,7 +75,8 @@ class Hyperparameter:
             # Coefficients are fitted in units of their sd, so a term is turned off by a tiny one.
             return value + 1e-7 * (value == 0) if isinstance(self.given, Known) else value
         law: Any = dist.Normal(*self.normal) if self.least is None else SoftlyCut(*self.normal, self.least)
-        return _LINKS[self.link][0](numpyro.sample(f"{self.link}_{self.variable}", law))
+        site = f"{self.link}_{self.variable}"
+        return _LINKS[self.link][0](numpyro.sample(site, law, infer={"start": self.start}))
 
     def values(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Its draws in the user's units, shape (S,), from those of the model's sites."""

@@ -39,10 +39,18 @@ class Top(NamedTuple):
     mean: np.ndarray
     root: np.ndarray
 
+    @property
+    def log_mass(self) -> float:
+        """That of the posterior about this mode, by Laplace's method and up to a constant."""
+        rise = np.square(np.linalg.solve(self.root, self.mean)).sum() / 2
+        return self.centre.fit.elbo + rise + np.linalg.slogdet(self.axes.T @ self.root)[1]
 
-def ascend(variational: Variational, note: Callable[[str], Any]) -> Top | None:
+
+def ascend(
+    variational: Variational, centre: Centre | None, note: Callable[[str], Any] = lambda text: None
+) -> Top | None:
     """None if the ELBO is not finite on the way, or has no top that Newton's method finds."""
-    if (centre := variational.first()) is None:
+    if centre is None:
         return None
     axes = _FIRST_AXIS * np.eye(len(centre.fit.hyperparameters))
     slopes, lingered = np.zeros((len(axes), len(centre.fit.mean))), 0
@@ -169,9 +177,6 @@ def _moved(
         shortfall = slope * length - (fit.elbo - middle.elbo) if fit else np.inf
         peak = np.clip(slope * length**2 / max(2 * shortfall, 1e-9), length / 4, longest)
         if best and (attempt or abs(peak - 1) < 0.25 or slope < 2):
-            used = [
-                c * one for c, one in zip(variational.multiples(centre, best), centre.weights, strict=True)
-            ]
-            return variational.centre(best, used, best.variances, rounds=2) or centre
+            return variational.moved(centre, best) or centre
         length = peak
     return centre

@@ -48,7 +48,7 @@ def declared_start(
                 f"{elimination.entries:,} entries and needs about {needed / 1e9:.1f} GB, and the machine has "
                 f"{limit / 1e9:.1f} GB. Use a coarser grid, fewer times or fewer crossed levels."
             )
-        if (top := ascend(variational, note)) is None:
+        if (top := ascend(variational, variational.first(), note)) is None:
             return None
         note("tabulating")
         return Tables(variational, top)

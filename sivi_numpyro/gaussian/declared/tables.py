@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
-from sivi_numpyro.gaussian.declared.ascent import Top
+from sivi_numpyro.gaussian.declared.ascent import Top, ascend
 from sivi_numpyro.gaussian.declared.normal_equations import Root
 from sivi_numpyro.gaussian.declared.tabulated import GRID, MovingStack, Tabulated
 from sivi_numpyro.gaussian.declared.variational import Variational
@@ -28,9 +28,12 @@ _DENSITY_COST, _LATENT_COST, _CALL_COST = 2.5, 100, 3e5
 # A moving part must take this much sharpness away, if it doubles the cost of a gradient.
 _PRICE = 5.0
 # Further knots: their number for each hyperparameter, and by what factor they reach beyond the draws.
-_KNOTS_PER_AXIS, _BEYOND = 20, 1.15
-# The Gaussian process through them has this length, in posterior sds, and this share of noise.
-_BUMP_WIDTH, _NUGGET = 3.0, 1e-3
+_KNOTS_PER_AXIS, _BEYOND = 8, 1.15
+# The Gaussian process through them has these lengths, in posterior sds and in the hyperparameters' own units,
+# so that it is finest along the uncertain ones. The last is its share of noise.
+_BUMP_SDS, _BUMP_WIDTH, _NUGGET = 6.0, 1.5, 1e-3
+# A mode whose mass is this many nats below another's holds under 2% of the posterior.
+_NEGLIGIBLE = 4.0
 
 
 class _Knot(NamedTuple):
@@ -49,7 +52,11 @@ class Tables:
     """
 
     def __init__(self, variational: Variational, top: Top):
-        self._variational, self._top, count = variational, top, len(top.axes)
+        self._variational = variational
+        self._about(top)
+
+    def _about(self, top: Top) -> None:
+        variational, self._top, count = self._variational, top, len(top.axes)
         self._log_scale = top.centre.fit.root.log_diagonal()
         ways = [(axis, side) for axis in range(count) for side in (1, -1)]
         self._knots = [
@@ -75,23 +82,48 @@ class Tables:
         )
         self.tabulated = self._filled(self._frame, np.eye(len(points)), _PRICE)
 
-    def refined(self, hyperparameters: np.ndarray) -> Tabulated | None:
-        """With more knots, spread over posterior draws (S, G) and a little beyond; None if memory is short.
+    def refined(self, hyperparameters: np.ndarray) -> tuple[Tabulated, np.ndarray] | None:
+        """A better map, from posterior draws (chains, T, G), and its t (chains, G) for the chains to go on from.
+
+        Chains that have strayed may have found a higher mode, and the tables are then made anew about that.
+        None if memory is short.
+        """
+        old = self._top
+        if top := self._higher_mode(hyperparameters[:, -8:].mean(1)):
+            print("higher", top.log_mass - old.log_mass, top.centre.fit.hyperparameters)
+            self._about(top)
+            if top.log_mass > old.log_mass + _NEGLIGIBLE:
+                return self.tabulated, np.random.default_rng(0).standard_normal(hyperparameters[:, 0].shape)
+        t = self.tabulated.standardised(hyperparameters)
+        return (self.tabulated, t[:, -1]) if self._add_knots(np.vstack(list(t))) else None
+
+    def _higher_mode(self, places: np.ndarray) -> Top | None:
+        """The top above the remotest of `places` (chains, G), if the ELBO there shows that it is not ours."""
+        top, middle = self._top, self._top.centre.fit
+        t = self.tabulated.standardised(places)
+        distances = np.linalg.norm(t, axis=1)
+        remote = [k for k in np.argsort(-distances)[:4] if distances[k] > 4]
+        guesses = self.tabulated.mean + self.tabulated.features(t)[0] @ self.tabulated.shifts
+        fits = side_by_side(lambda k: self._variational.beside(top.centre, places[k], [guesses[k]]), remote)
+        best = max(filter(None, fits), key=lambda fit: fit.elbo, default=None)
+        print("remote", distances[remote], [f and f.elbo - middle.elbo for f in fits])
+        if best is None or best.elbo < middle.elbo - 1:
+            return None
+        new = ascend(self._variational, self._variational.moved(top.centre, best))
+        return new if new and new.log_mass > top.log_mass + 1 else None
+
+    def _add_knots(self, t: np.ndarray) -> bool:
+        """Spread more over draws (S, G) and a little beyond, unless memory is short.
 
         Where the posterior lies along a curved ridge, its tails are far from every axis. What the sums miss
         there is interpolated as a Gaussian process.
         """
         top, entries, old = self._top, self._variational.equations.elimination.entries, self.tabulated
         count = int(min(_KNOTS_PER_AXIS * len(top.axes), 2 * _MOST_ENTRIES / entries - len(self._knots)))
-        if count < 4 * len(top.axes):
-            return None
-        t = np.linalg.solve(self._frame.root, (hyperparameters - self._frame.loc).T).T
-        metric = (
-            np.linalg.inv(
-                np.linalg.cholesky(np.cov(t.T).reshape(len(top.axes), -1) + 0.1 * np.eye(len(top.axes)))
-            ).T
-            / _BUMP_WIDTH
-        )
+        if count < 2 * len(top.axes):
+            return False
+        spread, root = np.atleast_2d(np.cov(t.T)) + 0.1 * np.eye(len(top.axes)), self._frame.root
+        metric = np.linalg.cholesky(np.linalg.inv(spread) / _BUMP_SDS**2 + root.T @ root / _BUMP_WIDTH**2)
         t = t.mean(0) + _BEYOND * (t - t.mean(0))
         chosen, gaps = [], cdist(t @ metric, self._positions() @ metric).min(1)
         for _ in range(count):
@@ -108,7 +140,7 @@ class Tables:
             kernel + _NUGGET * np.eye(len(kernel)), np.eye(len(kernel)) - on_axes @ own
         )
         self.tabulated = self._filled(frame, np.vstack([own, residuals]), _PRICE / 4)
-        return self.tabulated
+        return True
 
     def _positions(self) -> np.ndarray:
         """The t of each knot, shape (knots, G)."""

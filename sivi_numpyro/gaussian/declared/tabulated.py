@@ -71,6 +71,10 @@ class Tabulated(NamedTuple):
         """The latents (..., D) at `u` (..., D)."""
         return self._forward(u.reshape(-1, u.shape[-1]))[0].reshape(u.shape)
 
+    def standardised(self, hyperparameters: np.ndarray) -> np.ndarray:
+        """The t of `hyperparameters` (..., G)."""
+        return (hyperparameters - self.loc) @ np.linalg.inv(self.root).T
+
     def growth(self, u: Any) -> Any:
         """By how much (...) the map's log-determinant at `u` exceeds `log_det`."""
         return matmul(self.features(u[..., : len(self.loc)])[0], self.log_scales.sum(1))

@@ -116,6 +116,11 @@ class Variational:
         fit = self._settled(fit, MEAN_TOLERANCE / 4, _MOST_STEPS) if np.isfinite(fit.elbo) else fit
         return replace(best, fit=fit) if np.isfinite(fit.elbo) else best
 
+    def moved(self, centre: Centre, fit: Fit) -> Centre | None:
+        """A new centre at a `fit` that was made beside the old one."""
+        used = [c * one for c, one in zip(self.multiples(centre, fit), centre.weights, strict=True)]
+        return self.centre(fit, used, fit.variances, rounds=2)
+
     def beside(
         self, centre: Centre, hyperparameters: np.ndarray, guesses: Sequence[np.ndarray]
     ) -> Fit | None:

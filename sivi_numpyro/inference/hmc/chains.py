@@ -17,6 +17,7 @@ from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
 from sivi_numpyro.inference.hmc.coordinates import NonCentred, Whitened, misses_a_neck
 from sivi_numpyro.inference.hmc.funnel import Funnel
 from sivi_numpyro.inference.hmc.kernel import Kernel
+from sivi_numpyro.inference.hmc.mixture import Mixture
 from sivi_numpyro.inference.progress import Progress
 from sivi_numpyro.inference.verdict import Mixing, mixing
 from sivi_numpyro.machine import light_blas
@@ -34,9 +35,11 @@ _STUCK = 10
 # How often the step size may be halved for chains that stick or diverge.
 _MOST_CAUTION = 3
 # Chains are slow if their draws are worth this many times less than the aim. Refining costs a few runs.
-_SLOW, _MOST_REFINEMENTS = 5.0, 2
+_SLOW, _MOST_REFINEMENTS = 2.0, 2
 # Latents that are judged in full, and the most that get a dense mass matrix.
 _WATCHED = 64
+
+Refine = Callable[[np.ndarray], tuple[Tabulated, np.ndarray] | None]
 
 
 class Sampled(NamedTuple):
@@ -68,7 +71,7 @@ def run_chains(
     rng: np.random.Generator,
     progress: Progress,
     may_agree: bool = True,
-    refine: Callable[[np.ndarray], Tabulated | None] | None = None,
+    refine: Refine | None = None,
 ) -> Sampled:
     """Draw `count` times from chains that set out from `first` (chains, D), in the start's coordinates.
 
@@ -102,9 +105,12 @@ def run_chains(
                 break
             if spent > route.CHAINS_BUDGET or chains.steps > effort * route.MOST_STEPS:
                 break
-            is_slow = refinements and size * _SLOW < aim * (end - begin) / length
-            if refine and is_slow and (finer := refine(np.vstack(list(kept[:, :, chains.watched])))):
-                chains.restart(finer)
+            is_slow = size * _SLOW < aim * (end - begin) / length
+            if is_slow:
+                chains.jump_among(kept)
+            drawn = kept[:, :, chains.watched][np.argsort(times)].swapaxes(0, 1)
+            if refine and refinements and (is_slow or troubled) and (better := refine(drawn)):
+                chains.restart(*better)
                 begin, end, refinements = chains.clock, chains.clock + length, refinements - 1
             elif troubled and (chains.interweave_if_needed(kept, begin) or chains.take_care()):
                 # What was drawn so far may have missed the narrow place.
@@ -172,6 +178,8 @@ class _Chains:
         self._untried = set() if isinstance(gaussian, Tabulated) else {False, True}
         # The share of the chains, at each transition, that were stuck or diverged.
         self._troubled: list[float] = []
+        self._proposal: Mixture | None = None
+        self.jumps = []
         self.report: tuple[str, float] = "warming up", math.inf
 
     @property
@@ -195,11 +203,16 @@ class _Chains:
         self.adapt(_WINDOW // 2)
         self.report = "first draws", math.inf
 
-    def restart(self, gaussian: Tabulated) -> None:
-        """Warm up again in other coordinates, from the present globals and fresh draws of the rest."""
+    def jump_among(self, kept: np.ndarray) -> None:
+        """From now on, declared models' hyperparameters also jump to places like those in `kept` (T, chains, D)."""
+        if isinstance(coordinates := self.kernels[0].coordinates, Tabulated):
+            self._proposal = Mixture.of(coordinates.standardised(np.vstack(list(kept[:, :, self.watched]))))
+
+    def restart(self, gaussian: Tabulated, t: np.ndarray) -> None:
+        """Warm up again in other coordinates, from the hyperparameters' `t` and fresh draws of the rest."""
         old, count = self.kernels[0], len(gaussian.loc)
         first = self._rng.standard_normal(old.state.u.shape, old.state.u.dtype)
-        first[:, :count] = old.mass.transform(old.state.u)[:, :count]
+        first[:, :count] = t
         self.kernels = [self._first_kernel(gaussian, first, count)]
         self.kernels[0].steps, self._rejections[:] = old.steps, 0
         self.warm_up(None)
@@ -287,6 +300,9 @@ class _Chains:
             kernel.move_to(self.kernels[k - 1].state.theta)
             moved, diverged = kernel.transition(tuning * (kernel is self.kernels[-1]))
             moves.append(moved)
+        if self._proposal is not None:
+            moves.insert(0, self.kernels[0].jump(self._proposal))
+            self.jumps.append(moves[0].mean())
         self._rejections = np.where(np.any(moves, axis=0), 0, self._rejections + 1)
         # Only the last kernel need pass through a neck.
         self._troubled.append(float(np.mean(diverged | (self._rejections >= _STUCK))))

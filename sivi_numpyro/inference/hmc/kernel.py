@@ -8,6 +8,7 @@ import numpy as np
 
 from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
 from sivi_numpyro.inference.hmc.integrator import State, trajectory
+from sivi_numpyro.inference.hmc.mixture import Mixture
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import BATCH, batch_width
@@ -56,7 +57,7 @@ class Kernel:
         largest_gain: float = math.inf,
         hyperparameters: int = 0,
     ):
-        self._target, self._coordinates, self._largest_gain = target, coordinates, largest_gain
+        self._target, self.coordinates, self._largest_gain = target, coordinates, largest_gain
         self._hyperparameters = hyperparameters
         # Chains in one group share each product with a matrix, and groups run side by side.
         self._groups = np.array_split(
@@ -86,6 +87,24 @@ class Kernel:
         self.moments.add(self.state.u, self.state.force - self.state.u)
         return moved, log_ratio < -_DIVERGENCE
 
+    def jump(self, proposal: Mixture) -> np.ndarray:
+        """Propose new hyperparameters for every chain, whose other coordinates stay. Says which (C,) moved.
+
+        The `proposal` is for the first few of the points v. Such a move can cross from one mode to another,
+        or along a curved ridge, where trajectories would take a long random walk.
+        """
+        count, old = self._hyperparameters, self.state
+        here, there = self.mass.transform(old.u)[:, :count], proposal.sample(self._rng, len(old.u))
+        u = old.u.copy()
+        u[:, :count] = np.linalg.solve(self.mass.root, (there - self.mass.centre[:count]).T).T
+        new = self._states_at(u)
+        log_ratio = new.excess - old.excess + proposal.log_density(here) - proposal.log_density(there)
+        log_ratio -= (np.square(u[:, :count]) - np.square(old.u[:, :count])).sum(1) / 2
+        moved = np.isfinite(new.excess) & (log_ratio > -self._rng.standard_exponential(len(u)))
+        for kept, proposed in zip(old, new, strict=True):
+            kept[moved] = proposed[moved]
+        return moved
+
     def adapt(self, mass: Mass | None = None) -> None:
         """Take the mass that the moments so far give, or this one, in the present coordinates."""
         mass, thetas = mass or self.moments.mass(), self.state.theta
@@ -95,7 +114,7 @@ class Kernel:
     def move_to(self, thetas: np.ndarray) -> None:
         """Put the chains at these latents (C, D), as another kernel has left them."""
         if (moved := (thetas != self.state.theta).any(axis=1)).any():
-            u = self.mass.whiten(self._coordinates.whiten(thetas)).astype(thetas.dtype)
+            u = self.mass.whiten(self.coordinates.whiten(thetas)).astype(thetas.dtype)
             for old, new in zip(self.state, self._states_at(u)._replace(theta=thetas), strict=True):
                 old[moved] = new[moved]
 
@@ -123,7 +142,7 @@ class Kernel:
         return State(*map(np.concatenate, zip(*states, strict=True)))
 
     def _state_at(self, u: np.ndarray) -> State:
-        theta, log_det, pull_back = self._coordinates.linearised(self.mass.transform(u))
+        theta, log_det, pull_back = self.coordinates.linearised(self.mass.transform(u))
         log_p, slopes = self._target.gradients(theta)
         excess = log_p + log_det + np.square(u).sum(1, dtype=float) / 2
         return State(u, theta, excess, self.mass.pull_back(pull_back(slopes)) + u)

@@ -35,6 +35,9 @@ _SMOOTHNESS, _RANK_STEP = 0.5, 40
 # The default prior has no range at which a default basis holds less than this share of the field's variance,
 # but it always has those from a twentieth of the diagonal up. At 0.6 the cod survey's chains still stuck.
 _LEAST_HELD, _ALWAYS_ALLOWED = 0.7, math.log(0.05)
+# A short range lengthens readily. From long ones, the first field to see the fine detail keeps it from the
+# others: on the dogfish survey that ends in a mode 13 nats below the best.
+_FIRST_LOG_RANGE = math.log(0.05)
 # Fills spare columns. Exact zeros would show in the Hessian's pattern, and so in the compiled shapes.
 _PADDING = 1e-12
 # Draws whose log ranges differ by less than this share a covariance in simulation.
@@ -110,9 +113,8 @@ class Surface:
         self.fixed_range = call.setting("range", None if label else training.options["range"])
         self.range_name, self.prefix, extent = f"range{suffix}", "", self.sites.extent
         if self.fixed_range is None:
-            self.range = training.hyperparameter(
-                self.range_name, f"range{self.tag}", "log", LOG_RANGE_PRIOR, extent
-            )
+            one = training.hyperparameter(self.range_name, f"range{self.tag}", "log", LOG_RANGE_PRIOR, extent)
+            self.range = replace(one, start=_FIRST_LOG_RANGE)
         self.sds = (
             [training.sd(f"field_sd{suffix}", f"field_sd{self.tag}", per)]
             if sd_labels is None
@@ -156,7 +158,8 @@ class Surface:
 
         def renamed(one: Hyperparameter) -> Hyperparameter:
             name, variable = (f"broad_{text.removeprefix('field_')}" for text in (one.name, one.variable))
-            return replace(one, name=name, variable=variable, given=training.claim(name) or one.given)
+            given = training.claim(name) or one.given
+            return replace(one, name=name, variable=variable, given=given, start=None)
 
         self.sds, self.prefix = [renamed(sd) for sd in self.sds], "broad_"
         if self.fixed_range is None:

@@ -1,0 +1,53 @@
+"""A mixture of Student's t distributions that is fitted to draws, as an independence proposal."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+_COMPONENTS, _ROUNDS = 6, 15
+# Tails a little heavier than the draws' let proposals reach where the chains have not been.
+_DEGREES = 10
+
+
+class Mixture(NamedTuple):
+    """Log weights (K,), locations (K, G) and Cholesky factors (K, G, G)."""
+
+    log_weights: np.ndarray
+    locs: np.ndarray
+    roots: np.ndarray
+
+    @classmethod
+    def of(cls, draws: np.ndarray) -> "Mixture":
+        """By expectation-maximisation, from slices of `draws` (S, G) along their longest axis."""
+        centred, size = draws - draws.mean(0), draws.shape[1]
+        along = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
+        edges = np.linspace(*np.quantile(along, [0.01, 0.99]), _COMPONENTS + 1)[1:-1]
+        shares = np.eye(_COMPONENTS)[np.searchsorted(edges, along)].T
+        for _ in range(_ROUNDS):
+            counts = shares.sum(1) + 1e-6
+            locs = shares @ draws / counts[:, None]
+            gaps = draws - locs[:, None]
+            scatter = (gaps * shares[..., None]).mT @ gaps
+            # A chain that stood still would make a spike, so each takes on some of the pooled covariance.
+            scatter += 5 * size * scatter.sum(0) / len(draws) + 1e-9 * np.eye(size)
+            roots = np.linalg.cholesky(scatter / (counts + 5 * size)[:, None, None])
+            mixture = cls(np.log(counts / counts.sum()), locs, roots)
+            shares = softmax(mixture._log_terms(draws), axis=0)
+        # The chains' shares of separate modes are not to be trusted yet, so the weights are evened out.
+        return mixture._replace(log_weights=mixture.log_weights / 2 - logsumexp(mixture.log_weights / 2))
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Shape (count, G)."""
+        k = rng.choice(len(self.locs), count, p=np.exp(self.log_weights))
+        noise = rng.standard_normal(self.locs[k].shape) / np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
+        return self.locs[k] + np.einsum("sij,sj->si", self.roots[k], noise)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Shape (S,) at `x` (S, G), up to a constant."""
+        return logsumexp(self._log_terms(x), axis=0)
+
+    def _log_terms(self, x: np.ndarray) -> np.ndarray:
+        squares = np.square(np.linalg.solve(self.roots, (x - self.locs[:, None]).mT)).sum(1)
+        heights = self.log_weights - np.linalg.slogdet(self.roots)[1]
+        return heights[:, None] - (_DEGREES + x.shape[1]) / 2 * np.log1p(squares / _DEGREES)
