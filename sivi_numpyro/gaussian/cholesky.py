@@ -22,6 +22,8 @@ _LEAF = 48
 _MOST_OWN = 450
 # A stack of its own costs a front as much as this many entries of padding.
 _STACK_ENTRIES = 40_000
+# A product of more operations than this is most of a factorisation, and takes the model's own precision.
+_LARGE_PRODUCT = 3e9
 
 
 class _Front(NamedTuple):
@@ -148,11 +150,11 @@ class _Update(NamedTuple):
 def _summed(updates: list[_Update], width: int) -> np.ndarray:
     """Their sum (width, width). The links that span most of it make one product, which is far quicker."""
     wide = [update for update in updates if 2 * len(update.at) > width]
-    links, row = np.zeros((sum(len(update.link) for update in wide), width)), 0
+    count, row = sum(len(update.link) for update in wide), 0
+    links = np.zeros((count, width), float_dtype() if count * width**2 > _LARGE_PRODUCT else float)
     for at, link, _ in wide:
         links[row : (row := row + len(link)), at if len(at) < width else slice(None)] = link
-    matrix = links.T @ links
-    np.negative(matrix, out=matrix)
+    matrix = np.negative(links.T @ links, dtype=float)
     for at, link, rest in updates:
         if 2 * len(at) <= width:
             rest = (0 if rest is None else rest) - link.T @ link

@@ -1,7 +1,8 @@
 """Newton's method on the hyperparameters, with the declared coefficients integrated out.
 
 A round refits the coefficients one unit each way along each of G axes. Those ELBOs give the gradient and the
-diagonal of the curvature, and the gradients at their draws give the rest. The axes become posterior sds.
+diagonal of the curvature, and the gradients at their draws give the rest. The axes become posterior sds. Far
+from the top, one way is enough.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,8 @@ _FIRST_AXIS, _LONGEST_AXIS, _LONGEST_STEP = 0.3, 1.2, 1.5
 _UNCERTAIN = 0.3
 # The ascent ends within this many sds of the top, with axes whose lengths are right to within this factor.
 _NEAR, _STRETCH = 1.2, 2.0
+# A step from further than this many sds seldom lands that near.
+_FAR = 5.0
 
 
 class Top(NamedTuple):
@@ -53,15 +56,16 @@ def ascend(
     if centre is None:
         return None
     axes = _FIRST_AXIS * np.eye(len(centre.fit.hyperparameters))
-    slopes, lingered = np.zeros((len(axes), len(centre.fit.mean))), 0
+    slopes, lingered, distance = np.zeros((len(axes), len(centre.fit.mean))), 0, np.inf
     for round_ in range(1, _MOST_ROUNDS + 1):
-        pairs = side_by_side(partial(_both_ways, variational, centre), list(zip(axes, slopes, strict=True)))
+        ways = 1 if distance > _FAR and round_ <= _MOST_ROUNDS // 3 else 2
+        pairs = side_by_side(partial(_ends, variational, centre, ways), list(zip(axes, slopes, strict=True)))
         if any(pair is None for pair in pairs):
             return None
         above, below = [pair[1] for pair in pairs], [pair[2] for pair in pairs]
         axes = np.array([pair[0] for pair in pairs])
-        slopes = np.array([(up.mean - down.mean) / 2 for up, down in zip(above, below, strict=True)])
-        gradient, curvature = _expansion(centre.fit, axes, above, below)
+        slopes = np.array([(up.mean - down.mean) / ways for up, down in zip(above, below, strict=True)])
+        gradient, curvature = _expansion(centre.fit, axes, above, below, ways)
         values, vectors = np.linalg.eigh(curvature)
         # Where the ELBO is flat or curves upwards, an axis grows by a bounded factor.
         values = np.where(values > 0, np.maximum(values, 1e-2), np.maximum(-values, 0.25))
@@ -73,7 +77,8 @@ def ascend(
         lingered += distance < 4 * _NEAR
         slack = np.clip(lingered / 2, 1, 3)
         if (
-            distance < _NEAR * slack
+            ways == 2
+            and distance < _NEAR * slack
             and abs(np.log(np.linalg.svdvals(change))).max() < np.log(_STRETCH) * slack
         ):
             variational.tolerance = MEAN_TOLERANCE
@@ -87,16 +92,19 @@ def ascend(
     return None
 
 
-def _both_ways(
-    variational: Variational, centre: Centre, along: tuple[np.ndarray, np.ndarray]
+def _ends(
+    variational: Variational, centre: Centre, ways: int, along: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, Fit, Fit] | None:
-    """An axis (G,), shortened if it was far too long, and the fits at its ends. The mean has a slope (N,)."""
+    """An axis (G,), shortened if it was far too long, and the fits at its ends. The mean has a slope (N,).
+
+    With one of the two `ways`, the centre is the lower end.
+    """
     (axis, slope), middle = along, centre.fit
     for _ in range(10):
         above = variational.beside(centre, middle.hyperparameters + axis, [middle.mean + slope])
-        below = above and variational.beside(
-            centre, middle.hyperparameters - axis, [2 * middle.mean - above.mean]
-        )
+        below: Fit | None = middle
+        if above and ways == 2:
+            below = variational.beside(centre, middle.hyperparameters - axis, [2 * middle.mean - above.mean])
         if above and below and 2 * middle.elbo - above.elbo - below.elbo < abs(middle.elbo) / 10 + 100:
             return axis, above, below
         axis, slope = axis / 5, slope / 5
@@ -104,7 +112,7 @@ def _both_ways(
 
 
 def _expansion(
-    middle: Fit, axes: np.ndarray, above: list[Fit], below: list[Fit]
+    middle: Fit, axes: np.ndarray, above: list[Fit], below: list[Fit], ways: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ELBO's gradient (G,) and negative Hessian (G, G) along the axes.
 
@@ -112,10 +120,10 @@ def _expansion(
     draws moving along straight lines, which needs no further factorisation.
     """
     count, pairs = len(axes), list(zip(above, below, strict=True))
-    means = np.array([up.mean - down.mean for up, down in pairs]) / 2
-    offsets = np.array([(up.offsets - down.offsets).ravel() for up, down in pairs]) / 2
+    means = np.array([up.mean - down.mean for up, down in pairs]) / ways
+    offsets = np.array([(up.offsets - down.offsets).ravel() for up, down in pairs]) / ways
     diagonals = np.exp([[fit.root.log_diagonal() for fit in pair] for pair in pairs])
-    widening = (diagonals[:, 0] - diagonals[:, 1]) / 2
+    widening = (diagonals[:, 0] - diagonals[:, 1]) / ways
 
     def slopes(fit: Fit, diagonal: np.ndarray) -> np.ndarray:
         plus, minus = np.split(fit.gradients[:, count:], 2)
@@ -128,8 +136,10 @@ def _expansion(
             for (up, down), ends in zip(pairs, diagonals, strict=True)
         ]
     )
-    curvature = (curvature + curvature.T) / 4
+    curvature = (curvature + curvature.T) / (2 * ways)
     ups, downs = np.array([[fit.elbo - middle.elbo for fit in pair] for pair in pairs]).T
+    if ways == 1:
+        return ups + np.diag(curvature) / 2, curvature
     np.fill_diagonal(curvature, -ups - downs)
     return (ups - downs) / 2, curvature
 

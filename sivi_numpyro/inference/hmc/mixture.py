@@ -40,7 +40,9 @@ class Mixture(NamedTuple):
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Shape (count, G)."""
         k = rng.choice(len(self.locs), count, p=np.exp(self.log_weights))
-        noise = rng.standard_normal(self.locs[k].shape) / np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
+        noise = rng.standard_normal(self.locs[k].shape) / np.sqrt(
+            rng.chisquare(_DEGREES, (count, 1)) / _DEGREES
+        )
         return self.locs[k] + np.einsum("sij,sj->si", self.roots[k], noise)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:

@@ -117,7 +117,7 @@ class Field(Term):
     @property
     def blocks(self) -> list[TermBlock]:
         first, *further = super().blocks
-        return [first._replace(by_site=self._by_site()), *further]
+        return [first._replace(by_site=self._by_site), *further]
 
     def prior(self) -> list[Prior | Array]:
         scales, correlation = self.sample()
@@ -253,7 +253,9 @@ class Field(Term):
         self.design = Blocks(self.copy, values) if count > 1 else values
         self.shape = (count, values.shape[1]) if count > 1 else values.shape[1:]
 
-    def _by_site(self) -> BySite | None:
+        self._by_site = self._design_by_site()
+
+    def _design_by_site(self) -> BySite | None:
         """Where stations are visited again, the field is computed once at each, for every level and time."""
         sites, values = self.surface.sites, self.surface.values
         are_shared = len(sites) <= min(len(values) / 2, 2 * len(values) / math.prod(self.copies))
