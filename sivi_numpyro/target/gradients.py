@@ -17,6 +17,8 @@ from sivi_numpyro.validation import float_dtype
 
 # Points in one call of the program: usually, and where a call costs more than the points in it.
 BATCH, WIDE_BATCH = 16, 128
+# For a declared model: two calls then serve 20 chains, which share the usual numbers of draws equally.
+DECLARED_BATCH = 10
 # Work, in array elements: under which batches are wide, under which a second thread costs more than it saves,
 # and over which slower compiling pays for itself.
 _LIGHT_WORK, _MODEST_WORK, _HEAVY_WORK = 2e4, 1.5e5, 3e6
@@ -51,6 +53,8 @@ def _in_batches(
 ) -> list[Any]:
     (width, work), (count, size) = _plan(density), np.shape(thetas)
     quick = work < (_HEAVY_DECLARED_WORK if function is _shifted else _HEAVY_WORK)
+    if function is _shifted and 1 < width <= BATCH:
+        width = DECLARED_BATCH if width >= BATCH // 2 else DECLARED_BATCH // 2
     program, thetas = compiled(function, quick=quick), np.asarray(thetas, float_dtype())
     batches = [thetas] if count == width else list(np.resize(thetas, (-(-count // width), width, size)))
     results = side_by_side(

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from sivi_numpyro.gaussian.declared.ascent import Top, ascend
 from sivi_numpyro.gaussian.declared.normal_equations import Root
 from sivi_numpyro.gaussian.declared.tabulated import GRID, MovingStack, Tabulated
-from sivi_numpyro.gaussian.declared.variational import Variational
+from sivi_numpyro.gaussian.declared.variational import Fit, Variational
 from sivi_numpyro.gaussian.sparse import Stack
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.validation import float_dtype
@@ -32,6 +32,8 @@ _KNOTS_PER_AXIS, _BEYOND = 8, 1.15
 # The Gaussian process through them has these lengths, in posterior sds and in the hyperparameters' own units,
 # so that it is finest along the uncertain ones. The last is its share of noise.
 _BUMP_SDS, _BUMP_WIDTH, _NUGGET = 6.0, 1.5, 1e-3
+# They are made if, at the first few, the tables lose this many nats on average.
+_TRIALS, _TOLERATED_LOSS = 4, 1.5
 # A mode whose mass is this many nats below another's holds under 2% of the posterior.
 _NEGLIGIBLE = 4.0
 
@@ -43,6 +45,11 @@ class _Knot(NamedTuple):
     fall: float
     mean: np.ndarray
     root: Root
+
+    @classmethod
+    def of(cls, fit: Fit, top: Top) -> "_Knot":
+        at = np.linalg.solve(top.axes.T, fit.hyperparameters - top.centre.fit.hyperparameters)
+        return cls(at.round(6), top.centre.fit.elbo - fit.elbo, fit.mean, fit.root)
 
 
 class Tables:
@@ -82,57 +89,70 @@ class Tables:
         )
         self.tabulated = self._filled(self._frame, np.eye(len(points)), _PRICE)
 
-    def refined(self, hyperparameters: np.ndarray) -> tuple[Tabulated, np.ndarray] | None:
-        """A better map, from posterior draws (chains, T, G), and its t (chains, G) for the chains to go on from.
+    def refined(self, draws: np.ndarray) -> Tabulated | None:
+        """A better map, from posterior `draws` (S, G); None if this one serves, or memory is short.
 
-        Chains that have strayed may have found a higher mode, and the tables are then made anew about that.
-        None if memory is short.
+        Where the posterior lies along a curved ridge, its tails are far from every axis. A few refits there
+        show what the sums miss. If that is much, more are made, and a Gaussian process interpolates it. If
+        they show a higher mode, the tables are made anew about that, and the map has another `loc`.
         """
-        old = self._top
-        if top := self._higher_mode(hyperparameters[:, -8:].mean(1)):
-            print("higher", top.log_mass - old.log_mass, top.centre.fit.hyperparameters)
-            self._about(top)
-            if top.log_mass > old.log_mass + _NEGLIGIBLE:
-                return self.tabulated, np.random.default_rng(0).standard_normal(hyperparameters[:, 0].shape)
-        t = self.tabulated.standardised(hyperparameters)
-        return (self.tabulated, t[:, -1]) if self._add_knots(np.vstack(list(t))) else None
+        top, old = self._top, self.tabulated
+        places, metric = self._spread_over(old.standardised(draws))
+        trials = self._refits(places[:_TRIALS])
+        if higher := self._higher_mode(trials):
+            self._about(higher)
+            if higher.log_mass < top.log_mass + _NEGLIGIBLE:
+                fresh = np.random.default_rng(0).standard_normal(draws.shape)
+                places, metric = self._spread_over(np.vstack([self.tabulated.standardised(draws), fresh]))
+                self._add_knots(self._refits(places), metric)
+            return self.tabulated
+        losses = side_by_side(self._loss, trials)
+        if len(places) <= _TRIALS or not trials or np.mean(losses) < _TOLERATED_LOSS:
+            return None
+        self._add_knots(trials + self._refits(places[_TRIALS:]), metric)
+        return self.tabulated
 
-    def _higher_mode(self, places: np.ndarray) -> Top | None:
-        """The top above the remotest of `places` (chains, G), if the ELBO there shows that it is not ours."""
-        top, middle = self._top, self._top.centre.fit
-        t = self.tabulated.standardised(places)
-        distances = np.linalg.norm(t, axis=1)
-        remote = [k for k in np.argsort(-distances)[:4] if distances[k] > 4]
-        guesses = self.tabulated.mean + self.tabulated.features(t)[0] @ self.tabulated.shifts
-        fits = side_by_side(lambda k: self._variational.beside(top.centre, places[k], [guesses[k]]), remote)
-        best = max(filter(None, fits), key=lambda fit: fit.elbo, default=None)
-        print("remote", distances[remote], [f and f.elbo - middle.elbo for f in fits])
-        if best is None or best.elbo < middle.elbo - 1:
+    def _spread_over(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Places (count, G) a little beyond draws (S, G), the farthest from any knot first, and their metric."""
+        size, root, entries = t.shape[1], self._frame.root, self._variational.equations.elimination.entries
+        spread = np.atleast_2d(np.cov(t.T)) + 0.1 * np.eye(size)
+        metric = np.linalg.cholesky(np.linalg.inv(spread) / _BUMP_SDS**2 + root.T @ root / _BUMP_WIDTH**2)
+        t = t.mean(0) + _BEYOND * (t - t.mean(0))
+        chosen, gaps = [], cdist(t @ metric, self._positions() @ metric).min(1)
+        room = 2 * _MOST_ENTRIES / entries - len(self._knots)
+        for _ in range(int(min(_KNOTS_PER_AXIS * size, room))):
+            chosen.append(gaps.argmax())
+            gaps = np.minimum(gaps, np.linalg.norm((t - t[chosen[-1]]) @ metric, axis=1))
+        return t[chosen], metric
+
+    def _refits(self, t: np.ndarray) -> list[Fit]:
+        """Those at `t` (count, G) where the posterior has any mass to speak of."""
+        old = self.tabulated
+        jobs = zip(old.loc + t @ old.root.T, old.mean + old.features(t)[0] @ old.shifts, strict=True)
+        return list(
+            filter(None, side_by_side(lambda job: _refit(self._variational, self._top, *job), list(jobs)))
+        )
+
+    def _loss(self, fit: Fit) -> float:
+        """By how many nats the ELBO of the tabulated conditional falls short of a refit's."""
+        own, normals = self.tabulated, self._variational.normals
+        t = np.tile(own.standardised(fit.hyperparameters), (2 * len(normals), 1))
+        thetas, growth, _ = own.linearised(
+            np.hstack([t, np.vstack([normals, -normals])], dtype=normals.dtype)
+        )
+        elbo = self._variational.target.gradients(thetas)[0].mean() + self._log_scale.sum() + growth[0]
+        return float(np.nan_to_num(fit.elbo - elbo, nan=np.inf))
+
+    def _higher_mode(self, fits: list[Fit]) -> Top | None:
+        """The top above the best of some remote `fits`, if its ELBO shows that it lies on another hill."""
+        top, best = self._top, max(fits, key=lambda fit: fit.elbo, default=None)
+        if best is None or best.elbo < top.centre.fit.elbo + 1:
             return None
         new = ascend(self._variational, self._variational.moved(top.centre, best))
         return new if new and new.log_mass > top.log_mass + 1 else None
 
-    def _add_knots(self, t: np.ndarray) -> bool:
-        """Spread more over draws (S, G) and a little beyond, unless memory is short.
-
-        Where the posterior lies along a curved ridge, its tails are far from every axis. What the sums miss
-        there is interpolated as a Gaussian process.
-        """
-        top, entries, old = self._top, self._variational.equations.elimination.entries, self.tabulated
-        count = int(min(_KNOTS_PER_AXIS * len(top.axes), 2 * _MOST_ENTRIES / entries - len(self._knots)))
-        if count < 2 * len(top.axes):
-            return False
-        spread, root = np.atleast_2d(np.cov(t.T)) + 0.1 * np.eye(len(top.axes)), self._frame.root
-        metric = np.linalg.cholesky(np.linalg.inv(spread) / _BUMP_SDS**2 + root.T @ root / _BUMP_WIDTH**2)
-        t = t.mean(0) + _BEYOND * (t - t.mean(0))
-        chosen, gaps = [], cdist(t @ metric, self._positions() @ metric).min(1)
-        for _ in range(count):
-            chosen.append(gaps.argmax())
-            gaps = np.minimum(gaps, np.linalg.norm((t - t[chosen[-1]]) @ metric, axis=1))
-        guesses = old.mean + old.features(t[chosen])[0] @ old.shifts
-        jobs = list(zip(top.mean + t[chosen] @ top.root.T, guesses, strict=True))
-        self._knots += filter(None, side_by_side(lambda job: _knot(self._variational, top, *job), jobs))
-
+    def _add_knots(self, fits: list[Fit], metric: np.ndarray) -> None:
+        self._knots += [_Knot.of(fit, self._top) for fit in fits]
         frame = self._frame._replace(bumps=self._positions() @ metric, metric=metric)
         on_axes, kernel = np.hsplit(frame.features(self._positions())[0], [len(frame.origins)])
         own = np.eye(len(frame.origins), len(kernel))
@@ -140,7 +160,6 @@ class Tables:
             kernel + _NUGGET * np.eye(len(kernel)), np.eye(len(kernel)) - on_axes @ own
         )
         self.tabulated = self._filled(frame, np.vstack([own, residuals]), _PRICE / 4)
-        return True
 
     def _positions(self) -> np.ndarray:
         """The t of each knot, shape (knots, G)."""
@@ -176,12 +195,10 @@ class Tables:
         )
 
 
-def _knot(variational: Variational, top: Top, at: np.ndarray, guess: np.ndarray) -> _Knot | None:
+def _refit(variational: Variational, top: Top, hyperparameters: np.ndarray, guess: np.ndarray) -> Fit | None:
     """None where the posterior has no mass to speak of."""
-    middle = top.centre.fit
-    fit = variational.beside(top.centre, middle.hyperparameters + at @ top.axes, [guess])
-    is_sound = fit and middle.elbo - fit.elbo < 25 * _FALL
-    return _Knot(at, middle.elbo - fit.elbo, fit.mean, fit.root) if fit and is_sound else None
+    fit = variational.beside(top.centre, hyperparameters, [guess])
+    return fit if fit and top.centre.fit.elbo - fit.elbo < 25 * _FALL else None
 
 
 def _along(variational: Variational, top: Top, way: tuple[int, int]) -> list[_Knot]:
@@ -196,18 +213,15 @@ def _along(variational: Variational, top: Top, way: tuple[int, int]) -> list[_Kn
             spacing = closer
     # Where axes are correlated, the posterior reaches further along each than the ELBO shows.
     reach = side * top.mean[axis] + 2.5 * np.linalg.norm(top.root[axis])
-    unit, end = side * np.eye(len(top.axes))[axis], (top.above if side > 0 else top.below)[axis]
-    known = {
-        0.0: _Knot(0 * unit, 0, middle.mean, middle.root),
-        1.0: _Knot(unit, middle.elbo - end.elbo, end.mean, end.root),
-    }
+    known = {0.0: _Knot.of(middle, top), 1.0: _Knot.of((top.above if side > 0 else top.below)[axis], top)}
     for at in np.arange(1 % spacing or spacing, -GRID[1] + 0.1, spacing):
         if at not in known:
             near, far = sorted(known, key=lambda other: abs(other - at))[:2]
             guess = known[near].mean + (known[far].mean - known[near].mean) * (at - near) / (far - near)
-            if (knot := _knot(variational, top, at * unit, guess)) is None:
+            place = middle.hyperparameters + side * at * top.axes[axis]
+            if (fit := _refit(variational, top, place, guess)) is None:
                 break
-            known[at] = knot
+            known[at] = _Knot.of(fit, top)
         if at > max(1, reach) and known[at].fall > _FALL:
             break
     return list(known.values())[1:]

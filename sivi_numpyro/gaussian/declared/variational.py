@@ -16,10 +16,10 @@ import numpy as np
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations, Root
 from sivi_numpyro.gaussian.probed.block import rounding
 from sivi_numpyro.target.density import Target
-from sivi_numpyro.target.gradients import with_linear_predictors
+from sivi_numpyro.target.gradients import DECLARED_BATCH, with_linear_predictors
 from sivi_numpyro.validation import float_dtype
 
-_PAIRS = 8
+_PAIRS = DECLARED_BATCH // 2
 # In nats. The second is what stale weights may cost.
 MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.1, 1.0
 _MOST_STEPS = 25

@@ -1,6 +1,7 @@
 """Run Hamiltonian chains from a guide's draws until they are worth enough independent ones."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from sivi_numpyro.inference.progress import Progress
 from sivi_numpyro.inference.verdict import Mixing, mixing
 from sivi_numpyro.machine import light_blas
 from sivi_numpyro.target.density import Target
-from sivi_numpyro.target.gradients import batch_width
+from sivi_numpyro.target.gradients import BATCH, DECLARED_BATCH, batch_width
 
 # Transitions in one window of the warm-up.
 _WINDOW = 8
@@ -34,12 +35,12 @@ _SHORTEST_RETURNED = 16
 _STUCK = 10
 # How often the step size may be halved for chains that stick or diverge.
 _MOST_CAUTION = 3
-# Chains are slow if their draws are worth this many times less than the aim. Refining costs a few runs.
-_SLOW, _MOST_REFINEMENTS = 2.0, 2
+# Chains are slow if their draws are worth this many times less than the aim. Refining costs about one run.
+_SLOW = 2.0
 # Latents that are judged in full, and the most that get a dense mass matrix.
 _WATCHED = 64
 
-Refine = Callable[[np.ndarray], tuple[Tabulated, np.ndarray] | None]
+Refine = Callable[[np.ndarray], Tabulated | None]
 
 
 class Sampled(NamedTuple):
@@ -53,7 +54,9 @@ class Sampled(NamedTuple):
 
 def num_chains(target: Target, count: int) -> int:
     """How many chains to run for `count` draws: a few dozen, or a wide batch where that costs no more."""
-    return _sharing(route.judged_draws(count), max(32, batch_width(target.density)))
+    width = batch_width(target.density)
+    most = 2 * DECLARED_BATCH if target.declared and width <= BATCH else max(32, width)
+    return _sharing(route.judged_draws(count), most)
 
 
 def _sharing(count: int, most: int) -> int:
@@ -77,7 +80,7 @@ def run_chains(
 
     Draws (S, D) from a `trained` guide give the first mass matrix, which halves the warm-up. Without
     `may_agree` the posterior is known to have several modes, and chains that lie apart are not waited for.
-    Chains that mix slowly set out again in the coordinates that `refine` makes from their globals' draws.
+    After the warm-up, and if they mix slowly, they take the coordinates that `refine` makes from their draws.
     """
     returned = _sharing(count, int(np.clip(count // _SHORTEST_RETURNED, 1, len(first))))
     length = max(_SHORTEST, -(-route.judged_draws(count) // len(first)), -(-count // returned))
@@ -89,12 +92,12 @@ def run_chains(
         progress.stage("Chains")
         chains = _Chains(target, gaussian, first, rng, progress)
         chains.warm_up(trained)
+        has_refined = refine is not None and chains.improve(refine, np.array(chains.recent))
         begin, end = chains.clock, chains.clock + length
         chains.extend(kept, times, begin, end)
         if chains.interweave_if_needed(kept, begin):
             begin, end = chains.clock, chains.clock + length
             chains.extend(kept, times, begin, end)
-        refinements = _MOST_REFINEMENTS
         while True:
             mixed = _mixing(kept, np.argsort(times), chains.watched)
             spent, size = chains.steps * step_work, np.nan_to_num(mixed.min_ess, nan=1.0)
@@ -105,14 +108,15 @@ def run_chains(
                 break
             if spent > route.CHAINS_BUDGET or chains.steps > effort * route.MOST_STEPS:
                 break
-            is_slow = size * _SLOW < aim * (end - begin) / length
-            if is_slow:
-                chains.jump_among(kept)
-            drawn = kept[:, :, chains.watched][np.argsort(times)].swapaxes(0, 1)
-            if refine and refinements and (is_slow or troubled) and (better := refine(drawn)):
-                chains.restart(*better)
-                begin, end, refinements = chains.clock, chains.clock + length, refinements - 1
-            elif troubled and (chains.interweave_if_needed(kept, begin) or chains.take_care()):
+            is_slow, is_refined, is_new = size * _SLOW < aim * (end - begin) / length, False, False
+            if refine and (is_slow or troubled):
+                old = chains.kernels[0]
+                is_refined = chains.improve(refine, kept[:, :, chains.watched], is_slow=True)
+                is_new, refine = chains.kernels[0] is not old, None if has_refined else refine
+                has_refined = True
+            if is_new or (
+                troubled and (is_refined or chains.interweave_if_needed(kept, begin) or chains.take_care())
+            ):
                 # What was drawn so far may have missed the narrow place.
                 begin, end = chains.clock, chains.clock + max(length, (end - begin) // 2)
             elif troubled and size > aim:
@@ -178,8 +182,8 @@ class _Chains:
         self._untried = set() if isinstance(gaussian, Tabulated) else {False, True}
         # The share of the chains, at each transition, that were stuck or diverged.
         self._troubled: list[float] = []
-        self._proposal: Mixture | None = None
-        self.jumps = []
+        # The latest draws (chains, G) of the hyperparameters.
+        self.recent: deque[np.ndarray] = deque(maxlen=2 * _WINDOW)
         self.report: tuple[str, float] = "warming up", math.inf
 
     @property
@@ -203,19 +207,29 @@ class _Chains:
         self.adapt(_WINDOW // 2)
         self.report = "first draws", math.inf
 
-    def jump_among(self, kept: np.ndarray) -> None:
-        """From now on, declared models' hyperparameters also jump to places like those in `kept` (T, chains, D)."""
-        if isinstance(coordinates := self.kernels[0].coordinates, Tabulated):
-            self._proposal = Mixture.of(coordinates.standardised(np.vstack(list(kept[:, :, self.watched]))))
+    def improve(self, refine: Refine, draws: np.ndarray, is_slow: bool = False) -> bool:
+        """Go on in any better coordinates that `refine` makes from `draws` (T, chains, G) of hyperparameters.
 
-    def restart(self, gaussian: Tabulated, t: np.ndarray) -> None:
-        """Warm up again in other coordinates, from the hyperparameters' `t` and fresh draws of the rest."""
-        old, count = self.kernels[0], len(gaussian.loc)
-        first = self._rng.standard_normal(old.state.u.shape, old.state.u.dtype)
-        first[:, :count] = t
-        self.kernels = [self._first_kernel(gaussian, first, count)]
-        self.kernels[0].steps, self._rejections[:] = old.steps, 0
-        self.warm_up(None)
+        If it makes some, or the chains are slow anyway, the hyperparameters also jump from now on.
+        """
+        kernel, draws = self.kernels[0], np.vstack(list(draws))
+        old, better = kernel.coordinates, refine(draws)
+        assert isinstance(old, Tabulated)
+        if better and not np.array_equal(better.loc, old.loc):
+            # Half of the chains stay in the old mode if the map has bumps, which keep it within reach.
+            first = self._rng.standard_normal(kernel.state.u.shape, kernel.state.u.dtype)
+            if len(better.bumps):
+                first[::2, : len(old.loc)] = better.standardised(kernel.state.theta[::2, self.watched])
+            self.kernels = [self._first_kernel(better, first, len(old.loc))]
+            self.kernels[0].steps, self._rejections[:] = kernel.steps, 0
+            self.warm_up(None)
+            draws = np.vstack(self.recent)
+        elif better:
+            kernel.change_coordinates(better)
+        if better or is_slow:
+            self.kernels[0].proposal = Mixture.of((better or old).standardised(draws))
+            self._tune(_WINDOW // 2, 0.8, replace=True)
+        return better is not None
 
     def adapt(self, transitions: int) -> None:
         """Refit each mass matrix to what the chains have seen, and then the step size."""
@@ -300,10 +314,8 @@ class _Chains:
             kernel.move_to(self.kernels[k - 1].state.theta)
             moved, diverged = kernel.transition(tuning * (kernel is self.kernels[-1]))
             moves.append(moved)
-        if self._proposal is not None:
-            moves.insert(0, self.kernels[0].jump(self._proposal))
-            self.jumps.append(moves[0].mean())
         self._rejections = np.where(np.any(moves, axis=0), 0, self._rejections + 1)
+        self.recent.append(self.kernels[-1].state.theta[:, self.watched])
         # Only the last kernel need pass through a neck.
         self._troubled.append(float(np.mean(diverged | (self._rejections >= _STUCK))))
         self._progress.note(self.report[0], self.clock / self.report[1])

@@ -28,11 +28,12 @@ def trajectory(
     sizes: np.ndarray,
     steps: int,
     plain: int = 0,
+    pace: float = 1.0,
 ) -> tuple[State, np.ndarray]:
     """Proposals after `steps` steps of `sizes` (C, 1), and the logs (C,) of their acceptance ratios.
 
-    The first `plain` coordinates take leapfrog steps. Far out in a long tail, a rotation would pull them
-    back and a kick would have to undo it.
+    The first `plain` coordinates take leapfrog steps, of `pace` times that size. Far out in a long tail, a
+    rotation would pull them back and a kick would have to undo it.
     """
     cos, sin, state, change = np.cos(sizes), np.sin(sizes), first, np.zeros(len(sizes))
 
@@ -40,6 +41,7 @@ def trajectory(
         # A rotation keeps |u|² + |momentum|², so the kicks alone change it. Their sum loses no digits.
         kick = sizes / 2 * state.force
         kick[:, :plain] -= sizes / 2 * state.u[:, :plain]
+        kick[:, :plain] *= pace
         change[:] += np.vecdot(kick, momentum) + np.vecdot(kick, kick) / 2
         return momentum + kick
 
@@ -49,7 +51,10 @@ def trajectory(
     for _ in range(steps):
         u, momentum = state.u, kicked(momentum)
         moved, turned = cos * u + sin * momentum, cos * momentum - sin * u
-        moved[:, :plain], turned[:, :plain] = u[:, :plain] + sizes * momentum[:, :plain], momentum[:, :plain]
+        moved[:, :plain], turned[:, :plain] = (
+            u[:, :plain] + pace * sizes * momentum[:, :plain],
+            momentum[:, :plain],
+        )
         state = state_at(moved)
         momentum = kicked(turned)
     log_ratio = excess(state) - excess(first) - change

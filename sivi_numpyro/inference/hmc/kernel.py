@@ -15,11 +15,16 @@ from sivi_numpyro.target.gradients import BATCH, batch_width
 
 # A little over a quarter turn, after which a standard normal has forgotten its start.
 _TURN = 1.7
+# Where the coordinates follow the hyperparameters, a longer turn makes up for the refused and the short ones.
+# On the cod survey it gives a third more effective draws for each gradient.
+_LONG_TURN = 2.1
 _MOST_STEPS = 64
 _ACCEPTANCE = 0.8
 # An sd that the data barely see has a long tail on one side and a wall on the other. This share of the
 # trajectories take short steps, which keeps chains from sticking at that wall.
 _SHORT_SHARE = 0.15
+# Hyperparameters that also jump take steps of this relative size, which lets the others' be longer.
+_PACE = 0.7
 # An error in the energy of this many nats is a divergence, as in Stan.
 _DIVERGENCE = 1000
 
@@ -44,7 +49,8 @@ class Kernel:
     """Chains at the points `v` (C, D). Their mass matrix is dense on the first `dense` coordinates.
 
     A gain of over `largest_gain` nats is put down to rounding error, and refused like the same loss. The
-    first few coordinates may be `hyperparameters`, which are allowed long tails.
+    first few coordinates may be `hyperparameters`, which are allowed long tails. Once there is a `proposal`
+    for those, each transition also tries to jump to a draw from it.
     """
 
     def __init__(
@@ -59,13 +65,19 @@ class Kernel:
     ):
         self._target, self.coordinates, self._largest_gain = target, coordinates, largest_gain
         self._hyperparameters = hyperparameters
+        self.proposal: Mixture | None = None
         # Chains in one group share each product with a matrix, and groups run side by side.
         self._groups = np.array_split(
             np.arange(len(v)), -(-len(v) // max(BATCH, batch_width(target.density)))
         )
         self._rngs, self._rng = rng.spawn(len(self._groups)), rng
         self.mass, self.moments = Mass.identity(target.size, dense, v.dtype), Moments(target.size, dense)
-        self.step_size, self.turn, self.caution, self.steps = 0.5, _TURN, 0, 0
+        self.step_size, self.turn, self.caution, self.steps = (
+            0.5,
+            _LONG_TURN if hyperparameters else _TURN,
+            0,
+            0,
+        )
         self.state = self._states_at(v)
 
     def transition(self, tuning: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -84,14 +96,15 @@ class Kernel:
         if not self.caution or miss < 0:
             self.step_size = min(_TURN, self.step_size * math.exp(miss * tuning))
         self.steps += steps
+        if self.proposal:
+            moved |= self._jump(self.proposal)
         self.moments.add(self.state.u, self.state.force - self.state.u)
         return moved, log_ratio < -_DIVERGENCE
 
-    def jump(self, proposal: Mixture) -> np.ndarray:
+    def _jump(self, proposal: Mixture) -> np.ndarray:
         """Propose new hyperparameters for every chain, whose other coordinates stay. Says which (C,) moved.
 
-        The `proposal` is for the first few of the points v. Such a move can cross from one mode to another,
-        or along a curved ridge, where trajectories would take a long random walk.
+        Such a move crosses between modes, or along a curved ridge, where trajectories take a long random walk.
         """
         count, old = self._hyperparameters, self.state
         here, there = self.mass.transform(old.u)[:, :count], proposal.sample(self._rng, len(old.u))
@@ -111,6 +124,11 @@ class Kernel:
         self.mass, self.moments = self.mass.then(mass), Moments(len(mass.centre), len(mass.root))
         self.state = self._states_at(mass.whiten(self.state.u).astype(thetas.dtype))
 
+    def change_coordinates(self, coordinates: Coordinates) -> None:
+        """Keep the points and the tuning, under a map that differs little from the present one."""
+        self.coordinates = coordinates
+        self.state = self._states_at(self.state.u)
+
     def move_to(self, thetas: np.ndarray) -> None:
         """Put the chains at these latents (C, D), as another kernel has left them."""
         if (moved := (thetas != self.state.theta).any(axis=1)).any():
@@ -127,9 +145,9 @@ class Kernel:
         )
         if self._hyperparameters:
             sizes[rng.random(len(rows)) < _SHORT_SHARE] /= 3
-        momentum = rng.standard_normal(first.u.shape, dtype)
+        momentum, pace = rng.standard_normal(first.u.shape, dtype), _PACE if self.proposal else 1.0
         proposal, log_ratio = trajectory(
-            self._state_at, first, momentum, sizes.astype(dtype), steps, self._hyperparameters
+            self._state_at, first, momentum, sizes.astype(dtype), steps, self._hyperparameters, pace
         )
         moved = (log_ratio > -rng.standard_exponential(len(rows))) & (abs(log_ratio) <= self._largest_gain)
         for old, new in zip(self.state, proposal, strict=True):

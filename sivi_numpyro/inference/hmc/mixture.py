@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-_COMPONENTS, _ROUNDS = 6, 15
-# Tails a little heavier than the draws' let proposals reach where the chains have not been.
-_DEGREES = 10
+_COMPONENTS, _ROUNDS = 4, 15
+# Heavy tails, and a further component that is so much wider than all the draws and has this share, let
+# proposals reach where the chains have not been (Hesterberg, 1995).
+_DEGREES, _BROAD, _BROAD_SHARE = 10, 1.5, 0.15
 
 
 class Mixture(NamedTuple):
@@ -35,7 +36,9 @@ class Mixture(NamedTuple):
             mixture = cls(np.log(counts / counts.sum()), locs, roots)
             shares = softmax(mixture._log_terms(draws), axis=0)
         # The chains' shares of separate modes are not to be trusted yet, so the weights are evened out.
-        return mixture._replace(log_weights=mixture.log_weights / 2 - logsumexp(mixture.log_weights / 2))
+        weights = np.append((1 - _BROAD_SHARE) * softmax(mixture.log_weights / 2), _BROAD_SHARE)
+        broad = _BROAD * np.linalg.cholesky(centred.T @ centred / len(draws) + 1e-9 * np.eye(size))
+        return cls(np.log(weights), np.vstack([locs, draws.mean(0)]), np.vstack([roots, broad[None]]))
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Shape (count, G)."""
