@@ -1,5 +1,6 @@
 """Successes in one trial or in many."""
 
+import math
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from sivi_numpyro.families.base import Family, Sites
 from sivi_numpyro.families.beta import Beta
 from sivi_numpyro.families.counts import NegativeBinomial
 from sivi_numpyro.families.numerics.arrays import exp, expit, libraries
+from sivi_numpyro.families.numerics.elementwise import elementwise
 from sivi_numpyro.families.numerics.special import (
     LINEAR_BEYOND,
     Arrays,
@@ -25,6 +27,8 @@ from sivi_numpyro.families.values import BINARY, COUNTS
 
 # A beta-binomial's distribution function sums this many masses in every row. Beyond, it takes quadrature.
 MOST_MASSES = 200
+# Noise with a larger sd on the logit scale would overflow float32, and leaves the outcome a coin's toss.
+_WIDEST_NOISE = 7.0
 
 
 class Binomial(Family):
@@ -61,6 +65,9 @@ class Bernoulli(Binomial):
 
     def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
         return logistic_change(y, 1 - y, eta, step)
+
+    def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array:
+        return elementwise(_logistic_normal, [(2 * y - 1) * eta, spread])[0]
 
     def sampler(self, random: Any, eta: Any, trials: Any = 1) -> Any:
         return (random.random(eta.shape) < expit(eta)).astype(int)
@@ -128,6 +135,24 @@ class BetaBinomial(Family):
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:
         return Binomial().nugget_obstacle(trials)
+
+
+def _logistic_normal(arrays: list[Array]) -> tuple[Array, Array]:
+    """log E expit(a + s z), by fixed Gauss-Hermite nodes, which cost half as much as adaptive ones.
+
+        E expit(a + s z) = exp(a + s^2 / 2) E expit(-a - s^2 + s z)
+
+    takes a rare outcome, whose mass lies beyond the nodes, to a common one. The error is under 0.001 for
+    a spread up to 2, and 0.012 at 3.
+    """
+    odds, spread = arrays[0], jnp.where(arrays[1] > _WIDEST_NOISE, _WIDEST_NOISE, arrays[1])
+    tilt = odds + spread**2 / 2
+    tilt = jnp.where(tilt < 0, tilt, 0)
+    against, chance = jnp.exp(2 * tilt - odds), 0.0
+    for node, weight in np.transpose(roots_hermitenorm(10))[5:].tolist():
+        growth = jnp.exp(node * spread)
+        chance += weight * (1 / (1 + against * growth) + growth / (growth + against))
+    return jnp.log(chance / math.sqrt(2 * math.pi)) + tilt, odds
 
 
 def _next_mass(count: Any, a: Any, b: Any, trials: Any) -> Any:

@@ -113,7 +113,7 @@ class Tables:
         return self.tabulated
 
     def _spread_over(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Places (count, G) a little beyond draws (S, G), the farthest from any knot first, and their metric."""
+        """Places (count, G) a little beyond draws (S, G), farthest from any knot first, and their metric."""
         size, root, entries = t.shape[1], self._frame.root, self._variational.equations.elimination.entries
         spread = np.atleast_2d(np.cov(t.T)) + 0.1 * np.eye(size)
         metric = np.linalg.cholesky(np.linalg.inv(spread) / _BUMP_SDS**2 + root.T @ root / _BUMP_WIDTH**2)

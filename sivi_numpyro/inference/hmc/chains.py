@@ -37,6 +37,8 @@ _STUCK = 10
 _MOST_CAUTION = 3
 # Chains are slow if their draws are worth this many times less than the aim. Refining costs about one run.
 _SLOW = 2.0
+# The posterior of so few is simple enough that jumps cost more than they gain.
+_FEW_HYPERPARAMETERS = 3
 # Latents that are judged in full, and the most that get a dense mass matrix.
 _WATCHED = 64
 
@@ -226,7 +228,7 @@ class _Chains:
             draws = np.vstack(self.recent)
         elif better:
             kernel.change_coordinates(better)
-        if better or is_slow:
+        if is_slow or (better and len(old.loc) > _FEW_HYPERPARAMETERS):
             self.kernels[0].proposal = Mixture.of((better or old).standardised(draws))
             self._tune(_WINDOW // 2, 0.8, replace=True)
         return better is not None

@@ -17,7 +17,7 @@ from sivi_numpyro.target.gradients import BATCH, batch_width
 _TURN = 1.7
 # Where the coordinates follow the hyperparameters, a longer turn makes up for the refused and the short ones.
 # On the cod survey it gives a third more effective draws for each gradient.
-_LONG_TURN = 2.1
+_LONG_TURN = 2.0
 _MOST_STEPS = 64
 _ACCEPTANCE = 0.8
 # An sd that the data barely see has a long tail on one side and a wall on the other. This share of the
@@ -72,12 +72,7 @@ class Kernel:
         )
         self._rngs, self._rng = rng.spawn(len(self._groups)), rng
         self.mass, self.moments = Mass.identity(target.size, dense, v.dtype), Moments(target.size, dense)
-        self.step_size, self.turn, self.caution, self.steps = (
-            0.5,
-            _LONG_TURN if hyperparameters else _TURN,
-            0,
-            0,
-        )
+        self.step_size, self.caution, self.steps = 0.5, 0, 0
         self.state = self._states_at(v)
 
     def transition(self, tuning: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -86,10 +81,10 @@ class Kernel:
         The log of the step size follows the miss in acceptance at the rate `tuning`. The chains' mean is a
         precise signal, so dual averaging is not needed.
         """
-        size = self.step_size / 2**self.caution
+        size, turn = self.step_size / 2**self.caution, _LONG_TURN if self._hyperparameters else _TURN
         # The mean number of steps is not a whole number, so that the turn does not depend on their size.
-        steps = int(np.clip(self.turn / size + self._rng.random(), 1, _MOST_STEPS))
-        size = min(size, 1.2 * self.turn / steps)
+        steps = int(np.clip(turn / size + self._rng.random(), 1, _MOST_STEPS))
+        size = min(size, 1.2 * turn / steps)
         results = side_by_side(lambda k: self._move(k, size, steps), range(len(self._groups)), self._target)
         log_ratio, moved = map(np.concatenate, zip(*results, strict=True))
         miss = np.exp(np.minimum(log_ratio, 0)).mean() - _ACCEPTANCE
@@ -102,7 +97,7 @@ class Kernel:
         return moved, log_ratio < -_DIVERGENCE
 
     def _jump(self, proposal: Mixture) -> np.ndarray:
-        """Propose new hyperparameters for every chain, whose other coordinates stay. Says which (C,) moved.
+        """Propose new hyperparameters for every chain, and keep the rest of u. Says which (C,) moved.
 
         Such a move crosses between modes, or along a curved ridge, where trajectories take a long random walk.
         """

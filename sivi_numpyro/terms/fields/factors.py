@@ -127,7 +127,7 @@ class Factors(Field):
 
     def prior(self) -> list[Prior | Array]:
         (scales, correlation), times, count = self.sample(), self.copies[1], self.count
-        # The unit is the squared length of a factor's loadings, so a fit starts with each along its direction.
+        # The unit is the squared length of a factor's loadings, so each sets out along its direction.
         unit, size = self.copies[0] / count, jnp.sqrt(jnp.mean(scales.sds**2))
         law: Any = dist.Gamma((count - np.arange(count)) / 2, unit * count / 2).to_event(1)
         squares = unit * numpyro.sample(f"{self.own}_squares", law)
