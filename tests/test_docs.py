@@ -1,14 +1,15 @@
 """The code in the README and the manual runs, and the API page is complete."""
 
+import ast
 import re
 import textwrap
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
 import sivi_numpyro as sn
-from sivi_numpyro.inference import route
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
@@ -19,19 +20,21 @@ PAGES = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
+@pytest.mark.filterwarnings("error::sivi_numpyro.FitWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
-    # Other tests judge the draws. Here the chains stop after their first ones.
-    monkeypatch.setattr(route, "MOST_STEPS", 0)
+    """A fit may warn only in a statement that ends with `# warns of ...`, and there it must."""
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
     text = page.read_text(encoding="utf-8")
-    names = {"__name__": "__main__"}
+    lines, names = text.splitlines(), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
         # Padding makes a traceback give the line on the page.
         padding = "\n" * text.count("\n", 0, block.start(2))
-        exec(compile(padding + textwrap.dedent(block[2]), str(page), "exec"), names)
+        for statement in ast.parse(padding + textwrap.dedent(block[2])).body:
+            expected = re.search(r"# warns of (.+)", lines[statement.end_lineno - 1])
+            with pytest.warns(sn.FitWarning, match=f"(?i){expected[1]}") if expected else nullcontext():
+                exec(compile(ast.Module([statement], []), str(page), "exec"), names)
     plt.close("all")
 
 
