@@ -16,10 +16,10 @@ import numpy as np
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations, Root
 from sivi_numpyro.gaussian.probed.block import rounding
 from sivi_numpyro.target.density import Target
-from sivi_numpyro.target.gradients import with_linear_predictors
+from sivi_numpyro.target.gradients import DECLARED_BATCH, with_linear_predictors
 from sivi_numpyro.validation import float_dtype
 
-_PAIRS = 8
+_PAIRS = DECLARED_BATCH // 2
 # In nats. The second is what stale weights may cost.
 MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.1, 1.0
 _MOST_STEPS = 25
@@ -115,6 +115,11 @@ class Variational:
         fit = self._evaluate(fit.hyperparameters, fit.mean, fit.root, fit.offsets)
         fit = self._settled(fit, MEAN_TOLERANCE / 4, _MOST_STEPS) if np.isfinite(fit.elbo) else fit
         return replace(best, fit=fit) if np.isfinite(fit.elbo) else best
+
+    def moved(self, centre: Centre, fit: Fit) -> Centre | None:
+        """A new centre at a `fit` that was made beside the old one."""
+        used = [c * one for c, one in zip(self.multiples(centre, fit), centre.weights, strict=True)]
+        return self.centre(fit, used, fit.variances, rounds=2)
 
     def beside(
         self, centre: Centre, hyperparameters: np.ndarray, guesses: Sequence[np.ndarray]
