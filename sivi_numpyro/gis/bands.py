@@ -17,6 +17,7 @@ from sivi_numpyro.validation import warn
 _NODATA_KEYS = ("_FillValue", "missing_value", "nodata")
 # rioxarray lists the values under the second name where the bands of a file differ.
 _SCALE_KEYS = {"scale_factor": "scales", "add_offset": "offsets"}
+# Conventional codes, and the ends of the integer types, which files often use without declaring them.
 _USUAL_NODATA = (
     *(-999, -9999, -99999, -999999, -999.9, -9999.9, 9999, 99999),
     *(255, -32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1),

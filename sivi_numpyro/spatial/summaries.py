@@ -18,6 +18,7 @@ CHUNK_ROWS = 192
 _CHUNKS_AT_ONCE = 32
 # With fewer draws, a skew of a quarter could pass for chance.
 _FEWEST_TO_JUDGE = 2000
+# Gauss-Hermite nodes, enough for a lognormal's sd to four digits up to an sd of 5 in the log.
 _NODES, _WEIGHTS = roots_hermitenorm(48)
 _WEIGHTS /= _WEIGHTS.sum()
 _Result = TypeVar("_Result")

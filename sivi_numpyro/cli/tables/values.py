@@ -16,6 +16,7 @@ _MISSING_LABEL = (
     *map(str.upper, _ERRORS),
 )
 _MISSING_NUMBER = ("", *map(str.lower, _MISSING_LABEL), "none", "missing", ".", "-", "--", "\u2014", "?")
+# Conventional codes for a missing value. They get a warning if they lie far below all other values.
 _MISSING_CODES = (-999, -9999, -99999, -32768)
 # Enough rows to tell a column of numbers, without reading every column twice.
 _UNITS_SAMPLE = 200

@@ -19,6 +19,7 @@ from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.regression.predicting.new_rows import NewRows
 from sivi_numpyro.regression.predicting.prediction import in_full
 
+# Gauss-Hermite nodes over a row's noise. Few will do, since steep rows go to `_over_a_step`.
 _NODES, _WEIGHTS = roots_hermitenorm(24)
 _WEIGHTS /= _WEIGHTS.sum()
 # A distribution function that falls by more than this between two of those nodes is too steep for them.
