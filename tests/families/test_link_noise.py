@@ -50,6 +50,21 @@ def test_zeros_have_the_right_value_and_slope_however_small_their_mean(spread):
     np.testing.assert_allclose(slopes, -0.7 * (special.softmax(terms, axis=0) * rate).sum(0), atol=0.01)
 
 
+@pytest.mark.parametrize(("spread", "error"), [(0.0, 1e-5), (0.5, 1e-5), (2.0, 0.001), (3.0, 0.013)])
+def test_a_binary_row_has_the_logistic_normal_integral_far_into_both_tails(spread, error):
+    eta, z = np.linspace(-40, 12, 105), np.linspace(-12, 12, 4801)[:, None]
+    terms = stats.norm.logpdf(z) + special.log_expit(eta + spread * z) + np.log(0.005)
+
+    def log_prob(eta, y):
+        return NoisyResponse(get_family("bernoulli"), eta, spread, {}, 1).log_prob(y)
+
+    values, slopes = jax.jvp(partial(log_prob, y=np.ones(105)), (eta,), (1 + 0 * eta,))
+    np.testing.assert_allclose(values, special.logsumexp(terms, axis=0), atol=error)
+    expected = (special.softmax(terms, axis=0) * special.expit(-eta - spread * z)).sum(0)
+    np.testing.assert_allclose(slopes, expected, atol=2 * error)
+    np.testing.assert_allclose(log_prob(-eta, np.zeros(105)), values)
+
+
 @pytest.mark.parametrize("size", [7, 4100])
 def test_an_elementwise_function_keeps_its_first_and_second_derivatives_in_chunks(size, float64):
     x, direction = np.random.default_rng(0).normal(size=(2, size))

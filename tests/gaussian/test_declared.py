@@ -19,6 +19,9 @@ from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.sparse import sweep
 from sivi_numpyro.gaussian.start import choose_start
+from sivi_numpyro.inference.hmc.adaptation import Mass
+from sivi_numpyro.inference.hmc.kernel import Kernel
+from sivi_numpyro.inference.hmc.mixture import Mixture
 from sivi_numpyro.regression.building.padding import padded
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import with_linear_predictors
@@ -102,7 +105,7 @@ def tabulated(table):
     start = choose_start(target)
     first = start.gaussian
     assert isinstance(first, Tabulated) and any(stack.weights.shape[1] > 1 for stack in first.stacks)
-    draws = first.loc + np.random.default_rng(0).normal(size=(500, len(first.loc))) @ first.root.T
+    draws = first.loc + 1.5 * np.random.default_rng(0).normal(size=(500, len(first.loc))) @ first.root.T
     return target, first, start.refine(draws)
 
 
@@ -155,6 +158,44 @@ def test_a_users_model_gets_the_exact_posterior_of_a_weak_sd(weak_groups):
     posterior = sn.fit(0, model, progress_bar=False)
     assert posterior.trusted and "auto_start_table_splines" in posterior.params
     assert distance(posterior.draws["eta_log_group_sd_0"]) < 0.04
+
+
+def test_jumps_from_a_misplaced_proposal_keep_the_exact_posterior(weak_groups):
+    model, distance = weak_groups
+    target, rng = Target.build(model, (), {}), np.random.default_rng(5)
+    start = choose_start(target).gaussian
+    kernel = Kernel(
+        target, start, rng.standard_normal((100, target.size), np.float32), 1, rng, hyperparameters=1
+    )
+    kernel.adapt(
+        Mass(np.float32(0.3) * np.eye(1, target.size, dtype="f")[0], 2 * np.eye(1), np.ones(target.size - 1))
+    )
+    kernel.proposal, draws = Mixture.of(rng.normal(-1.5, 1.5, (300, 1))), []
+    for _ in range(80):
+        kernel.transition(0.5)
+        draws.append(kernel.state.theta[:, start.position == 0].ravel())
+    assert distance(np.concatenate(draws[20:])) < 0.04
+
+
+@pytest.mark.parametrize("share", [0.1, 1e-5])
+def test_chains_that_stray_into_a_higher_mode_take_the_tables_with_them(table, share):
+    effects = sn.LinearPredictor("~ (1 | group)", table)
+
+    def model():
+        at = numpyro.sample("at", dist.Normal(0, 50))
+        hills = jax.numpy.log(np.array([share, 1 - share])) + dist.Normal(np.array([0, 3]), 0.4).log_prob(at)
+        numpyro.factor("hills", jax.nn.logsumexp(hills))
+        numpyro.sample("y", dist.Normal(effects(), 1).to_event(1), obs=table.z.to_numpy())
+
+    start = choose_start(Target.build(model, (), {}))
+    first = start.gaussian
+    draws = first.loc + np.random.default_rng(0).normal(size=(300, 2)) @ first.root.T
+    assert abs(first.loc[0]) < 0.3
+    draws[:10, 0] = 2.5
+    moved = start.refine(draws)
+    assert moved.loc[0] == pytest.approx(3, abs=0.2)
+    # The lower mode stays within the tables' reach only if it holds a share worth keeping.
+    assert bool(len(moved.bumps)) == (share > 0.02)
 
 
 def test_the_guide_uses_the_same_conditional_and_its_params_serve_a_new_guide(weak_groups):

@@ -99,7 +99,7 @@ class Kernel:
     def _jump(self, proposal: Mixture) -> np.ndarray:
         """Propose new hyperparameters for every chain, and keep the rest of u. Says which (C,) moved.
 
-        Such a move crosses between modes, or along a curved ridge, where trajectories take a long random walk.
+        It can cross between modes, or along a curved ridge, where trajectories take a long random walk.
         """
         count, old = self._hyperparameters, self.state
         here, there = self.mass.transform(old.u)[:, :count], proposal.sample(self._rng, len(old.u))
