@@ -32,10 +32,12 @@ class Mixing(NamedTuple):
         """What falls short of the standard, or of a larger `least_size`, each as a clause."""
         if np.isnan(self.min_ess + self.max_r_hat):
             return ["they are too short to check, or never moved"]
-        least_size = max(least_size, LEAST_EFFECTIVE_SIZE)
-        apart = f"R-hat reaches {self.max_r_hat:.3f}, and should be at most {self.r_hat_limit:.3g}"
-        few = f"the effective sample size is as low as {self.min_ess:.0f}, and should be {least_size:.0f}"
-        return [apart] * (not self.agree) + [few] * (self.min_ess < least_size)
+        least_size, found = max(least_size, LEAST_EFFECTIVE_SIZE), []
+        if not self.agree:
+            found.append(f"R-hat reaches {self.max_r_hat:.3f}, and should be at most {self.r_hat_limit:.3g}")
+        if (size := self.min_ess) < least_size:
+            found.append(f"the effective sample size is as low as {size:.0f}, and should be {least_size:.0f}")
+        return found
 
     def diagnostics(self) -> dict[str, float]:
         return {"chains": self.num_chains, "max_r_hat": self.max_r_hat, "min_ess": self.min_ess}

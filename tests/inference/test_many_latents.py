@@ -91,7 +91,7 @@ def test_stock_svi_trains_it_and_saved_params_draw_the_same(tmp_path):
 
 
 def test_chains_that_hardly_move_are_reported(monkeypatch):
-    monkeypatch.setattr(kernel, "_TURN", 0.05)
+    monkeypatch.setattr(kernel, "_INTEGRATION_TIME", 0.05)
     with pytest.warns(sn.FitWarning, match="mixed poorly.*effective sample size"):
         posterior = sn.fit(0, by_distribution, Y, method=sn.SIVI(effort=0.02), progress_bar=False)
     assert not posterior.trusted and posterior.diagnostics["min_ess"] < 200
@@ -107,7 +107,7 @@ def test_too_many_links_are_refused_before_they_are_listed(monkeypatch):
 def test_progress_names_the_stage_the_effective_size_and_the_time_left(monkeypatch):
     lines = []
     monkeypatch.setattr(tqdm, "set_description_str", lambda self, text, **_: lines.append(text))
-    monkeypatch.setattr(kernel, "_TURN", 0.8)
+    monkeypatch.setattr(kernel, "_INTEGRATION_TIME", 0.8)
     sn.fit(0, by_distribution, Y, num_draws=1600)
     assert lines[0] == "Gaussian start" and lines[-1] == "Fitted"
     assert any(

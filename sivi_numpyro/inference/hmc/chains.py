@@ -34,9 +34,9 @@ _SHORTEST_RETURNED = 16
 # So many rejections in a row do not happen by chance: the chain is in a place too narrow for its steps.
 _STUCK = 10
 # How often the step size may be halved for chains that stick or diverge.
-_MOST_CAUTION = 3
+_MOST_HALVINGS = 3
 # Chains are slow if their draws are worth this many times less than the aim. Refining costs about one run.
-_SLOW = 2.0
+_SLOW, _MOST_REFINEMENTS = 2.0, 2
 # The posterior of so few is simple enough that jumps cost more than they gain.
 _FEW_HYPERPARAMETERS = 3
 # Latents that are judged in full, and the most that get a dense mass matrix.
@@ -92,9 +92,9 @@ def run_chains(
     step_work = len(first) * (3 * target.density.work() + entries / 2 + 10 * target.size) / effort
     with light_blas(1), np.errstate(all="ignore"):
         progress.stage("Chains")
-        chains = _Chains(target, gaussian, first, rng, progress)
+        chains = _Chains(target, gaussian, first, rng, progress, refine)
         chains.warm_up(trained)
-        has_refined = refine is not None and chains.improve(refine, np.array(chains.recent))
+        chains.improve(np.array(chains.recent))
         begin, end = chains.clock, chains.clock + length
         chains.extend(kept, times, begin, end)
         if chains.interweave_if_needed(kept, begin):
@@ -110,15 +110,9 @@ def run_chains(
                 break
             if spent > route.CHAINS_BUDGET or chains.steps > effort * route.MOST_STEPS:
                 break
-            is_slow, is_refined, is_new = size * _SLOW < aim * (end - begin) / length, False, False
-            if refine and (is_slow or troubled):
-                old = chains.kernels[0]
-                is_refined = chains.improve(refine, kept[:, :, chains.watched], is_slow=True)
-                is_new, refine = chains.kernels[0] is not old, None if has_refined else refine
-                has_refined = True
-            if is_new or (
-                troubled and (is_refined or chains.interweave_if_needed(kept, begin) or chains.take_care())
-            ):
+            is_slow = size * _SLOW < aim * (end - begin) / length
+            is_refined = (is_slow or troubled) and chains.improve(kept[:, :, chains.watched], is_slow=True)
+            if is_refined or (troubled and (chains.interweave_if_needed(kept, begin) or chains.halve_step())):
                 # What was drawn so far may have missed the narrow place.
                 begin, end = chains.clock, chains.clock + max(length, (end - begin) // 2)
             elif troubled and size > aim:
@@ -171,7 +165,9 @@ class _Chains:
         first: np.ndarray,
         rng: np.random.Generator,
         progress: Progress,
+        refine: Refine | None,
     ):
+        self._refine, self._refinements = refine, 0
         self._target, self._rng, self._progress = target, rng, progress
         if isinstance(gaussian, Moving):
             dense, self.watched = len(gaussian.loc), np.flatnonzero(gaussian.position < len(gaussian.loc))
@@ -209,13 +205,19 @@ class _Chains:
         self.adapt(_WINDOW // 2)
         self.report = "first draws", math.inf
 
-    def improve(self, refine: Refine, draws: np.ndarray, is_slow: bool = False) -> bool:
-        """Go on in any better coordinates that `refine` makes from `draws` (T, chains, G) of hyperparameters.
+    def improve(self, draws: np.ndarray, is_slow: bool = False) -> bool:
+        """Go on in better coordinates, if any can be made from `draws` (T, chains, G) of hyperparameters.
 
         If it makes some, or the chains are slow anyway, the hyperparameters also jump from now on.
         """
+        if self._refine is None:
+            return False
         kernel, draws = self.kernels[0], np.vstack(list(draws))
-        old, better = kernel.coordinates, refine(draws)
+        old, better = (
+            kernel.coordinates,
+            self._refine(draws) if self._refinements < _MOST_REFINEMENTS else None,
+        )
+        self._refinements += better is not None
         assert isinstance(old, Tabulated)
         if better and not np.array_equal(better.loc, old.loc):
             # Half of the chains stay in the old mode if the map has bumps, which keep it within reach.
@@ -262,11 +264,11 @@ class _Chains:
         complaint = f"{share:.1%} of their transitions diverged or stuck where the posterior is narrow"
         return [complaint] if share > route.MOST_TROUBLED else []
 
-    def take_care(self) -> bool:
+    def halve_step(self) -> bool:
         """Halve the last kernel's step size, if that has not been tried too often."""
         kernel = self.kernels[-1]
-        if possible := kernel.caution < _MOST_CAUTION:
-            kernel.caution, self._rejections[:] = kernel.caution + 1, 0
+        if possible := kernel.halvings < _MOST_HALVINGS:
+            kernel.halvings, self._rejections[:] = kernel.halvings + 1, 0
         return possible
 
     def interweave_if_needed(self, kept: np.ndarray, since: int) -> bool:

@@ -13,11 +13,11 @@ from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import BATCH, batch_width
 
-# A little over a quarter turn, after which a standard normal has forgotten its start.
-_TURN = 1.7
-# Where the coordinates follow the hyperparameters, a longer turn makes up for the refused and the short ones.
+# A little over a quarter of the period, after which a standard normal has forgotten its start.
+_INTEGRATION_TIME = 1.7
+# Where the coordinates follow the hyperparameters, a longer one makes up for the refused and the short ones.
 # On the cod survey it gives a third more effective draws for each gradient.
-_LONG_TURN = 2.0
+_LONG_INTEGRATION_TIME = 2.0
 _MOST_STEPS = 64
 _ACCEPTANCE = 0.8
 # An sd that the data barely see has a long tail on one side and a wall on the other. This share of the
@@ -72,7 +72,7 @@ class Kernel:
         )
         self._rngs, self._rng = rng.spawn(len(self._groups)), rng
         self.mass, self.moments = Mass.identity(target.size, dense, v.dtype), Moments(target.size, dense)
-        self.step_size, self.caution, self.steps = 0.5, 0, 0
+        self.step_size, self.halvings, self.steps = 0.5, 0, 0
         self.state = self._states_at(v)
 
     def transition(self, tuning: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -81,15 +81,16 @@ class Kernel:
         The log of the step size follows the miss in acceptance at the rate `tuning`. The chains' mean is a
         precise signal, so dual averaging is not needed.
         """
-        size, turn = self.step_size / 2**self.caution, _LONG_TURN if self._hyperparameters else _TURN
-        # The mean number of steps is not a whole number, so that the turn does not depend on their size.
-        steps = int(np.clip(turn / size + self._rng.random(), 1, _MOST_STEPS))
-        size = min(size, 1.2 * turn / steps)
+        size = self.step_size / 2**self.halvings
+        time = _LONG_INTEGRATION_TIME if self._hyperparameters else _INTEGRATION_TIME
+        # The mean number of steps is not a whole number, so that the time does not depend on their size.
+        steps = int(np.clip(time / size + self._rng.random(), 1, _MOST_STEPS))
+        size = min(size, 1.2 * time / steps)
         results = side_by_side(lambda k: self._move(k, size, steps), range(len(self._groups)), self._target)
         log_ratio, moved = map(np.concatenate, zip(*results, strict=True))
         miss = np.exp(np.minimum(log_ratio, 0)).mean() - _ACCEPTANCE
-        if not self.caution or miss < 0:
-            self.step_size = min(_TURN, self.step_size * math.exp(miss * tuning))
+        if not self.halvings or miss < 0:
+            self.step_size = min(_INTEGRATION_TIME, self.step_size * math.exp(miss * tuning))
         self.steps += steps
         if self.proposal:
             moved |= self._jump(self.proposal)
@@ -136,7 +137,7 @@ class Kernel:
         first = State(*(array[rows] for array in self.state))
         # Steps of many sizes keep paths from repeating, and the shortest pass through narrow places.
         sizes = size * np.exp(
-            rng.uniform(-0.4 - 0.5 * self.caution, 0.15 + 0.2 * self.caution, (len(rows), 1))
+            rng.uniform(-0.4 - 0.5 * self.halvings, 0.15 + 0.2 * self.halvings, (len(rows), 1))
         )
         if self._hyperparameters:
             sizes[rng.random(len(rows)) < _SHORT_SHARE] /= 3

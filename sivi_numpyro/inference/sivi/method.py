@@ -125,10 +125,11 @@ class SIVI:
                 "was not finite. Give each latent a prior whose support is its valid range, or switch on "
                 "float64."
             )
+        first_stages = {"gaussian": family.whitened, "network": steps > 0}
         return Posterior(
             draws=target.constrain_draws(result.draws),
             method="sivi",
-            stages=("gaussian",) * family.whitened + ("network",) * (steps > 0) + result.stages,
+            stages=(*(stage for stage, has_run in first_stages.items() if has_run), *result.stages),
             model=target.model,
             args=target.args,
             kwargs=target.kwargs,

@@ -43,7 +43,7 @@ def fit(spec: Spec, seen: Observations, reference: pd.DataFrame, *, seed: int, *
     posteriors, problems, notes, routes = [], [], censoring.describe(seen.side), []
     predictors: dict[str, Predictor] = {}
     for k, prepared in enumerate(parts):
-        part = prepared.component.name * (len(parts) > 1)
+        part = prepared.component.name if len(parts) > 1 else ""
         with warnings_from(part):
             posterior = _posterior(jax.random.fold_in(key, k) if k else key, prepared, options)
         draws = _by_predictor(prepared, posterior)
@@ -57,9 +57,8 @@ def fit(spec: Spec, seen: Observations, reference: pd.DataFrame, *, seed: int, *
         for name, (_, one, _) in prepared.predictors.items():
             remarks = [remark for term in one.terms for remark in term.remarks(draws[name])]
             notes += [in_part(name, note) for note in (*one.notes, *remarks)]
-        routes += [in_part(part, describe_stages(posterior.stages, posterior.diagnostics))] * bool(
-            posterior.stages
-        )
+        if posterior.stages:
+            routes.append(in_part(part, describe_stages(posterior.stages, posterior.diagnostics)))
         posteriors.append(posterior)
         draws[prepared.component.name] |= _row_noise(prepared, draws, seed)
         predictors |= {name: _predictor(prepared, name, own) for name, own in draws.items()}

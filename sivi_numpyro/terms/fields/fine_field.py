@@ -48,7 +48,7 @@ class FineField(Term):
         )
         self.nodes = from_map(lattice.points, sites.centre, sites.extent, sites.coast)
         self.basis = surface.at(self.nodes)
-        suffix = f"({smooth.label})" * bool(smooth.label)
+        suffix = f"({smooth.label})" if smooth.label else ""
         surface.call_broad(training)
         self.range = training.hyperparameter(
             f"fine_range{suffix}", f"fine_range{surface.tag}", "log", (0.0, 1.0), typical_range
@@ -108,7 +108,7 @@ class FineField(Term):
         advice = (
             f"Try resolution={self.lattice.spacing / 2:.2g} in the term, which takes four times the nodes."
         )
-        of_term = f" of {self.smooth.name}" * bool(self.smooth.label)
+        of_term = f" of {self.smooth.name}" if self.smooth.label else ""
         return self.smooth.too_coarse(
             residuals, f"The resolution{of_term}, {self.spacing}, is too coarse", advice
         )
