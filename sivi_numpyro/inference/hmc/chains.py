@@ -45,7 +45,7 @@ _WATCHED = 64
 Refine = Callable[[np.ndarray], Tabulated | None]
 
 
-class Sampled(NamedTuple):
+class ChainDraws(NamedTuple):
     """Unconstrained draws (S, D) chain after chain, their mixing, the chains' faults, and their length."""
 
     draws: np.ndarray
@@ -77,7 +77,7 @@ def run_chains(
     progress: Progress,
     may_agree: bool = True,
     refine: Refine | None = None,
-) -> Sampled:
+) -> ChainDraws:
     """Draw `count` times from chains that set out from `first` (chains, D), in the start's coordinates.
 
     Draws (S, D) from a `trained` guide give the first mass matrix, which halves the warm-up. Without
@@ -131,7 +131,7 @@ def run_chains(
     if count < len(first) * length:
         shown = split_by_chain(draws, returned).swapaxes(0, 1)
         mixed = _mixing(shown, np.arange(len(shown)), chains.watched)._replace(slowest=mixed.slowest)
-    return Sampled(draws, mixed._replace(min_ess=min(mixed.min_ess, count)), faults, chains.clock)
+    return ChainDraws(draws, mixed._replace(min_ess=min(mixed.min_ess, count)), faults, chains.clock)
 
 
 def _thinned(by_chain: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
@@ -213,10 +213,8 @@ class _Chains:
         if self._refine is None:
             return False
         kernel, draws = self.kernels[0], np.vstack(list(draws))
-        old, better = (
-            kernel.coordinates,
-            self._refine(draws) if self._refinements < _MOST_REFINEMENTS else None,
-        )
+        old = kernel.coordinates
+        better = self._refine(draws) if self._refinements < _MOST_REFINEMENTS else None
         self._refinements += better is not None
         assert isinstance(old, Tabulated)
         if better and not np.array_equal(better.loc, old.loc):

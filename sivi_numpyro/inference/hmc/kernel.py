@@ -23,6 +23,8 @@ _ACCEPTANCE = 0.8
 # An sd that the data barely see has a long tail on one side and a wall on the other. This share of the
 # trajectories take short steps, which keeps chains from sticking at that wall.
 _SHORT_SHARE = 0.15
+# Where they also jump, the usual steps are longer, and chains stick sooner.
+_SHORT_SHARE_WITH_JUMPS = 0.3
 # Hyperparameters that also jump take steps of this relative size, which lets the others' be longer.
 _PACE = 0.7
 # An error in the energy of this many nats is a divergence, as in Stan.
@@ -140,7 +142,7 @@ class Kernel:
             rng.uniform(-0.4 - 0.5 * self.halvings, 0.15 + 0.2 * self.halvings, (len(rows), 1))
         )
         if self._hyperparameters:
-            sizes[rng.random(len(rows)) < _SHORT_SHARE] /= 3
+            sizes[rng.random(len(rows)) < (_SHORT_SHARE_WITH_JUMPS if self.proposal else _SHORT_SHARE)] /= 3
         momentum, pace = rng.standard_normal(first.u.shape, dtype), _PACE if self.proposal else 1.0
         proposal, log_ratio = trajectory(
             self._state_at, first, momentum, sizes.astype(dtype), steps, self._hyperparameters, pace
