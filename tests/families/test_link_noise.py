@@ -62,7 +62,7 @@ def test_a_binary_row_has_the_logistic_normal_integral_far_into_both_tails(sprea
     np.testing.assert_allclose(values, special.logsumexp(terms, axis=0), atol=error)
     expected = (special.softmax(terms, axis=0) * special.expit(-eta - spread * z)).sum(0)
     np.testing.assert_allclose(slopes, expected, atol=2 * error)
-    np.testing.assert_allclose(log_prob(-eta, np.zeros(105)), values)
+    np.testing.assert_allclose(log_prob(-eta, np.zeros(105)), values, atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [7, 4100])

@@ -1,5 +1,7 @@
 """The conditional of declared coefficients, against the density's own derivatives and closed forms."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import numpyro
@@ -15,6 +17,7 @@ from scipy import sparse, special, stats
 
 import sivi_numpyro as sn
 from sivi_numpyro.gaussian.cholesky import Elimination
+from sivi_numpyro.gaussian.declared import tables
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.sparse import sweep
@@ -105,8 +108,10 @@ def tabulated(table):
     start = choose_start(target)
     first = start.gaussian
     assert isinstance(first, Tabulated) and any(stack.weights.shape[1] > 1 for stack in first.stacks)
-    draws = first.loc + 1.5 * np.random.default_rng(0).normal(size=(500, len(first.loc))) @ first.root.T
-    return target, first, start.refine(draws)
+    draws = first.loc + np.random.default_rng(0).normal(size=(500, len(first.loc))) @ first.root.T
+    assert start.refine(draws) is None
+    with mock.patch.object(tables, "_TOLERATED_LOSS", -np.inf):
+        return target, first, start.refine(draws)
 
 
 def test_the_map_has_the_stated_determinant_and_gradient(tabulated):

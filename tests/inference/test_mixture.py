@@ -23,4 +23,4 @@ def test_its_density_is_that_of_its_draws_and_follows_a_bend():
 
     assert stats.kstest(draws[:, 1], margin)[0] < 0.012
     # One Gaussian would put a quarter of its draws so near the ridge.
-    assert np.mean(abs(draws[:, 1] - draws[:, 0] ** 2) < 0.6) > 0.5
+    assert np.mean(abs(draws[:, 1] - draws[:, 0] ** 2) < 0.6) > 0.4

@@ -83,10 +83,10 @@ class NoisyResponse(dist.Distribution):
         The terms are relative to that of the mode, so they need no shift against overflow.
         """
         centre, width = jax.lax.stop_gradient(self)._peak(value)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
+        rule = np.polynomial.hermite_e.hermegauss(self.nodes)
         nodes, weights = (
             np.delete(x, self.nodes // 2).reshape((-1,) + (1,) * centre.ndim)
-            for x in (nodes, weights / weights[self.nodes // 2])
+            for x in (rule[0], rule[1] / rule[1][self.nodes // 2])
         )
         shift, width = _following(self.eta, self.spread, centre, width)
         steps = shift + width * nodes
@@ -135,7 +135,7 @@ class NoisyResponse(dist.Distribution):
 
 
 @jax.custom_jvp
-def _following(eta: Any, spread: Any, centre: Array, width: Array) -> tuple[Array, Array]:
+def _following(eta: Any, spread: Any, centre: Array, width: Array) -> Arrays:
     """Zero and `width`, with the derivatives that the mode and the width have under a normal likelihood.
 
     The integral does not depend on where the nodes lie, but a few nodes' sum does. If they stood still under

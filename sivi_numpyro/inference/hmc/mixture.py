@@ -23,7 +23,8 @@ class Mixture(NamedTuple):
         """By expectation-maximisation, from slices of `draws` (S, G) along their longest axis."""
         centred, size = draws - draws.mean(0), draws.shape[1]
         along = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
-        edges = np.linspace(*np.quantile(along, [0.01, 0.99]), _COMPONENTS + 1)[1:-1]
+        low, high = np.quantile(along, [0.01, 0.99])
+        edges = np.linspace(low, high, _COMPONENTS + 1)[1:-1]
         shares = np.eye(_COMPONENTS)[np.searchsorted(edges, along)].T
         for _ in range(_ROUNDS):
             counts = shares.sum(1) + 1e-6
