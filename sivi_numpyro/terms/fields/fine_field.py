@@ -54,7 +54,7 @@ class FineField(Term):
             f"fine_range{suffix}", f"fine_range{surface.tag}", "log", (0.0, 1.0), typical_range
         )
         self.sd = training.sd(f"fine_sd{suffix}", f"fine_sd{surface.tag}", training.unit / surface.unit)
-        self.spacing = f"{lattice.spacing:.3g}" + " km" * (len(sites.centre) == 3)
+        self.spacing = f"{lattice.spacing:.3g}" + (" km" if len(sites.centre) == 3 else "")
         form = "a first-order autoregression" if rough else "of smoothness 1"
         self.notes = [
             *smooth.notes,
