@@ -35,7 +35,8 @@ def values_and_gradients(density: Staged, params: Any, thetas: Any) -> tuple[Any
         return one_matrix_at_a_time(mapped)(jnp.asarray(thetas, float_dtype()))
     if not len(thetas):
         return np.zeros(0), np.zeros(np.shape(thetas), float_dtype())
-    values, gradients = _in_batches(_values_and_gradients, density, params, thetas)
+    width, work = _plan(density)
+    values, gradients = _in_batches(_values_and_gradients, density, params, thetas, width, work < _HEAVY_WORK)
     return values.astype(float), gradients
 
 
@@ -44,17 +45,18 @@ def with_linear_predictors(
 ) -> tuple[np.ndarray, ...]:
     """The same, and if they are to be kept, each linear predictor (S, n) and then the gradient in each."""
     shifts = [np.zeros(rows, float_dtype()) for rows in declared.heard.rows]
-    values, *others = _in_batches(_shifted, declared.shifted, (params, shifts), thetas, None if keep else 2)
+    width, work = _plan(declared.shifted)
+    if 1 < width <= BATCH:
+        width = DECLARED_BATCH if width >= BATCH // 2 else DECLARED_BATCH // 2
+    quick, kept = work < _HEAVY_DECLARED_WORK, None if keep else 2
+    values, *others = _in_batches(_shifted, declared.shifted, (params, shifts), thetas, width, quick, kept)
     return values.astype(float), *others
 
 
 def _in_batches(
-    function: Any, density: Staged, inputs: Any, thetas: Any, kept: int | None = None
+    function: Any, density: Staged, inputs: Any, thetas: Any, width: int, quick: bool, kept: int | None = None
 ) -> list[Any]:
-    (width, work), (count, size) = _plan(density), np.shape(thetas)
-    quick = work < (_HEAVY_DECLARED_WORK if function is _shifted else _HEAVY_WORK)
-    if function is _shifted and 1 < width <= BATCH:
-        width = DECLARED_BATCH if width >= BATCH // 2 else DECLARED_BATCH // 2
+    count, size = np.shape(thetas)
     program, thetas = compiled(function, quick=quick), np.asarray(thetas, float_dtype())
     batches = [thetas] if count == width else list(np.resize(thetas, (-(-count // width), width, size)))
     results = side_by_side(

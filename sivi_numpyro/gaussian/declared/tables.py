@@ -106,8 +106,9 @@ class Tables:
                 places, metric = self._spread_over(np.vstack([self.tabulated.standardised(draws), fresh]))
                 self._add_knots(self._refits(places), metric)
             return self.tabulated
-        losses = side_by_side(self._loss, trials)
-        if len(places) <= _TRIALS or not trials or np.mean(losses) < _TOLERATED_LOSS:
+        if len(places) <= _TRIALS or not trials:
+            return None
+        if np.mean(side_by_side(self._loss, trials)) < _TOLERATED_LOSS:
             return None
         self._add_knots(trials + self._refits(places[_TRIALS:]), metric)
         return self.tabulated

@@ -81,9 +81,10 @@ class RegressionModel:
             spread = (sum(variances) + 1e-12) ** 0.5 if variances else None
             numpyro.sample("y", self._response(self.family, eta, spread, sites, trials, weights), obs=y)
 
-    def _response(self, family: Family, *arrays: Any) -> Distribution:
-        """From the linear predictor, the sd of its noise or None, the sites, the trials and the weights."""
-        eta, spread, sites, trials, weights = arrays
+    def _response(
+        self, family: Family, eta: Any, spread: Any, sites: dict[str, Any], trials: Any, weights: Any
+    ) -> Distribution:
+        """That of n rows, where `spread` (n,) is the sd of the noise in `eta` (n,), or None."""
         if spread is None:
             whole = family.distribution(eta, sites, trials, weights)
         else:
@@ -93,10 +94,8 @@ class RegressionModel:
             return whole
         parts = []
         for k in np.unique(sites["key"]):
-            rows, own = (
-                np.flatnonzero(sites["key"] == k),
-                (eta, spread, family.own_sites(k, sites), trials, weights),
-            )
+            rows = np.flatnonzero(sites["key"] == k)
+            own = eta, spread, family.own_sites(k, sites), trials, weights
             some = jax.tree.map(lambda x, rows=rows: x[rows] if np.size(x) == len(eta) else x, own)
             parts.append((rows, self._response(family.families[k], *some)))
         return ByRows(whole, parts)
