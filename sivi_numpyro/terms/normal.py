@@ -76,7 +76,9 @@ def draw(site: str, prior: Prior, information: np.ndarray, noise: Any, origin: A
     # Neighbours that the prior ties closely must keep the same scale.
     if prior.chain or prior.sparse:
         information = information.mean(None if prior.sparse else 0, keepdims=True) + 0 * information
-    scale = jax.lax.rsqrt(information + noise / prior.sd**2)
+    # In a chain it is the steps that the prior holds most tightly.
+    step = jnp.exp(jnp.log(prior.chain.variance).mean()) if prior.chain else 1.0
+    scale = jax.lax.rsqrt(information + noise / (step * prior.sd**2))
     loc, sd = -origin / scale, prior.sd / scale
     whiten = prior.chain.whiten(prior.whiten) if prior.chain else prior.whiten
     law = dist.Normal(loc, sd).to_event(scale.ndim)

@@ -68,15 +68,22 @@ class Hyperparameter:
         if self.given is not None:
             require_within(self.name, self.given, *_LINKS[self.link][1])
 
-    def sample(self) -> Array:
-        """Its NumPyro site, and its value in standard units."""
+    def sample(self, shift: Any = None) -> Array:
+        """Its NumPyro site, and its value in standard units.
+
+        With a `shift`, the latent of a default prior is its link plus that, which changes no posterior.
+        """
         if self.given is not None:
             value = (numpyro.sample(self.variable, self.given) / np.array([self.unit]))[0]
             # Coefficients are fitted in units of their sd, so a term is turned off by a tiny one.
             return value + 1e-7 * (value == 0) if isinstance(self.given, Known) else value
-        law: Any = dist.Normal(*self.normal) if self.least is None else SoftlyCut(*self.normal, self.least)
-        site = f"{self.link}_{self.variable}"
-        return _LINKS[self.link][0](numpyro.sample(site, law, infer={"start": self.start}))
+        (loc, scale), site, inverse = self.normal, f"{self.link}_{self.variable}", _LINKS[self.link][0]
+        infer = {"start": loc if self.start is None else self.start}
+        if shift is not None:
+            latent = numpyro.sample(f"{site}_latent", dist.Normal(loc + shift, scale), infer=infer)
+            return inverse(numpyro.deterministic(site, latent - shift))
+        law: Any = dist.Normal(loc, scale) if self.least is None else SoftlyCut(loc, scale, self.least)
+        return inverse(numpyro.sample(site, law, infer=infer))
 
     def values(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Its draws in the user's units, shape (S,), from those of the model's sites."""

@@ -24,6 +24,8 @@ _UNCERTAIN = 0.3
 _NEAR, _STRETCH = 1.2, 2.0
 # A step from further than this many sds seldom lands that near.
 _FAR = 5.0
+# A round that gains more nats than this is still on its way up.
+_GAIN = 0.5
 
 
 class Top(NamedTuple):
@@ -43,10 +45,14 @@ class Top(NamedTuple):
     root: np.ndarray
 
     @property
+    def peak(self) -> float:
+        """The ELBO at `mean`, by its quadratic."""
+        return self.centre.fit.elbo + np.square(np.linalg.solve(self.root, self.mean)).sum() / 2
+
+    @property
     def log_mass(self) -> float:
         """That of the posterior about this mode, by Laplace's method and up to a constant."""
-        rise = np.square(np.linalg.solve(self.root, self.mean)).sum() / 2
-        return self.centre.fit.elbo + rise + np.linalg.slogdet(self.axes.T @ self.root)[1]
+        return self.peak + np.linalg.slogdet(self.axes.T @ self.root)[1]
 
 
 def ascend(
@@ -57,6 +63,7 @@ def ascend(
         return None
     axes = _FIRST_AXIS * np.eye(len(centre.fit.hyperparameters))
     slopes, lingered, distance = np.zeros((len(axes), len(centre.fit.mean))), 0, np.inf
+    highest = -np.inf
     for round_ in range(1, _MOST_ROUNDS + 1):
         ways = 1 if distance > _FAR and round_ <= _MOST_ROUNDS // 3 else 2
         pairs = side_by_side(partial(_ends, variational, centre, ways), list(zip(axes, slopes, strict=True)))
@@ -74,7 +81,8 @@ def ascend(
         note(f"round {round_}, {distance:.1f} sds from the top")
         change = _next_axes(axes.T @ covariance @ axes) @ np.linalg.inv(axes)
         # On a flat ridge, noise keeps the hyperparameters circling, and any point serves.
-        lingered += distance < 4 * _NEAR
+        lingered += distance < 4 * _NEAR and centre.fit.elbo < highest + _GAIN
+        highest = max(highest, centre.fit.elbo)
         slack = np.clip(lingered / 2, 1, 3)
         if (
             ways == 2

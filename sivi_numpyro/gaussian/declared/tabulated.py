@@ -15,11 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sivi_numpyro.gaussian.declared.spline import Spline
 from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.gaussian.sparse import add_at, take
 
-# The splines' pieces begin at these positions along an axis. The first and the last are straight lines.
-GRID = np.arange(-9.5, 9.25, 0.5)
 
 
 class MovingStack(NamedTuple):
@@ -28,7 +27,7 @@ class MovingStack(NamedTuple):
     Attributes:
         nodes: Shape (B, width), as in a `Stack`.
         weights: Shape (B, 1 + K, own, width).
-        loadings: Shape (J, K), which take the features to w.
+        loadings: Shape (J, K), which take the knots' weights to w.
     """
 
     nodes: Any
@@ -39,31 +38,26 @@ class MovingStack(NamedTuple):
 class Tabulated(NamedTuple):
     """The map from standard normal u = (t, z), of G hyperparameters and N coefficients, to the latents.
 
-    Its tables have a row for each of J features of t: I splines, each along an axis, then Gaussian bumps.
+    Its tables have a row for each of J knots.
 
     Attributes:
         position: Shape (D,), where each latent lies among the hyperparameters and the coefficients.
         loc, root: Shapes (G,) and (G, G).
-        origins, axes: Shapes (I,) and (G, I). The position along each spline's axis is `origins + t @ axes`.
-        splines: Shape (pieces, I, 4), their cubics on `GRID` from the constant term up.
-        bumps, metric: Shapes (J - I, G) and (G, G). A bump is exp(-|t @ metric - bump|^2 / 2).
+        metric: Shape (G, G). The `spline` is in `t @ metric`.
         mean, log_scale: Shape (N,), at the centre.
-        shifts, log_scales: Shape (J, N), what each feature adds to those.
+        shifts, log_scales: Shape (J, N), what each knot adds to those.
         log_det: Of the map at the centre.
     """
 
     position: Any
     loc: Any
     root: Any
-    origins: Any
-    axes: Any
-    splines: Any
-    bumps: Any
     metric: Any
     mean: Any
     log_scale: Any
     shifts: Any
     log_scales: Any
+    spline: Spline
     stacks: tuple[MovingStack, ...]
     log_det: Any
 
@@ -77,7 +71,7 @@ class Tabulated(NamedTuple):
 
     def growth(self, u: Any) -> Any:
         """By how much (...) the map's log-determinant at `u` exceeds `log_det`."""
-        return matmul(self.features(u[..., : len(self.loc)])[0], self.log_scales.sum(1))
+        return matmul(self.spline.weights(matmul(u[..., : len(self.loc)], self.metric)), self.log_scales.sum(1))
 
     def linearised(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """`transform` (S, D) and `growth` (S,) on the host, and a function that pulls a gradient back.
@@ -85,26 +79,25 @@ class Tabulated(NamedTuple):
         It takes a log-density's gradient in the latents to that of its sum with `growth`, in u.
         """
         count = len(self.loc)
-        thetas, (values, slopes, gaps), log_scales, scale, saved = self._forward(u)
+        thetas, log_scales, scale, saved = self._forward(u)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
             ordered = np.empty((len(self.position) + 1, len(u)), u.dtype)
             ordered[self.position], ordered[-1] = gradient.T, 0
             x = ordered[count:]
-            by_features = self.shifts @ x[:-1]
+            by_weights = self.shifts @ x[:-1]
             for (nodes, weights, loadings), (moving, parts) in zip(self.stacks, saved[::-1], strict=True):
                 fronts, _, own, width = weights.shape
                 pull = x[nodes[:, :own]]
-                by_features += loadings @ np.einsum("bkos,bos->ks", parts[:, 1:], pull)
+                by_weights += loadings @ np.einsum("bkos,bos->ks", parts[:, 1:], pull)
                 pull = (pull[:, None] * moving[:, None]).reshape(fronts, -1, len(u))
                 pull = _product(weights.reshape(fronts, -1, width).mT, pull)
                 x[nodes[:, :own]] = pull[:, :own]
                 x = add_at(x, nodes[:, own:], pull[:, own:]) if width > own else x
             by_z = x[:-1].T * scale
-            by_features = by_features.T + (by_z * u[:, count:] + 1) @ self.log_scales.T
-            splines = len(self.origins)
-            by_t = ordered[:count].T @ self.root + (by_features[:, :splines] * slopes) @ self.axes.T
-            by_t -= np.einsum("sj,sjg->sg", (by_features * values)[:, splines:], gaps) @ self.metric.T
+            by_weights = by_weights.T + (by_z * u[:, count:] + 1) @ self.log_scales.T
+            by_points = self.spline.pull_back(u[:, :count] @ self.metric, by_weights)
+            by_t = ordered[:count].T @ self.root + by_points @ self.metric.T
             return np.hstack([by_t, by_z])
 
         return thetas, log_scales.sum(1, dtype=float), pull_back
@@ -116,7 +109,7 @@ class Tabulated(NamedTuple):
         own: Any = jax.tree.map(np.asarray, self) if on_host and isinstance(self.mean, jax.Array) else self
         u = xp.asarray(u, own.mean.dtype)
         t, z = u[:, : len(own.loc)], u[:, len(own.loc) :]
-        values, slopes, gaps = own.features(t)
+        values = own.spline.weights(matmul(t, own.metric))
         log_scales = matmul(values, own.log_scales)
         scale = xp.exp(own.log_scale + log_scales)
         # Draws lie last meanwhile, so that gathers copy rows. The last row takes the fronts' padding.
@@ -135,18 +128,7 @@ class Tabulated(NamedTuple):
             saved.append((moving, parts))
         coefficients = own.mean + matmul(values, own.shifts) + x[:-1].T
         thetas = xp.hstack([own.loc + matmul(t, own.root.T), coefficients])[:, own.position]
-        return thetas, (values, slopes, gaps), log_scales, scale, saved
-
-    def features(self, t: Any) -> tuple[Any, Any, Any]:
-        """Their values (..., J) at `t` (..., G), the splines' slopes (..., I), and the gaps to the bumps."""
-        along = self.origins + matmul(t, self.axes)
-        xp: Any = jnp if isinstance(along, jax.Array) else np
-        piece = (along[..., None] >= xp.asarray(GRID[1:], along.dtype)).sum(-1)
-        past = along - xp.asarray(GRID, along.dtype)[piece]
-        a, b, c, d = xp.moveaxis(xp.asarray(self.splines)[piece, xp.arange(len(self.origins))], -1, 0)
-        gaps = matmul(t, self.metric)[..., None, :] - self.bumps
-        values = a + past * (b + past * (c + past * d)), xp.exp(-xp.minimum((gaps**2).sum(-1) / 2, 30))
-        return xp.concatenate(values, axis=-1), b + past * (2 * c + 3 * past * d), gaps
+        return thetas, log_scales, scale, saved
 
 
 def _product(matrices: Any, x: Any) -> Any:

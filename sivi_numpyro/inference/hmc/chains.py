@@ -1,9 +1,7 @@
 """Run Hamiltonian chains from a guide's draws until they are worth enough independent ones."""
 
 import math
-from collections import deque
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,14 +9,13 @@ import numpy as np
 from sivi_numpyro.diagnostics.chains import split_by_chain
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.factors import Gaussian
-from sivi_numpyro.gaussian.probed.conditional import Conditional
 from sivi_numpyro.gaussian.whitening import Moving
 from sivi_numpyro.inference import route
 from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
 from sivi_numpyro.inference.hmc.coordinates import NonCentred, Whitened, misses_a_neck
 from sivi_numpyro.inference.hmc.funnel import Funnel
 from sivi_numpyro.inference.hmc.kernel import Kernel
-from sivi_numpyro.inference.hmc.mixture import Mixture
+from sivi_numpyro.inference.hmc.review import Refine, Review
 from sivi_numpyro.inference.progress import Progress
 from sivi_numpyro.inference.verdict import Mixing, mixing
 from sivi_numpyro.machine import light_blas
@@ -35,14 +32,10 @@ _SHORTEST_RETURNED = 16
 _STUCK = 10
 # How often the step size may be halved for chains that stick or diverge.
 _MOST_HALVINGS = 3
-# Chains are slow if their draws are worth this many times less than the aim. Refining costs about one run.
-_SLOW, _MOST_REFINEMENTS = 2.0, 2
-# The posterior of so few is simple enough that jumps cost more than they gain.
-_FEW_HYPERPARAMETERS = 3
+# While its coordinates may change, a declared model's step size is tuned at this rate over the chains' age.
+_TUNING = 8.0
 # Latents that are judged in full, and the most that get a dense mass matrix.
 _WATCHED = 64
-
-Refine = Callable[[np.ndarray], Tabulated | None]
 
 
 class ChainDraws(NamedTuple):
@@ -82,7 +75,7 @@ def run_chains(
 
     Draws (S, D) from a `trained` guide give the first mass matrix, which halves the warm-up. Without
     `may_agree` the posterior is known to have several modes, and chains that lie apart are not waited for.
-    After the warm-up, and if they mix slowly, they take the coordinates that `refine` makes from their draws.
+    From time to time they take the coordinates that `refine` makes from their draws.
     """
     returned = _sharing(count, int(np.clip(count // _SHORTEST_RETURNED, 1, len(first))))
     length = max(_SHORTEST, -(-route.judged_draws(count) // len(first)), -(-count // returned))
@@ -92,15 +85,17 @@ def run_chains(
     step_work = len(first) * (3 * target.density.work() + entries / 2 + 10 * target.size) / effort
     with light_blas(1), np.errstate(all="ignore"):
         progress.stage("Chains")
-        chains = _Chains(target, gaussian, first, rng, progress, refine)
+        chains = _Chains(target, gaussian, first, length, rng, progress, refine)
         chains.warm_up(trained)
-        chains.improve(np.array(chains.recent))
         begin, end = chains.clock, chains.clock + length
         chains.extend(kept, times, begin, end)
         if chains.interweave_if_needed(kept, begin):
             begin, end = chains.clock, chains.clock + length
             chains.extend(kept, times, begin, end)
         while True:
+            while chains.sound_since > begin:
+                begin, end = chains.clock, chains.clock + length
+                chains.extend(kept, times, begin, end)
             mixed = _mixing(kept, np.argsort(times), chains.watched)
             spent, size = chains.steps * step_work, np.nan_to_num(mixed.min_ess, nan=1.0)
             aim, troubled = route.effective_size_wanted(count, spent), chains.trouble(begin)
@@ -110,11 +105,10 @@ def run_chains(
                 break
             if spent > route.CHAINS_BUDGET or chains.steps > effort * route.MOST_STEPS:
                 break
-            is_slow = size * _SLOW < aim * (end - begin) / length
-            is_refined = (is_slow or troubled) and chains.improve(kept[:, :, chains.watched], is_slow=True)
-            if is_refined or (troubled and (chains.interweave_if_needed(kept, begin) or chains.halve_step())):
+            if troubled and (chains.interweave_if_needed(kept, begin) or chains.halve_step()):
                 # What was drawn so far may have missed the narrow place.
                 begin, end = chains.clock, chains.clock + max(length, (end - begin) // 2)
+                chains.sound_since = begin
             elif troubled and size > aim:
                 break
             else:
@@ -163,25 +157,20 @@ class _Chains:
         target: Target,
         gaussian: Gaussian | Moving,
         first: np.ndarray,
+        length: int,
         rng: np.random.Generator,
         progress: Progress,
         refine: Refine | None,
     ):
-        self._refine, self._refinements = refine, 0
+        # Draws from before the transition `sound_since` are not kept.
+        self._length, self._refine, self.sound_since = length, refine, 0
         self._target, self._rng, self._progress = target, rng, progress
-        if isinstance(gaussian, Moving):
-            dense, self.watched = len(gaussian.loc), np.flatnonzero(gaussian.position < len(gaussian.loc))
-        else:
-            dense, self.watched = target.size * (target.size <= _WATCHED), np.zeros(0, int)
-        self.kernels = [self._first_kernel(gaussian, first, dense)]
-        self._rejections = np.zeros(len(first), int)
+        self._begin(gaussian, first)
         # Each way to a second kernel is tried once: by a probe for a neck, and on trouble. Declared
         # coefficients have no neck.
         self._untried = set() if isinstance(gaussian, Tabulated) else {False, True}
         # The share of the chains, at each transition, that were stuck or diverged.
         self._troubled: list[float] = []
-        # The latest draws (chains, G) of the hyperparameters.
-        self.recent: deque[np.ndarray] = deque(maxlen=2 * _WINDOW)
         self.report: tuple[str, float] = "warming up", math.inf
 
     @property
@@ -193,7 +182,7 @@ class _Chains:
         return sum(kernel.steps for kernel in self.kernels)
 
     def warm_up(self, trained: np.ndarray | None) -> None:
-        kernel = self.kernels[0]
+        kernel, self.report = self.kernels[0], ('warming up', math.inf)
         if trained is None:
             self._tune(_WINDOW // 2, 1.2, replace=True)
             kernel.moments = Moments(self._target.size, len(kernel.mass.root))
@@ -202,36 +191,24 @@ class _Chains:
         else:
             kernel.adapt(Mass.of(trained, len(kernel.mass.root)))
         self._tune(_WINDOW, 0.8, replace=True)
+        self.review()
         self.adapt(_WINDOW // 2)
-        self.report = "first draws", math.inf
+        self.report, self.sound_since = ("first draws", math.inf), self.clock
 
-    def improve(self, draws: np.ndarray, is_slow: bool = False) -> bool:
-        """Go on in better coordinates, if any can be made from `draws` (T, chains, G) of hyperparameters.
-
-        If it makes some, or the chains are slow anyway, the hyperparameters also jump from now on.
-        """
-        if self._refine is None:
-            return False
-        kernel, draws = self.kernels[0], np.vstack(list(draws))
-        old = kernel.coordinates
-        better = self._refine(draws) if self._refinements < _MOST_REFINEMENTS else None
-        self._refinements += better is not None
-        assert isinstance(old, Tabulated)
-        if better and not np.array_equal(better.loc, old.loc):
-            # Half of the chains stay in the old mode if the map has bumps, which keep it within reach.
-            first = self._rng.standard_normal(kernel.state.u.shape, kernel.state.u.dtype)
-            if len(better.bumps):
-                first[::2, : len(old.loc)] = better.standardised(kernel.state.theta[::2, self.watched])
-            self.kernels = [self._first_kernel(better, first, len(old.loc))]
-            self.kernels[0].steps, self._rejections[:] = kernel.steps, 0
+    def review(self) -> None:
+        """Improve a declared model's coordinates if that is due, and give up the draws if they were unsound."""
+        review, is_sticking = self._review, self._rejections >= _STUCK // 2
+        if review is None or not review.is_due(is_sticking):
+            return
+        refined, kernel = review.improve(is_sticking), self.kernels[0]
+        troubled = self._troubled[self.sound_since :] if self.report[0] != 'warming up' else []
+        if refined and refined.has_moved:
+            self._begin(refined.tabulated, self._rng.standard_normal(kernel.state.u.shape, kernel.state.u.dtype))
+            self.kernels[0].steps = kernel.steps
             self.warm_up(None)
-            draws = np.vstack(self.recent)
-        elif better:
-            kernel.change_coordinates(better)
-        if is_slow or (better and len(old.loc) > _FEW_HYPERPARAMETERS):
-            self.kernels[0].proposal = Mixture.of((better or old).standardised(draws))
-            self._tune(_WINDOW // 2, 0.8, replace=True)
-        return better is not None
+        # Trouble that the whole run cannot dilute is met now. Better coordinates are tried first.
+        elif sum(troubled) > route.MOST_TROUBLED * max(self._length, len(troubled)) and (refined or self.halve_step()):
+            self.sound_since = self.clock
 
     def adapt(self, transitions: int) -> None:
         """Refit each mass matrix to what the chains have seen, and then the step size."""
@@ -252,8 +229,11 @@ class _Chains:
         due = np.linspace(max(begin, self.clock), end, len(free) + 1)[1:]
         self.report = self.report[0], self.report[1] if self.report[1] < math.inf else end
         for slot, time in zip(free, due, strict=True):
+            self.review()
+            if self.sound_since > begin:
+                return
             for _ in range(max(1, round(time) - self.clock)):
-                self._transition()
+                self._transition(_TUNING / len(self._review.draws) if self._review else 0)
             kept[slot], times[slot] = self.kernels[-1].state.theta, self.clock
 
     def trouble(self, since: int) -> list[str]:
@@ -291,10 +271,17 @@ class _Chains:
         self.adapt(_WINDOW)
         return True
 
-    def _first_kernel(self, gaussian: Any, first: np.ndarray, dense: int) -> Kernel:
-        if isinstance(gaussian, Gaussian | Conditional):
-            return Kernel(self._target, Whitened(gaussian), first, dense, self._rng)
-        return Kernel(self._target, gaussian, first, dense, self._rng, hyperparameters=dense)
+    def _begin(self, gaussian: Gaussian | Moving, first: np.ndarray) -> None:
+        target, self._rejections = self._target, np.zeros(len(first), int)
+        if isinstance(gaussian, Moving):
+            dense, self.watched = len(gaussian.loc), np.flatnonzero(gaussian.position < len(gaussian.loc))
+        else:
+            dense, self.watched = target.size * (target.size <= _WATCHED), np.zeros(0, int)
+        if isinstance(gaussian, Tabulated):
+            self.kernels = [Kernel(target, gaussian, first, dense, self._rng, hyperparameters=dense)]
+            self._review = self._refine and Review(self.kernels[0], gaussian, self._refine)
+        else:
+            self.kernels, self._review = [Kernel(target, Whitened(gaussian), first, dense, self._rng)], None
 
     def _tune(self, transitions: int, rate: float, replace: bool = False) -> None:
         """Tune step sizes. With `replace`, a chain that began somewhere hopeless joins a livelier one."""
@@ -317,7 +304,8 @@ class _Chains:
             moved, diverged = kernel.transition(tuning * (kernel is self.kernels[-1]))
             moves.append(moved)
         self._rejections = np.where(np.any(moves, axis=0), 0, self._rejections + 1)
-        self.recent.append(self.kernels[-1].state.theta[:, self.watched])
+        if self._review:
+            self._review.draws.append(self.kernels[0].state.theta[:, self.watched])
         # Only the last kernel need pass through a neck.
         self._troubled.append(float(np.mean(diverged | (self._rejections >= _STUCK))))
         self._progress.note(self.report[0], self.clock / self.report[1])

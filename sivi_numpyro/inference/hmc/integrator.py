@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# A trajectory whose energy is out by this many nats will be refused.
+_ASTRAY = 15
+
 
 class State(NamedTuple):
     """Positions (C, D), their latents (C, D), the excess (C,) and its gradient (C, D)."""
@@ -28,11 +31,12 @@ def trajectory(
     sizes: np.ndarray,
     steps: int,
     plain: int = 0,
-    pace: float = 1.0,
-) -> tuple[State, np.ndarray]:
+) -> tuple[State, np.ndarray, np.ndarray]:
     """Proposals after `steps` steps of `sizes` (C, 1), and the logs (C,) of their acceptance ratios.
 
-    The first `plain` coordinates take leapfrog steps, of `pace` times that size. Far out in a long tail, a
+    Also gives the latents (C, D) at which each trajectory first went astray, or else its last.
+
+    The first `plain` coordinates take leapfrog steps. Far out in a long tail, a
     rotation would pull them back and a kick would have to undo it.
     """
     cos, sin, state, change = np.cos(sizes), np.sin(sizes), first, np.zeros(len(sizes))
@@ -41,21 +45,23 @@ def trajectory(
         # A rotation keeps |u|² + |momentum|², so the kicks alone change it. Their sum loses no digits.
         kick = sizes / 2 * state.force
         kick[:, :plain] -= sizes / 2 * state.u[:, :plain]
-        kick[:, :plain] *= pace
         change[:] += np.vecdot(kick, momentum) + np.vecdot(kick, kick) / 2
         return momentum + kick
 
     def excess(state: State) -> np.ndarray:
         return state.excess - np.square(state.u[:, :plain], dtype=float).sum(1) / 2
 
+    pitfalls, is_sound = first.theta.copy(), np.ones(len(sizes), bool)
     for _ in range(steps):
         u, momentum = state.u, kicked(momentum)
         moved, turned = cos * u + sin * momentum, cos * momentum - sin * u
         moved[:, :plain], turned[:, :plain] = (
-            u[:, :plain] + pace * sizes * momentum[:, :plain],
+            u[:, :plain] + sizes * momentum[:, :plain],
             momentum[:, :plain],
         )
         state = state_at(moved)
         momentum = kicked(turned)
-    log_ratio = excess(state) - excess(first) - change
-    return state, np.where(np.isfinite(state.excess) & ~np.isnan(log_ratio), log_ratio, -np.inf)
+        log_ratio = excess(state) - excess(first) - change
+        pitfalls[is_sound] = state.theta[is_sound]
+        is_sound &= log_ratio > -_ASTRAY
+    return state, np.where(np.isfinite(state.excess) & ~np.isnan(log_ratio), log_ratio, -np.inf), pitfalls

@@ -23,10 +23,6 @@ _ACCEPTANCE = 0.8
 # An sd that the data barely see has a long tail on one side and a wall on the other. This share of the
 # trajectories take short steps, which keeps chains from sticking at that wall.
 _SHORT_SHARE = 0.15
-# Where they also jump, the usual steps are longer, and chains stick sooner.
-_SHORT_SHARE_WITH_JUMPS = 0.3
-# Hyperparameters that also jump take steps of this relative size, which lets the others' be longer.
-_PACE = 0.7
 # An error in the energy of this many nats is a divergence, as in Stan.
 _DIVERGENCE = 1000
 
@@ -68,6 +64,8 @@ class Kernel:
         self._target, self.coordinates, self._largest_gain = target, coordinates, largest_gain
         self._hyperparameters = hyperparameters
         self.proposal: Mixture | None = None
+        # The latents (D,) at which each divergent trajectory began to go wrong, by its chain.
+        self.pitfalls: dict[int, np.ndarray] = {}
         # Chains in one group share each product with a matrix, and groups run side by side.
         self._groups = np.array_split(
             np.arange(len(v)), -(-len(v) // max(BATCH, batch_width(target.density)))
@@ -142,11 +140,12 @@ class Kernel:
             rng.uniform(-0.4 - 0.5 * self.halvings, 0.15 + 0.2 * self.halvings, (len(rows), 1))
         )
         if self._hyperparameters:
-            sizes[rng.random(len(rows)) < (_SHORT_SHARE_WITH_JUMPS if self.proposal else _SHORT_SHARE)] /= 3
-        momentum, pace = rng.standard_normal(first.u.shape, dtype), _PACE if self.proposal else 1.0
-        proposal, log_ratio = trajectory(
-            self._state_at, first, momentum, sizes.astype(dtype), steps, self._hyperparameters, pace
+            sizes[rng.random(len(rows)) < _SHORT_SHARE] /= 3
+        momentum = rng.standard_normal(first.u.shape, dtype)
+        proposal, log_ratio, pitfalls = trajectory(
+            self._state_at, first, momentum, sizes.astype(dtype), steps, self._hyperparameters
         )
+        self.pitfalls.update((rows[k], pitfalls[k]) for k in np.flatnonzero(log_ratio < -_DIVERGENCE))
         moved = (log_ratio > -rng.standard_exponential(len(rows))) & (abs(log_ratio) <= self._largest_gain)
         for old, new in zip(self.state, proposal, strict=True):
             old[rows[moved]] = new[moved]

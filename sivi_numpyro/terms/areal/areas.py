@@ -93,8 +93,9 @@ class Areas(Term):
         }
 
     def prior(self) -> list[Prior | Array]:
-        sd, share = self.sd.sample(), self.share.sample()
-        chain = self.dynamics.chain(self.dynamics.sample(), np.arange(self.times)) if self.dynamics else None
+        correlation, shift = self.dynamics.sample() if self.dynamics else (None, None)
+        sd, share = self.sd.sample(shift), self.share.sample()
+        chain = self.dynamics.chain(correlation, np.arange(self.times)) if self.dynamics else None
         structured = Prior(sd * jnp.sqrt(share), self.sums.whiten, chain, Partial(self.sums.precision))
         own = sd * jnp.sqrt(jnp.maximum(1 - share, 1e-7))
         return [structured, Prior(own, None, chain, Partial(self.sums.identity))]

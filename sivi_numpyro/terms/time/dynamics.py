@@ -47,13 +47,19 @@ class Dynamics:
                     f"{clock.step:.4g} units: raise its size to that power for the correlation over a gap."
                 )
 
-    def sample(self) -> Any:
-        """Sample the correlation over one position; None if the chain has none."""
+    def sample(self) -> tuple[Any, Any]:
+        """Sample the correlation ρ over one position, and give the `shift` for an sd σ; or two Nones.
+
+        The latent is then log(σ √(1 - ρ)), the size of one step, which is what the data fix. Against ρ,
+        log σ itself lies along a bent ridge wherever a static term can stand in for the lasting part.
+        """
         if self.correlation is None:
-            return None
+            return None, None
         value = self.correlation.sample()
-        # A user's prior is on the correlation over one unit of time.
-        return value if self.correlation.given is None else _power(value, np.array([self.clock.step]), jnp)[0]
+        if self.correlation.given is not None:
+            # A user's prior is on the correlation over one unit of time.
+            value = _power(value, np.array([self.clock.step]), jnp)[0]
+        return value, jnp.log(jnp.maximum(1 - value, 1e-7)) / 2
 
     def chain(self, correlation: Any, index: np.ndarray, owner: np.ndarray | None = None) -> Chain | None:
         """The `chain` of a `Prior`; None if the times are independent.

@@ -68,7 +68,8 @@ class Series(Term):
 
     def prior(self) -> Prior:
         level, index = np.divmod(self.keys, len(self.dynamics.clock.times))
-        return Prior(self.sd.sample(), chain=self.dynamics.chain(self.dynamics.sample(), index, level))
+        correlation, shift = self.dynamics.sample()
+        return Prior(self.sd.sample(shift), chain=self.dynamics.chain(correlation, index, level))
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> Effect:
         sd, process, labels = self.sd.reported(draws), self.dynamics.fitted(draws), self.dynamics.clock.labels
