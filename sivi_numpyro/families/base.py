@@ -191,6 +191,10 @@ class Family:
         """The label, the family and the rows of each source that occurs in `key` (n,). A lone one has all."""
         return [("", self, slice(None))]
 
+    def split(self, sites: Sites) -> list[tuple[np.ndarray, "Family", Sites]]:
+        """The rows, family and sites of simpler families that share out its rows; empty if there are none."""
+        return []
+
     def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
         """The side, -1 or 1, to which a row's likelihood rises without end in a predictor, or 0; shape (n,).
 
@@ -200,14 +204,19 @@ class Family:
             return np.zeros(len(y))
         return 1.0 * (self.is_probability & (y == trials)) - (y == 0)
 
+    def log_likelihood(self, y: Any, eta: Any, *extra: Any) -> Array:
+        """`log_density` for numbers of any type. Here `y` may still be the data, in NumPy."""
+        return _log_density(self, y, eta, *extra)
+
     def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
         """`log_density` at `eta + step` less that at `eta`. A closed form makes quadrature much cheaper."""
         return _log_density(self, y, eta + step, *extra) - _log_density(self, y, eta, *extra)
 
     def __init_subclass__(cls) -> None:
         # An inherited closed form would belong to another density.
-        if "log_density" in vars(cls) and "log_density_change" not in vars(cls):
-            cls.log_density_change = Family.log_density_change  # type: ignore[method-assign]
+        for name in ("log_density_change", "log_likelihood"):
+            if "log_density" in vars(cls) and name not in vars(cls):
+                setattr(cls, name, getattr(Family, name))
 
     def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array | None:
         """The log-density when `eta` has Gaussian noise of sd `spread`, or None to leave it to quadrature."""
@@ -327,7 +336,7 @@ class Response(dist.Distribution):
         return jnp.broadcast_to(self.family.mean(jnp.asarray(self.eta), sites, trials), self.batch_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        log_density = _log_density(self.family, value, self.eta, *self.extra)
+        log_density = self.family.log_likelihood(value, self.eta, *self.extra)
         return log_density if self.weights is None else self.weights * log_density
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -337,21 +346,21 @@ class Response(dist.Distribution):
         """P(Y <= value). Outside `jit` SciPy computes it in float64, which large counts need."""
         arrays = (value, self.eta, *self.extra)
         if any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return self.family.cumulative(*_floats(arrays))
+            return self.family.cumulative(*floats(arrays))
         return self.family.cumulative(*(np.asarray(array, np.float64) for array in arrays))
 
 
-def _floats(arrays: tuple[Any, ...]) -> list[Array]:
+def floats(arrays: tuple[Any, ...]) -> list[Array]:
     return [jnp.asarray(array, jnp.result_type(float)) for array in arrays]
 
 
 # Under jit a density is traced and differentiated once per shape, however often the model is run.
 @partial(jax.jit, static_argnums=0)
 def _log_density(family: Family, *arrays: Array) -> Array:
-    return family.log_density(*_floats(arrays))
+    return family.log_density(*floats(arrays))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _sample(family: Family, shape: tuple[int, ...], key: Array, *arrays: Array) -> Array:
-    eta, *extra = _floats(arrays)
+    eta, *extra = floats(arrays)
     return family.sampler(JaxGenerator(key), jnp.broadcast_to(eta, shape), *extra)

@@ -54,6 +54,11 @@ class Sources(Family):
     def by_source(self, key: Any) -> list[tuple[str, Family, Any]]:
         return [(self.labels[k], self.families[k], key == k) for k in np.unique(key[key >= 0])]
 
+    def split(self, sites: Sites) -> list[tuple[np.ndarray, Family, Sites]]:
+        key = sites["key"]
+        sources = np.unique(key).tolist() if isinstance(key, np.ndarray) else []
+        return [(np.flatnonzero(key == k), self.families[k], self._own_sites(k, sites)) for k in sources]
+
     def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
         pull = np.zeros(len(y))
         if site is None:
@@ -110,7 +115,7 @@ class Sources(Family):
     def response_sd(self, eta: Any, sites: Sites, trials: Any, noise: Any) -> Any:
         return self._each(lambda f, _, s: f.response_sd(eta, s, trials, noise), sites)
 
-    def own_sites(self, k: int, sites: Sites) -> dict[str, Any]:
+    def _own_sites(self, k: int, sites: Sites) -> dict[str, Any]:
         """The parameters of source number `k`, under its family's names."""
         return {site: sites[name] for site in self.families[k].parameters if (name := f"{site}_{k}") in sites}
 
@@ -118,7 +123,7 @@ class Sources(Family):
         """`compute(family, its rows, its parameters)`, from the right family in each row."""
         result: Any = 0
         for k, family in enumerate(self.families):
-            value = compute(family, is_own := sites.get("key", 0) == k, self.own_sites(k, sites))
+            value = compute(family, is_own := sites.get("key", 0) == k, self._own_sites(k, sites))
             result = libraries(value, is_own, result)[0].where(is_own, value, result)
         return result
 

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import gammainc, gammaln, xlogy
 
-from sivi_numpyro.families.base import Family, Parameter, Sites, normal
+from sivi_numpyro.families.base import Family, Parameter, Sites, floats, normal
 from sivi_numpyro.families.counts import Poisson
 from sivi_numpyro.families.numerics.arrays import draw_counts, exp, log
 from sivi_numpyro.families.numerics.special import exp_excess
@@ -38,13 +38,19 @@ class Tweedie(Family):
     }
 
     def log_density(self, y: Array, eta: Array, log_phi: Array, power: Array) -> Array:
-        shape = (2 - power) / (power - 1)
-        log_y = jnp.log(jnp.where(y > 0, y, 1))
-        log_unit = -log_phi - jnp.log(2 - power)
-        log_rate, gap = (2 - power) * log_y + log_unit, eta - log_y
-        misfit = exp_excess((2 - power) * gap) + shape * exp_excess((1 - power) * jnp.where(y > 0, gap, 0))
-        positive = log_peak(log_rate, shape) - log_y - jnp.exp(log_rate) * misfit
-        return jnp.where(y > 0, positive, -jnp.exp((2 - power) * eta + log_unit))
+        return _log_density(y, eta, log_phi, power, _log_peak(jnp.where(y > 0, y, 1), log_phi, power))
+
+    def log_likelihood(self, y: Any, eta: Any, *extra: Any) -> Array:
+        """The series is most of the cost, and is summed only once for each distinct amount in the data."""
+        if not isinstance(y, np.ndarray) or y.ndim != 1 or not y.size or any(map(np.ndim, extra)):
+            return super().log_likelihood(y, eta, *extra)
+        amounts, which = np.unique(np.where(y > 0, y, 1), return_inverse=True)
+        # Their number is rounded up to a half or a quarter of the rows, so that similar tables share code.
+        halvings = min((len(y) // len(amounts)).bit_length() - 1, 2)
+        if not halvings:
+            return super().log_likelihood(y, eta, *extra)
+        peaks = _log_peak(*floats((np.resize(amounts, len(y) >> halvings), *extra)))
+        return _log_density(*floats((y, eta, *extra, peaks[which])))
 
     def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
         log_phi, power = extra
@@ -85,6 +91,22 @@ class Tweedie(Family):
 
     def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
         return exp(sites["log_phi"]) * mean ** (sites["power"] - 2)
+
+
+@jax.jit
+def _log_peak(y: Array, log_phi: Array, power: Array) -> Array:
+    """log(y times the density) at a positive `y`, if that is also the mean."""
+    return log_peak((2 - power) * jnp.log(y) - log_phi - jnp.log(2 - power), (2 - power) / (power - 1))
+
+
+@jax.jit
+def _log_density(y: Array, eta: Array, log_phi: Array, power: Array, peak: Array) -> Array:
+    shape = (2 - power) / (power - 1)
+    log_y = jnp.log(jnp.where(y > 0, y, 1))
+    log_unit = -log_phi - jnp.log(2 - power)
+    log_rate, gap = (2 - power) * log_y + log_unit, eta - log_y
+    misfit = exp_excess((2 - power) * gap) + shape * exp_excess((1 - power) * jnp.where(y > 0, gap, 0))
+    return jnp.where(y > 0, peak - log_y - jnp.exp(log_rate) * misfit, -jnp.exp((2 - power) * eta + log_unit))
 
 
 def _parts(eta: Any, log_phi: Any, power: Any) -> tuple[Any, Any, Any]:

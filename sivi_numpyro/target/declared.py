@@ -61,7 +61,7 @@ class Listener(handlers.Messenger):
 
     def __enter__(self) -> None:
         self._latents: dict[str, Any] = {}
-        self.means: dict[str, Any] = {}
+        self.starts: dict[str, Any] = {}
         self.etas: list[jax.Array] = []
         self.heard: list[dict[str, Coefficients]] = []
         self._token = _LISTENER.set(self)
@@ -75,11 +75,11 @@ class Listener(handlers.Messenger):
         if msg["type"] == "sample" and msg["name"] in self._names:
             self._latents[msg["name"]] = msg["value"]
             if (start := msg["infer"].get("start")) is not None:
-                self.means[msg["name"]] = start
+                self.starts[msg["name"]] = start
             elif msg["fn"].support is constraints.real and not is_traced(
                 getattr(msg["fn"], "loc", msg["value"])
             ):
-                self.means[msg["name"]] = msg["fn"].loc
+                self.starts[msg["name"]] = msg["fn"].loc
 
     def hear(self, eta: jax.Array, coefficients: Sequence[Coefficients]) -> jax.Array:
         # A site that the caller fixed, hid or ran in a loop is no latent of this density.
@@ -104,21 +104,21 @@ _LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 class Heard(NamedTuple):
     """What a `Listener` heard under a trace, less its traced leaves, which None stands for in `leaves`.
 
-    `rows` are those of each linear predictor. `means` are where unbounded latents set out: the "start" in
+    `rows` are those of each linear predictor. `starts` are where unbounded latents set out: the "start" in
     a site's `infer`, or else its prior's fixed location.
     """
 
     structure: Any
     leaves: list[Any]
     rows: tuple[int, ...]
-    means: dict[str, Any]
+    starts: dict[str, Any]
 
     @classmethod
     def of(cls, listener: Listener) -> tuple["Heard", list[Any]]:
         """Also gives the traced leaves."""
         leaves, structure = jax.tree.flatten(listener.heard)
         fixed = [None if is_traced(leaf) else leaf for leaf in leaves]
-        return cls(structure, fixed, tuple(map(len, listener.etas)), listener.means), list(
+        return cls(structure, fixed, tuple(map(len, listener.etas)), listener.starts), list(
             filter(is_traced, leaves)
         )
 

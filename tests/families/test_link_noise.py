@@ -82,3 +82,15 @@ def test_an_elementwise_function_keeps_its_first_and_second_derivatives_in_chunk
     found, expected = jax.jit(lambda: [derivatives(f) for f in (partial(elementwise, function), function)])()
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("distinct", [3, 25, 64])
+def test_a_tweedie_series_that_is_summed_once_for_each_amount_gives_every_rows_density(distinct):
+    rng, family = np.random.default_rng(distinct), get_family("tweedie")
+    y, eta = np.resize(np.append(0, rng.gamma(1, 9, distinct - 1)), 64), rng.normal(size=64)
+
+    def total(power, y):
+        return family.distribution(eta, {"log_phi": 0.3, "power": power}).log_prob(y) @ np.arange(64)
+
+    found = jax.jit(jax.value_and_grad(partial(total, y=y)))(1.4)
+    np.testing.assert_allclose(found, jax.jit(jax.value_and_grad(total))(1.4, y), rtol=1e-4)

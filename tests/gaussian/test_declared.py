@@ -1,6 +1,6 @@
 """The conditional of declared coefficients, against the density's own derivatives and closed forms."""
 
-from unittest import mock
+from functools import partial
 
 import jax
 import numpy as np
@@ -13,12 +13,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpyro import handlers
 from numpyro.infer import SVI
-from scipy import sparse, special, stats
+from scipy import interpolate, sparse, special, stats
 
 import sivi_numpyro as sn
 from sivi_numpyro.gaussian.cholesky import Elimination
-from sivi_numpyro.gaussian.declared import tables
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations
+from sivi_numpyro.gaussian.declared.spline import Spline
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.sparse import sweep
 from sivi_numpyro.gaussian.start import choose_start
@@ -102,6 +102,36 @@ def test_a_matrix_of_blocks_is_factorised(seed, count):
     assert log_det == pytest.approx(-np.linalg.slogdet(matrix)[1] / 2)
 
 
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.integers(1, 6))
+def test_the_spline_meets_its_knots_and_keeps_straight_lines_everywhere(seed, size):
+    rng = np.random.default_rng(seed)
+    knots = rng.permuted(np.tile(np.linspace(-2, 2, 2 * size + 4), (size, 1)), axis=1).T
+    spline, far, slopes = Spline.through(knots), rng.normal(0, 10, (9, size)), rng.normal(size=size)
+    np.testing.assert_allclose(spline.weights(knots), np.eye(len(knots)), atol=0.01)
+    np.testing.assert_allclose(spline.weights(far) @ (3 + knots @ slopes), 3 + far @ slopes, atol=1e-5)
+    points = rng.normal(size=(40, size))
+    more = Spline.through(np.vstack([knots, points[spline.most_telling(points, 3)]]))
+    others = Spline.through(np.vstack([knots, points[np.argsort(spline.variances(points))[:3]]]))
+    assert more.variances(points).sum() < others.variances(points).sum() < spline.variances(points).sum()
+
+
+def test_in_one_dimension_the_spline_is_the_natural_cubic():
+    knots, x = np.array([-2, -0.5, 0, 1, 2.5]), np.linspace(-2, 2.5, 50)
+    expected = interpolate.CubicSpline(knots, np.tanh(knots), bc_type="natural")(x)
+    found = Spline.through(knots[:, None]).weights(x[:, None]) @ np.tanh(knots)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_knots_that_coincide_leave_the_spline_smooth_in_single_precision():
+    # A map with noise in it makes chains refuse steps however short, and their step size then collapses.
+    rng = np.random.default_rng(0)
+    knots = np.repeat(rng.normal(size=(40, 8)) * np.geomspace(0.05, 1.5, 8), 3, axis=0)
+    spline = jax.tree.map(np.float32, Spline.through(knots + rng.normal(0, 1e-4, knots.shape)))
+    line = np.float32(knots[0] + np.linspace(0, 1e-3, 20)[:, None])
+    assert np.abs(np.diff(spline.weights(line), 2, axis=0)).max() < 1e-4
+
+
 @pytest.fixture(scope="module")
 def tabulated(table):
     target = target_of("z ~ u + series(year, by=group) + field(rank=50)", table, coords=("x", "y"))
@@ -109,9 +139,8 @@ def tabulated(table):
     first = start.gaussian
     assert isinstance(first, Tabulated) and any(stack.weights.shape[1] > 1 for stack in first.stacks)
     draws = first.loc + np.random.default_rng(0).normal(size=(500, len(first.loc))) @ first.root.T
-    assert start.refine(draws) is None
-    with mock.patch.object(tables, "_TOLERATED_LOSS", -np.inf):
-        return target, first, start.refine(draws)
+    assert start.refine(draws, draws[:0]) is None
+    return target, first, start.refine(first.loc + 2.5 * (draws - first.loc), draws[:0]).tabulated
 
 
 def test_the_map_has_the_stated_determinant_and_gradient(tabulated):
@@ -127,16 +156,19 @@ def test_the_map_has_the_stated_determinant_and_gradient(tabulated):
     )
 
 
-def test_given_the_hyperparameters_a_gaussian_model_is_nearly_standard_normal_and_more_so_once_refined(
+def test_given_the_hyperparameters_a_gaussian_model_is_nearly_standard_normal_and_refining_widens_that(
     tabulated,
 ):
     target, *starts = tabulated
-    u, misfits = np.random.default_rng(3).standard_normal((64, target.size), np.float32), []
-    for start in starts:
+    u, count = np.random.default_rng(3).standard_normal((64, target.size), np.float32), len(starts[0].loc)
+
+    def misfit(start):
         thetas, _, pull_back = start.linearised(u)
-        errors = (pull_back(target.gradients(thetas)[1]) + u)[:, len(start.loc) :]
-        misfits.append(np.median(np.sum(errors**2, axis=1)))
-    assert 2 * misfits[1] < misfits[0] < 1
+        return np.median(np.sum((pull_back(target.gradients(thetas)[1]) + u)[:, count:] ** 2, axis=1))
+
+    assert misfit(starts[0]) < 0.1
+    u[:, :count] *= 2.5
+    assert 2 * misfit(starts[1]) < misfit(starts[0])
 
 
 @pytest.fixture(scope="module")
@@ -161,8 +193,33 @@ def weak_groups():
 def test_a_users_model_gets_the_exact_posterior_of_a_weak_sd(weak_groups):
     model, distance = weak_groups
     posterior = sn.fit(0, model, progress_bar=False)
-    assert posterior.trusted and "auto_start_table_splines" in posterior.params
+    assert posterior.trusted and "auto_start_table_knots" in posterior.params
     assert distance(posterior.draws["eta_log_group_sd_0"]) < 0.04
+
+
+def test_an_autoregression_beside_a_level_has_the_exact_posterior_of_its_sd_and_correlation():
+    rng, times = np.random.default_rng(6), np.arange(12)
+    y = np.cumsum(rng.normal(0, 0.3, 12))[:, None] + rng.normal(size=(12, 30))
+    effects = sn.LinearPredictor("~ series(time)", pd.DataFrame({"time": times.repeat(30)}))
+
+    def model():
+        numpyro.sample("y", dist.Normal(effects(), 1).to_event(1), obs=y.ravel())
+
+    log_sd, atanh = np.meshgrid(np.linspace(-4, 2.5, 100), np.linspace(-2.5, 4.5, 100))
+    lags = abs(times[:, None] - times)
+    covariances = np.exp(2 * log_sd)[..., None, None] * np.tanh(atanh)[..., None, None] ** lags
+    covariances += np.eye(12) / 30 + 6.25
+    squares = np.linalg.solve(covariances, y.mean(1)) @ y.mean(1)
+    logs = stats.norm.logpdf(log_sd, np.log(0.5)) + stats.norm.logpdf(atanh, 0.5, 0.9)
+    mass = special.softmax(logs - (squares + np.linalg.slogdet(covariances)[1]) / 2)
+    posterior = sn.fit(0, model, progress_bar=False)
+    assert posterior.trusted
+    for site, grid, margin in [
+        ("eta_log_series_sd_0", log_sd[0], mass.sum(0)),
+        ("eta_atanh_series_correlation_0", atanh[:, 0], mass.sum(1)),
+    ]:
+        cdf = partial(np.interp, xp=grid, fp=margin.cumsum() - margin / 2)
+        assert stats.kstest(posterior.draws[site], cdf)[0] < 0.04
 
 
 def test_jumps_from_a_misplaced_proposal_keep_the_exact_posterior(weak_groups):
@@ -197,17 +254,21 @@ def test_chains_that_stray_into_a_higher_mode_take_the_tables_with_them(table, s
     draws = first.loc + np.random.default_rng(0).normal(size=(300, 2)) @ first.root.T
     assert abs(first.loc[0]) < 0.3
     draws[:10, 0] = 2.5
-    moved = start.refine(draws)
-    assert moved.loc[0] == pytest.approx(3, abs=0.2)
-    # The lower mode stays within the tables' reach only if it holds a share worth keeping.
-    assert bool(len(moved.bumps)) == (share > 0.02)
+    refined = start.refine(draws, draws[:0])
+    # The lower mode is given up only if it holds no share worth keeping. Else the knots cover both.
+    assert refined.has_moved == (share < 0.02)
+    assert refined.tabulated.loc[0] == pytest.approx(3 if refined.has_moved else 0, abs=0.3)
+    reach = refined.tabulated.spline.knots @ np.linalg.solve(
+        refined.tabulated.metric, refined.tabulated.root.T
+    )
+    assert (refined.tabulated.loc + reach)[:, 0].max() > 2.5
 
 
 def test_the_guide_uses_the_same_conditional_and_its_params_serve_a_new_guide(weak_groups):
     model, distance = weak_groups
     svi = SVI(model, sn.SemiImplicitGuide(model), optax.adam(3e-3), sn.SurrogateELBO())
     params = jax.device_get(svi.run(jax.random.key(0), 600, progress_bar=False).params)
-    assert "auto_start_table_splines" in params
+    assert "auto_start_table_knots" in params
     draws = sn.SemiImplicitGuide(model).sample_posterior(jax.random.key(1), params, sample_shape=(4000,))
     assert distance(np.asarray(draws["eta_log_group_sd_0"])) < 0.05
 

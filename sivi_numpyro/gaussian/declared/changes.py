@@ -17,6 +17,7 @@ from sivi_numpyro.gaussian.sparse import Stack
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.validation import float_dtype
 
+# A component with a smaller sum of squares than this is left out, however cheap it is.
 _LEAST = 1e-4
 
 

@@ -17,6 +17,7 @@ from sivi_numpyro.gaussian.factors import matmul
 
 # Of the mean kernel between knots. Without it, knots that nearly coincide would amplify rounding errors.
 _NUGGET = 1e-5
+# Stands for a variance that rounding has taken to zero or below.
 _TINY = 1e-9
 
 

@@ -30,9 +30,9 @@ def declared_start(
     target = target.on_device()
     with light_blas(1), np.errstate(all="ignore"):
         assert target.declared is not None
-        means, shapes = target.declared.heard.means, target.layout.shapes
+        starts, shapes = target.declared.heard.starts, target.layout.shapes
         theta = target.layout.join(
-            {name: np.asarray(means.get(name, 0)) + np.zeros(shape) for name, shape in shapes}
+            {name: np.asarray(starts.get(name, 0)) + np.zeros(shape) for name, shape in shapes}
         )
         theta = initial_point(target, init_loc_fn) if init_loc_fn else theta
         note("compiling")

@@ -34,9 +34,8 @@ _DRAWS, _WIDER = 1000, 1.2
 _DENSITY_COST, _LATENT_COST, _CALL_COST = 2.5, 100, 3e5
 # A moving part must take this much sharpness away, if it doubles the cost of a gradient.
 _PRICE = 1.5
-# Another mode is sought this many nats above the peak. One that lies so far below holds under 5% of the mass.
-_HIGHER, _NEGLIGIBLE = 1.5, 3.0
-DEBUG = False
+# Another mode is sought this many nats above the peak. One that lies so far below holds under 2% of the mass.
+_HIGHER, _NEGLIGIBLE = 1.5, 4.0
 
 
 class _Knot(NamedTuple):
@@ -59,12 +58,14 @@ class Tables:
 
     def __init__(self, variational: Variational, top: Top):
         self._variational = variational
+        self._higher: Fit | None = None
         self._about(top)
 
     def _about(self, top: Top) -> None:
         """Begin with the ascent's last refits."""
         middle, size = top.centre.fit, len(top.axes)
-        self._changes, self._top = Changes(middle, self._variational.normals), top._replace(above=[], below=[])
+        self._top = top._replace(above=[], below=[])
+        self._changes = Changes(middle, self._variational.normals)
         self._loc, self._root = middle.hyperparameters + top.mean @ top.axes, top.axes.T @ top.root
         sds = np.linalg.norm(self._root, axis=1)
         self._units = sds.clip(*_SD_BOUNDS) / sds
@@ -73,7 +74,7 @@ class Tables:
         self._trials = np.zeros((0, 2))
         draws = self._loc + _WIDER * np.random.default_rng(0).standard_normal((_DRAWS, size)) @ self._root.T
         # A refit whose ELBO is above this is on the way to another mode.
-        self._ceiling, self._higher = top.peak + _HIGHER, None
+        self._ceiling = top.peak + _HIGHER
         self._cover(draws)
         if not self._has_climbed():
             self.tabulated = self._filled()
@@ -137,7 +138,6 @@ class Tables:
         fits, knots, trials = zip(*found, strict=True)
         if (best := max(fits, key=lambda fit: fit.elbo)).elbo > self._ceiling:
             self._higher = best
-        if DEBUG: print(len(changes), "loss", np.array(trials)[:, 1], "fall", np.array([k.fall for k in knots]))
         self._knots, self._trials = [*self._knots, *knots], np.vstack([self._trials, trials])
         return True
 

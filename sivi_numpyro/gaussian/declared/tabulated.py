@@ -20,7 +20,6 @@ from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.gaussian.sparse import add_at, take
 
 
-
 class MovingStack(NamedTuple):
     """B fronts: x[nodes[b, :own]] = (weights[b, 0] + sum over k of w[k] weights[b, k]) @ x[nodes[b]].
 
@@ -71,7 +70,9 @@ class Tabulated(NamedTuple):
 
     def growth(self, u: Any) -> Any:
         """By how much (...) the map's log-determinant at `u` exceeds `log_det`."""
-        return matmul(self.spline.weights(matmul(u[..., : len(self.loc)], self.metric)), self.log_scales.sum(1))
+        return matmul(
+            self.spline.weights(matmul(u[..., : len(self.loc)], self.metric)), self.log_scales.sum(1)
+        )
 
     def linearised(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """`transform` (S, D) and `growth` (S,) on the host, and a function that pulls a gradient back.

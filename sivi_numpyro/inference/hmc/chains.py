@@ -1,6 +1,7 @@
 """Run Hamiltonian chains from a guide's draws until they are worth enough independent ones."""
 
 import math
+import sys
 from typing import NamedTuple
 
 import jax
@@ -39,12 +40,16 @@ _WATCHED = 64
 
 
 class ChainDraws(NamedTuple):
-    """Unconstrained draws (S, D) chain after chain, their mixing, the chains' faults, and their length."""
+    """Unconstrained draws (S, D) chain after chain, their mixing, the chains' faults, and their length.
+
+    `refined` is the map of a declared model as the chains left it.
+    """
 
     draws: np.ndarray
     mixing: Mixing
     faults: list[str]
     transitions: int
+    refined: Tabulated | None
 
 
 def num_chains(target: Target, count: int) -> int:
@@ -83,9 +88,10 @@ def run_chains(
     kept = by_chain.swapaxes(0, 1)
     entries = sum(np.size(leaf) for leaf in jax.tree.leaves(gaussian))
     step_work = len(first) * (3 * target.density.work() + entries / 2 + 10 * target.size) / effort
+    most_steps = min(route.CHAINS_BUDGET / step_work, effort * route.MOST_STEPS)
     with light_blas(1), np.errstate(all="ignore"):
         progress.stage("Chains")
-        chains = _Chains(target, gaussian, first, length, rng, progress, refine)
+        chains = _Chains(target, gaussian, first, length, most_steps, rng, progress, refine)
         chains.warm_up(trained)
         begin, end = chains.clock, chains.clock + length
         chains.extend(kept, times, begin, end)
@@ -103,7 +109,7 @@ def run_chains(
                 break
             if not (may_agree or mixed.agree):
                 break
-            if spent > route.CHAINS_BUDGET or chains.steps > effort * route.MOST_STEPS:
+            if chains.steps > most_steps:
                 break
             if troubled and (chains.interweave_if_needed(kept, begin) or chains.halve_step()):
                 # What was drawn so far may have missed the narrow place.
@@ -125,7 +131,8 @@ def run_chains(
     if count < len(first) * length:
         shown = split_by_chain(draws, returned).swapaxes(0, 1)
         mixed = _mixing(shown, np.arange(len(shown)), chains.watched)._replace(slowest=mixed.slowest)
-    return ChainDraws(draws, mixed._replace(min_ess=min(mixed.min_ess, count)), faults, chains.clock)
+    mixed, last = mixed._replace(min_ess=min(mixed.min_ess, count)), chains.kernels[0].coordinates
+    return ChainDraws(draws, mixed, faults, chains.clock, last if isinstance(last, Tabulated) else None)
 
 
 def _thinned(by_chain: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
@@ -158,12 +165,14 @@ class _Chains:
         gaussian: Gaussian | Moving,
         first: np.ndarray,
         length: int,
+        most_steps: float,
         rng: np.random.Generator,
         progress: Progress,
         refine: Refine | None,
     ):
-        # Draws from before the transition `sound_since` are not kept.
-        self._length, self._refine, self.sound_since = length, refine, 0
+        # Draws from before the transition `sound_since` are not kept, and nor is their trouble counted.
+        self.sound_since = 0
+        self._length, self._most_steps, self._refine = length, most_steps, refine
         self._target, self._rng, self._progress = target, rng, progress
         self._begin(gaussian, first)
         # Each way to a second kernel is tried once: by a probe for a neck, and on trouble. Declared
@@ -182,7 +191,7 @@ class _Chains:
         return sum(kernel.steps for kernel in self.kernels)
 
     def warm_up(self, trained: np.ndarray | None) -> None:
-        kernel, self.report = self.kernels[0], ('warming up', math.inf)
+        kernel, self.sound_since = self.kernels[0], sys.maxsize
         if trained is None:
             self._tune(_WINDOW // 2, 1.2, replace=True)
             kernel.moments = Moments(self._target.size, len(kernel.mass.root))
@@ -196,18 +205,20 @@ class _Chains:
         self.report, self.sound_since = ("first draws", math.inf), self.clock
 
     def review(self) -> None:
-        """Improve a declared model's coordinates if that is due, and give up the draws if they were unsound."""
+        """Improve a declared model's coordinates if that is due, and give up draws that are unsound."""
         review, is_sticking = self._review, self._rejections >= _STUCK // 2
         if review is None or not review.is_due(is_sticking):
             return
-        refined, kernel = review.improve(is_sticking), self.kernels[0]
-        troubled = self._troubled[self.sound_since :] if self.report[0] != 'warming up' else []
+        refined, old = review.improve(is_sticking), self.kernels[0]
         if refined and refined.has_moved:
-            self._begin(refined.tabulated, self._rng.standard_normal(kernel.state.u.shape, kernel.state.u.dtype))
-            self.kernels[0].steps = kernel.steps
+            self._begin(refined.tabulated, self._rng.standard_normal(old.state.u.shape, old.state.u.dtype))
+            self.kernels[0].steps = old.steps
             self.warm_up(None)
-        # Trouble that the whole run cannot dilute is met now. Better coordinates are tried first.
-        elif sum(troubled) > route.MOST_TROUBLED * max(self._length, len(troubled)) and (refined or self.halve_step()):
+            return
+        # Trouble that the whole run could not dilute is met now, by better coordinates or else shorter steps.
+        troubled = self._troubled[self.sound_since :]
+        is_spoilt = sum(troubled) > route.MOST_TROUBLED * max(self._length, len(troubled))
+        if is_spoilt and 2 * self.steps < self._most_steps and (refined or self.halve_step()):
             self.sound_since = self.clock
 
     def adapt(self, transitions: int) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -38,9 +38,6 @@ class Coordinates(Protocol):
         The function takes a log-density's gradient in the latents to that of its sum with the
         log-determinant, in v.
         """
-
-    def whiten(self, thetas: np.ndarray) -> np.ndarray:
-        """The points of some latents."""
 
 
 class Kernel:
@@ -128,7 +125,8 @@ class Kernel:
     def move_to(self, thetas: np.ndarray) -> None:
         """Put the chains at these latents (C, D), as another kernel has left them."""
         if (moved := (thetas != self.state.theta).any(axis=1)).any():
-            u = self.mass.whiten(self.coordinates.whiten(thetas)).astype(thetas.dtype)
+            # Only coordinates that take turns with others need an inverse.
+            u = self.mass.whiten(cast(Any, self.coordinates).whiten(thetas)).astype(thetas.dtype)
             for old, new in zip(self.state, self._states_at(u)._replace(theta=thetas), strict=True):
                 old[moved] = new[moved]
 

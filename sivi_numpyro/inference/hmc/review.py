@@ -18,9 +18,8 @@ _SELDOM, _SOON = 1.6, 1.15
 _SLOW = 0.45
 # The most transitions that a refinement or a proposal is fitted to.
 _MOST_FITTED = 100
-DEBUG = False
 
-# From draws (S, G) of the hyperparameters, and places (C, G) where chains had trouble, to a better map if any.
+# From the hyperparameters' draws (S, G), and places (C, G) where chains had trouble, to any better map.
 Refine = Callable[[np.ndarray, np.ndarray], Refined | None]
 
 
@@ -33,7 +32,9 @@ class Review:
         self._last_age = 0
 
     def is_due(self, is_sticking: np.ndarray) -> bool:
-        return len(self.draws) >= self._last_age * (_SOON if is_sticking.any() or self._kernel.pitfalls else _SELDOM)
+        return len(self.draws) >= self._last_age * (
+            _SOON if is_sticking.any() or self._kernel.pitfalls else _SELDOM
+        )
 
     def improve(self, is_sticking: np.ndarray) -> Refined | None:
         """Refine the coordinates where the draws have gone, and let slow hyperparameters jump.
@@ -43,12 +44,15 @@ class Review:
         kernel, self._last_age = self._kernel, len(self.draws)
         series = np.array(self.draws[self._last_age // 4 :])
         draws = np.vstack(list(series[:: -(-len(series) // _MOST_FITTED)]))
-        astray = [theta[self._tabulated.position < draws.shape[1]] for _, theta in sorted(kernel.pitfalls.items())]
+        astray = [
+            theta[self._tabulated.position < draws.shape[1]] for _, theta in sorted(kernel.pitfalls.items())
+        ]
         kernel.pitfalls.clear()
-        if (refined := self._refine(draws, np.vstack([series[-1, is_sticking], *astray]))) and not refined.has_moved:
+        if (
+            refined := self._refine(draws, np.vstack([series[-1, is_sticking], *astray]))
+        ) and not refined.has_moved:
             kernel.change_coordinates(refined.tabulated)
         autocorrelations = 1 - np.square(np.diff(series, axis=0)).mean((0, 1)) / series.var((0, 1)) / 2
-        if DEBUG: print("review", self._last_age, bool(refined), autocorrelations, kernel.step_size, kernel.halvings)
         if kernel.proposal or autocorrelations.max() > _SLOW:
             kernel.proposal = Mixture.of(self._tabulated.standardised(draws))
         return refined

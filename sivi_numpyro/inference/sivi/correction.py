@@ -22,12 +22,16 @@ _ADVICE = (
 
 
 class Corrected(NamedTuple):
-    """Unconstrained draws (S, D), the correction that ran if any, and figures and complaints about them."""
+    """Unconstrained draws (S, D), the correction that ran if any, and figures and complaints about them.
+
+    The correction may have `refined` the start.
+    """
 
     draws: np.ndarray
     stages: tuple[str, ...]
     diagnostics: dict[str, float]
     problems: list[str]
+    refined: Moving | None = None
 
     @property
     def num_chains(self) -> int:
@@ -138,4 +142,5 @@ def _by_chains(
         f"'{target.layout.name(sampled.mixing.slowest)}': {'; '.join(sampled.faults)}. {_ADVICE}"
     )
     diagnostics = {"refinement_steps": sampled.transitions, **sampled.mixing.diagnostics()}
-    return Corrected(sampled.draws, ("chains",), diagnostics, [problem] if sampled.faults else [])
+    problems = [problem] if sampled.faults else []
+    return Corrected(sampled.draws, ("chains",), diagnostics, problems, sampled.refined)

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
-from sivi_numpyro.families.sources import ByRows, Sources
+from sivi_numpyro.families.sources import ByRows
 from sivi_numpyro.regression.building.term_sum import TermSum
 from sivi_numpyro.regression.predicting.row_noise import MOST_ROWS
 from sivi_numpyro.terms.matrices import Blocks, Matrix, Tiles
@@ -82,7 +82,7 @@ class RegressionModel:
             numpyro.sample("y", self._response(self.family, eta, spread, sites, trials, weights), obs=y)
 
     def _response(
-        self, family: Family, eta: Any, spread: Any, sites: dict[str, Any], trials: Any, weights: Any
+        self, family: Family, eta: Any, spread: Any, sites: Mapping[str, Any], trials: Any, weights: Any
     ) -> Distribution:
         """That of n rows, where `spread` (n,) is the sd of the noise in `eta` (n,), or None."""
         if spread is None:
@@ -90,15 +90,12 @@ class RegressionModel:
         else:
             counts = {"weights" if self.is_weighted else "counted": weights}
             whole = NoisyResponse(family, eta, spread, sites, trials, nodes=self.nodes, **counts)
-        if not isinstance(family, Sources) or not isinstance(sites["key"], np.ndarray):
-            return whole
         parts = []
-        for k in np.unique(sites["key"]):
-            rows = np.flatnonzero(sites["key"] == k)
-            own = eta, spread, family.own_sites(k, sites), trials, weights
-            some = jax.tree.map(lambda x, rows=rows: x[rows] if np.size(x) == len(eta) else x, own)
-            parts.append((rows, self._response(family.families[k], *some)))
-        return ByRows(whole, parts)
+        for rows, part, own in family.split(sites):
+            arrays = eta, spread, own, trials, weights
+            some = jax.tree.map(lambda x, rows=rows: x[rows] if np.size(x) == len(eta) else x, arrays)
+            parts.append((rows, self._response(part, *some)))
+        return ByRows(whole, parts) if parts else whole
 
     def with_formulas(self, sites: dict[str, Any], links: Mapping[str, Any]) -> dict[str, Any]:
         """Add, in standard units, the parameters whose linear predictors are `links` in the user's."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 
-from sivi_numpyro.families.base import Family
+from sivi_numpyro.families.base import Family, Sites
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.regression.building.padding import padded_rows
 from sivi_numpyro.target.compilation import compiled
@@ -42,16 +43,13 @@ def recover(
     size = len(data["y"])
     if not noises or size > MOST_ROWS:
         return {}
-    random, rows = np.random.default_rng(seed), np.resize(np.arange(size), padded_rows(size))
+    random = np.random.default_rng(seed)
     found = {site: np.empty((size, len(draws[site])), np.float32) for site in noises}
-    observed = [data[name][rows] for name in ("y", "trials", "weights")]
-    key = {"key": data["key"][rows]} if "key" in data else {}
     for some, eta, sites in batches:
         variances = [noise.variance(draws[site][some]).astype(np.float32) for site, noise in noises.items()]
         total = np.sum(variances, axis=0) + np.float32(1e-12)
         normals = random.standard_normal((len(noises) + 1, *total.shape), np.float32)
-        arrays = jax.tree.map(lambda array: _padded(array, rows), (eta, total**0.5, normals[0], sites))
-        z, sd = (np.asarray(one)[: len(eta), :size] for one in _conditional(family, *arrays, *observed, key))
+        z, sd = _given_data(family, eta, total**0.5, normals[0], sites, data)
         if not some.start and size > _ALWAYS_ROWS and 1 - np.mean(sd**2) < _LEAST_EXPLAINED:
             return {}
         # Draws of each part from its prior are moved in proportion until they have the right sum.
@@ -64,6 +62,19 @@ def recover(
 
 def in_batches(count: int) -> Iterator[slice]:
     return (slice(start, min(start + _DRAWS_AT_ONCE, count)) for start in range(0, count, _DRAWS_AT_ONCE))
+
+
+def _given_data(
+    family: Family, eta: np.ndarray, spread: np.ndarray, normals: np.ndarray, sites: Sites, data: Sites
+) -> np.ndarray:
+    """Draws of the standardised noise, and their sds; shape (2, s, n)."""
+    found, key = np.empty((2, *eta.shape), np.float32), {"key": data["key"]} if "key" in data else {}
+    for own, part, own_sites in family.split({**sites, **key}) or [(np.arange(eta.shape[1]), family, sites)]:
+        rows = np.resize(own, padded_rows(len(own)))
+        arrays = jax.tree.map(partial(_padded, rows=rows), (eta, spread, normals, own_sites))
+        observed = jax.tree.map(itemgetter(rows), (data["y"], data["trials"], data["weights"], key))
+        found[..., own] = np.array(_conditional(part, *arrays, *observed))[:, : len(eta), : len(own)]
+    return found
 
 
 def _padded(array: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -106,7 +106,7 @@ class Eigenbasis:
         """The covariance of the coefficients of a unit field, shape (rank, rank)."""
         # Adding a negligible amount rids the product of subnormal numbers, which are very slow.
         pairs = matern_correlation(self._distances * (2 / range_), self.smoothness) + 1e-100
-        return self.loadings.T @ (squareform(pairs) @ self.loadings + self.loadings)
+        return self.loadings.T @ (squareform(pairs) @ self.loadings) + self._gram
 
     def prior(self, range_: float) -> np.ndarray:
         """That `covariance`, less what belongs to the noise at the sites; shape (rank, rank).
@@ -119,7 +119,7 @@ class Eigenbasis:
         covariance += (1e-14 + 1e-8 * max(1 - covariance[0, 0], 0)) * np.eye(self.rank)
         if self.noisy_sites <= self.rank:
             return covariance
-        white = count * self.loadings.T @ self.loadings
+        white = count * self._gram
         least = linalg.eigvalsh(covariance, white, subset_by_index=(0, 0))[0]
         left_out = max(1 - np.trace(covariance), 0)
         noise = left_out / (self.noisy_sites - self.rank)
@@ -129,6 +129,10 @@ class Eigenbasis:
             mean = min(left_out / (count - self.rank), least)
             noise += max(mean - noise, 0) * (mean / least) ** 4
         return covariance - min(noise, _MOST_NOISE * least) * white
+
+    @cached_property
+    def _gram(self) -> np.ndarray:
+        return self.loadings.T @ self.loadings
 
     @cached_property
     def _distances(self) -> np.ndarray:

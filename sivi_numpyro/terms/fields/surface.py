@@ -31,7 +31,10 @@ from sivi_numpyro.validation import float_dtype, require_count, require_positive
 
 OPTIONS = ("rank", "range", "smoothness", "anisotropic")
 
-_SMOOTHNESS, _RANK_STEP = 0.5, 40
+_SMOOTHNESS = 0.5
+# Ranks are padded to a multiple of this, so that similar tables share compiled code. With more copies of a
+# field than the second, their padding would cost more than compiling.
+_RANK_STEP, _MOST_PADDED_COPIES = 40, 12
 # The default prior has no range at which a default basis holds less than this share of the field's variance,
 # but it always has those from a twentieth of the diagonal up. At 0.6 the cod survey's chains still stuck.
 _LEAST_HELD, _ALWAYS_ALLOWED = 0.7, math.log(0.05)
@@ -136,8 +139,7 @@ class Surface:
         spare = 0
         if training.padded and not rank and not self.anisotropy:
             widest = default_rank(training.reference_sites)
-            # So low a limit means many copies, and each would carry the padding.
-            if max_rank >= _RANK_STEP:
+            if np.max(batch) < _MOST_PADDED_COPIES:
                 widest += -widest % _RANK_STEP
             spare = max(min(widest, max_rank, 300) - basis.rank, 0)
         self.multiplier = np.reshape(multiplier, (-1, 1))
