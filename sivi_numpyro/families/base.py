@@ -16,7 +16,7 @@ from sivi_numpyro.families.links import LINKS
 from sivi_numpyro.families.numerics.arrays import JaxGenerator, exp, expit, identity, libraries, log, logit
 from sivi_numpyro.families.values import Values
 
-Sites = Mapping[str, Any]
+SiteValues = Mapping[str, Any]
 # Stands for the right side of the main formula.
 SAME_FORMULA = "."
 
@@ -46,7 +46,7 @@ class Parameter:
     wider_prior: dist.Distribution | None = None
     typical: float
     bounds: tuple[float, float] = (-np.inf, np.inf)
-    unit_power: Callable[[Sites], Any] = lambda sites: 0
+    unit_power: Callable[[SiteValues], Any] = lambda sites: 0
     unit_needs: tuple[str, ...] = ()
     name: str = ""
     formula: str | None = None
@@ -148,7 +148,7 @@ class Family:
     cumulative_logit: Callable[..., Any]
     sampler: Callable[..., Any]
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         """The variance of one observation carried to the link scale, where the inverse link gives `mean`."""
         raise NotImplementedError
 
@@ -166,11 +166,11 @@ class Family:
         """P(Y < y), in NumPy."""
         return self.cumulative(np.where(y == 0, -1e-300, np.nextafter(y, -np.inf)), eta, *extra)
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         """The expected response, counting trials and extra zeros, in NumPy or JAX as `eta` is."""
         return self.inverse_link(eta) * trials if self.has_trials else self.inverse_link(eta)
 
-    def main_mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def main_mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         """What the main linear predictor stands for, where users ask for that part alone."""
         return self.mean(eta, sites, trials)
 
@@ -178,7 +178,7 @@ class Family:
         """The sites that `main_mean` may read."""
         return [] if self.mean_follows_link else list(self.parameters)
 
-    def response_sd(self, eta: Any, sites: Sites, trials: Any, noise: Any) -> Any:
+    def response_sd(self, eta: Any, sites: SiteValues, trials: Any, noise: Any) -> Any:
         """Roughly the sd of the response over its trials, where `eta` has `noise` of this variance."""
         mean = eta if self.link == "identity" else self.inner_mean(np.clip(eta, -25, 25))
         return self.slope(mean) * np.sqrt(self.link_noise(mean, sites, trials) + noise)
@@ -191,7 +191,7 @@ class Family:
         """The label, the family and the rows of each source that occurs in `key` (n,). A lone one has all."""
         return [("", self, slice(None))]
 
-    def split(self, sites: Sites) -> list[tuple[np.ndarray, "Family", Sites]]:
+    def split(self, sites: SiteValues) -> list[tuple[np.ndarray, "Family", SiteValues]]:
         """The rows, family and sites of simpler families that share out its rows; empty if there are none."""
         return []
 
@@ -218,12 +218,12 @@ class Family:
             if "log_density" in vars(cls) and name not in vars(cls):
                 setattr(cls, name, getattr(Family, name))
 
-    def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array | None:
+    def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: SiteValues) -> Array | None:
         """The log-density when `eta` has Gaussian noise of sd `spread`, or None to leave it to quadrature."""
         found = self.widened(eta, spread, sites)
         return found and self.log_density(y, found[0], *self.extra(found[1], 1))
 
-    def widened(self, eta: Array, spread: Array, sites: Sites) -> tuple[Array, Sites] | None:
+    def widened(self, eta: Array, spread: Array, sites: SiteValues) -> tuple[Array, SiteValues] | None:
         """The `eta` and `sites` at which it has that noise built in, if the family is closed under it."""
         return None
 
@@ -280,19 +280,19 @@ class Family:
         """Whether a response can sit where the link function is infinite."""
         return self.link != "identity" and bool(self.values.allows(np.zeros(())))
 
-    def labelled(self, sites: Sites) -> dict[str, Any]:
+    def labelled(self, sites: SiteValues) -> dict[str, Any]:
         """The parameters under the names, and on the scales, of summaries and saved fits."""
         return {p.label: p.to_label(sites[site]) for site, p in self.parameters.items() if site in sites}
 
-    def draw(self, random: Any, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def draw(self, random: Any, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         """One response for each element of `eta`, from a `numpy.random.Generator`."""
         return self.sampler(random, eta, *self.extra(sites, trials))
 
-    def distribution(self, eta: Any, sites: Sites, trials: Any = 1, weights: Any = None) -> Any:
+    def distribution(self, eta: Any, sites: SiteValues, trials: Any = 1, weights: Any = None) -> Any:
         """The response's distribution. `weights` multiply its log-density and change nothing else."""
         return Response(self, eta, self.extra(sites, trials), weights)
 
-    def extra(self, sites: Sites, trials: Any) -> tuple[Any, ...]:
+    def extra(self, sites: SiteValues, trials: Any) -> tuple[Any, ...]:
         """The arguments that follow `eta` in this family's functions."""
         return tuple(sites[name] for name in self.parameters) + (trials,) * self.has_trials
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sivi_numpyro.families.base import Family, Parameter, Sites, normal
+from sivi_numpyro.families.base import Family, Parameter, SiteValues, normal
 from sivi_numpyro.families.numerics.arrays import exp, expit, inside_support, libraries, log, logit
 from sivi_numpyro.families.numerics.special import gamma_remainder, log_ratio, logistic_pair
 from sivi_numpyro.families.numerics.tails import CERTAIN, beta_logit
@@ -38,5 +38,5 @@ class Beta(Family):
         a, b = (inside_support(exp(log_precision) * expit(side)) for side in (eta, -eta))
         return inside_support(random.beta(a, b), upper=True)
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return 1 / (self.slope(mean) * (1 + exp(sites["log_precision"])))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import betainc, betaincinv, ndtr, polygamma, roots_hermitenorm
 
-from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.base import Family, SiteValues
 from sivi_numpyro.families.beta import Beta
 from sivi_numpyro.families.counts import NegativeBinomial
 from sivi_numpyro.families.numerics.arrays import exp, expit, libraries
@@ -49,7 +49,7 @@ class Binomial(Family):
     def sampler(self, random: Any, eta: Any, trials: Any) -> Any:
         return random.binomial(libraries(eta)[0].asarray(trials).astype(int), expit(eta))
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return 1 / (self.slope(mean) * trials)
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:
@@ -66,7 +66,7 @@ class Bernoulli(Binomial):
     def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
         return logistic_change(y, 1 - y, eta, step)
 
-    def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array:
+    def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: SiteValues) -> Array:
         return elementwise(_logistic_normal, [(2 * y - 1) * eta, spread])[0]
 
     def sampler(self, random: Any, eta: Any, trials: Any = 1) -> Any:
@@ -130,7 +130,7 @@ class BetaBinomial(Family):
         chance = Beta().sampler(random, eta, log_precision)
         return random.binomial(libraries(eta)[0].asarray(trials).astype(int), chance)
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return (1 + (trials - 1) / (1 + exp(sites["log_precision"]))) / (self.slope(mean) * trials)
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.base import Family, SiteValues
 from sivi_numpyro.families.numerics.tails import log_expit
 
 
@@ -27,7 +27,7 @@ class Censored(Family):
         """From each row's `side` (n,), which is -1 for left, 1 for right or 0, and its source's number."""
         return side + 1 + (0 if source is None else 3 * source)
 
-    def extra(self, sites: Sites, trials: Any) -> tuple[Any, ...]:
+    def extra(self, sites: SiteValues, trials: Any) -> tuple[Any, ...]:
         return sites["key"], *self.exact.extra(_of_exact(sites), trials)
 
     def sites_of(self, extra: tuple[Any, ...]) -> dict[str, Any]:
@@ -51,13 +51,13 @@ class Censored(Family):
     def sampler(self, random: Any, eta: Any, key: Any, *extra: Any) -> Any:
         return self.exact.sampler(random, eta, *extra)
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return self.exact.mean(eta, _of_exact(sites), trials)
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return self.exact.link_noise(mean, _of_exact(sites), trials)
 
-    def widened(self, eta: Array, spread: Array, sites: Sites) -> tuple[Array, Sites] | None:
+    def widened(self, eta: Array, spread: Array, sites: SiteValues) -> tuple[Array, SiteValues] | None:
         return self.exact.widened(eta, spread, sites)
 
     def __eq__(self, other: object) -> bool:
@@ -67,5 +67,5 @@ class Censored(Family):
         return hash(self.name)
 
 
-def _of_exact(sites: Sites) -> Sites:
+def _of_exact(sites: SiteValues) -> SiteValues:
     return {**sites, "key": sites["key"] // 3}

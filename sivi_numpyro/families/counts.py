@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from sivi_numpyro.families.base import Family, Parameter, Sites, normal
+from sivi_numpyro.families.base import Family, Parameter, SiteValues, normal
 from sivi_numpyro.families.numerics.arrays import draw_counts, exp, inside_support, libraries, log
 from sivi_numpyro.families.numerics.special import (
     LINEAR_BEYOND,
@@ -41,7 +41,7 @@ class Poisson(Family):
     def sampler(self, random: Any, eta: Any) -> Any:
         return draw_counts(random, exp(eta))
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return 1 / mean
 
 
@@ -72,7 +72,7 @@ class NegativeBinomial(Family):
     def sampler(self, random: Any, eta: Any, kappa: Any) -> Any:
         return draw_counts(random, exp(eta) * (random.standard_gamma(kappa, eta.shape) / kappa))
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return 1 / mean + 1 / sites["kappa"]
 
 
@@ -97,7 +97,7 @@ class LinearNegativeBinomial(Family):
         kappa = inside_support(exp(eta - log_phi))
         return draw_counts(random, exp(log_phi) * random.standard_gamma(kappa, eta.shape))
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return (1 + exp(sites["log_phi"])) / mean
 
 

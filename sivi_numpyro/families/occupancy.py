@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from sivi_numpyro.families.base import Family, Parameter, Sites, StandIn, normal
+from sivi_numpyro.families.base import Family, Parameter, SiteValues, StandIn, normal
 from sivi_numpyro.families.binomial import Bernoulli
 from sivi_numpyro.families.numerics.arrays import JaxGenerator, expit, logit
 from sivi_numpyro.families.values import BINARY
@@ -29,21 +29,21 @@ class Occupancy(Family):
     parameters = {"logit_detection": _DETECTION}
     has_dispersion, integrates, couples_rows, predicts_main = False, False, True, True
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return expit(eta) * expit(sites["logit_detection"])
 
-    def main_mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def main_mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return expit(eta)
 
     def main_needs(self) -> list[str]:
         return []
 
-    def draw(self, random: Any, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def draw(self, random: Any, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         """Visits that are given the same uniform numbers in `sites["shared"]` find the same state."""
         is_there = (sites["shared"] if "shared" in sites else random.random(eta.shape)) < expit(eta)
         return is_there * (random.random(eta.shape) < expit(sites["logit_detection"])) * 1
 
-    def distribution(self, eta: Any, sites: Sites, trials: Any = 1, weights: Any = None) -> Any:
+    def distribution(self, eta: Any, sites: SiteValues, trials: Any = 1, weights: Any = None) -> Any:
         weights = jnp.ones(jnp.shape(eta)) if weights is None else weights
         return Visits(eta, sites["logit_detection"], sites["key"], weights)
 
@@ -59,7 +59,7 @@ class Occupancy(Family):
     def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
         return np.where(y if site else np.bincount(key, y)[key], 1.0, -1.0)
 
-    def given_earlier(self, y: np.ndarray, eta: np.ndarray, sites: Sites) -> np.ndarray:
+    def given_earlier(self, y: np.ndarray, eta: np.ndarray, sites: SiteValues) -> np.ndarray:
         """The chance of a detection in each row, given the site's earlier rows; shapes (n,) and (n, S)."""
         order, detection = np.argsort(sites["key"], kind="stable"), sites["logit_detection"]
         first = np.searchsorted(sites["key"][order], sites["key"][order])

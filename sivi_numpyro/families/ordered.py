@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from sivi_numpyro.families.base import Family, Parameter, Sites, StandIn, normal
+from sivi_numpyro.families.base import Family, Parameter, SiteValues, StandIn, normal
 from sivi_numpyro.families.beta import Beta
 from sivi_numpyro.families.binomial import Bernoulli
 from sivi_numpyro.families.numerics.arrays import exp, expit, libraries, log, logit
@@ -75,18 +75,18 @@ class Ordinal(Family):
         latent = eta + logit(random.random(eta.shape))
         return self._score([latent > cut for cut in _cuts(log_widths)])
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return self._score([expit(eta - cut) for cut in _cuts(self.extra(sites, 1))])
 
-    def chances(self, eta: np.ndarray, sites: Sites) -> np.ndarray:
+    def chances(self, eta: np.ndarray, sites: SiteValues) -> np.ndarray:
         """The probability of each class, shape (classes, *eta.shape)."""
         below = np.array([expit(cut - eta) for cut in _cuts(self.extra(sites, 1))])
         return np.diff(below, axis=0, prepend=0, append=1)
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return np.pi**2 / 3
 
-    def response_sd(self, eta: Any, sites: Sites, trials: Any, noise: Any) -> Any:
+    def response_sd(self, eta: Any, sites: SiteValues, trials: Any, noise: Any) -> Any:
         deviations = np.subtract.outer(self.scores, self.mean(eta, sites))
         return np.sqrt((self.chances(eta, sites) * deviations**2).sum(axis=0) + 1e-12)
 
@@ -155,11 +155,11 @@ class OrderedBeta(Family):
         inner = Beta().sampler(random, eta, log_precision)
         return libraries(eta)[0].where(latent > exp(log_width), 1.0, inner * (latent > 0))
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         _, between, one = _log_pieces(eta, sites["zero_cut"], sites["log_width"])
         return exp(one) + exp(between) * expit(eta)
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         _, between, one = _log_pieces(logit(mean), sites["zero_cut"], sites["log_width"])
         square = exp(one) + exp(between) * (mean**2 + self.slope(mean) / (1 + exp(sites["log_precision"])))
         return (abs(square - self.mean(logit(mean), sites) ** 2) + 1e-12) / self.slope(mean) ** 2

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.base import SAME_FORMULA, Family, Parameter, Sites, StandIn, normal
+from sivi_numpyro.families.base import SAME_FORMULA, Family, Parameter, SiteValues, StandIn, normal
 from sivi_numpyro.families.binomial import Bernoulli
 from sivi_numpyro.families.links import LINKS, cloglog_log_odds
 from sivi_numpyro.families.numerics.arrays import exp, libraries
@@ -53,10 +53,10 @@ class PoissonLinkGamma(Family):
         is_met = random.random(eta.shape) < _CLOGLOG.inverse(log_groups)
         return is_met * Gamma().sampler(random, _positive(eta, log_groups), log_alpha)
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(eta + sites["log_groups"])
 
-    def main_mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def main_mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(_positive(eta, sites["log_groups"]))
 
     def stand_in(self, site: str | None, y: np.ndarray, key: Any) -> StandIn | None:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.base import Family, Parameter, Sites, normal
+from sivi_numpyro.families.base import Family, Parameter, SiteValues, normal
 from sivi_numpyro.families.links import cloglog_log_odds
 from sivi_numpyro.families.numerics.arrays import exp, inside_support, libraries, log
 from sivi_numpyro.families.numerics.special import exp_excess, gamma_remainder
 from sivi_numpyro.families.numerics.tails import gamma_logit
-from sivi_numpyro.families.real import LOG_VARIANCE, Gaussian
+from sivi_numpyro.families.real import LOG_VARIANCE, Normal
 from sivi_numpyro.families.values import POSITIVE
 
 
@@ -44,7 +44,7 @@ class Gamma(Family):
     def sampler(self, random: Any, eta: Any, log_alpha: Any) -> Any:
         return inside_support(exp(eta - log_alpha) * random.standard_gamma(exp(log_alpha), eta.shape))
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(-sites["log_alpha"])
 
 
@@ -63,19 +63,19 @@ class LogNormal(Family):
     }
 
     def log_density(self, y: Array, eta: Array, log_tau2: Array) -> Array:
-        return Gaussian().log_density(jnp.log(y), eta - jnp.exp(log_tau2) / 2, log_tau2) - jnp.log(y)
+        return Normal().log_density(jnp.log(y), eta - jnp.exp(log_tau2) / 2, log_tau2) - jnp.log(y)
 
     def cumulative_logit(self, y: Any, eta: Any, log_tau2: Any) -> Any:
-        return Gaussian().cumulative_logit(log(y), eta - exp(log_tau2) / 2, log_tau2)
+        return Normal().cumulative_logit(log(y), eta - exp(log_tau2) / 2, log_tau2)
 
     def sampler(self, random: Any, eta: Any, log_tau2: Any) -> Any:
-        return inside_support(exp(Gaussian().sampler(random, eta - exp(log_tau2) / 2, log_tau2)))
+        return inside_support(exp(Normal().sampler(random, eta - exp(log_tau2) / 2, log_tau2)))
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(sites["log_tau2"])
 
-    def widened(self, eta: Array, spread: Array, sites: Sites) -> tuple[Array, Sites]:
-        return Gaussian().widened(eta + spread**2 / 2, spread, sites)
+    def widened(self, eta: Array, spread: Array, sites: SiteValues) -> tuple[Array, SiteValues]:
+        return Normal().widened(eta + spread**2 / 2, spread, sites)
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:
         return "sdlog already is the nugget"
@@ -108,7 +108,7 @@ class Weibull(Family):
         hazard = inside_support(-libraries(eta)[0].log1p(-random.random(eta.shape)))
         return inside_support(exp(eta - _log_moment(1, log_shape) + log(hazard) * exp(-log_shape)))
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(_log_moment(2, sites["log_shape"]) - 2 * _log_moment(1, sites["log_shape"])) - 1
 
 

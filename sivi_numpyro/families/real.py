@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.base import Family, Parameter, Sites, normal
+from sivi_numpyro.families.base import Family, Parameter, SiteValues, normal
 from sivi_numpyro.families.links import probit_log_odds
 from sivi_numpyro.families.numerics.arrays import exp, inside_support, libraries, log
 from sivi_numpyro.families.numerics.special import exp_excess, gamma_remainder
@@ -27,7 +27,7 @@ LOG_VARIANCE = Parameter(
 )
 
 
-class Gaussian(Family):
+class Normal(Family):
     name, link, values = "gaussian", "identity", REAL
     parameters = {"log_tau2": LOG_VARIANCE}
 
@@ -40,10 +40,10 @@ class Gaussian(Family):
     def sampler(self, random: Any, eta: Any, log_tau2: Any) -> Any:
         return eta + exp(log_tau2 / 2) * random.standard_normal(eta.shape)
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(sites["log_tau2"])
 
-    def widened(self, eta: Array, spread: Array, sites: Sites) -> tuple[Array, Sites]:
+    def widened(self, eta: Array, spread: Array, sites: SiteValues) -> tuple[Array, SiteValues]:
         return eta, {**sites, "log_tau2": jnp.log(jnp.exp(sites["log_tau2"]) + spread**2)}
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:
@@ -79,10 +79,10 @@ class StudentT(Family):
         precision = inside_support(random.standard_gamma(half, eta.shape) / half)
         return eta + exp(log_tau2 / 2) * random.standard_normal(eta.shape) * precision**-0.5
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(sites["log_tau2"]) * (1 + 2 / (exp(sites["log_df"]) + 1))
 
-    def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: Sites) -> Array:
+    def noisy_log_density(self, y: Array, eta: Array, spread: Array, sites: SiteValues) -> Array:
         # An outlier gives the noise two modes, so sum instead over the log precision that makes a normal a t.
         half, variance = jnp.exp(sites["log_df"]) / 2, jnp.exp(sites["log_tau2"])
         square = (y - eta) ** 2 + jnp.zeros_like(spread * half * variance)
@@ -91,7 +91,7 @@ class StudentT(Family):
         low, high = jax.lax.stop_gradient((low, high))
         u = low + (high - low) * np.linspace(0, 1, 48).reshape((-1,) + (1,) * low.ndim)
         log_variances = jnp.log(variance * jnp.exp(-u) + spread**2)
-        terms = Gaussian().log_density(y, eta, log_variances) - half * exp_excess(u)
+        terms = Normal().log_density(y, eta, log_variances) - half * exp_excess(u)
         return jax.nn.logsumexp(terms, axis=0) + jnp.log((high - low) / 47) - gamma_remainder(half)
 
     def nugget_obstacle(self, trials: np.ndarray) -> str:

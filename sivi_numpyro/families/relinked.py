@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.base import Family, SiteValues
 from sivi_numpyro.families.links import LINKS
 
 
@@ -35,7 +35,7 @@ class Relinked(Family):
     def sampler(self, random: Any, eta: Any, *extra: Any) -> Any:
         return self.logistic.sampler(random, self._log_odds(eta), *extra)
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         stretch = self.logistic.slope(mean) / self.slope(mean)
         return self.logistic.link_noise(mean, sites, trials) * stretch**2
 

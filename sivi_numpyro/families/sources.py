@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.base import Family, SiteValues
 from sivi_numpyro.families.numerics.arrays import libraries
 from sivi_numpyro.families.values import NONNEGATIVE, REAL
 
@@ -54,7 +54,7 @@ class Sources(Family):
     def by_source(self, key: Any) -> list[tuple[str, Family, Any]]:
         return [(self.labels[k], self.families[k], key == k) for k in np.unique(key[key >= 0])]
 
-    def split(self, sites: Sites) -> list[tuple[np.ndarray, Family, Sites]]:
+    def split(self, sites: SiteValues) -> list[tuple[np.ndarray, Family, SiteValues]]:
         key = sites["key"]
         sources = np.unique(key).tolist() if isinstance(key, np.ndarray) else []
         return [(np.flatnonzero(key == k), self.families[k], self._own_sites(k, sites)) for k in sources]
@@ -70,7 +70,7 @@ class Sources(Family):
         reasons = [family.nugget_obstacle(trials) for family in self.families]
         return reasons[0] if all(reasons) else ""
 
-    def extra(self, sites: Sites, trials: Any) -> tuple[Any, ...]:
+    def extra(self, sites: SiteValues, trials: Any) -> tuple[Any, ...]:
         return *(sites[site] for site in self.parameters), sites["key"], trials
 
     def sites_of(self, extra: tuple[Any, ...]) -> dict[str, Any]:
@@ -88,7 +88,7 @@ class Sources(Family):
     def _densities(self, method: str, y: Array, links: tuple[Array, ...], extra: tuple[Array, ...]) -> Array:
         """Each row's own family's `method(y, *links, *extra)`."""
 
-        def one(family: Family, is_own: Any, sites: Sites) -> Array:
+        def one(family: Family, is_own: Any, sites: SiteValues) -> Array:
             # Other sources' rows get harmless values, or their gradients would not be finite.
             xp, usual = libraries(links[0])[0], 1.0 if family.values.allows(np.ones(())) else 0.5
             own = xp.where(is_own, y, usual), *(is_own * link for link in links)
@@ -102,24 +102,24 @@ class Sources(Family):
     def sampler(self, random: Any, eta: Any, *extra: Any) -> Any:
         return self._each(lambda f, own, s: f.draw(random, own * eta, s, extra[-1]), self.sites_of(extra))
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return self._each(lambda f, _, s: f.mean(eta, s, trials), sites)
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
-        def one(family: Family, _: Any, sites: Sites) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
+        def one(family: Family, _: Any, sites: SiteValues) -> Any:
             own = mean if family.link == self.link else -libraries(mean)[0].expm1(-mean.clip(max=5))
             return family.link_noise(own, sites, trials)
 
         return self._each(one, sites)
 
-    def response_sd(self, eta: Any, sites: Sites, trials: Any, noise: Any) -> Any:
+    def response_sd(self, eta: Any, sites: SiteValues, trials: Any, noise: Any) -> Any:
         return self._each(lambda f, _, s: f.response_sd(eta, s, trials, noise), sites)
 
-    def _own_sites(self, k: int, sites: Sites) -> dict[str, Any]:
+    def _own_sites(self, k: int, sites: SiteValues) -> dict[str, Any]:
         """The parameters of source number `k`, under its family's names."""
         return {site: sites[name] for site in self.families[k].parameters if (name := f"{site}_{k}") in sites}
 
-    def _each(self, compute: Callable[[Family, Any, Sites], Any], sites: Sites) -> Any:
+    def _each(self, compute: Callable[[Family, Any, SiteValues], Any], sites: SiteValues) -> Any:
         """`compute(family, its rows, its parameters)`, from the right family in each row."""
         result: Any = 0
         for k, family in enumerate(self.families):

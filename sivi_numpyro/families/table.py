@@ -26,7 +26,7 @@ from sivi_numpyro.families.values import COUNTS, NONNEGATIVE
 FAMILIES: dict[str, Family] = {
     family.name: family
     for family in (
-        real.Gaussian(),
+        real.Normal(),
         real.StudentT(),
         binomial.Bernoulli(),
         binomial.Binomial(),

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import gammainc, gammaln, xlogy
 
-from sivi_numpyro.families.base import Family, Parameter, Sites, floats, normal
+from sivi_numpyro.families.base import Family, Parameter, SiteValues, floats, normal
 from sivi_numpyro.families.counts import Poisson
 from sivi_numpyro.families.numerics.arrays import draw_counts, exp, log
 from sivi_numpyro.families.numerics.special import exp_excess
@@ -89,7 +89,7 @@ class Tweedie(Family):
         count = draw_counts(random, rate)
         return (count > 0) * scale * random.standard_gamma(shape * count.clip(min=1), eta.shape)
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(sites["log_phi"]) * mean ** (sites["power"] - 2)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.base import Family, SiteValues
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Units:
             return (y - offset - self.level) / self.response, np.zeros_like(offset)
         return y / self.response, offset + self.level - np.log(self.response)
 
-    def restore(self, family: Family, sites: Sites) -> dict[str, Any]:
+    def restore(self, family: Family, sites: SiteValues) -> dict[str, Any]:
         """The family's parameters by site name, from standard units to the user's, in NumPy or JAX."""
         shift = float(np.log(self.response))
         return {

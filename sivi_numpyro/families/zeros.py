@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.families.base import Family, Parameter, Sites, normal
+from sivi_numpyro.families.base import Family, Parameter, SiteValues, normal
 from sivi_numpyro.families.counts import NegativeBinomial
 from sivi_numpyro.families.numerics.arrays import draw_counts, exp, expit, libraries, logit
 from sivi_numpyro.families.numerics.tails import log_complement, log_expit
@@ -40,10 +40,10 @@ class ZeroInflated(Family):
     def sampler(self, random: Any, eta: Any, *extra: Any) -> Any:
         return self.counts.sampler(random, eta, *extra[:-1]) * (random.random(eta.shape) >= expit(extra[-1]))
 
-    def link_noise(self, mean: Any, sites: Sites, trials: Any = 1) -> Any:
+    def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return self.counts.link_noise(mean, sites)
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(eta) * expit(-sites["logit_zero"])
 
     def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:
@@ -69,7 +69,7 @@ class TruncatedNegativeBinomial(NegativeBinomial):
         rate = random.standard_gamma(kappa + 1, eta.shape) * xp.maximum(scale - wait, 0) / (1 + wait)
         return 1 + draw_counts(random, rate)
 
-    def mean(self, eta: Any, sites: Sites, trials: Any = 1) -> Any:
+    def mean(self, eta: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return exp(eta - _log_positive(eta, sites["kappa"]))
 
     def pull(self, site: str | None, y: np.ndarray, trials: np.ndarray, key: Any) -> np.ndarray:

@@ -24,7 +24,7 @@ from jax.lax import stop_gradient
 from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.gaussian.whitening import Whitening
 from sivi_numpyro.guide import block
-from sivi_numpyro.guide.family import Family, Weights
+from sivi_numpyro.guide.family import GuideFamily, Weights
 from sivi_numpyro.guide.network import LOG_SD_LIMIT
 
 # A group ignores its hopeless draws, so nothing would stop a few from running off to infinity. This much
@@ -37,7 +37,7 @@ Conditional = tuple[jax.Array, jax.Array]
 class Plan(NamedTuple):
     """The family, J, K and the draws per group: all that fixes the shapes of a step."""
 
-    family: Family
+    family: GuideFamily
     particles: int
     mixing: int
     group_size: int = 1
@@ -61,7 +61,7 @@ def split_noise(plan: Plan, normals: Any) -> tuple[Any, Any, Any]:
 # 2. Run the network
 
 
-def run_network(family: Family, weights: Weights, noise: jax.Array) -> Conditional:
+def run_network(family: GuideFamily, weights: Weights, noise: jax.Array) -> Conditional:
     """The mean and log sd (n, mixed) of the conditional that each row of noise (n, noise_dim) picks."""
     outputs = jnp.asarray(family.network.apply({"params": weights["network"]}, noise))
     if family.fixed_scales is None:

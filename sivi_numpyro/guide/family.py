@@ -34,7 +34,7 @@ _FIRST_SHARE = 0.6
 
 
 @dataclass(frozen=True)
-class Family:
+class GuideFamily:
     """Everything about the guide that fixes the shape of its computation.
 
     The network draws the first `mixed` of the `size` coordinates. The others are left to `block` if the

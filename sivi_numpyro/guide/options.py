@@ -12,7 +12,7 @@ from sivi_numpyro.gaussian.expectations import Expansion
 from sivi_numpyro.gaussian.warm_start import Start
 from sivi_numpyro.gaussian.whitening import Whitening, whitening_from
 from sivi_numpyro.guide.coupling import coupled_globals, with_coupling
-from sivi_numpyro.guide.family import Family
+from sivi_numpyro.guide.family import GuideFamily
 from sivi_numpyro.guide.network import ACTIVATIONS
 from sivi_numpyro.target.sites import Layout, Outline
 from sivi_numpyro.target.tracing import array_module
@@ -114,12 +114,12 @@ class Options:
         whitening, expansion = whitening_from(start, self.family(outline.layout).noise_dim, globals_)
         return with_coupling(whitening, outline, globals_), expansion
 
-    def family(self, layout: Layout, whitening: Whitening | None = None) -> Family:
+    def family(self, layout: Layout, whitening: Whitening | None = None) -> GuideFamily:
         mixed = layout.size if whitening is None else whitening.directions.shape[1]
         activation = self.activation if callable(self.activation) else ACTIVATIONS[self.activation]
         noise_dim = self.noise_dim or mixed
         shape = layout.size, mixed, noise_dim, tuple(self.hidden)
-        return Family(
+        return GuideFamily(
             *shape, activation, self.whiten, self._scales(layout), self.init_scale, self.forward_mode
         )
 

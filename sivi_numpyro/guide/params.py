@@ -12,7 +12,7 @@ import numpyro
 from numpyro.distributions import constraints
 from numpyro.primitives import apply_stack
 
-from sivi_numpyro.gaussian.declared.spline import Spline
+from sivi_numpyro.gaussian.declared.spline import Polyharmonic
 from sivi_numpyro.gaussian.declared.tabulated import MovingStack, Tabulated
 from sivi_numpyro.gaussian.expectations import Expansion
 from sivi_numpyro.gaussian.factors import Gaussian, factor_of
@@ -190,7 +190,11 @@ def _by_field(conditional: Conditional) -> dict[str, np.ndarray]:
 def _tabulated_fields(stacks: int) -> list[str]:
     """The stored names, in the order of the leaves."""
     of_stacks = [f"table_{k}_{part}" for k in range(stacks) for part in MovingStack._fields]
-    return [*(f"table_{field}" for field in Tabulated._fields[:-3] + Spline._fields), *of_stacks, "log_det"]
+    return [
+        *(f"table_{field}" for field in Tabulated._fields[:-3] + Polyharmonic._fields),
+        *of_stacks,
+        "log_det",
+    ]
 
 
 def _as_floats(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -212,7 +216,7 @@ def _from_fields(arrays: dict[str, Any]) -> Conditional | Tabulated:
             MovingStack(*(arrays[f"table_{k}_{part}"] for part in MovingStack._fields)) for k in range(count)
         )
         tables = {field: arrays[f"table_{field}"] for field in Tabulated._fields[:-3]}
-        spline = Spline(*(arrays[f"table_{field}"] for field in Spline._fields))
+        spline = Polyharmonic(*(arrays[f"table_{field}"] for field in Polyharmonic._fields))
         return Tabulated(**tables, spline=spline, stacks=tuple(moving), log_det=arrays["log_det"])
     stacks = (Stack(arrays[f"stack_{k}_nodes"], arrays[f"stack_{k}_weights"]) for k in range(count))
     factor = Sparse(tuple(stacks), **{field: arrays[name] for name, field in _OF_FACTOR.items()})

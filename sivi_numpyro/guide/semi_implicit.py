@@ -20,7 +20,7 @@ from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.gaussian.whitening import Whitening, no_whitening
 from sivi_numpyro.guide.algorithm import Plan, draw_points
 from sivi_numpyro.guide.block import START_TOLERANCE, on_principal_axes, to_latents
-from sivi_numpyro.guide.family import Family
+from sivi_numpyro.guide.family import GuideFamily
 from sivi_numpyro.guide.options import REFUSED, Options
 from sivi_numpyro.guide.params import ParamNames, host_rng
 from sivi_numpyro.guide.transport import Transport
@@ -196,7 +196,7 @@ class SemiImplicitGuide(AutoContinuous):
 
     def _trained(
         self, params: dict[str, Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> tuple[Family, Any, Whitening, Outline]:
+    ) -> tuple[GuideFamily, Any, Whitening, Outline]:
         is_new = self._outline is None and self._training_data is None
         parts = self._unpack(params, self._bound(args, kwargs))
         if is_new and not (args or kwargs):  # The model has just run without arguments, so it needs none.
@@ -237,7 +237,7 @@ class SemiImplicitGuide(AutoContinuous):
 
     def _declare(
         self, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> tuple[Family, Any, Whitening, Outline]:
+    ) -> tuple[GuideFamily, Any, Whitening, Outline]:
         """Register the guide's parameters with NumPyro, fitting the warm start only if they are missing."""
         bound = partial(self.model, *args, **kwargs)
         candidates = self._outline.sites if self._outline else sites.continuous_sites(bound)
@@ -248,7 +248,7 @@ class SemiImplicitGuide(AutoContinuous):
 
     def _unpack(
         self, params: dict[str, Any], bound: Callable[[], Any]
-    ) -> tuple[Family, Any, Whitening, Outline]:
+    ) -> tuple[GuideFamily, Any, Whitening, Outline]:
         weights, whitening, layout = self._names(bound).unpack(params)
         if self._outline is None or self._outline.layout != layout:
             self._outline = self._checked_outline(bound, layout)
@@ -307,7 +307,7 @@ class SemiImplicitGuide(AutoContinuous):
         self._training_data = (target.args, target.kwargs)
         return self._names(target.source.bound).pack(weights, whitening, target.layout) | target.params
 
-    def parts(self, target: Target, params: dict[str, Any]) -> tuple[Family, Any, Whitening]:
+    def parts(self, target: Target, params: dict[str, Any]) -> tuple[GuideFamily, Any, Whitening]:
         """The inverse of `adopt`: the family, and the weights and whitening as NumPy arrays."""
         family, weights, whitening, _ = self._unpack(jax.device_get(params), target.source.bound)
         return family, np.asarray(weights), jax.tree.map(np.asarray, whitening)
@@ -327,7 +327,7 @@ class SemiImplicitGuide(AutoContinuous):
     def _draw(
         self,
         key: jax.Array,
-        family: Family,
+        family: GuideFamily,
         count: int,
         weights: Any,
         whitening: Whitening,

@@ -36,9 +36,9 @@ class Fixed(Term):
     site = "beta"
     design: np.ndarray
 
-    def __init__(self, formula: Design, table: pd.DataFrame) -> None:
+    def __init__(self, formula: Design, table: pd.DataFrame, may_separate: bool) -> None:
         X = formula.finite(table)
-        self.formula, self.orthogonal = formula, GramSchmidt.of(X)
+        self.formula, self.orthogonal = formula, GramSchmidt.of(X, may_separate)
         kept, matrix = self.orthogonal.kept, self.orthogonal.matrix
         self.design, self.shape = X @ matrix, (len(kept),)
         self.names = [formula.names[j] for j in kept]

@@ -23,8 +23,11 @@ class GramSchmidt:
     constant: np.ndarray | None
 
     @classmethod
-    def of(cls, X: np.ndarray) -> "GramSchmidt":
-        """Gram-Schmidt on the columns of `X`, shape (n, p), with the constant first if they span it."""
+    def of(cls, X: np.ndarray, may_separate: bool = True) -> "GramSchmidt":
+        """Gram-Schmidt on the columns of `X`, shape (n, p), with the constant first if they span it.
+
+        Where the data `may_separate`, only its prior bounds a rare level's effect.
+        """
         num_rows, width = X.shape
         size = np.sqrt(np.mean(X**2, axis=0))
         size[size == 0] = 1
@@ -33,7 +36,7 @@ class GramSchmidt:
         small, ones = small[:, :-1], small[:, -1]
         kept = _independent(small)
         directions = np.eye(width)[:, kept]
-        two_valued = np.array([_gap(X[:, j]) / size[j] for j in kept])
+        two_valued = np.array([_gap(X[:, j]) / size[j] if may_separate else 0.0 for j in kept])
 
         weights = np.linalg.lstsq(small[:, kept], ones, rcond=None)[0]
         has_constant = np.linalg.norm(small[:, kept] @ weights - ones) < 1e-7

@@ -1,6 +1,7 @@
 """The conditional of declared coefficients, against the density's own derivatives and closed forms."""
 
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,8 +18,9 @@ from scipy import interpolate, sparse, special, stats
 
 import sivi_numpyro as sn
 from sivi_numpyro.gaussian.cholesky import Elimination
+from sivi_numpyro.gaussian.declared import tables
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations
-from sivi_numpyro.gaussian.declared.spline import Spline
+from sivi_numpyro.gaussian.declared.spline import Polyharmonic
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.sparse import sweep
 from sivi_numpyro.gaussian.start import choose_start
@@ -107,19 +109,19 @@ def test_a_matrix_of_blocks_is_factorised(seed, count):
 def test_the_spline_meets_its_knots_and_keeps_straight_lines_everywhere(seed, size):
     rng = np.random.default_rng(seed)
     knots = rng.permuted(np.tile(np.linspace(-2, 2, 2 * size + 4), (size, 1)), axis=1).T
-    spline, far, slopes = Spline.through(knots), rng.normal(0, 10, (9, size)), rng.normal(size=size)
+    spline, far, slopes = Polyharmonic.through(knots), rng.normal(0, 10, (9, size)), rng.normal(size=size)
     np.testing.assert_allclose(spline.weights(knots), np.eye(len(knots)), atol=0.01)
     np.testing.assert_allclose(spline.weights(far) @ (3 + knots @ slopes), 3 + far @ slopes, atol=1e-5)
     points = rng.normal(size=(40, size))
-    more = Spline.through(np.vstack([knots, points[spline.most_telling(points, 3)]]))
-    others = Spline.through(np.vstack([knots, points[np.argsort(spline.variances(points))[:3]]]))
+    more = Polyharmonic.through(np.vstack([knots, points[spline.most_telling(points, 3)]]))
+    others = Polyharmonic.through(np.vstack([knots, points[np.argsort(spline.variances(points))[:3]]]))
     assert more.variances(points).sum() < others.variances(points).sum() < spline.variances(points).sum()
 
 
 def test_in_one_dimension_the_spline_is_the_natural_cubic():
     knots, x = np.array([-2, -0.5, 0, 1, 2.5]), np.linspace(-2, 2.5, 50)
     expected = interpolate.CubicSpline(knots, np.tanh(knots), bc_type="natural")(x)
-    found = Spline.through(knots[:, None]).weights(x[:, None]) @ np.tanh(knots)
+    found = Polyharmonic.through(knots[:, None]).weights(x[:, None]) @ np.tanh(knots)
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
@@ -127,12 +129,13 @@ def test_knots_that_coincide_leave_the_spline_smooth_in_single_precision():
     # A map with noise in it makes chains refuse steps however short, and their step size then collapses.
     rng = np.random.default_rng(0)
     knots = np.repeat(rng.normal(size=(40, 8)) * np.geomspace(0.05, 1.5, 8), 3, axis=0)
-    spline = jax.tree.map(np.float32, Spline.through(knots + rng.normal(0, 1e-4, knots.shape)))
+    spline = jax.tree.map(np.float32, Polyharmonic.through(knots + rng.normal(0, 1e-4, knots.shape)))
     line = np.float32(knots[0] + np.linspace(0, 1e-3, 20)[:, None])
     assert np.abs(np.diff(spline.weights(line), 2, axis=0)).max() < 1e-4
 
 
 @pytest.fixture(scope="module")
+@mock.patch.object(tables, "_PRICE", 0.1)  # With more components kept, what is lost is the spline's.
 def tabulated(table):
     target = target_of("z ~ u + series(year, by=group) + field(rank=50)", table, coords=("x", "y"))
     start = choose_start(target)
@@ -140,7 +143,7 @@ def tabulated(table):
     assert isinstance(first, Tabulated) and any(stack.weights.shape[1] > 1 for stack in first.stacks)
     draws = first.loc + np.random.default_rng(0).normal(size=(500, len(first.loc))) @ first.root.T
     assert start.refine(draws, draws[:0]) is None
-    return target, first, start.refine(first.loc + 2.5 * (draws - first.loc), draws[:0]).tabulated
+    return target, first, start.refine(draws, (first.loc + first.root @ [2, -2, -3, 2, -2])[None]).tabulated
 
 
 def test_the_map_has_the_stated_determinant_and_gradient(tabulated):
@@ -156,7 +159,7 @@ def test_the_map_has_the_stated_determinant_and_gradient(tabulated):
     )
 
 
-def test_given_the_hyperparameters_a_gaussian_model_is_nearly_standard_normal_and_refining_widens_that(
+def test_given_the_hyperparameters_a_gaussian_model_is_nearly_standard_normal_and_mended_where_troubled(
     tabulated,
 ):
     target, *starts = tabulated
@@ -167,7 +170,7 @@ def test_given_the_hyperparameters_a_gaussian_model_is_nearly_standard_normal_an
         return np.median(np.sum((pull_back(target.gradients(thetas)[1]) + u)[:, count:] ** 2, axis=1))
 
     assert misfit(starts[0]) < 0.1
-    u[:, :count] *= 2.5
+    u[:, :count] = 2, -2, -3, 2, -2
     assert 2 * misfit(starts[1]) < misfit(starts[0])
 
 

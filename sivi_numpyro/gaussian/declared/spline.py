@@ -21,14 +21,14 @@ _NUGGET = 1e-5
 _TINY = 1e-9
 
 
-class Spline(NamedTuple):
+class Polyharmonic(NamedTuple):
     """`knots` (J, G), and the first J columns (J + G + 1, J) of the inverse of their kriging system."""
 
     knots: Any
     inverse: Any
 
     @classmethod
-    def through(cls, knots: np.ndarray) -> "Spline":
+    def through(cls, knots: np.ndarray) -> "Polyharmonic":
         return cls(knots, np.linalg.inv(_system(knots))[:, : len(knots)])
 
     def weights(self, points: Any) -> Any:

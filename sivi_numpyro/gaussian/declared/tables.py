@@ -11,7 +11,7 @@ import numpy as np
 
 from sivi_numpyro.gaussian.declared.ascent import Top, ascend
 from sivi_numpyro.gaussian.declared.changes import Change, Changes
-from sivi_numpyro.gaussian.declared.spline import Spline
+from sivi_numpyro.gaussian.declared.spline import Polyharmonic
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.declared.variational import Fit, Variational
 from sivi_numpyro.machine import side_by_side
@@ -147,8 +147,8 @@ class Tables:
     def _placed(self, hyperparameters: np.ndarray) -> np.ndarray:
         return (hyperparameters - self._loc) * self._units
 
-    def _spline(self) -> Spline:
-        return Spline.through(self._placed(np.array([knot.hyperparameters for knot in self._knots])))
+    def _spline(self) -> Polyharmonic:
+        return Polyharmonic.through(self._placed(np.array([knot.hyperparameters for knot in self._knots])))
 
     def _filled(self) -> Tabulated:
         variational, middle, spline = self._variational, self._top.centre.fit, self._spline()

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sivi_numpyro.gaussian.declared.spline import Spline
+from sivi_numpyro.gaussian.declared.spline import Polyharmonic
 from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.gaussian.sparse import add_at, take
 
@@ -56,7 +56,7 @@ class Tabulated(NamedTuple):
     log_scale: Any
     shifts: Any
     log_scales: Any
-    spline: Spline
+    spline: Polyharmonic
     stacks: tuple[MovingStack, ...]
     log_det: Any
 

@@ -46,7 +46,7 @@ class Fitted(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class SharedFactor:
     """Fits that share a `factor`, and antithetic `offsets` (S, N) that were drawn with it.
 
     `scale_error` (N,) is the gradient in the log scales that few draws show where the true one is zero. It is

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from sivi_numpyro.gaussian.cholesky import Elimination
-from sivi_numpyro.gaussian.probed.block import Block, rounding
+from sivi_numpyro.gaussian.probed.block import SharedFactor, rounding
 from sivi_numpyro.gaussian.probed.conditional import Conditional
 from sivi_numpyro.gaussian.probed.precision import measure_factor
 from sivi_numpyro.gaussian.probed.profile import FEW_DRAWS, Local, NotFinite, Profile
@@ -104,7 +104,7 @@ class ConditionalAscent:
         self._last_finite, zeros = point[None], np.zeros_like(mean)
         for _ in range(_MOST_ROUNDS):
             factor = self._measure(self.structure.joined(globals_, mean))[0]
-            block = Block(self.target, self.structure, factor, zeros)
+            block = SharedFactor(self.target, self.structure, factor, zeros)
             self.fitted = block.evaluate(globals_, mean, zeros)
             before = self.fitted.elbo[0]
             remaining, mean = block.settle(self.fitted, 10, 0.5)[0], self.fitted.mean
@@ -141,7 +141,7 @@ class ConditionalAscent:
         offsets = np.stack([half, -half], axis=1).reshape(_DRAWS, -1)
         # Far out in a tail a Gaussian of the local curvature can be wild, and is narrowed until it is not.
         for halvings in range(30):
-            self.block = Block(self.target, self.structure, factor, offsets / 2**halvings)
+            self.block = SharedFactor(self.target, self.structure, factor, offsets / 2**halvings)
             fitted = self.block.evaluate(self.fitted.globals, self.fitted.mean, 0 * self.fitted.mean)
             if np.isfinite(before := fitted.elbo[0]) and self.block.slopes(fitted)[0, 1].mean() > -2:
                 break

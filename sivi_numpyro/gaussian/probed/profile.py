@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sivi_numpyro.gaussian.probed.block import Block, Fitted, rounding
+from sivi_numpyro.gaussian.probed.block import Fitted, SharedFactor, rounding
 from sivi_numpyro.gaussian.probed.conditional import KNOTS
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target import sparsity
@@ -40,7 +40,7 @@ class Local(NamedTuple):
 class Profile:
     """Refits of the block near `centre`, on a few of its draws. `base` is such a fit at the centre itself."""
 
-    def __init__(self, block: Block, hessian: Hessian, centre: Fitted):
+    def __init__(self, block: SharedFactor, hessian: Hessian, centre: Fitted):
         self._whole, self._centre, self._hessian = block, centre, hessian
         few = replace(block, offsets=block.offsets[:FEW_DRAWS])
         self.base = few.evaluate(*centre[:3])
@@ -90,7 +90,7 @@ class Profile:
             axes[rows] /= 5
         slopes = (np.stack(above[1:3]) - np.stack(below[1:3])) / 2
 
-        def gradient(block: Block, fitted: Fitted) -> np.ndarray:
+        def gradient(block: SharedFactor, fitted: Fitted) -> np.ndarray:
             direct = fitted.gradients[..., : len(axes)].mean(1, dtype=float) @ axes.T
             return direct + (block.slopes(fitted).swapaxes(0, 1) @ slopes.mT).sum(0)
 

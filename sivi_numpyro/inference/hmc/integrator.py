@@ -15,7 +15,7 @@ import numpy as np
 _ASTRAY = 15
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """Positions (C, D), their latents (C, D), the excess (C,) and its gradient (C, D)."""
 
     u: np.ndarray
@@ -25,13 +25,13 @@ class State(NamedTuple):
 
 
 def trajectory(
-    state_at: Callable[[np.ndarray], State],
-    first: State,
+    state_at: Callable[[np.ndarray], ChainState],
+    first: ChainState,
     momentum: np.ndarray,
     sizes: np.ndarray,
     steps: int,
     plain: int = 0,
-) -> tuple[State, np.ndarray, np.ndarray]:
+) -> tuple[ChainState, np.ndarray, np.ndarray]:
     """Proposals after `steps` steps of `sizes` (C, 1), and the logs (C,) of their acceptance ratios.
 
     Also gives the latents (C, D) at which each trajectory first went astray, or else its last.
@@ -48,7 +48,7 @@ def trajectory(
         change[:] += np.vecdot(kick, momentum) + np.vecdot(kick, kick) / 2
         return momentum + kick
 
-    def excess(state: State) -> np.ndarray:
+    def excess(state: ChainState) -> np.ndarray:
         return state.excess - np.square(state.u[:, :plain], dtype=float).sum(1) / 2
 
     pitfalls, is_sound = first.theta.copy(), np.ones(len(sizes), bool)

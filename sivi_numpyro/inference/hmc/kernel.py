@@ -7,7 +7,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
-from sivi_numpyro.inference.hmc.integrator import State, trajectory
+from sivi_numpyro.inference.hmc.integrator import ChainState, trajectory
 from sivi_numpyro.inference.hmc.mixture import Mixture
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target.density import Target
@@ -132,7 +132,7 @@ class Kernel:
 
     def _move(self, group: int, size: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
         rng, rows, dtype = self._rngs[group], self._groups[group], self.state.u.dtype
-        first = State(*(array[rows] for array in self.state))
+        first = ChainState(*(array[rows] for array in self.state))
         # Steps of many sizes keep paths from repeating, and the shortest pass through narrow places.
         sizes = size * np.exp(
             rng.uniform(-0.4 - 0.5 * self.halvings, 0.15 + 0.2 * self.halvings, (len(rows), 1))
@@ -149,13 +149,13 @@ class Kernel:
             old[rows[moved]] = new[moved]
         return log_ratio, moved
 
-    def _states_at(self, u: np.ndarray) -> State:
+    def _states_at(self, u: np.ndarray) -> ChainState:
         self.steps += 1
         states = side_by_side(lambda rows: self._state_at(u[rows]), self._groups, self._target)
-        return State(*map(np.concatenate, zip(*states, strict=True)))
+        return ChainState(*map(np.concatenate, zip(*states, strict=True)))
 
-    def _state_at(self, u: np.ndarray) -> State:
+    def _state_at(self, u: np.ndarray) -> ChainState:
         theta, log_det, pull_back = self.coordinates.linearised(self.mass.transform(u))
         log_p, slopes = self._target.gradients(theta)
         excess = log_p + log_det + np.square(u).sum(1, dtype=float) / 2
-        return State(u, theta, excess, self.mass.pull_back(pull_back(slopes)) + u)
+        return ChainState(u, theta, excess, self.mass.pull_back(pull_back(slopes)) + u)

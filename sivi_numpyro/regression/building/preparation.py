@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution
 
 from sivi_numpyro.families.base import StandIn
 from sivi_numpyro.families.likelihood import Component, Role
-from sivi_numpyro.families.real import Gaussian
+from sivi_numpyro.families.real import Normal
 from sivi_numpyro.families.units import Units
 from sivi_numpyro.formula import columns
 from sivi_numpyro.formula.coordinates import Coords
@@ -118,15 +118,18 @@ def learn(
         known: Priors, by row of the summary, that replace those of `spec`.
     """
     side, zeros = spec.sides[name], np.zeros(len(table))
+    # One row bounds a level of a real response. Narrow priors on many levels would then only hold down the sd
+    # of a field, whose mean they share.
+    is_real = isinstance(response, StandIn) and response.is_exact and response.family.link == "identity"
     with blaming(in_part(name, "formula")):
-        fixed = Fixed(Design.learn(side.products, reference), table)
+        fixed = Fixed(Design.learn(side.products, reference), table, not is_real or bool(spec.flag_columns))
     with blaming(in_part(name, "offset")):
         texts = spec.offsets(name, list(reference.columns))
         offsets = [Offset(name="offset", values=Expression.learn(text, reference)) for text in texts]
         offset = sum((one.values.finite_numbers(table) for one in offsets), start=zeros)
     trials, weights, has_constant = trials + zeros, weights + zeros, fixed.orthogonal.constant is not None
     if isinstance(response, Units):
-        family: Any = Gaussian()
+        family: Any = Normal()
         units, y, standard = Units(1.0, response.level if has_constant else 0.0, response.link), zeros, zeros
     else:
         family, weights = response.family, weights * response.weights

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.special import ndtri
 
-from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.base import Family, SiteValues
 from sivi_numpyro.regression.building.observations import Observations
 from sivi_numpyro.terms.fixed import Fixed
 
@@ -68,7 +68,7 @@ def _escape(X: np.ndarray, side: np.ndarray) -> np.ndarray | None:
 
 
 def pearson_residuals(
-    family: Family, y: np.ndarray, eta: np.ndarray, trials: np.ndarray, sites: Sites, noise: Any = 0.0
+    family: Family, y: np.ndarray, eta: np.ndarray, trials: np.ndarray, sites: SiteValues, noise: Any = 0.0
 ) -> np.ndarray:
     """(y - mean) / sd, shape (n,), at one value of the linear predictor and the parameters.
 
@@ -79,7 +79,7 @@ def pearson_residuals(
 
 
 def censored_residuals(
-    family: Family, y: np.ndarray, eta: np.ndarray, trials: np.ndarray, sites: Sites, side: np.ndarray
+    family: Family, y: np.ndarray, eta: np.ndarray, trials: np.ndarray, sites: SiteValues, side: np.ndarray
 ) -> np.ndarray:
     """Quantile residuals (n,) drawn from beyond the limit `y` on each row's `side`, in place of Pearson's."""
     limit = family.cumulative(y, eta, *family.extra(sites, trials))

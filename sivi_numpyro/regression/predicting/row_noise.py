@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sivi_numpyro.families.base import Family, Sites
+from sivi_numpyro.families.base import Family, SiteValues
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.regression.building.padding import padded_rows
 from sivi_numpyro.target.compilation import compiled
@@ -65,7 +65,12 @@ def in_batches(count: int) -> Iterator[slice]:
 
 
 def _given_data(
-    family: Family, eta: np.ndarray, spread: np.ndarray, normals: np.ndarray, sites: Sites, data: Sites
+    family: Family,
+    eta: np.ndarray,
+    spread: np.ndarray,
+    normals: np.ndarray,
+    sites: SiteValues,
+    data: SiteValues,
 ) -> np.ndarray:
     """Draws of the standardised noise, and their sds; shape (2, s, n)."""
     found, key = np.empty((2, *eta.shape), np.float32), {"key": data["key"]} if "key" in data else {}
