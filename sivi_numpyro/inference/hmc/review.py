@@ -16,6 +16,8 @@ from sivi_numpyro.inference.hmc.mixture import Mixture
 _SELDOM, _SOON = 1.6, 1.15
 # Past this autocorrelation a hyperparameter's draws are worth under 40% of their number, and jumps pay.
 _SLOW = 0.45
+# Before this many transitions, the warm-up's short steps would make any chains look slow.
+_SETTLED = 30
 # The most transitions that a refinement or a proposal is fitted to.
 _MOST_FITTED = 100
 
@@ -53,6 +55,6 @@ class Review:
         ) and not refined.has_moved:
             kernel.change_coordinates(refined.tabulated)
         autocorrelations = 1 - np.square(np.diff(series, axis=0)).mean((0, 1)) / series.var((0, 1)) / 2
-        if kernel.proposal or autocorrelations.max() > _SLOW:
+        if kernel.proposal or (self._last_age >= _SETTLED and autocorrelations.max() > _SLOW):
             kernel.proposal = Mixture.of(self._tabulated.standardised(draws))
         return refined
