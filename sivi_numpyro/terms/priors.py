@@ -19,6 +19,7 @@ from numpyro.distributions import constraints
 
 from sivi_numpyro.families.numerics.arrays import exp, expit
 from sivi_numpyro.terms.effect import Draws
+from sivi_numpyro.terms.sheared import ShearedNormal
 
 # In standard units: with probability 0.95 an sd is between 0.07 and 3.5.
 LOG_SD_PRIOR = (math.log(0.5), 1.0)
@@ -71,7 +72,7 @@ class Hyperparameter:
     def sample(self, shift: Any = None) -> Array:
         """Its NumPyro site, and its value in standard units.
 
-        With a `shift`, the latent of a default prior is its link plus that, which changes no posterior.
+        With a `shift`, samplers see the link of a default prior plus that.
         """
         if self.given is not None:
             value = (numpyro.sample(self.variable, self.given) / np.array([self.unit]))[0]
@@ -79,10 +80,8 @@ class Hyperparameter:
             return value + 1e-7 * (value == 0) if isinstance(self.given, Known) else value
         (loc, scale), site, inverse = self.normal, f"{self.link}_{self.variable}", _LINKS[self.link][0]
         infer = {"start": loc if self.start is None else self.start}
-        if shift is not None:
-            latent = numpyro.sample(f"{site}_latent", dist.Normal(loc + shift, scale), infer=infer)
-            return inverse(numpyro.deterministic(site, latent - shift))
         law: Any = dist.Normal(loc, scale) if self.least is None else SoftlyCut(loc, scale, self.least)
+        law = law if shift is None else ShearedNormal(loc, scale, shift)
         return inverse(numpyro.sample(site, law, infer=infer))
 
     def values(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -279,3 +279,21 @@ def test_the_guide_uses_the_same_conditional_and_its_params_serve_a_new_guide(we
 def test_coefficients_that_the_caller_fixed_are_not_declared(weak_groups):
     fixed = handlers.condition(weak_groups[0], {"eta_effect_0_scaled_latent": np.zeros(80)})
     assert Target.build(fixed, (), {}).declared is None and Target.build(weak_groups[0], (), {}).declared
+
+
+def test_numpyros_own_samplers_and_a_new_guide_undo_the_shear_of_an_autoregressions_sd():
+    effects, site = (
+        sn.LinearPredictor("~ series(time)", pd.DataFrame({"time": range(3)})),
+        "eta_log_series_sd_0",
+    )
+
+    def model():
+        numpyro.sample("y", dist.Normal(effects(), 1e3).to_event(1), obs=np.zeros(3))
+
+    mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=300, num_samples=3000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    svi = SVI(model, sn.SemiImplicitGuide(model), optax.adam(3e-3), sn.SurrogateELBO())
+    params = svi.run(jax.random.key(0), 600, progress_bar=False).params
+    guided = sn.SemiImplicitGuide(model).sample_posterior(jax.random.key(1), params, sample_shape=(3000,))
+    for draws in mcmc.get_samples(), guided:
+        assert stats.kstest(np.asarray(draws[site]), stats.norm(np.log(0.5)).cdf)[0] < 0.06

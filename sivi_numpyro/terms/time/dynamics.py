@@ -50,7 +50,7 @@ class Dynamics:
     def sample(self) -> tuple[Any, Any]:
         """Sample the correlation ρ over one position, and give the `shift` for an sd σ; or two Nones.
 
-        The latent is then log(σ √(1 - ρ)), the size of one step, which is what the data fix. Against ρ,
+        Samplers then see log(σ √(1 - ρ)), the size of one step, which is what the data fix. Against ρ,
         log σ itself lies along a bent ridge wherever a static term can stand in for the lasting part.
         """
         if self.correlation is None:
