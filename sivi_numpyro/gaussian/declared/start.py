@@ -40,7 +40,7 @@ def declared_start(
         jobs = partial(Variational, target), target.gradients, target.constrain_draws
         variational = side_by_side(lambda job: job(theta[None]), jobs, target)[0]
         elimination, count = variational.equations.elimination, len(target.declared.hyperparameters)
-        # Each axis has about four knots, whose factors are held twice over while they are tabulated.
+        # A large factor gets three or four knots for each axis, held twice over while they are tabulated.
         needed = elimination.entries * (32 * count + 50) + 32 * elimination.widest**2
         if needed > (limit := memory_limit()):
             raise MemoryError(

@@ -31,10 +31,10 @@ def trajectory(
     sizes: np.ndarray,
     steps: int,
     plain: int = 0,
-) -> tuple[ChainState, np.ndarray, np.ndarray]:
+) -> tuple[ChainState, np.ndarray, dict[int, np.ndarray]]:
     """Proposals after `steps` steps of `sizes` (C, 1), and the logs (C,) of their acceptance ratios.
 
-    Also gives the latents (C, D) at which each trajectory first went astray, or else its last.
+    Also gives the latents (D,) at which any trajectory first went astray, by its chain.
 
     The first `plain` coordinates take leapfrog steps. Far out in a long tail, a
     rotation would pull them back and a kick would have to undo it.
@@ -51,7 +51,7 @@ def trajectory(
     def excess(state: ChainState) -> np.ndarray:
         return state.excess - np.square(state.u[:, :plain], dtype=float).sum(1) / 2
 
-    pitfalls, is_sound = first.theta.copy(), np.ones(len(sizes), bool)
+    pitfalls: dict[int, np.ndarray] = {}
     for _ in range(steps):
         u, momentum = state.u, kicked(momentum)
         moved, turned = cos * u + sin * momentum, cos * momentum - sin * u
@@ -62,6 +62,7 @@ def trajectory(
         state = state_at(moved)
         momentum = kicked(turned)
         log_ratio = excess(state) - excess(first) - change
-        pitfalls[is_sound] = state.theta[is_sound]
-        is_sound &= log_ratio > -_ASTRAY
-    return state, np.where(np.isfinite(state.excess) & ~np.isnan(log_ratio), log_ratio, -np.inf), pitfalls
+        log_ratio = np.where(np.isfinite(state.excess) & ~np.isnan(log_ratio), log_ratio, -np.inf)
+        for k in np.flatnonzero(log_ratio <= -_ASTRAY).tolist():
+            pitfalls.setdefault(k, state.theta[k])
+    return state, log_ratio, pitfalls

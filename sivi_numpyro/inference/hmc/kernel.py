@@ -143,7 +143,7 @@ class Kernel:
         proposal, log_ratio, pitfalls = trajectory(
             self._state_at, first, momentum, sizes.astype(dtype), steps, self._hyperparameters
         )
-        self.pitfalls.update((rows[k], pitfalls[k]) for k in np.flatnonzero(log_ratio < -_DIVERGENCE))
+        self.pitfalls.update((rows[k], theta) for k, theta in pitfalls.items() if log_ratio[k] < -_DIVERGENCE)
         moved = (log_ratio > -rng.standard_exponential(len(rows))) & (abs(log_ratio) <= self._largest_gain)
         for old, new in zip(self.state, proposal, strict=True):
             old[rows[moved]] = new[moved]
