@@ -37,7 +37,7 @@ def choose_start(
     # In forward mode each gradient, or product with the Hessian, would cost as much as a whole Hessian.
     may_move = not (fixed or under_trace(target) or target.density.program.needs_forward_mode)
     if may_move and target.declared and (tables := declared_start(target, init_loc_fn, note)):
-        return Start(tables.tabulated, refine=tables.refined)
+        return Start(tables.tabulated, tables=tables)
     may_move = may_move and target.size >= FEWEST_LATENTS
     found = conditional_start(target, init_loc_fn, note, tolerance) if may_move else None
     # The dense start looks for rival modes and flat directions.

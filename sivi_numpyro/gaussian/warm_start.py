@@ -41,7 +41,7 @@ class Start(NamedTuple):
 
     `expansion` is the likelihood's about `loc`, in this Gaussian's whitened coordinates, where the rows are
     many. `problems` are reasons to doubt any fit that sets out from here. `elbos` are those of the
-    last climb's steps. `refine` is `Tables.refined`, for a declared model.
+    last climb's steps. A declared model's `tables` can refine its map.
     """
 
     gaussian: Any
@@ -49,7 +49,7 @@ class Start(NamedTuple):
     expansion: Expansion | None = None
     problems: tuple[str, ...] = ()
     elbos: tuple[float, ...] = ()
-    refine: Callable[[np.ndarray, np.ndarray], Any] | None = None
+    tables: Any = None
 
 
 def warm_start(target: Target, init_loc_fn: Callable[..., Any] | None = None) -> Start:

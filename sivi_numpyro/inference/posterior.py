@@ -24,14 +24,14 @@ class Posterior:
         draws: {site: (S, ...)} for latent and deterministic sites, chain after chain.
         method: The name of the method, such as "sivi", "nuts" or "mh".
         stages: Those that ran, in order, from "gaussian" (the start), "network" (training of the
-            semi-implicit guide), "rejection" and "chains" (Markov chains).
+            semi-implicit guide), "importance" (resampling), "rejection" and "chains" (Markov chains).
         model, args, kwargs: The model and the arguments it was fitted with.
         num_chains: The number of chains in `draws`. Their lengths differ by at most one, longest first.
         seconds: Wall-clock time of the fit, compilation included; NaN if unknown.
         converged: Whether the method met its own test of convergence.
         problems: Reasons not to trust the fit, in plain words.
         diagnostics: Figures on the quality of the fit, such as `pareto_k`. Wherever chains ran it holds
-            `max_r_hat` and `min_ess`. `steps` counts the network's steps alone.
+            `max_r_hat` and `min_ess`, and after "importance" the latter. `steps` counts the network's alone.
         losses: The loss trace of a variational fit.
         sample_stats: {statistic: (S,)} from a sampler; empty when the draws are independent.
         params, guide: The parameters and guide of a variational fit. Without a "network" stage the guide
@@ -144,4 +144,6 @@ def describe_stages(stages: Sequence[str], diagnostics: Mapping[str, float]) -> 
         r_hat, size = diagnostics["max_r_hat"], diagnostics["min_ess"]
         number = f"{diagnostics['chains']:.0f}, " if "chains" in diagnostics else ""
         details["chains"] = f" ({number}R-hat {r_hat:.3f}, effective size {size:,.0f})"
+    elif "min_ess" in diagnostics:
+        details["importance"] = f" (effective size {diagnostics['min_ess']:,.0f})"
     return ", ".join(stage + details.get(stage, "") for stage in stages)

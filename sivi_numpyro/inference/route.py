@@ -1,6 +1,7 @@
 """Which stages a fit takes after its Gaussian start. Every threshold is in the table here, with its reason.
 
     gaussian ──► network ──► rejection or chains        each after the first is skipped where it is not needed
+        └──────► importance, or failing that chains     where declared coefficients are exactly normal
 
 Work is counted in array elements computed, at an `effort` of one, so that a seed gives the same fit on any
 machine. A core does about 1e10 a second. Efficiency is that of importance weights: 1 for an exact guide.
@@ -106,6 +107,15 @@ def correction(seen: Evidence, misses_a_neck: bool = False) -> Correction:
 def effective_size_wanted(count: int, spent: float) -> float:
     """What chains aim for, which falls as the work `spent` on them grows."""
     return _nominal(count) * (0.7 if spent < CHEAP else 0.35 if spent < COSTLY else 0.25)
+
+
+def resampled_size_wanted(count: int, spent: float) -> float:
+    """What resampled draws aim for. All latents share it, so it is more than chains ask of their slowest."""
+    return count * (0.7 if spent < COSTLY else 0.5)
+
+
+def are_sound(pareto_k: float, edge_weight: float) -> bool:
+    return pareto_k < HEAVY_TAIL and edge_weight < HEAVY_EDGE
 
 
 def least_effective_size(count: int) -> float:

@@ -15,7 +15,12 @@ from sivi_numpyro.target import rows as row_tools
 from sivi_numpyro.target import sites
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.declared import Declared, Heard, Listener
-from sivi_numpyro.target.gradients import values_and_gradients, with_linear_predictors
+from sivi_numpyro.target.gradients import (
+    is_costly,
+    values_alone,
+    values_and_gradients,
+    with_linear_predictors,
+)
 from sivi_numpyro.target.rows import Rows
 from sivi_numpyro.target.sites import Layout, Outline
 from sivi_numpyro.target.tracing import Staged, is_traced, stage
@@ -122,8 +127,15 @@ class Target:
         """Log-densities (S,) and gradients (S, D) at `thetas` (S, D), by the program that the start used."""
         if self.declared is None:
             return values_and_gradients(self.density, self.params, thetas)
-        values, gradients = with_linear_predictors(self.declared, self.params, thetas, keep=False)
-        return values, gradients
+        return with_linear_predictors(self.declared, self.params, thetas, keep=False)[:2]
+
+    def log_densities(self, thetas: np.ndarray) -> np.ndarray:
+        """The first of those alone. Only a costly density repays a program of its own for that."""
+        return (
+            values_alone(self.density, self.params, thetas)
+            if is_costly(self.density)
+            else self.gradients(thetas)[0]
+        )
 
     def work(self) -> float:
         """A rough cost of the density at one whitened point, in array elements."""

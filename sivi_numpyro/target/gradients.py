@@ -45,12 +45,27 @@ def with_linear_predictors(
 ) -> tuple[np.ndarray, ...]:
     """The same, and if they are to be kept, each linear predictor (S, n) and then the gradient in each."""
     shifts = [np.zeros(rows, float_dtype()) for rows in declared.heard.rows]
-    width, work = _plan(declared.shifted)
-    if 1 < width <= BATCH:
-        width = DECLARED_BATCH if width >= BATCH // 2 else DECLARED_BATCH // 2
-    quick, kept = work < _HEAVY_DECLARED_WORK, None if keep else 2
+    width = _declared_width(declared.shifted)
+    quick, kept = _plan(declared.shifted)[1] < _HEAVY_DECLARED_WORK, None if keep else 2
     values, *others = _in_batches(_shifted, declared.shifted, (params, shifts), thetas, width, quick, kept)
     return values.astype(float), *others
+
+
+def values_alone(density: Staged, params: Any, thetas: np.ndarray) -> np.ndarray:
+    """A declared model's log-densities (S,) alone, in float64."""
+    return _in_batches(_values, density, params, thetas, _declared_width(density), True)[0].astype(float)
+
+
+def is_costly(density: Staged) -> bool:
+    """Whether a few thousand gradients take longer than compiling the density once more."""
+    return _plan(density)[1] > _HEAVY_WORK / 2
+
+
+def _declared_width(density: Staged) -> int:
+    width = _plan(density)[0]
+    if not 1 < width <= BATCH:
+        return width
+    return DECLARED_BATCH if width >= BATCH // 2 else DECLARED_BATCH // 2
 
 
 def _in_batches(
@@ -105,6 +120,10 @@ def _plan(density: Staged) -> tuple[int, float]:
 
 def _values_and_gradients(density: Staged, params: Any, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:
     return _mapped(jax.value_and_grad(lambda theta: density(theta, params)), thetas)
+
+
+def _values(density: Staged, params: Any, thetas: jax.Array) -> tuple[jax.Array]:
+    return (_mapped(lambda theta: density(theta, params), thetas),)
 
 
 def _shifted(density: Staged, inputs: tuple[Any, Any], thetas: jax.Array) -> tuple[jax.Array, ...]:

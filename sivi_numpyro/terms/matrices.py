@@ -8,6 +8,7 @@ from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -134,7 +135,7 @@ def multiply(design: Matrix, coefficients: Array) -> Array:
             dot(level[:, None] == jnp.arange(count), coefficients) if count <= 500 else coefficients[level]
         )
         tiles = design.values.reshape(-1, design.rows, width)
-        return jnp.einsum("trk,tk->tr", tiles, chosen, precision="highest").ravel()
+        return jax.lax.dot_general(chosen, tiles, (((1,), (2,)), ((0,), (0,))), "highest").ravel()
     if 2 * count < width:
         # A product with every level is ten times quicker than gathering wide rows, and scattering them back.
         every = dot(coefficients, design.values.T)

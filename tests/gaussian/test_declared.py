@@ -26,7 +26,7 @@ from sivi_numpyro.gaussian.sparse import sweep
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.inference.hmc.adaptation import Mass
 from sivi_numpyro.inference.hmc.kernel import Kernel
-from sivi_numpyro.inference.hmc.mixture import Mixture
+from sivi_numpyro.inference.mixture import Mixture
 from sivi_numpyro.regression.building.padding import padded
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import with_linear_predictors
@@ -142,8 +142,12 @@ def tabulated(table):
     first = start.gaussian
     assert isinstance(first, Tabulated) and any(stack.weights.shape[1] > 1 for stack in first.stacks)
     draws = first.loc + np.random.default_rng(0).normal(size=(500, len(first.loc))) @ first.root.T
-    assert start.refine(draws, draws[:0]) is None
-    return target, first, start.refine(draws, (first.loc + first.root @ [2, -2, -3, 2, -2])[None]).tabulated
+    assert start.tables.refined(draws, draws[:0]) is None
+    return (
+        target,
+        first,
+        start.tables.refined(draws, (first.loc + first.root @ [2, -2, -3, 2, -2])[None]).tabulated,
+    )
 
 
 def test_the_map_has_the_stated_determinant_and_gradient(tabulated):
@@ -257,7 +261,7 @@ def test_chains_that_stray_into_a_higher_mode_take_the_tables_with_them(table, s
     draws = first.loc + np.random.default_rng(0).normal(size=(300, 2)) @ first.root.T
     assert abs(first.loc[0]) < 0.3
     draws[:10, 0] = 2.5
-    refined = start.refine(draws, draws[:0])
+    refined = start.tables.refined(draws, draws[:0])
     # The lower mode is given up only if it holds no share worth keeping. Else the knots cover both.
     assert refined.has_moved == (share < 0.02)
     assert refined.tabulated.loc[0] == pytest.approx(3 if refined.has_moved else 0, abs=0.3)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from sivi_numpyro.inference.hmc.mixture import Mixture
+from sivi_numpyro.inference.mixture import Mixture
 
 
 def test_its_density_is_that_of_its_draws_and_follows_a_bend():

@@ -122,9 +122,10 @@ class NoisyResponse(dist.Distribution):
         def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             z = state[0]
             gradient, curvature = jax.jvp(partial(slope, z), (0.0,), (1.0,))
-            precision = 1 + jnp.maximum(-self.spread * curvature, 0)
-            limit = 1.5 / (self.spread + 1e-6)
-            return z + jnp.clip((gradient - z) / precision, -limit, limit), precision
+            precision = 1 - jnp.where(curvature > 0, 0, self.spread * curvature)
+            # No step moves the linear predictor by more than 1.5.
+            least = abs(gradient - z) * self.spread / 1.5
+            return z + (gradient - z) / jnp.where(least > precision, least, precision), precision
 
         # The mode of a log-concave density lies between zero and the slope there. Without this bound, the
         # pad would pull a zero that is all but certain further up than Newton's steps can bring it back.

@@ -59,7 +59,13 @@ class Tables:
     def __init__(self, variational: Variational, top: Top):
         self._variational = variational
         self._higher: Fit | None = None
+        self._slack = 1.0
         self._about(top)
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the true conditional is, as under a Gaussian or log-normal response."""
+        return self._top.centre.is_normal
 
     def _about(self, top: Top) -> None:
         """Begin with the ascent's last refits."""
@@ -90,12 +96,13 @@ class Tables:
             self._ceiling = max(fit.elbo, new.peak if new else fit.elbo) + _HIGHER
         return False
 
-    def refined(self, draws: np.ndarray, troubled: np.ndarray) -> Refined | None:
+    def refined(self, draws: np.ndarray, troubled: np.ndarray, slack: float = 1.0) -> Refined | None:
         """A better map, from posterior `draws` (S, G); None if this one serves, or memory is short.
 
-        Places (C, G) where chains were `troubled` are tried whatever the spline says of them.
+        Places (C, G) where chains were `troubled` are tried whatever the spline says of them. `slack`
+        multiplies the errors that are tolerated.
         """
-        before, mean = len(self._knots), draws.mean(0)
+        before, mean, self._slack = len(self._knots), draws.mean(0), slack
         self._add_knots(mean + _BEYOND * (troubled[:_BATCH] - mean))
         self._cover(mean + _BEYOND * (draws - mean))
         if self._has_climbed():
@@ -112,7 +119,10 @@ class Tables:
             variances, (seen, lost) = spline.variances(points), self._trials[-2 * _BATCH :].T
             remote = np.argsort(variances)[-np.clip(len(draws) // 10, 32, 200) :]
             is_tried = len(seen) and variances.max() < 2 * self._trials[:, 0].max()
-            if is_tried and variances[remote].mean() * lost.sum() < _TOLERATED_LOSS * seen.sum():
+            if (
+                is_tried
+                and variances[remote].mean() * lost.sum() < self._slack * _TOLERATED_LOSS * seen.sum()
+            ):
                 break
             if not self._add_knots(draws[remote][spline.most_telling(points[remote], _BATCH)]):
                 break
@@ -169,7 +179,7 @@ class Tables:
             np.array([change.mean for change in changes]),
             np.array([change.log_scale for change in changes]),
             spline,
-            self._changes.stacks(changes, shares, _PRICE / budget),
+            self._changes.stacks(changes, shares, self._slack * _PRICE / budget),
             np.asarray(log_scale.sum() + np.linalg.slogdet(self._root)[1]),
         )
         return jax.tree.map(

@@ -8,6 +8,7 @@ function of the hyperparameters. W is each row's secant over those draws, and ne
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -23,6 +24,8 @@ _PAIRS = DECLARED_BATCH // 2
 # In nats. The second is what stale weights may cost.
 MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.1, 1.0
 _MOST_STEPS = 25
+# Rounding alone gives a gradient less variance than this, in conditional sds.
+_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,13 @@ class Centre:
     fit: Fit
     weights: list[np.ndarray]
     information: list[np.ndarray]
+
+    @cached_property
+    def is_normal(self) -> bool:
+        """Whether the true conditional is. Its gradient is then linear, and has no even part."""
+        fit = self.fit
+        even = np.add(*np.split(fit.gradients[:, len(fit.hyperparameters) :], 2)) / 2 - fit.slope
+        return bool(np.vecdot(even, fit.root.solve(even)).mean() < _ROUNDING)
 
 
 class Variational:
@@ -127,7 +137,7 @@ class Variational:
         """The fit at other hyperparameters, from `guesses` (N,) at its mean; None if there is none.
 
         It takes the centre's weights times one number for each linear predictor, which spares a new A'WA
-        unless A moves.
+        unless A moves. A normal conditional has exact weights, which are taken if they differ in shape.
         """
         old = centre.fit
         trials = [self._evaluate(hyperparameters, guess, old.root, old.offsets) for guess in guesses]
@@ -135,7 +145,12 @@ class Variational:
         if not np.isfinite(fit.log_density):
             return None
         fit = self._settled(fit, 30 * self.tolerance, 2)
-        new = self._refit(fit, centre.information, self.multiples(centre, fit))
+        information, multiples = centre.information, self.multiples(centre, fit)
+        used = map(np.multiply, multiples, centre.weights)
+        if centre.is_normal and sum(map(_staleness, used, fit.weights, fit.variances)) > MEAN_TOLERANCE:
+            information = self.equations.information(self._predictors(hyperparameters, fit.mean), fit.weights)
+            multiples = np.ones(len(information))
+        new = self._refit(fit, information, multiples)
         if new is None or self._is_linear:
             return new
         information = self.equations.information(self._predictors(hyperparameters, new.mean), centre.weights)

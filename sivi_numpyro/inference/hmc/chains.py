@@ -40,16 +40,12 @@ _WATCHED = 64
 
 
 class ChainDraws(NamedTuple):
-    """Unconstrained draws (S, D) chain after chain, their mixing, the chains' faults, and their length.
-
-    `refined` is the map of a declared model as the chains left it.
-    """
+    """Unconstrained draws (S, D) chain after chain, their mixing, the chains' faults, and their length."""
 
     draws: np.ndarray
     mixing: Mixing
     faults: list[str]
     transitions: int
-    refined: Tabulated | None
 
 
 def num_chains(target: Target, count: int) -> int:
@@ -131,8 +127,7 @@ def run_chains(
     if count < len(first) * length:
         shown = split_by_chain(draws, returned).swapaxes(0, 1)
         mixed = _mixing(shown, np.arange(len(shown)), chains.watched)._replace(slowest=mixed.slowest)
-    mixed, last = mixed._replace(min_ess=min(mixed.min_ess, count)), chains.kernels[0].coordinates
-    return ChainDraws(draws, mixed, faults, chains.clock, last if isinstance(last, Tabulated) else None)
+    return ChainDraws(draws, mixed._replace(min_ess=min(mixed.min_ess, count)), faults, chains.clock)
 
 
 def _thinned(by_chain: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:

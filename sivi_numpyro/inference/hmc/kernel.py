@@ -8,7 +8,7 @@ import numpy as np
 
 from sivi_numpyro.inference.hmc.adaptation import Mass, Moments
 from sivi_numpyro.inference.hmc.integrator import ChainState, trajectory
-from sivi_numpyro.inference.hmc.mixture import Mixture
+from sivi_numpyro.inference.mixture import Mixture
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import BATCH, batch_width

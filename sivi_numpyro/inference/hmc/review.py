@@ -10,7 +10,7 @@ import numpy as np
 from sivi_numpyro.gaussian.declared.tables import Refined
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.inference.hmc.kernel import Kernel
-from sivi_numpyro.inference.hmc.mixture import Mixture
+from sivi_numpyro.inference.mixture import Mixture
 
 # The next review comes at this multiple of the chains' age, or at the second after trouble.
 _SELDOM, _SOON = 1.6, 1.15

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sivi_numpyro.gaussian.declared.tables import Tables
 from sivi_numpyro.gaussian.faults import SEVERAL_MODES
 from sivi_numpyro.gaussian.whitening import Moving
 from sivi_numpyro.inference import route
 from sivi_numpyro.inference.hmc.chains import num_chains, run_chains
 from sivi_numpyro.inference.hmc.coordinates import NonCentred, misses_a_neck
-from sivi_numpyro.inference.sivi import importance
+from sivi_numpyro.inference.sivi import importance, marginal
 from sivi_numpyro.inference.sivi.importance import Weighted
 from sivi_numpyro.inference.sivi.training import Trainer
+from sivi_numpyro.machine import light_blas
 
 _ADVICE = (
     'Compare with method="nuts", reparameterise (centre or non-centre the hierarchy), or raise `effort` in '
@@ -22,16 +24,12 @@ _ADVICE = (
 
 
 class Corrected(NamedTuple):
-    """Unconstrained draws (S, D), the correction that ran if any, and figures and complaints about them.
-
-    The correction may have `refined` the start.
-    """
+    """Unconstrained draws (S, D), the correction that ran if any, and figures and complaints about them."""
 
     draws: np.ndarray
     stages: tuple[str, ...]
     diagnostics: dict[str, float]
     problems: list[str]
-    refined: Moving | None = None
 
     @property
     def num_chains(self) -> int:
@@ -45,18 +43,25 @@ def final_draws(
     count: int,
     correct: bool,
     doubts: Sequence[str] = (),
-    refine: Any = None,
+    tables: Tables | None = None,
 ) -> Corrected:
     """Check the trainer's guide, by its last `pilot` if there is one, and draw from it.
 
-    The start's `doubts` come first among the problems, and `refine` is its own too.
+    The start's `doubts` come first among the problems, and any `tables` are its own too.
     """
     target = trainer.estimator.target
+    if correct and tables and tables.is_normal and not trainer.uses_network:
+        trainer.progress.stage("Importance sampling")
+        with light_blas(1), np.errstate(all="ignore"):
+            if found := marginal.resample(target, tables, count, trainer.rng, trainer.progress):
+                figures = _figures(found.log_weights) | {"min_ess": found.effective_size}
+                return Corrected(found.draws, ("importance",), figures, [*doubts])
+        trainer.whitening = trainer.whitening._replace(gaussian=tables.tabulated)
     trainer.progress.stage("Checking")
     if correct and isinstance(trainer.whitening.gaussian, Moving):
         # Among so many latents small errors add up, and weights are useless however good each marginal is.
         pilot = pilot or trainer.weighted_draws(trainer.rng, 3 * num_chains(target, count))
-        result = _by_chains(trainer, pilot, count, refine=refine)
+        result = _by_chains(trainer, pilot, count, refine=tables.refined if tables else None)
     else:
         pilot = pilot or trainer.pilot()
         seen = _evidence(trainer, pilot)
@@ -67,9 +72,12 @@ def final_draws(
             result = _by_rejection(trainer, pilot, seen, count)
         else:
             result = _as_drawn(trainer, pilot, seen, count, _ADVICE if correct else "Pass `correct=True`.")
-    log_weights = pilot.log_weights
-    figures = {"efficiency": importance.efficiency(log_weights), "pareto_k": importance.pareto_k(log_weights)}
-    return result._replace(diagnostics=figures | result.diagnostics, problems=[*doubts, *result.problems])
+    figures = _figures(pilot.log_weights) | result.diagnostics
+    return result._replace(diagnostics=figures, problems=[*doubts, *result.problems])
+
+
+def _figures(log_weights: np.ndarray) -> dict[str, float]:
+    return {"efficiency": importance.efficiency(log_weights), "pareto_k": importance.pareto_k(log_weights)}
 
 
 def _evidence(trainer: Trainer, pilot: Weighted) -> route.Evidence:
@@ -143,4 +151,4 @@ def _by_chains(
     )
     diagnostics = {"refinement_steps": sampled.transitions, **sampled.mixing.diagnostics()}
     problems = [problem] if sampled.faults else []
-    return Corrected(sampled.draws, ("chains",), diagnostics, problems, sampled.refined)
+    return Corrected(sampled.draws, ("chains",), diagnostics, problems)

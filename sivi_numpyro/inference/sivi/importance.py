@@ -100,6 +100,12 @@ def resampled(
     return draws[rng.permutation(np.argsort(-log_weights - rng.gumbel(size=len(draws)))[:count])]
 
 
+def systematic(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` positions in order, each as often as its weight asks, to within one (Kitagawa, 1996)."""
+    shares = np.cumsum(normalised(log_weights))
+    return np.searchsorted(shares, (np.arange(count) + rng.random()) * shares[-1] / count)
+
+
 def thin_by_rejection(
     propose: Callable[[], tuple[np.ndarray, np.ndarray]],
     pilot: np.ndarray,

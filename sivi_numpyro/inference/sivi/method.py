@@ -106,12 +106,13 @@ class SIVI:
                 num_draws,
                 self.correct,
                 start.problems if start else (),
-                start and start.refine,
+                start and start.tables,
             )
         steps, problems = len(trainer.losses), []
-        if start and not trainer.uses_network and "chains" in result.stages:
+        if start and start.tables and not trainer.uses_network:
+            whitening = whitening._replace(gaussian=start.tables.tabulated)
+        elif start and not trainer.uses_network and "chains" in result.stages:
             # The guide that is returned is then a Gaussian, and the chains' draws give a better one.
-            whitening = whitening._replace(gaussian=result.refined or whitening.gaussian)
             whitening = _whitening_at(result.draws, start, guide.options, target) or whitening
         # Where the budget ended training, what counts is whether the draws then passed their own check.
         converged = converged or (self.max_steps is None and not result.problems)

@@ -167,7 +167,7 @@ class Trainer:
             return self._weighed_by_steps(rng)
         if self._gaussian_mean is not None and self.exact:
             (u, log_q), target = self._gaussian_draws(rng, enough), self.estimator.target
-            log_p = target.gradients(self.estimator.gaussian.transform(u))[0]
+            log_p = target.gradients(self.whitening.gaussian.transform(u))[0]
             return Weighted(u, importance.cleaned(log_p - log_q))
         # More mixing draws than in training cost little here, and take noise out of the weights.
         plan = Plan(self.plan.family, BATCH_DRAWS, max(1000, self.plan.mixing))

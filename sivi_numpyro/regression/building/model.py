@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro.distributions import Distribution
@@ -78,7 +79,7 @@ class RegressionModel:
                 site: self.formulas[site].add_up(own, *formulas[site])[0] for site, own in others.items()
             }
             sites = self.with_formulas(sites, links) | ({} if key is None else {"key": key})
-            spread = (sum(variances) + 1e-12) ** 0.5 if variances else None
+            spread = jnp.sqrt(sum(variances) + 1e-12) if variances else None
             numpyro.sample("y", self._response(self.family, eta, spread, sites, trials, weights), obs=y)
 
     def _response(

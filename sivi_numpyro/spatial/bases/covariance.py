@@ -29,6 +29,8 @@ LOG_RANGE_BOUNDS = (-8.0, 5.0)
 LOG_RANGE_PRIOR = (np.log(0.2), 1.2)
 
 _NODES, _LEADING, _MATRICES = 26, 6, 4
+# For so many copies of a field, adding up N would cost more than multiplying by each of its terms.
+_FEW_COPIES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +80,14 @@ class Covariance:
         logs, weights = jnp.split(_dot(polynomials, self.scales), [width + 2])
         values = jnp.exp(logs)
         leading = _weighted(polynomials * values[-1], self.leading)
-        rest = _weighted(weights, self.matrices) if copies > 1 else None
+        rest = _weighted(weights, self.matrices) if copies > _FEW_COPIES else None
 
         def regression(x: Array) -> Array:
             first = _dot(x[..., :count], leading)
-            if rest is None:
-                # For one copy, adding up N would cost more than multiplying by each of its terms.
-                return -first - _dot(weights, _dot(x + first, self.matrices).reshape(-1, width))
-            return -first - _dot(x + first, rest)
+            if rest is not None:
+                return -first - _dot(x + first, rest)
+            terms = jnp.split(_dot(x + first, np.hstack(list(self.matrices))), len(weights), -1)
+            return -first - sum(weights[k] * term for k, term in enumerate(terms))
 
         return values[:width], values[width], regression
 

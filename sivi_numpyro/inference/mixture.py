@@ -8,7 +8,7 @@ from scipy.special import logsumexp, softmax
 _COMPONENTS, _ROUNDS = 4, 15
 # Heavy tails, and a further component that is so much wider than all the draws and has this share, let
 # proposals reach where the chains have not been (Hesterberg, 1995).
-_DEGREES, _BROAD, _BROAD_SHARE = 10, 1.5, 0.15
+_DEGREES, _BROAD, _BROAD_SHARE = 6, 1.5, 0.15
 
 
 class Mixture(NamedTuple):
@@ -19,13 +19,17 @@ class Mixture(NamedTuple):
     roots: np.ndarray
 
     @classmethod
-    def of(cls, draws: np.ndarray) -> "Mixture":
+    def standard(cls, size: int) -> "Mixture":
+        return cls(np.zeros(1), np.zeros((1, size)), np.eye(size)[None])
+
+    @classmethod
+    def of(cls, draws: np.ndarray, components: int = _COMPONENTS) -> "Mixture":
         """By expectation-maximisation, from slices of `draws` (S, G) along their longest axis."""
         centred, size = draws - draws.mean(0), draws.shape[1]
         along = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
         low, high = np.quantile(along, [0.01, 0.99])
-        edges = np.linspace(low, high, _COMPONENTS + 1)[1:-1]
-        shares = np.eye(_COMPONENTS)[np.searchsorted(edges, along)].T
+        edges = np.linspace(low, high, components + 1)[1:-1]
+        shares = np.eye(components)[np.searchsorted(edges, along)].T
         for _ in range(_ROUNDS):
             counts = shares.sum(1) + 1e-6
             locs = shares @ draws / counts[:, None]
