@@ -160,7 +160,7 @@ def _summed(updates: list[_Update], width: int) -> np.ndarray:
             rest = (0 if rest is None else rest) - link.T @ link
         if rest is None:
             continue
-        ends = [0, *(np.flatnonzero(np.diff(at) > 1) + 1), len(at)]
+        ends = [0, *((at[1:] - at[:-1] > 1).nonzero()[0] + 1).tolist(), len(at)]
         if 16 * (len(ends) - 1) > len(at):
             matrix[at[:, None], at] += rest
             continue

@@ -6,7 +6,7 @@ Expectations come from a few antithetic draws, with the same normals every time,
 function of the hyperparameters. W is each row's secant over those draws, and needs no second derivatives.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -117,18 +117,22 @@ class Variational:
             else:
                 break
             fit, used, variances, best = new, weights, new.variances, Centre(new, weights, information)
-            if self._is_linear and sum(map(_staleness, used, fit.weights, variances)) < _WEIGHT_TOLERANCE:
+            if self._is_linear and _staleness(used, fit) < _WEIGHT_TOLERANCE:
                 break
-        if best is None:
-            return None
-        # Every curvature is measured from this ELBO, so none of it is taken on trust.
-        fit = self._evaluate(fit.hyperparameters, fit.mean, fit.root, fit.offsets)
+        return best and self._polished(best)
+
+    def _polished(self, centre: Centre) -> Centre:
+        """Every curvature is measured from a centre's ELBO, so none of it is taken on trust."""
+        fit = self._evaluate(centre.fit.hyperparameters, centre.fit.mean, centre.fit.root, centre.fit.offsets)
         fit = self._settled(fit, MEAN_TOLERANCE / 4, _MOST_STEPS) if np.isfinite(fit.elbo) else fit
-        return replace(best, fit=fit) if np.isfinite(fit.elbo) else best
+        return replace(centre, fit=fit) if np.isfinite(fit.elbo) else centre
 
     def moved(self, centre: Centre, fit: Fit) -> Centre | None:
         """A new centre at a `fit` that was made beside the old one."""
-        used = [c * one for c, one in zip(self.multiples(centre, fit), centre.weights, strict=True)]
+        multiples = self.multiples(centre, fit)
+        used = list(map(np.multiply, multiples, centre.weights))
+        if centre.is_normal and _staleness(used, fit) < MEAN_TOLERANCE:
+            return self._polished(Centre(fit, used, list(map(np.multiply, multiples, centre.information))))
         return self.centre(fit, used, fit.variances, rounds=2)
 
     def beside(
@@ -146,8 +150,7 @@ class Variational:
             return None
         fit = self._settled(fit, 30 * self.tolerance, 2)
         information, multiples = centre.information, self.multiples(centre, fit)
-        used = map(np.multiply, multiples, centre.weights)
-        if centre.is_normal and sum(map(_staleness, used, fit.weights, fit.variances)) > MEAN_TOLERANCE:
+        if centre.is_normal and _staleness(map(np.multiply, multiples, centre.weights), fit) > MEAN_TOLERANCE:
             information = self.equations.information(self._predictors(hyperparameters, fit.mean), fit.weights)
             multiples = np.ones(len(information))
         new = self._refit(fit, information, multiples)
@@ -231,11 +234,10 @@ def _damped(old: np.ndarray, new: np.ndarray, variances: np.ndarray) -> np.ndarr
     return old**kept * new ** (1 - kept)
 
 
-def _staleness(used: np.ndarray, seen: np.ndarray, variances: np.ndarray) -> float:
-    """Roughly the nats that are lost where the weights `used` should be those `seen`."""
-    return float(
-        np.sum(np.minimum((used + seen) / 2 * variances, 1) * ((used - seen) / (used + seen + 1e-30)) ** 2)
-    )
+def _staleness(used: Iterable[np.ndarray], fit: Fit) -> float:
+    """Roughly the nats that are lost where the weights `used` should be those of the `fit`."""
+    old, new, variances = (np.concatenate(list(one)) for one in (used, fit.weights, fit.variances))
+    return float(np.minimum((old + new) / 2 * variances, 1) @ ((old - new) / (old + new + 1e-30)) ** 2)
 
 
 def _quasi_newton(slope: np.ndarray, history: list[tuple[np.ndarray, np.ndarray]], root: Root) -> np.ndarray:

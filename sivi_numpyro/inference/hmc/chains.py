@@ -166,7 +166,7 @@ class _Chains:
         refine: Refine | None,
     ):
         # Draws from before the transition `sound_since` are not kept, and nor is their trouble counted.
-        self.sound_since = 0
+        self.sound_since, self._has_retried = 0, False
         self._length, self._most_steps, self._refine = length, most_steps, refine
         self._target, self._rng, self._progress = target, rng, progress
         self._begin(gaussian, first)
@@ -210,11 +210,13 @@ class _Chains:
             self.kernels[0].steps = old.steps
             self.warm_up(None)
             return
-        # Trouble that the whole run could not dilute is met now, by better coordinates or else shorter steps.
+        # Trouble that the whole run could not dilute is met now, by shorter steps. Better coordinates get one
+        # try before that: with more, a run would at last pass by luck.
         troubled = self._troubled[self.sound_since :]
         is_spoilt = sum(troubled) > route.MOST_TROUBLED * max(self._length, len(troubled))
-        if is_spoilt and 2 * self.steps < self._most_steps and (refined or self.halve_step()):
-            self.sound_since = self.clock
+        may_retry = refined and not self._has_retried
+        if is_spoilt and 2 * self.steps < self._most_steps and (may_retry or self.halve_step()):
+            self.sound_since, self._has_retried = self.clock, True
 
     def adapt(self, transitions: int) -> None:
         """Refit each mass matrix to what the chains have seen, and then the step size."""

@@ -161,15 +161,12 @@ def _sites(prepared: Prepared, draws: _Draws, pick: Callable[[np.ndarray], np.nd
 
 def _row_noise(prepared: Prepared, draws: _Draws, seed: int) -> dict[str, np.ndarray]:
     blocks, main = prepared.model.blocks, draws[prepared.component.name]
-    batches = (
-        (
-            some,
-            _eta(prepared.kwargs["offset"], blocks, {block.site: main[block.site][some] for block in blocks}),
-            _sites(prepared, draws, itemgetter(some)),
-        )
-        for some in row_noise.in_batches(len(main[blocks[0].site]))
-    )
-    return row_noise.recover(blocks, main, prepared.model.family, prepared.kwargs, batches, seed)
+
+    def given(some: slice) -> tuple[np.ndarray, dict[str, Any]]:
+        own = {block.site: main[block.site][some] for block in blocks}
+        return _eta(prepared.kwargs["offset"], blocks, own), _sites(prepared, draws, itemgetter(some))
+
+    return row_noise.recover(blocks, main, prepared.model.family, prepared.kwargs, given, seed)
 
 
 def _residual_problems(prepared: Prepared, draws: _Draws) -> list[str]:

@@ -1,6 +1,6 @@
 """Draws of the noise that was integrated out of each row's likelihood, given the data."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from sivi_numpyro.families.base import Family, SiteValues
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
+from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.regression.building.padding import padded_rows
 from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.terms.base import TermBlock
@@ -29,39 +30,42 @@ def recover(
     draws: Mapping[str, np.ndarray],
     family: Family,
     data: Mapping[str, np.ndarray],
-    batches: Iterator[tuple[slice, np.ndarray, dict[str, np.ndarray]]],
+    given: Callable[[slice], tuple[np.ndarray, dict[str, np.ndarray]]],
     seed: int,
 ) -> dict[str, np.ndarray]:
     """For each block of `Noise`, draws (n, S) under the name of its site with "_rows" added; or none.
 
     Args:
         data: `y`, `trials` and `weights`, each of shape (n,), and `key` if the family reads one.
-        batches: Some of the draws at a time, with their linear predictor (s, n) less the noise, and the
-            family's parameters, (s, 1) or (s, n).
+        given: For some of the draws, their linear predictor (s, n) less the noise, and the family's
+            parameters, (s, 1) or (s, n).
     """
     noises = {block.site: block.design for block in blocks if isinstance(block.design, Noise)}
     size = len(data["y"])
     if not noises or size > MOST_ROWS:
         return {}
-    random = np.random.default_rng(seed)
-    found = {site: np.empty((size, len(draws[site])), np.float32) for site in noises}
-    for some, eta, sites in batches:
+    count = len(draws[blocks[0].site])
+    found = {site: np.empty((size, count), np.float32) for site in noises}
+
+    def fill(start: int) -> float:
+        """Draw one batch, and give the share of the noise's variance that the data explain."""
+        some, random = slice(start, start + _DRAWS_AT_ONCE), np.random.default_rng([seed, start])
+        eta, sites = given(some)
         variances = [noise.variance(draws[site][some]).astype(np.float32) for site, noise in noises.items()]
         total = np.sum(variances, axis=0) + np.float32(1e-12)
         normals = random.standard_normal((len(noises) + 1, *total.shape), np.float32)
         z, sd = _given_data(family, eta, total**0.5, normals[0], sites, data)
-        if not some.start and size > _ALWAYS_ROWS and 1 - np.mean(sd**2) < _LEAST_EXPLAINED:
-            return {}
         # Draws of each part from its prior are moved in proportion until they have the right sum.
         parts = np.sqrt(variances) * normals[1:]
         shortfall = (np.sqrt(total) * z - parts.sum(axis=0)) / total
         for site, part, variance in zip(noises, parts, variances, strict=True):
             found[site][:, some] = (part + variance * shortfall).T
+        return 1 - np.mean(sd**2)
+
+    if fill(0) < _LEAST_EXPLAINED and size > _ALWAYS_ROWS:
+        return {}
+    side_by_side(fill, range(_DRAWS_AT_ONCE, count, _DRAWS_AT_ONCE))
     return {f"{site}_rows": values for site, values in found.items()}
-
-
-def in_batches(count: int) -> Iterator[slice]:
-    return (slice(start, min(start + _DRAWS_AT_ONCE, count)) for start in range(0, count, _DRAWS_AT_ONCE))
 
 
 def _given_data(
