@@ -7,7 +7,12 @@ Work is counted in array elements computed, at an `effort` of one, so that a see
 machine. A core does about 1e10 a second. Efficiency is that of importance weights: 1 for an exact guide.
 """
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from sivi_numpyro.target.density import Target
 
 # The network
 NEARLY_EXACT = 0.9  # With weights this efficient, under 0.05 nats are left to gain.
@@ -69,6 +74,11 @@ class Evidence(NamedTuple):
     @property
     def affords_chains(self) -> bool:
         return FEWEST_GRADIENTS * self.density_work < CHAINS_BUDGET
+
+
+def draw_work(target: Target, start: Any) -> float:
+    """That of a gradient in the coordinates of a `start`."""
+    return 3 * target.density.work() + sum(map(np.size, jax.tree.leaves(start))) / 2 + 10 * target.size
 
 
 def chains_are_cheap(density_work: float) -> bool:

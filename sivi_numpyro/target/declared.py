@@ -53,15 +53,23 @@ def declare(eta: jax.Array, coefficients: Callable[[], Sequence[Coefficients]]) 
 
 
 class Listener(handlers.Messenger):
-    """Collects the declarations of one run of a model, and adds `shifts` to its linear predictors."""
+    """Collects the declarations of one run of a model, and adds `shifts` to its linear predictors.
+
+    It reads these hints in a site's `infer`:
+
+    - "start": where an unbounded latent sets out. By default that is its prior's fixed location.
+    - "logit_slope": the latent is a correlation ρ, whose logit is about this multiple of it.
+    - "persists": it is the log sd of an autoregression, with the last such correlation; see `shear`.
+    """
 
     def __init__(self, model: Callable[[], Any], layout: Layout, shifts: Sequence[Any] | None = None):
         super().__init__(model)
-        self._names, self._shifts = dict(layout.shapes), shifts
+        self._names, self._shifts, self._correlation = dict(layout.shapes), shifts, ("", 0.0)
 
     def __enter__(self) -> None:
         self._latents: dict[str, Any] = {}
         self.starts: dict[str, Any] = {}
+        self.shears: dict[str, tuple[str, float]] = {}
         self.etas: list[jax.Array] = []
         self.heard: list[dict[str, Coefficients]] = []
         self._token = _LISTENER.set(self)
@@ -72,8 +80,12 @@ class Listener(handlers.Messenger):
         super().__exit__(*error)
 
     def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and "logit_slope" in msg["infer"]:
+            self._correlation = msg["name"], msg["infer"]["logit_slope"]
         if msg["type"] == "sample" and msg["name"] in self._names:
             self._latents[msg["name"]] = msg["value"]
+            if msg["infer"].get("persists") and self._correlation[0] in self._names:
+                self.shears[msg["name"]] = self._correlation
             if (start := msg["infer"].get("start")) is not None:
                 self.starts[msg["name"]] = start
             elif msg["fn"].support is constraints.real and not is_traced(
@@ -104,23 +116,22 @@ _LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 class Heard(NamedTuple):
     """What a `Listener` heard under a trace, less its traced leaves, which None stands for in `leaves`.
 
-    `rows` are those of each linear predictor. `starts` are where unbounded latents set out: the "start" in
-    a site's `infer`, or else its prior's fixed location.
+    `rows` are those of each linear predictor.
     """
 
     structure: Any
     leaves: list[Any]
     rows: tuple[int, ...]
     starts: dict[str, Any]
+    shears: dict[str, tuple[str, float]]
 
     @classmethod
     def of(cls, listener: Listener) -> tuple["Heard", list[Any]]:
         """Also gives the traced leaves."""
         leaves, structure = jax.tree.flatten(listener.heard)
         fixed = [None if is_traced(leaf) else leaf for leaf in leaves]
-        return cls(structure, fixed, tuple(map(len, listener.etas)), listener.starts), list(
-            filter(is_traced, leaves)
-        )
+        heard = cls(structure, fixed, tuple(map(len, listener.etas)), listener.starts, listener.shears)
+        return heard, list(filter(is_traced, leaves))
 
     def filled(self, traced: Sequence[Any]) -> list[dict[str, Coefficients]]:
         values = iter(traced)
@@ -135,6 +146,7 @@ class Declared:
         hyperparameters, coefficients: Their positions in theta, shapes (G,) and (N,).
         shifted: From theta, and the params with a shift (n,) for each linear predictor, to the log-density
             and those predictors.
+        slopes: Shape (G, G), for `shear`.
     """
 
     hyperparameters: np.ndarray
@@ -142,6 +154,7 @@ class Declared:
     shifted: Staged
     numbers: Staged
     heard: Heard
+    slopes: np.ndarray
 
     @classmethod
     def of(
@@ -163,8 +176,11 @@ class Declared:
             trace = sites.trace_at(listener, layout, theta, inputs[0])
             return sum(sites.log_terms(trace, layout.split(theta)).values()), listener.etas
 
+        slopes = np.zeros((len(others),) * 2)
+        for sd, (correlation, slope) in heard.shears.items():
+            slopes[np.ix_(*(np.isin(others, positions[name]) for name in (correlation, sd)))] = slope
         theta, *shifts = (jax.ShapeDtypeStruct((size,), float_dtype()) for size in (layout.size, *heard.rows))
-        return cls(others, coefficients, stage(shifted, theta, (params, shifts)), numbers, heard)
+        return cls(others, coefficients, stage(shifted, theta, (params, shifts)), numbers, heard, slopes)
 
     @property
     def position(self) -> np.ndarray:

@@ -19,7 +19,6 @@ from numpyro.distributions import constraints
 
 from sivi_numpyro.families.numerics.arrays import exp, expit
 from sivi_numpyro.terms.effect import Draws
-from sivi_numpyro.terms.sheared import ShearedNormal
 
 # In standard units: with probability 0.95 an sd is between 0.07 and 3.5.
 LOG_SD_PRIOR = (math.log(0.5), 1.0)
@@ -69,19 +68,15 @@ class Hyperparameter:
         if self.given is not None:
             require_within(self.name, self.given, *_LINKS[self.link][1])
 
-    def sample(self, shift: Any = None) -> Array:
-        """Its NumPyro site, and its value in standard units.
-
-        With a `shift`, samplers see the link of a default prior plus that.
-        """
+    def sample(self, **infer: Any) -> Array:
+        """Its NumPyro site, and its value in standard units. `infer` has hints for a `Listener`."""
         if self.given is not None:
-            value = (numpyro.sample(self.variable, self.given) / np.array([self.unit]))[0]
+            value = (numpyro.sample(self.variable, self.given, infer=infer) / np.array([self.unit]))[0]
             # Coefficients are fitted in units of their sd, so a term is turned off by a tiny one.
             return value + 1e-7 * (value == 0) if isinstance(self.given, Known) else value
         (loc, scale), site, inverse = self.normal, f"{self.link}_{self.variable}", _LINKS[self.link][0]
-        infer = {"start": loc if self.start is None else self.start}
-        law: Any = dist.Normal(loc, scale) if self.least is None else SoftlyCut(loc, scale, self.least)
-        law = law if shift is None else ShearedNormal(loc, scale, shift)
+        infer["start"] = loc if self.start is None else self.start
+        law = dist.Normal(loc, scale) if self.least is None else SoftlyCut(loc, scale, self.least)
         return inverse(numpyro.sample(site, law, infer=infer))
 
     def values(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -24,9 +24,11 @@ from sivi_numpyro.gaussian.declared.spline import Polyharmonic
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.gaussian.sparse import sweep
 from sivi_numpyro.gaussian.start import choose_start
+from sivi_numpyro.inference import route
 from sivi_numpyro.inference.hmc.adaptation import Mass
 from sivi_numpyro.inference.hmc.kernel import Kernel
 from sivi_numpyro.inference.mixture import Mixture
+from sivi_numpyro.inference.sivi import importance
 from sivi_numpyro.regression.building.padding import padded
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import with_linear_predictors
@@ -285,7 +287,7 @@ def test_coefficients_that_the_caller_fixed_are_not_declared(weak_groups):
     assert Target.build(fixed, (), {}).declared is None and Target.build(weak_groups[0], (), {}).declared
 
 
-def test_numpyros_own_samplers_and_a_new_guide_undo_the_shear_of_an_autoregressions_sd():
+def test_a_new_guide_undoes_the_shear_of_an_autoregressions_sd_from_its_params_alone():
     effects, site = (
         sn.LinearPredictor("~ series(time)", pd.DataFrame({"time": range(3)})),
         "eta_log_series_sd_0",
@@ -294,10 +296,68 @@ def test_numpyros_own_samplers_and_a_new_guide_undo_the_shear_of_an_autoregressi
     def model():
         numpyro.sample("y", dist.Normal(effects(), 1e3).to_event(1), obs=np.zeros(3))
 
-    mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=300, num_samples=3000, progress_bar=False)
-    mcmc.run(jax.random.key(0))
     svi = SVI(model, sn.SemiImplicitGuide(model), optax.adam(3e-3), sn.SurrogateELBO())
     params = svi.run(jax.random.key(0), 600, progress_bar=False).params
-    guided = sn.SemiImplicitGuide(model).sample_posterior(jax.random.key(1), params, sample_shape=(3000,))
-    for draws in mcmc.get_samples(), guided:
-        assert stats.kstest(np.asarray(draws[site]), stats.norm(np.log(0.5)).cdf)[0] < 0.06
+    assert params["auto_start_table_slopes"].sum() == 2
+    draws = sn.SemiImplicitGuide(model).sample_posterior(jax.random.key(1), params, sample_shape=(3000,))
+    assert stats.kstest(np.asarray(draws[site]), stats.norm(np.log(0.5)).cdf)[0] < 0.06
+
+
+@pytest.fixture(scope="module")
+def clear_groups():
+    """Groups that differ clearly, with the exact distribution functions of their log sd and of the first."""
+    rng, count = np.random.default_rng(7), 60
+    table = pd.DataFrame({"group": np.arange(5 * count) % count})
+    y = rng.normal(0, 1, count)[table.group] + rng.normal(size=5 * count)
+    effects = sn.LinearPredictor("~ (1 | group)", table)
+
+    def model(family=dist.Normal):
+        eta = effects()
+        numpyro.deterministic("first", eta[0])
+        numpyro.sample("y", family(eta).to_event(1), obs=y)
+
+    grid, means = np.linspace(-1, 1, 300), pd.Series(y).groupby(table.group).mean().to_numpy()
+    covariances = (np.exp(2 * grid)[:, None, None] + 0.2) * np.eye(count) + 6.25
+    logs = [stats.multivariate_normal.logpdf(means, cov=one) for one in covariances]
+    mass = special.softmax(logs + stats.norm.logpdf(grid, np.log(0.5)))
+    noise = 0.2 * np.linalg.inv(covariances)[:, 0]
+    centres, sds = means[0] - noise @ means, np.sqrt(0.2 - 0.2 * noise[:, 0])
+    return model, {
+        "eta_log_group_sd_0": partial(np.interp, xp=grid, fp=mass.cumsum() - mass / 2),
+        "first": lambda x: stats.norm.cdf(x[:, None], centres, sds) @ mass,
+    }
+
+
+def test_a_gaussian_response_gets_its_exact_posterior_without_chains(clear_groups):
+    model, exact = clear_groups
+    posterior = sn.fit(0, model, progress_bar=False)
+    assert posterior.trusted and posterior.stages == ("gaussian", "importance")
+    assert all(stats.kstest(posterior.draws[site], cdf)[0] < 0.03 for site, cdf in exact.items())
+    repeats = np.unique(posterior.draws["eta_effect_0"], axis=0, return_counts=True)[1]
+    assert posterior.diagnostics["min_ess"] == pytest.approx(4000**2 / (repeats @ repeats))
+    assert posterior.diagnostics["min_ess"] >= 2800 and "importance (effective size" in repr(posterior)
+
+
+def test_any_other_response_takes_chains(clear_groups):
+    posterior = sn.fit(0, clear_groups[0], partial(dist.StudentT, 30), progress_bar=False)
+    assert posterior.stages == ("gaussian", "chains")
+
+
+def test_weights_mend_a_poor_first_proposal_where_chains_are_costly(clear_groups):
+    model, exact = clear_groups
+    misplaced = Mixture(np.zeros(1), np.full((1, 1), 2.5), np.full((1, 1, 1), 0.7))
+    with mock.patch.object(Mixture, "standard", return_value=misplaced):
+        assert sn.fit(0, model, progress_bar=False).stages == ("gaussian", "chains")
+        with mock.patch.object(route, "chains_are_cheap", return_value=False):
+            posterior = sn.fit(0, model, progress_bar=False)
+    assert posterior.stages == ("gaussian", "importance")
+    assert all(stats.kstest(posterior.draws[site], cdf)[0] < 0.03 for site, cdf in exact.items())
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.integers(1, 300))
+def test_systematic_resampling_repeats_each_draw_as_its_weight_asks(seed, count):
+    rng = np.random.default_rng(seed)
+    log_weights = rng.normal(0, 3, 50)
+    repeats = np.bincount(importance.systematic(log_weights, count, rng), minlength=50)
+    assert np.abs(repeats - count * special.softmax(log_weights)).max() < 1

@@ -2,6 +2,7 @@
 
 Knots are added where the posterior has mass and the spline is least certain, until the error that they show
 is small. At first the mass is that of the ascent's Gaussian, and later that of the chains' draws.
+Hyperparameters here are those before the `shear`.
 """
 
 from typing import NamedTuple
@@ -65,7 +66,7 @@ class Tables:
     @property
     def is_normal(self) -> bool:
         """Whether the true conditional is, as under a Gaussian or log-normal response."""
-        return self._top.centre.is_normal
+        return self._variational.is_normal
 
     def _about(self, top: Top) -> None:
         """Begin with the ascent's last refits."""
@@ -173,6 +174,7 @@ class Tables:
             variational.declared.position,
             self._loc,
             self._root,
+            variational.declared.slopes,
             self._root.T * self._units,
             middle.mean,
             log_scale,

@@ -1,6 +1,6 @@
 """A Gaussian whose mean and Cholesky factor are splines in the hyperparameters.
 
-    hyperparameters = loc + root t
+    hyperparameters = shear(loc + root t)
     coefficients    = mean(t) + U(t) exp(d(t)) z        U is unit triangular, so the log-determinant is sum(d)
 
 U is applied front by front. Each stack of fronts is a sum of a few fixed matrices with moving weights, so no
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sivi_numpyro.gaussian.declared.shear import shear, unshear_gradient
 from sivi_numpyro.gaussian.declared.spline import Polyharmonic
 from sivi_numpyro.gaussian.factors import matmul
 from sivi_numpyro.gaussian.sparse import add_at, take
@@ -42,6 +43,7 @@ class Tabulated(NamedTuple):
     Attributes:
         position: Shape (D,), where each latent lies among the hyperparameters and the coefficients.
         loc, root: Shapes (G,) and (G, G).
+        slopes: Shape (G, G), those of the `shear`.
         metric: Shape (G, G). The `spline` is in `t @ metric`.
         mean, log_scale: Shape (N,), at the centre.
         shifts, log_scales: Shape (J, N), what each knot adds to those.
@@ -51,6 +53,7 @@ class Tabulated(NamedTuple):
     position: Any
     loc: Any
     root: Any
+    slopes: Any
     metric: Any
     mean: Any
     log_scale: Any
@@ -65,7 +68,7 @@ class Tabulated(NamedTuple):
         return self._forward(u.reshape(-1, u.shape[-1]))[0].reshape(u.shape)
 
     def standardised(self, hyperparameters: np.ndarray) -> np.ndarray:
-        """The t of `hyperparameters` (..., G)."""
+        """The t of `hyperparameters` (..., G) before the shear."""
         return (hyperparameters - self.loc) @ np.linalg.inv(self.root).T
 
     def growth(self, u: Any) -> Any:
@@ -98,7 +101,8 @@ class Tabulated(NamedTuple):
             by_z = x[:-1].T * scale
             by_weights = by_weights.T + (by_z * u[:, count:] + 1) @ self.log_scales.T
             by_points = self.spline.pull_back(u[:, :count] @ self.metric, by_weights)
-            by_t = ordered[:count].T @ self.root + by_points @ self.metric.T
+            by_h = unshear_gradient(self.loc + u[:, :count] @ self.root.T, self.slopes, ordered[:count].T)
+            by_t = by_h @ self.root + by_points @ self.metric.T
             return np.hstack([by_t, by_z])
 
         return thetas, log_scales.sum(1, dtype=float), pull_back
@@ -128,7 +132,9 @@ class Tabulated(NamedTuple):
                 x = x.at[nodes[:, :count]].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
             saved.append((moving, parts))
         coefficients = own.mean + matmul(values, own.shifts) + x[:-1].T
-        thetas = xp.hstack([own.loc + matmul(t, own.root.T), coefficients])[:, own.position]
+        thetas = xp.hstack([shear(own.loc + matmul(t, own.root.T), own.slopes), coefficients])[
+            :, own.position
+        ]
         return thetas, log_scales, scale, saved
 
 

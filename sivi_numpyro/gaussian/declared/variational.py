@@ -8,13 +8,13 @@ function of the hyperparameters. W is each row's secant over those draws, and ne
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations, Root
+from sivi_numpyro.gaussian.declared.shear import shear, unshear_gradient
 from sivi_numpyro.gaussian.probed.block import rounding
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import DECLARED_BATCH, with_linear_predictors
@@ -25,7 +25,7 @@ _PAIRS = DECLARED_BATCH // 2
 MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.1, 1.0
 _MOST_STEPS = 25
 # Rounding alone gives a gradient less variance than this, in conditional sds.
-_ROUNDING = 1e-3
+_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +66,6 @@ class Centre:
     weights: list[np.ndarray]
     information: list[np.ndarray]
 
-    @cached_property
-    def is_normal(self) -> bool:
-        """Whether the true conditional is. Its gradient is then linear, and has no even part."""
-        fit = self.fit
-        even = np.add(*np.split(fit.gradients[:, len(fit.hyperparameters) :], 2)) / 2 - fit.slope
-        return bool(np.vecdot(even, fit.root.solve(even)).mean() < _ROUNDING)
-
 
 class Variational:
     """Fits of a `target` that has declared its coefficients. The first is at the point `theta` (1, D)."""
@@ -83,7 +76,10 @@ class Variational:
         rng = np.random.default_rng(0)
         # Nats that a mean may leave to one last step of Newton's. Far from the top, more do no harm.
         self.tolerance = MEAN_TOLERANCE
-        self._first = theta[0, self.declared.hyperparameters], theta[0, self.declared.coefficients]
+        # Whether the true conditional is normal, as under a Gaussian response. `first` finds out.
+        self.is_normal = False
+        hyperparameters = shear(theta[0, self.declared.hyperparameters], self.declared.slopes, -1)
+        self._first = hyperparameters, theta[0, self.declared.coefficients]
         # Signs, unlike normals, give every coefficient its exact variance.
         self.normals = rng.choice(np.array([-1, 1], float_dtype()), (_PAIRS, len(self._first[1])))
         # Off the origin, where a product of latents would hide links.
@@ -98,7 +94,13 @@ class Variational:
         seen = self._evaluate(*self._first, none, 0.2 * self.normals)
         if not np.isfinite(seen.log_density):
             return None
-        return self.centre(seen, seen.weights, [0 * one for one in seen.weights], rounds=8)
+        if centre := self.centre(seen, seen.weights, [0 * one for one in seen.weights], rounds=8):
+            # A normal's gradient is linear, so it has the same mean over antithetic pairs of any length.
+            fit, lengths = centre.fit, np.linspace(0, 2, _PAIRS, dtype=float_dtype())[:, None]
+            fit = self._evaluate(fit.hyperparameters, fit.mean, fit.root, lengths * fit.offsets)
+            even = np.add(*np.split(fit.gradients[:, len(fit.hyperparameters) :], 2)) / 2 - fit.slope
+            self.is_normal = bool(np.vecdot(even, fit.root.solve(even)).mean() < _ROUNDING)
+        return centre
 
     def centre(
         self, fit: Fit, used: Sequence[np.ndarray], variances: Sequence[np.ndarray], rounds: int
@@ -131,7 +133,7 @@ class Variational:
         """A new centre at a `fit` that was made beside the old one."""
         multiples = self.multiples(centre, fit)
         used = list(map(np.multiply, multiples, centre.weights))
-        if centre.is_normal and _staleness(used, fit) < MEAN_TOLERANCE:
+        if self.is_normal and _staleness(used, fit) < MEAN_TOLERANCE:
             return self._polished(Centre(fit, used, list(map(np.multiply, multiples, centre.information))))
         return self.centre(fit, used, fit.variances, rounds=2)
 
@@ -150,7 +152,7 @@ class Variational:
             return None
         fit = self._settled(fit, 30 * self.tolerance, 2)
         information, multiples = centre.information, self.multiples(centre, fit)
-        if centre.is_normal and _staleness(map(np.multiply, multiples, centre.weights), fit) > MEAN_TOLERANCE:
+        if self.is_normal and _staleness(map(np.multiply, multiples, centre.weights), fit) > MEAN_TOLERANCE:
             information = self.equations.information(self._predictors(hyperparameters, fit.mean), fit.weights)
             multiples = np.ones(len(information))
         new = self._refit(fit, information, multiples)
@@ -213,13 +215,15 @@ class Variational:
         ]
         is_finite = all(np.isfinite(one).all() for one in (values, gradients, *weights))
         gradients = gradients[:, np.append(self.declared.hyperparameters, self.declared.coefficients)]
+        own = gradients[:, : len(hyperparameters)]
+        own[:] = unshear_gradient(hyperparameters, self.declared.slopes, own)
         value = values.mean() if is_finite else -np.inf
         return Fit(hyperparameters, mean, root, offsets, value, gradients, weights, variances)
 
     def _thetas(self, hyperparameters: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Points (S, D), from coefficients (S, N)."""
         thetas = np.empty((len(coefficients), len(self._position)), float_dtype())
-        thetas[:, self.declared.hyperparameters] = hyperparameters
+        thetas[:, self.declared.hyperparameters] = shear(hyperparameters, self.declared.slopes)
         thetas[:, self.declared.coefficients] = coefficients
         return thetas
 

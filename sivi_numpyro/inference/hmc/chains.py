@@ -4,7 +4,6 @@ import math
 import sys
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from sivi_numpyro.diagnostics.chains import split_by_chain
@@ -82,8 +81,7 @@ def run_chains(
     length = max(_SHORTEST, -(-route.judged_draws(count) // len(first)), -(-count // returned))
     by_chain, times = np.empty((len(first), length, target.size), first.dtype), np.full(length, -np.inf)
     kept = by_chain.swapaxes(0, 1)
-    entries = sum(np.size(leaf) for leaf in jax.tree.leaves(gaussian))
-    step_work = len(first) * (3 * target.density.work() + entries / 2 + 10 * target.size) / effort
+    step_work = len(first) * route.draw_work(target, gaussian) / effort
     most_steps = min(route.CHAINS_BUDGET / step_work, effort * route.MOST_STEPS)
     with light_blas(1), np.errstate(all="ignore"):
         progress.stage("Chains")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sivi_numpyro.gaussian.declared.shear import shear
 from sivi_numpyro.gaussian.declared.tables import Refined
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
 from sivi_numpyro.inference.hmc.kernel import Kernel
@@ -44,11 +45,11 @@ class Review:
         Coordinates that have moved to another mode are only returned, since they need new chains.
         """
         kernel, self._last_age = self._kernel, len(self.draws)
-        series = np.array(self.draws[self._last_age // 4 :])
+        slopes = self._tabulated.slopes
+        series = shear(np.array(self.draws[self._last_age // 4 :]), slopes, -1)
         draws = np.vstack(list(series[:: -(-len(series) // _MOST_FITTED)]))
-        astray = [
-            theta[self._tabulated.position < draws.shape[1]] for _, theta in sorted(kernel.pitfalls.items())
-        ]
+        is_own = self._tabulated.position < len(slopes)
+        astray = [shear(theta[is_own], slopes, -1) for _, theta in sorted(kernel.pitfalls.items())]
         kernel.pitfalls.clear()
         if (
             refined := self._refine(draws, np.vstack([series[-1, is_sticking], *astray]))

@@ -84,7 +84,9 @@ def resample(
                 log_weights = _weighed(rounds[first:])[1]
         picked = importance.systematic(log_weights, count, rng)
         size = count**2 / np.square(np.bincount(picked)).sum()
-        aim = route.resampled_size_wanted(count, len(rounds) * len(rounds[0].t) * target.work())
+        aim = route.resampled_size_wanted(
+            count, len(rounds) * len(rounds[0].t) * route.draw_work(target, tabulated)
+        )
         progress.note(f"effective size {size:,.0f} of {aim:,.0f}", size / aim)
         if len(rounds) - first >= _FEWEST_ROUNDS:
             if size >= aim and route.are_sound(

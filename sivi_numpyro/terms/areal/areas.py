@@ -93,8 +93,8 @@ class Areas(Term):
         }
 
     def prior(self) -> list[Prior | Array]:
-        correlation, shift = self.dynamics.sample() if self.dynamics else (None, None)
-        sd, share = self.sd.sample(shift), self.share.sample()
+        correlation = self.dynamics and self.dynamics.sample()
+        sd, share = self.sd.sample(persists=correlation is not None), self.share.sample()
         chain = self.dynamics.chain(correlation, np.arange(self.times)) if self.dynamics else None
         structured = Prior(sd * jnp.sqrt(share), self.sums.whiten, chain, Partial(self.sums.precision))
         own = sd * jnp.sqrt(jnp.maximum(1 - share, 1e-7))

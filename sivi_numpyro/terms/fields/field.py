@@ -126,8 +126,8 @@ class Field(Term):
 
     def sample(self) -> tuple[Scales, Any]:
         """Sample the hyperparameters of the surface, and the correlation over time if there is one."""
-        correlation, shift = self.dynamics.sample() if self.dynamics else (None, None)
-        return self.surface.sample(math.prod(self.copies), shift), correlation
+        correlation = self.dynamics and self.dynamics.sample()
+        return self.surface.sample(math.prod(self.copies), correlation is not None), correlation
 
     def basis_prior(self, scales: Scales, correlation: Any) -> Prior:
         sds = jnp.repeat(scales.sds, self.copies[1])[:, None] if len(scales.sds) > 1 else scales.sds

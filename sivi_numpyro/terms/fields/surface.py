@@ -217,11 +217,11 @@ class Surface:
             self.anisotropy.linearise(self.basis, self.fixed)
         return Covariance.of(self.basis, self.width, self.fixed)
 
-    def sample(self, copies: int, shift: Any) -> Scales:
-        """Sample the hyperparameters, for so many copies of the surface. `shift` is that of its sds."""
+    def sample(self, copies: int, persists: bool) -> Scales:
+        """Sample the hyperparameters, for so many copies of the surface, which `persists` if it is AR(1)."""
         log_range = jnp.log(self.range.sample()) if self.fixed is None else np.zeros(())
         relative, rate, regression = self.covariance.at(log_range, copies)
-        sds = jnp.array([sd.sample(shift) for sd in self.sds])
+        sds = jnp.array([sd.sample(persists=persists) for sd in self.sds])
         turn = self.anisotropy.sample() if self.anisotropy else None
 
         def whiten(x: Array) -> tuple[Array, Any]:

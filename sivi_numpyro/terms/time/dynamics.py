@@ -47,19 +47,14 @@ class Dynamics:
                     f"{clock.step:.4g} units: raise its size to that power for the correlation over a gap."
                 )
 
-    def sample(self) -> tuple[Any, Any]:
-        """Sample the correlation ρ over one position, and give the `shift` for an sd σ; or two Nones.
-
-        Samplers then see log(σ √(1 - ρ)), the size of one step, which is what the data fix. Against ρ,
-        log σ itself lies along a bent ridge wherever a static term can stand in for the lasting part.
-        """
+    def sample(self) -> Any:
+        """Sample the correlation over one position, if there is one."""
         if self.correlation is None:
-            return None, None
-        value = self.correlation.sample()
-        if self.correlation.given is not None:
-            # A user's prior is on the correlation over one unit of time.
-            value = _power(value, np.array([self.clock.step]), jnp)[0]
-        return value, jnp.log(jnp.maximum(1 - value, 1e-7)) / 2
+            return None
+        is_given = self.correlation.given is not None
+        value = self.correlation.sample(logit_slope=2 if self.clock.slack and not is_given else 1)
+        # A user's prior is on the correlation over one unit of time.
+        return _power(value, np.array([self.clock.step]), jnp)[0] if is_given else value
 
     def chain(self, correlation: Any, index: np.ndarray, owner: np.ndarray | None = None) -> Chain | None:
         """The `chain` of a `Prior`; None if the times are independent.

@@ -68,8 +68,9 @@ class Series(Term):
 
     def prior(self) -> Prior:
         level, index = np.divmod(self.keys, len(self.dynamics.clock.times))
-        correlation, shift = self.dynamics.sample()
-        return Prior(self.sd.sample(shift), chain=self.dynamics.chain(correlation, index, level))
+        correlation = self.dynamics.sample()
+        sd = self.sd.sample(persists=correlation is not None)
+        return Prior(sd, chain=self.dynamics.chain(correlation, index, level))
 
     def effect(self, draws: Mapping[str, np.ndarray]) -> Effect:
         sd, process, labels = self.sd.reported(draws), self.dynamics.fitted(draws), self.dynamics.clock.labels
