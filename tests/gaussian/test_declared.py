@@ -338,6 +338,16 @@ def test_a_gaussian_response_gets_its_exact_posterior_without_chains(clear_group
     assert posterior.diagnostics["min_ess"] >= 2800 and "importance (effective size" in repr(posterior)
 
 
+def test_the_first_few_resampled_draws_are_as_good_as_any(clear_groups):
+    model, exact = clear_groups
+    shifted = Mixture(np.zeros(1), np.full((1, 1), 0.7), np.ones((1, 1, 1)))
+    with mock.patch.object(Mixture, "standard", return_value=shifted):
+        posterior = sn.fit(0, model, progress_bar=False)
+    assert posterior.stages == ("gaussian", "importance")
+    site = "eta_log_group_sd_0"
+    assert stats.kstest(posterior.draws[site][:700], exact[site])[0] < 0.08
+
+
 def test_any_other_response_takes_chains(clear_groups):
     posterior = sn.fit(0, clear_groups[0], partial(dist.StudentT, 30), progress_bar=False)
     assert posterior.stages == ("gaussian", "chains")

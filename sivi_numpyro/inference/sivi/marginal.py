@@ -93,6 +93,8 @@ def resample(
                 importance.pareto_k(log_weights), importance.edge_weight(t, log_weights)
             ):
                 thetas = [theta for one in rounds[first:] for theta in one.thetas]
+                # Each round alone follows its own proposal, so the rounds are shuffled together.
+                picked = picked[np.argsort(rng.permutation(len(thetas))[picked])]
                 return Resampled(np.array([thetas[k] for k in picked]), log_weights, size)
             if importance.efficiency(log_weights) < _HOPELESS:
                 return None
