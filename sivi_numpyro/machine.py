@@ -15,6 +15,7 @@ import numpy as np
 import psutil
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# Each thread holds its own copy of a job's arrays, and few jobs have more parts than this.
 _MOST_THREADS = 8
 _thread = local()
 

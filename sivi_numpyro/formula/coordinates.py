@@ -8,6 +8,7 @@ import pandas as pd
 
 from sivi_numpyro.formula import columns
 
+# The mean radius of the WGS 84 ellipsoid.
 EARTH_RADIUS_KM = 6371.0088
 
 _LONGITUDE = re.compile(r"longitud|(?<![a-z])(lon|long|lng)(?![a-z])")

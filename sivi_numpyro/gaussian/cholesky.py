@@ -17,6 +17,7 @@ from sivi_numpyro.gaussian.ordering import orderings
 from sivi_numpyro.gaussian.sparse import Stack
 from sivi_numpyro.validation import float_dtype
 
+# A subtree of so few variables is one dense front: its zeros cost less than handling its parts would.
 _LEAF = 48
 # A front's own triangle is stored as a square, so a long chain of nodes is cut into fronts of this size.
 _MOST_OWN = 450

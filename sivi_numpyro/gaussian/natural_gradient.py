@@ -16,6 +16,7 @@ from sivi_numpyro.target.tracing import is_traced
 
 # One step may widen a direction tenfold or narrow it a hundredfold.
 _LEAST_PRECISION, _MOST_PRECISION = 1e-2, 1e4
+# A shorter step than this changes nothing in float32.
 _SMALLEST_STEP = 1e-7
 # At kinks each step promises a gain that it does not bring. So many outlast any search for a step size.
 _PATIENCE = 20

@@ -28,7 +28,9 @@ from sivi_numpyro.target.tracing import array_module, is_traced, stage, under_tr
 
 # Up to this many latents the start has a full covariance; beyond, a diagonal one.
 MAX_DENSE = 3000
+# Up to this many, dense steps are cheap enough to take from the first.
 _MAX_DIRECT = 500
+# Narrow enough for the first steps to be Newton's, and wide enough for float32 to see curvature.
 _FIRST_SCALE = 1e-3
 # A rival start must gain this many nats. The first tends to straddle close modes, which trains better.
 _MARGIN = 1.0

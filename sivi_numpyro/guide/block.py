@@ -29,6 +29,7 @@ from sivi_numpyro.validation import float_dtype
 # many of their sds.
 START_TOLERANCE = 0.3
 
+# A few functions of the globals. Each latent has its own weights on them, so more would cost every latent.
 _FEATURES = MixingNetwork(hidden=(32,), outputs=6, activation=jnp.tanh, skip=True, gain=0.5)
 # Adam jitters every weight alike. Jitter that grew with t would narrow the globals, so features count less.
 _FEATURE_GAIN = 0.2

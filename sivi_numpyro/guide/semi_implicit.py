@@ -32,6 +32,7 @@ from sivi_numpyro.target.sites import Layout, Outline
 from sivi_numpyro.target.tracing import array_module, is_traced
 from sivi_numpyro.validation import refuse_keywords
 
+# The standard error of a 2.5% quantile is then 0.03 sds, and that of a mean 0.02.
 _QUANTILE_DRAWS, _MOMENT_DRAWS = 10_000, 2048
 # What the likelihood's expansion may miss of the whitened gradient, for one particle a step to measure it.
 _MOST_MISSED = 1.0

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+# Enough components for a bent ridge or two modes. A proposal need not have converged, so rounds are few.
 _COMPONENTS, _ROUNDS = 4, 15
 # Heavy tails, and a further component that is so much wider than all the draws and has this share, let
 # proposals reach where the chains have not been (Hesterberg, 1995).

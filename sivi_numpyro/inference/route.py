@@ -29,7 +29,7 @@ USABLE = 0.3  # Below this efficiency too many draws are refused.
 HEAVY_TAIL = 0.7  # Past this Pareto-k weights are unreliable (Vehtari and others, 2024).
 CAPS = (1.5, 2.0, 3.0, 4.0, 6.0, 8.0)  # Weights are cut at one of these multiples of their mean,
 MISPLACED = 0.005  # the first that misplaces less than this share of the posterior.
-WEIGHING_BUDGET = 6e10
+WEIGHING_BUDGET = 6e10  # Some seconds, which is about what chains would take in its place.
 EVEN = 0.97  # Weights this efficient leave no room for mass beyond the guide's reach.
 HEAVY_EDGE = 2.0  # Outermost draws of this mean weight show that there is such mass.
 

@@ -18,6 +18,7 @@ from sivi_numpyro.files import PathLike, atomic_path
 
 FORMAT_VERSION = 1
 GROUP = "sivi_numpyro_posterior"
+# A small compressed file can claim an array of any size.
 MAX_BYTES = 2**34
 
 _PLAIN = ("method", "num_chains", "seconds", "converged", "problems", "diagnostics", "stages")

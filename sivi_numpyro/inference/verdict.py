@@ -8,6 +8,7 @@ from sivi_numpyro.diagnostics.chains import effective_size, r_hat
 
 # With four chains these are the limits of Vehtari and others (2021): 400 draws, and an R-hat of 1.01.
 LEAST_EFFECTIVE_SIZE = 400
+# However many the chains, never more than the older limit of Gelman and Rubin.
 _MOST_R_HAT = 1.1
 
 

@@ -30,6 +30,7 @@ from sivi_numpyro.spatial.correlated import Correlated
 from sivi_numpyro.spatial.lattice import Interpolation, Lattice
 from sivi_numpyro.validation import require_positive
 
+# The Cholesky factor of a larger lattice, and its draws, would take several gigabytes each.
 MAX_NODES = 250_000
 
 # rate = numerator * (spacing / range)², by order. The correlation at the range is then 0.13; for a rough
@@ -38,6 +39,7 @@ _RATE_NUMERATORS = {1: 0.6, 2: 8.0}
 # Ranges are tabulated between these numbers of spacings. Below, the nodes are independent; above, float32
 # cannot tell the field from a constant.
 _SHORTEST, _LONGEST = 0.01, 1e6
+# Exact log-determinants, which are costly, and the degree of the series, whose other nodes are cheap.
 _FACTORISATIONS, _DEGREE = 14, 47
 
 

@@ -28,6 +28,7 @@ from sivi_numpyro.validation import float_dtype
 
 # Past this many rows, and this many per latent, the likelihood is close to its second-order expansion.
 MANY_ROWS, ROWS_PER_LATENT = 5000, 10
+# Draws in one call at most. It divides the default number, so that no batch is padded.
 _BATCH_DRAWS = 500
 # What JAX and NumPyro raise when shapes do not fit.
 _SHAPE_ERRORS = (ValueError, TypeError, IndexError, AssertionError)

@@ -21,6 +21,7 @@ from sivi_numpyro.validation import float_dtype
 # matrix of rank one. "prior" leaves out the data as well.
 Part = Literal["whole", "local", "prior"]
 
+# A few sums over many terms, such as a soft sum to zero, tie all latents together but have low rank.
 _MOST_SUMS, _FEWEST_SUMMANDS = 64, 100
 
 

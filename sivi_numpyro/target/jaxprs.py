@@ -17,6 +17,7 @@ LAPACK = {
     "cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr",
     "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve",
 }  # fmt: skip
+# Rough costs on a CPU, in additions. They only choose among routes and batch sizes.
 _ELEMENT_COSTS = {"lgamma": 60, "log": 8, "log1p": 8, "exp": 4, "pow": 20, "gather": 3}
 # Gradients and Hessians are taken, so a derivative rule counts, and so do the rules that it calls.
 _ORDERS = 2

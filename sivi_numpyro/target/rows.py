@@ -14,6 +14,7 @@ from sivi_numpyro.target.sites import Trace, site_log_prob
 from sivi_numpyro.target.tracing import Staged, is_traced
 from sivi_numpyro.validation import float_dtype
 
+# A minibatch: enough rows to outweigh the fixed cost of a step.
 CHUNK_ROWS = 1024
 
 

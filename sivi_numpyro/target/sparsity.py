@@ -16,7 +16,9 @@ from sivi_numpyro.machine import memory_limit
 from sivi_numpyro.target.hessian import Hessian, Part
 from sivi_numpyro.target.sites import Layout, Outline
 
+# Each global costs refits of the block in every round, and the hubs share one dense matrix.
 MAX_GLOBALS, MAX_HUBS = 64, 3000
+# A latent with fewer neighbours than this fits in one leaf of the sparse factor.
 _FEWEST_HUB_NEIGHBOURS = 48
 # Each refinement splits a block of columns in this many.
 _SPLIT = 4

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+# So many elements keep a chunk's intermediate arrays in the cache.
 _CHUNK = 1024
 
 Elementwise = Callable[[list[Array]], Any]

@@ -19,6 +19,7 @@ from sivi_numpyro.families.numerics.special import exp_excess, gamma_remainder, 
 # Stands for infinite log-odds, whose derivatives would not be finite.
 CERTAIN = 1e30
 
+# The nodes then run from 1e-10 to 150 times the tail's scale, beyond which it has no mass in float32.
 _STEPS = np.linspace(-3, 5, 33)
 _NODES = np.exp(_STEPS - np.exp(-_STEPS))
 _LOG_WEIGHTS = np.log(_NODES * (1 + np.exp(-_STEPS)) * (_STEPS[1] - _STEPS[0]))

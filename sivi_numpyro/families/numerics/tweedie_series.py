@@ -22,6 +22,7 @@ _SWITCH, _MIDDLE = 12, 6
 _COUNTS = np.arange(1.0, 37)
 # The table spans every power that float32 can tell from 1 and from 2.
 _MAX_LOG_SHAPE = 17
+# Terms of the table, about three for each unit of the log shape, and of the polynomial in 1 / rate.
 _TABLE_ORDER, _POLYNOMIAL_ORDER = 96, 12
 
 

@@ -15,6 +15,7 @@ from sivi_numpyro.gaussian.declared.variational import MEAN_TOLERANCE, Centre, F
 from sivi_numpyro.gaussian.probed.block import rounding
 from sivi_numpyro.machine import side_by_side
 
+# Four to eight rounds are usual, and the ridge of the cod survey's AR(1) field takes 14.
 _MOST_ROUNDS = 25
 # Most hyperparameters are logarithms. These are the first axes, the longest, and the longest step.
 _FIRST_AXIS, _LONGEST_AXIS, _LONGEST_STEP = 0.3, 1.2, 1.5

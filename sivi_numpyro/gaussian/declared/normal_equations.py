@@ -11,6 +11,7 @@ from sivi_numpyro.gaussian.cholesky import Elimination
 from sivi_numpyro.gaussian.sparse import Stack, sweep
 from sivi_numpyro.target.declared import Coefficients
 
+# Rows in one product, which bounds its copies, and the most coefficients in the last front, which is dense.
 _CHUNK_ROWS, _MOST_TOP = 4096, 96
 # A product goes through dense matrices if a node is wider than this, or a block has more rows than this.
 _NARROW, _FEW_ROWS = 8, 64

@@ -23,6 +23,7 @@ from sivi_numpyro.validation import float_dtype
 _PAIRS = DECLARED_BATCH // 2
 # In nats. The second is what stale weights may cost.
 MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.1, 1.0
+# From Newton's step a mean settles in a few. This only ends a search that cannot.
 _MOST_STEPS = 25
 # Rounding alone gives a gradient less variance than this, in conditional sds.
 _ROUNDING = 1e-4

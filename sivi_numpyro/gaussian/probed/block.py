@@ -20,6 +20,7 @@ from sivi_numpyro.target.gradients import values_and_gradients
 from sivi_numpyro.target.sparsity import Structure
 from sivi_numpyro.validation import float_dtype
 
+# Each site's scales are fitted apart, at the cost of an evaluation. Smaller sites than these share.
 _MOST_SITES = 8
 # Pairs of steps and changes of gradient that L-BFGS remembers.
 _MEMORY = 5

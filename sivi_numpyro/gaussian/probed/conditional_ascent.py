@@ -23,6 +23,7 @@ from sivi_numpyro.target.hessian import Hessian
 from sivi_numpyro.target.sparsity import Structure
 from sivi_numpyro.validation import float_dtype
 
+# The draws fill two batches of gradients. The rounds only end an ascent that will not settle.
 _DRAWS, _MOST_ROUNDS = 32, 50
 # How far the globals may end from the top, in sds of the profile. Those are narrower than the posterior's.
 TOLERANCE = 0.8

@@ -8,6 +8,7 @@ from sivi_numpyro.target.hessian import Hessian
 from sivi_numpyro.target.sparsity import Structure, local_block
 from sivi_numpyro.validation import float_dtype
 
+# Each direction is dense, and costs every draw two passes over the latents.
 MAX_RANK = 512
 # Whitened curvature that may be left out of the factor.
 _NEGLIGIBLE = 0.2

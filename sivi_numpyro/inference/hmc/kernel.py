@@ -18,7 +18,9 @@ _INTEGRATION_TIME = 1.7
 # Where the coordinates follow the hyperparameters, a longer one makes up for the refused and the short ones.
 # On the cod survey it gives a third more effective draws for each gradient.
 _LONG_INTEGRATION_TIME = 2.0
+# Where a trajectory needs more steps than this the coordinates have failed, and it is cut short.
 _MOST_STEPS = 64
+# As in Stan and NumPyro.
 _ACCEPTANCE = 0.8
 # An sd that the data barely see has a long tail on one side and a wall on the other. This share of the
 # trajectories take short steps, which keeps chains from sticking at that wall.

@@ -13,6 +13,7 @@ from sivi_numpyro.inference.posterior import Posterior
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.validation import require_count
 
+# The proposal is dense, and a random walk needs about 3 D steps for each effective draw.
 MAX_LATENTS = 1000
 
 

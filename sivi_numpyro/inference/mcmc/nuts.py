@@ -17,7 +17,9 @@ from sivi_numpyro.target.density import Target
 from sivi_numpyro.validation import require_count
 
 _AMPLE_SIZE = 1500  # effective draws at which R-hat passes for every one of many parameters
+# A second run may take up to so many times as long as the first.
 _MAX_THINNING = 10
+# Plain HMC's steps are shortened at random by up to this share, so that no path length resonates.
 _STEP_JITTER = 0.5
 
 

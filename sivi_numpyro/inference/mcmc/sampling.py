@@ -21,6 +21,7 @@ from sivi_numpyro.target.density import Target
 from sivi_numpyro.validation import require_count
 
 _BLOCK = 50  # draws per compiled call: the progress bar moves, and Ctrl-C is heard, between calls
+# As many as NumPyro makes.
 _START_ATTEMPTS = 100
 
 _Map = Gaussian | Moving | None

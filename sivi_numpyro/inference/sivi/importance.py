@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+# Bounds are compared over groups of so many draws, which one poor draw moves less than it does a mean.
 _GROUP = 4
+# Finite, so that differences of log weights are never NaN.
 NO_WEIGHT = -1e30
 
 

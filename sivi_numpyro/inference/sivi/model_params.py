@@ -17,6 +17,7 @@ from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import map_in_batches
 
+# Each round costs a warm start. One that gains under so many nats moves no parameter by 0.05 sds.
 _ROUNDS, _TOLERANCE = 40, 1e-3
 
 

@@ -17,7 +17,9 @@ from sivi_numpyro.target.compilation import compiled
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import map_in_batches
 
+# Steps in one compiled call. Progress is shown, and Ctrl-C heard, between calls.
 BLOCK_STEPS = 25
+# One size for all batches, so that one program is compiled. A Pareto-k needs about this many.
 BATCH_DRAWS = 1024
 
 

@@ -20,6 +20,7 @@ from sivi_numpyro.target.density import to_device
 
 # The steps that the budget allows are kept between these, unless `max_steps` is given.
 _FEWEST_STEPS, _MOST_STEPS = 700, 12_700
+# Stages double, so they end at 200, 600, 1,400 steps and so on.
 _FIRST_STAGE = 200
 # Where the rows are many, the warm start is off by little more than a small shift.
 _FIRST_STAGE_WITH_EXPANSION = 100

@@ -10,6 +10,7 @@ from sivi_numpyro.terms.matrices import Blocks, LongTiles, Matrix, Tiles, rows_b
 
 # Past this many rows, compiling again costs less than padding.
 _MAX_PADDED_ROWS = 2**15
+# In a narrower design, a tile's product has too little work to repay its padding.
 _NARROWEST_TILE = 16
 
 

@@ -12,6 +12,7 @@ from sivi_numpyro.spatial.bases.construction import distinct_sites
 from sivi_numpyro.spatial.spreading import spread_out
 from sivi_numpyro.validation import require_count
 
+# The basis is a dense matrix, and a dense Gaussian over more coefficients would not fit in memory.
 _MAX_RANK = 10_000
 
 

@@ -25,9 +25,11 @@ from sivi_numpyro.spatial.bases.eigenbasis import Eigenbasis
 from sivi_numpyro.spatial.chebyshev import chebyshev_polynomials
 from sivi_numpyro.validation import float_dtype
 
+# In units of the extent. The prior's 95% interval is 0.02 to 2, and the bounds lie over five sds out.
 LOG_RANGE_BOUNDS = (-8.0, 5.0)
 LOG_RANGE_PRIOR = (np.log(0.2), 1.2)
 
+# Chebyshev nodes in the log range, about two for each unit; the columns of H; and the terms of N.
 _NODES, _LEADING, _MATRICES = 26, 6, 4
 # For so many copies of a field, adding up N would cost more than multiplying by each of its terms.
 _FEW_COPIES = 12

@@ -18,6 +18,7 @@ from sivi_numpyro.spatial.bases.matern import correlations, project, weighted_ei
 from sivi_numpyro.spatial.correlation import matern_correlation
 from sivi_numpyro.spatial.sites import Sites
 
+# The eigenproblem is dense, on up to twice as many landmarks, so its time grows with the cube of this.
 MAX_RANK = 2000
 
 # Rounding, and the table of Bessel functions, limit the eigenvalues that can be told from zero.

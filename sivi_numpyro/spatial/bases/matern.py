@@ -14,6 +14,7 @@ from sivi_numpyro.spatial.lattice import Interpolation, Lattice
 from sivi_numpyro.spatial.spreading import spread_out
 from sivi_numpyro.validation import require_count, require_positive
 
+# The basis is a dense matrix, and a dense Gaussian over more coefficients would not fit in memory.
 _MAX_RANK = 10_000
 
 

@@ -10,6 +10,7 @@ from sivi_numpyro.spatial.bases.construction import distinct_sites, leading_eige
 from sivi_numpyro.spatial.lattice import Interpolation
 from sivi_numpyro.validation import require_count
 
+# The eigenproblem's time and memory grow with the nodes times the rank.
 _MAX_NODES = 10_000
 # The eigenvectors fall to zero at the mesh's edge, so it lies this share of the extent beyond the sites.
 _MARGIN = 0.1

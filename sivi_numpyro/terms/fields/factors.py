@@ -33,6 +33,7 @@ from sivi_numpyro.terms.multiplier import Multiplier
 from sivi_numpyro.terms.time.chain import Chain
 from sivi_numpyro.validation import require_count
 
+# Each factor is a field of its own, and the conditional's factor grows with the square of their number.
 MAX_FACTORS = 6
 
 # The default rank shares this many coefficients between the factors and times.

@@ -17,6 +17,7 @@ from sivi_numpyro.spatial.unfolding import APART
 from sivi_numpyro.terms.base import Term, Training
 from sivi_numpyro.terms.matrices import Lookup, Noise, as_operator
 
+# Below this, a neighbour's residual explains under 4% of the variance, which does not repay a lattice.
 _MAX_NEIGHBOUR_CORRELATION = 0.2
 # The budget of a lattice that nobody asked for. Past a few nodes for each site, more tell nothing.
 MOST_NODES, _NODES_PER_SITE = 30_000, 3

@@ -31,6 +31,7 @@ from sivi_numpyro.validation import float_dtype, require_count, require_positive
 
 OPTIONS = ("rank", "range", "smoothness", "anisotropic")
 
+# The exponential covariance: a field that is taken to be too rough errs towards wide intervals.
 _SMOOTHNESS = 0.5
 # Ranks are padded to a multiple of this, so that similar tables share compiled code. With more copies of a
 # field than the second, their padding would cost more than compiling.
