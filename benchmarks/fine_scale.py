@@ -26,10 +26,11 @@ def ours(seen, held):
     import sivi_numpyro as sn
 
     spec = sn.SpatialGLMM("temp ~ x + y", coords=("x", "y"))
-    began = time.perf_counter()
+    began, used = time.perf_counter(), time.process_time()
     fitted = spec.fit(seen, progress_bar=False)
     predicted = fitted.predict(held, scale="observation")
     record = {"seconds": time.perf_counter() - began, "gb": records.peak_gb()}
+    record["cpu_seconds"] = time.process_time() - used
     with tempfile.TemporaryDirectory() as folder:
         fitted.save(path := Path(folder) / "fit.nc")
         record["saved_mb"] = path.stat().st_size / 1e6

@@ -1,14 +1,20 @@
-"""Space-time surveys from a cold start: real ones with held-out log scores, and simulated ones of any size.
+"""Surveys from a cold start: real ones with held-out log scores beside sdmTMB's, and simulated ones.
 
-    python -m benchmarks.surveys jobs DATA_FOLDER [--only NAME ...]
+    python -m benchmarks.surveys jobs FOLDER [--only NAME ...]   # FOLDER has league.py, with its JOBS
     python -m benchmarks.surveys sizes [--sizes ROWSxTIMES ...]
 
 Each fit runs in a new process, so its time includes compiling and leaves out imports. A job holds out a
-random fifth of its rows. Results are kept in benchmarks/runs/surveys, so a run resumes.
+random fifth of its rows, and needs an Rscript with sdmTMB, which RSCRIPT may name. Results are kept in
+benchmarks/runs/surveys, so a run resumes.
 """
 
 import argparse
+import importlib
 import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -22,13 +28,6 @@ from benchmarks import records
 from sivi_numpyro.regression.checking.cross_validation import log_scores
 from sivi_numpyro.regression.checking.folds import assign_folds
 
-_COD, _JAYS = ("pcod.csv", ("X", "Y")), ("bluejay_2003_2009.csv.gz", ("lon", "lat"))
-JOBS = {
-    "tweedie": ("density ~ 0 + C(year) + poly(log(depth), 2) + field(time=year)", "tweedie", *_COD),
-    "delta": ("density ~ 0 + C(year) + s(depth) + field(time=year)", "delta_gamma", *_COD),
-    "ar1": ("density ~ poly(log(depth), 2) + field(time=year, dynamics='ar1')", "tweedie", *_COD),
-    "jays": ("count ~ 0 + C(year) + forest + field(time=year, dynamics='ar1')", "negbinomial", *_JAYS),
-}
 SIZES = ("2000x10", "20000x10", "200000x10", "20000x100")
 
 
@@ -45,14 +44,41 @@ def measured(spec, table):
     }
 
 
+def league(folder):
+    sys.path.insert(0, str(folder))
+    return importlib.import_module("league").JOBS
+
+
 def job(name, folder):
-    formula, family, file, coords = JOBS[name]
-    spec, table = sn.SpatialGLMM(formula, family, coords=coords, smoothness=1), pd.read_csv(folder / file)
-    table = table[spec.columns(table.columns)].dropna()
-    held_out = assign_folds(table[list(coords)].to_numpy(), 5, blocked=False, seed=0)[0] == 0
+    given = league(folder)[name]
+    spec = sn.SpatialGLMM(given.formula, given.family, coords=("X", "Y"), smoothness=1, **given.options)
+    table = given.table()
+    table = table.dropna(subset=spec.columns(table.columns))
+    y = table[given.formula.split()[0]].to_numpy(float)
+    held_out = assign_folds(table[["X", "Y"]].to_numpy(), 5, blocked=False, seed=0)[0] == 0
+    theirs = sdmtmb_scores(given, table.assign(observed=y, held_out=held_out * 1))
     fitted, figures = measured(spec, table[~held_out])
-    scores = log_scores(fitted, table[held_out], table[formula.split()[0]][held_out].to_numpy(float))
-    return figures | {"log score": scores.mean(), "se": scores.std() / len(scores) ** 0.5}
+    scores = np.array([log_scores(fitted, table[held_out], y[held_out]), theirs])
+    if source := given.options.get("source"):
+        # sdmTMB gives every source a Tweedie density, which cannot be set against a probability.
+        scores = scores[:, table[source][held_out].map(given.family) == "tweedie"]
+    error = np.diff(scores, axis=0).std() / scores.shape[1] ** 0.5
+    return figures | {"log score": scores[0].mean(), "sdmTMB": scores[1].mean(), "se of the gap": error}
+
+
+def sdmtmb_scores(given, table):
+    call = f'sdmTMB({given.theirs}, data = d, mesh = make_mesh(d, c("X", "Y"), {given.mesh}))'
+    script = f"fit_to <- function(d) {call}; source(commandArgs(trailingOnly = TRUE))"
+    command = [
+        os.environ.get("RSCRIPT", "Rscript"),
+        "-e",
+        script,
+        Path(__file__).with_name("surveys_sdmtmb.R"),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(Path(folder) / "rows.csv", index=False)
+        subprocess.run(command, cwd=folder, check=True)
+        return pd.read_csv(Path(folder) / "scores.csv")["score"].to_numpy()
 
 
 def size(name, _):
@@ -84,13 +110,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     tasks = parser.add_subparsers(required=True)
     jobs, sizes = tasks.add_parser("jobs"), tasks.add_parser("sizes")
-    jobs.add_argument("data", type=Path, help="the folder of data sets")
-    jobs.add_argument("--only", dest="names", nargs="+", choices=list(JOBS), default=list(JOBS))
+    jobs.add_argument("data", type=Path, help="the folder of league.py")
+    jobs.add_argument("--only", dest="names", nargs="+")
     jobs.set_defaults(measure=job)
     sizes.add_argument("--sizes", dest="names", nargs="+", default=SIZES)
     sizes.set_defaults(measure=size, data=None)
     options = parser.parse_args()
-    results = {name: cached(options.measure, name, options.data) for name in options.names}
+    names = options.names or league(options.data)
+    results = {name: cached(options.measure, name, options.data) for name in names}
     print(pd.DataFrame(results).T.to_string(float_format="{:.3f}".format))
 
 

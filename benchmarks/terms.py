@@ -15,9 +15,9 @@ from scipy import special, stats
 
 import sivi_numpyro as sn
 
-ROWS, DRAWS = 180, 4000
-# Two samples worth 1,000 draws each pass this by chance at one quantity in a thousand.
-MAX_KS = 0.087
+ROWS, DRAWS = 180, 12_000
+# Two samples worth 3,000 draws each pass this by chance at one quantity in a thousand.
+MAX_KS = 0.05
 
 _XY = {"coords": ("x", "y")}
 _BAYS = shapely.box(0, 0, 1, 1) - shapely.box(0.3, 0.499, 1.1, 0.501)
@@ -32,6 +32,7 @@ CASES = {
         "count ~ areas(cell) + areas(cell, time=year, dynamics='ar1')", "poisson", neighbours=_EDGES
     ),
     "areas_walk": sn.SpatialGLMM("level ~ areas(cell, time=year, dynamics='rw')", neighbours=_EDGES),
+    "lattice": sn.SpatialGLMM("count ~ field(resolution=0.12)", "poisson", rank=10, **_XY),
     "complexity": sn.SpatialGLMM(
         "count ~ u", "poisson", rank=30, priors={"range": "PC(0.1, 0.05)", "field_sd": "PC(1, 0.05)"}, **_XY
     ),
