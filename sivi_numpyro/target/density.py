@@ -128,7 +128,8 @@ class Target:
         """Log-densities (S,) and gradients (S, D) at `thetas` (S, D), by the program that the start used."""
         if self.declared is None:
             return values_and_gradients(self.density, self.params, thetas)
-        return with_linear_predictors(self.declared, self.params, thetas, keep=False)[:2]
+        values, gradients = with_linear_predictors(self.declared, self.params, thetas, keep=False)
+        return values, gradients
 
     def log_densities(self, thetas: np.ndarray) -> np.ndarray:
         """The first of those alone. Only a costly density repays a program of its own for that."""

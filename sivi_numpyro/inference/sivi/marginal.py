@@ -69,8 +69,8 @@ def resample(
             # Weights are slow to find a long tail, as of a variance near zero. Chains find it.
             if route.chains_are_cheap(target.work()):
                 return None
-            places = (tabulated.loc + one @ tabulated.root.T for one in (draws, rounds[-1].t[outliers]))
-            refined = tables.refined(*places, slack=_CLOSER)
+            usual, odd = (tabulated.loc + one @ tabulated.root.T for one in (draws, rounds[-1].t[outliers]))
+            refined = tables.refined(usual, odd, slack=_CLOSER)
             if refined and refined.has_moved:
                 return resample(target, tables, count, rng, progress)
             if refined and is_poor:
@@ -92,10 +92,10 @@ def resample(
             if size >= aim and route.are_sound(
                 importance.pareto_k(log_weights), importance.edge_weight(t, log_weights)
             ):
-                thetas = [theta for one in rounds[first:] for theta in one.thetas]
+                rows = [theta for one in rounds[first:] for theta in one.thetas]
                 # Each round alone follows its own proposal, so the rounds are shuffled together.
-                picked = picked[np.argsort(rng.permutation(len(thetas))[picked])]
-                return Resampled(np.array([thetas[k] for k in picked]), log_weights, size)
+                picked = picked[np.argsort(rng.permutation(len(rows))[picked])]
+                return Resampled(np.array([rows[k] for k in picked]), log_weights, size)
             if importance.efficiency(log_weights) < _HOPELESS:
                 return None
         # A component has about G^2 / 2 parameters.
