@@ -8,6 +8,8 @@ from sivi_numpyro.validation import warn
 
 # A row's mean is fragile if its draws, weighted by their size, are worth fewer than this share of them.
 _LEAST_EFFECTIVE = 0.01
+# Draws can miss the tail that shows this. A log-normal whose mean is so many medians is far past that share.
+_MOST_MEDIANS = 1000
 # A total's mean is fragile if this share of the draws, the largest, makes this share of it.
 _TOP_DRAWS, _THEIR_SHARE = 0.005, 0.1
 # So it is if the largest rows, one in this many, make half of it, and are each this many times the others.
@@ -19,6 +21,7 @@ def warn_of_rows(table: pd.DataFrame) -> None:
     """From the summaries of predictions that cannot be negative."""
     mean = table["mean"].to_numpy()
     is_fragile = (mean > 1.001 * table["upper"].to_numpy()) | (mean**2 < _LEAST_EFFECTIVE * table["sd"] ** 2)
+    is_fragile |= (mean > _MOST_MEDIANS * table["median"]) & (table["lower"] > 0)
     if (is_fragile := np.asarray(is_fragile)).any():
         warn(f"In {columns.first_row(table.index, is_fragile)}, a few extreme draws make the mean. {_ADVICE}")
 
