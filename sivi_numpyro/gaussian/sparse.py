@@ -1,6 +1,7 @@
 """The factor of a Gaussian whose precision is sparse, but for some dense rows and a part of low rank."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,8 @@ from sivi_numpyro.gaussian.factors import matmul
 class Stack(NamedTuple):
     """B fronts of an inverse Cholesky factor: x[nodes[b, :own]] = weights[b] @ x[nodes[b]].
 
-    `nodes` (B, own + later) are padded with the number of nodes, and `weights` is (B, own, own + later).
+    `nodes` (B, own + later) are padded with the number of nodes, and `weights` is (B, own, own + later). Any
+    nodes beyond that number are scratch, which begins at zero and is dropped at the end.
     """
 
     nodes: Any
@@ -121,12 +123,17 @@ def _transposed_product(weights: Any, x: Any) -> Any:
     return optimization_barrier(matmul(optimization_barrier(x.mT), weights)).mT
 
 
+def spare_rows(stacks: Sequence[Any], count: int) -> int:
+    """Enough rows, after `count` nodes, for the padding and the scratch of these stacks."""
+    return 1 + max(0, sum(len(one.nodes) * one.weights.shape[-2] for one in stacks) - count)
+
+
 def sweep(stacks: tuple[Stack, ...], x: Any, transposed: bool) -> Any:
     """One triangular solve for `x` (..., L). Draws lie last meanwhile, so that gathers copy rows."""
     if not stacks:
         return x
     shape, on_host = x.shape, isinstance(x, np.ndarray)
-    x = (np if on_host else jnp).pad(x.reshape(-1, shape[-1]).T, ((0, 1), (0, 0)))
+    x = (np if on_host else jnp).pad(x.reshape(-1, shape[-1]).T, ((0, spare_rows(stacks, shape[-1])), (0, 0)))
     for nodes, weights in stacks if transposed else stacks[::-1]:
         count = weights.shape[1]
         own, later = nodes[:, :count], nodes[:, count:]
@@ -137,7 +144,7 @@ def sweep(stacks: tuple[Stack, ...], x: Any, transposed: bool) -> Any:
             x = x.at[own].set(new[:, :count], mode="promise_in_bounds", wrap_negative_indices=False)
         if transposed and later.size:
             x = add_at(x, later, new[:, count:])
-    return x[:-1].T.reshape(shape)
+    return x[: shape[-1]].T.reshape(shape)
 
 
 def _unsweep(xp: Any, stacks: tuple[Stack, ...], x: Any) -> Any:
@@ -154,7 +161,7 @@ def _unsweep(xp: Any, stacks: tuple[Stack, ...], x: Any) -> Any:
 def take(x: Any, nodes: Any) -> Any:
     if isinstance(x, jax.Array):
         return x.at[nodes].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return x[nodes]
+    return x.take(nodes, axis=0)  # Three times as quick as indexing.
 
 
 def add_at(x: Any, nodes: Any, values: Any) -> Any:

@@ -24,6 +24,8 @@ from sivi_numpyro.validation import float_dtype
 
 # Each hyperparameter costs two factorisations in every round of the start.
 MOST_HYPERPARAMETERS = 32
+# Condensing coefficients takes a dense matrix for each cluster of rows, and memory for each pair in one.
+_LARGEST_CLUSTER, _MOST_PAIRS = 256, 10**7
 
 
 class Coefficients(NamedTuple):
@@ -50,6 +52,11 @@ def declare(eta: jax.Array, coefficients: Callable[[], Sequence[Coefficients]]) 
     """Mark `eta` (n,) as linear in some `coefficients`. The likelihood must read what this returns."""
     listener = _LISTENER.get()
     return eta if listener is None else listener.hear(eta, coefficients())
+
+
+def can_condense(sizes: np.ndarray) -> bool:
+    """Whether coefficients that clusters of so many rows share can be linked to all others cheaply."""
+    return bool(sizes.max() <= _LARGEST_CLUSTER and sizes @ sizes <= _MOST_PAIRS)
 
 
 class Listener(handlers.Messenger):

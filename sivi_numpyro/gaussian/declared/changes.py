@@ -13,7 +13,7 @@ import numpy as np
 from sivi_numpyro.gaussian.declared.normal_equations import Root
 from sivi_numpyro.gaussian.declared.tabulated import MovingStack
 from sivi_numpyro.gaussian.declared.variational import Fit
-from sivi_numpyro.gaussian.sparse import Stack
+from sivi_numpyro.gaussian.sparse import Stack, spare_rows
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.validation import float_dtype
 
@@ -51,8 +51,11 @@ class Changes:
 
     def __init__(self, middle: Fit, normals: np.ndarray):
         self._mean, self.log_scale = middle.mean, middle.root.log_diagonal()
-        self._stacks = [Stack(stack.nodes, _unit(middle.root, stack)) for stack in middle.root.stacks]
-        scaled, offsets = (_padded(x.T) for x in (normals * np.exp(self.log_scale), middle.offsets))
+        self._all = [Stack(stack.nodes, _unit(middle.root, stack)) for stack in middle.root.stacks]
+        # Those among scratch nodes alone hold the design, and stay as they are.
+        self._moving = [k for k, (nodes, _) in enumerate(self._all) if nodes.min() < len(self._mean)]
+        self._stacks = [self._all[k] for k in self._moving]
+        scaled, offsets = (self._padded(x.T) for x in (normals * np.exp(self.log_scale), middle.offsets))
         self._inputs, self._whitenings = [], []
         for nodes, unit in self._stacks:
             own = unit.shape[1]
@@ -63,10 +66,11 @@ class Changes:
 
     def to(self, fit: Fit) -> Change:
         change = Change(fit.mean - self._mean, fit.root.log_diagonal() - self.log_scale, [], [], [])
-        shift, growth = _padded(change.mean[:, None]), _padded(change.log_scale[:, None])
+        shift = self._padded(change.mean[:, None])
+        growth = np.pad(change.log_scale.astype(shift.dtype), (0, len(shift) - len(self._mean)))[:, None]
         for k, (nodes, unit) in enumerate(self._stacks):
             own = unit.shape[1]
-            change.stacks.append(_unit(fit.root, fit.root.stacks[k]) - unit)
+            change.stacks.append(_unit(fit.root, fit.root.stacks[self._moving[k]]) - unit)
             of_mean = shift[nodes[:, :own]] - unit[..., own:] @ shift[nodes[:, own:]]
             moves = np.concatenate([of_mean, change.stacks[k] @ self._inputs[k]], axis=2)
             change.moves.append(self._whitenings[k] @ moves)
@@ -94,18 +98,24 @@ class Changes:
             weights *= abs(weights) > 1e-20
             return MovingStack(nodes, weights, vectors / shares[:, None])
 
-        return tuple(side_by_side(moving, range(len(self._stacks))))
+        stacks = [MovingStack(nodes, unit[:, None], np.zeros((len(changes), 0))) for nodes, unit in self._all]
+        for k, stack in zip(self._moving, side_by_side(moving, range(len(self._moving))), strict=True):
+            stacks[k] = stack
+        return tuple(stacks)
 
-
-def _padded(columns: np.ndarray) -> np.ndarray:
-    """Shape (N + 1, S): the last row is for the fronts' padding."""
-    return np.pad(columns.astype(float_dtype()), ((0, 1), (0, 0)))
+    def _padded(self, columns: np.ndarray) -> np.ndarray:
+        """Latents (N, S), followed by the fronts' padding and by what they give any scratch nodes."""
+        x = np.pad(columns.astype(float_dtype()), ((0, spare_rows(self._all, len(columns))), (0, 0)))
+        for nodes, unit in self._all[::-1]:
+            if nodes[0, 0] > len(columns):
+                x[nodes[:, : unit.shape[1]]] = unit @ x[nodes]
+        return x
 
 
 def _unit(root: Root, stack: Stack) -> np.ndarray:
     """The weights of a stack for the latents, with each column of the fronts' triangles over its diagonal."""
     (nodes, weights), own = stack, stack.weights.shape[1]
-    scale = np.append(root.scale, root.scale.dtype.type(1))[nodes]
+    scale = np.append(root.scale, root.scale.dtype.type(1)).take(nodes, mode="clip")
     columns = scale.copy()
     columns[:, :own] /= weights.diagonal(axis1=1, axis2=2)
     unit = weights * columns[:, None, :]

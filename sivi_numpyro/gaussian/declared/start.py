@@ -39,13 +39,13 @@ def declared_start(
         # The other two are run only so that their programs compile beside the first one's work.
         jobs = partial(Variational, target), target.gradients, target.constrain_draws
         variational = side_by_side(lambda job: job(theta[None]), jobs, target)[0]
-        elimination, count = variational.equations.elimination, len(target.declared.hyperparameters)
+        equations, count = variational.equations, len(target.declared.hyperparameters)
         # A large factor gets three or four knots for each axis, held twice over while they are tabulated.
-        needed = elimination.entries * (32 * count + 50) + 32 * elimination.widest**2
+        needed = equations.entries * (32 * count + 50) + 32 * equations.elimination.widest**2
         if needed > (limit := memory_limit()):
             raise MemoryError(
-                f"The Cholesky factor of this model's {elimination.size:,} coefficients has "
-                f"{elimination.entries:,} entries and needs about {needed / 1e9:.1f} GB, and the machine has "
+                f"The Cholesky factor of this model's {len(target.declared.coefficients):,} coefficients has "
+                f"{equations.entries:,} entries and needs about {needed / 1e9:.1f} GB, and the machine has "
                 f"{limit / 1e9:.1f} GB. Use a coarser grid, fewer times or fewer crossed levels."
             )
         if (top := ascend(variational, variational.first(), note)) is None:

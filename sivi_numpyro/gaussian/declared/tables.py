@@ -130,7 +130,7 @@ class Tables:
 
     def _add_knots(self, places: np.ndarray) -> bool:
         """Refit at `places` (count, G) if there is room, and say whether any of those are kept."""
-        size, entries = places.shape[1], self._variational.equations.elimination.entries
+        size, entries = places.shape[1], self._variational.equations.entries
         spline, changes, top = self._spline(), [knot.change for knot in self._knots], self._top
         if self._higher or len(changes) > np.clip(_MOST_ENTRIES / entries, 3 * size, _KNOTS_PER_AXIS * size):
             return False
@@ -163,7 +163,8 @@ class Tables:
 
     def _filled(self) -> Tabulated:
         variational, middle, spline = self._variational, self._top.centre.fit, self._spline()
-        budget = variational.equations.elimination.entries + _DENSITY_COST * variational.target.density.work()
+        budget = sum(stack.weights.size for stack in middle.root.stacks)
+        budget += _DENSITY_COST * variational.target.density.work()
         budget += _LATENT_COST * len(middle.mean) + _CALL_COST
         # A knot counts by the slope of its error, and by the root of the density: chains stick in tails.
         t = np.linalg.solve(self._root, (spline.knots / self._units).T).T

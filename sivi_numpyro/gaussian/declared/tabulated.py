@@ -18,7 +18,7 @@ import numpy as np
 from sivi_numpyro.gaussian.declared.shear import shear, unshear_gradient
 from sivi_numpyro.gaussian.declared.spline import Polyharmonic
 from sivi_numpyro.gaussian.factors import matmul
-from sivi_numpyro.gaussian.sparse import add_at, take
+from sivi_numpyro.gaussian.sparse import add_at, spare_rows, take
 
 
 class MovingStack(NamedTuple):
@@ -82,23 +82,24 @@ class Tabulated(NamedTuple):
 
         It takes a log-density's gradient in the latents to that of its sum with `growth`, in u.
         """
-        count = len(self.loc)
+        count, size = len(self.loc), len(self.mean)
         thetas, log_scales, scale, saved = self._forward(u)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
-            ordered = np.empty((len(self.position) + 1, len(u)), u.dtype)
-            ordered[self.position], ordered[-1] = gradient.T, 0
+            ordered = np.zeros((count + size + spare_rows(self.stacks, size), len(u)), u.dtype)
+            ordered[self.position] = gradient.T
             x = ordered[count:]
-            by_weights = self.shifts @ x[:-1]
+            by_weights = self.shifts @ x[:size]
             for (nodes, weights, loadings), (moving, parts) in zip(self.stacks, saved[::-1], strict=True):
-                fronts, _, own, width = weights.shape
-                pull = x[nodes[:, :own]]
-                by_weights += loadings @ np.einsum("bkos,bos->ks", parts[:, 1:], pull)
-                pull = (pull[:, None] * moving[:, None]).reshape(fronts, -1, len(u))
+                fronts, terms, own, width = weights.shape
+                pull = take(x, nodes[:, :own])
+                if terms > 1:
+                    by_weights += loadings @ np.einsum("bkos,bos->ks", parts[:, 1:], pull)
+                    pull = (pull[:, None] * moving[:, None]).reshape(fronts, -1, len(u))
                 pull = _product(weights.reshape(fronts, -1, width).mT, pull)
                 x[nodes[:, :own]] = pull[:, :own]
                 x = add_at(x, nodes[:, own:], pull[:, own:]) if width > own else x
-            by_z = x[:-1].T * scale
+            by_z = x[:size].T * scale
             by_weights = by_weights.T + (by_z * u[:, count:] + 1) @ self.log_scales.T
             by_points = self.spline.pull_back(u[:, :count] @ self.metric, by_weights)
             by_h = unshear_gradient(self.loc + u[:, :count] @ self.root.T, self.slopes, ordered[:count].T)
@@ -117,8 +118,8 @@ class Tabulated(NamedTuple):
         values = own.spline.weights(matmul(t, own.metric))
         log_scales = matmul(values, own.log_scales)
         scale = xp.exp(own.log_scale + log_scales)
-        # Draws lie last meanwhile, so that gathers copy rows. The last row takes the fronts' padding.
-        x, saved = xp.pad((scale * z).T, ((0, 1), (0, 0))), []
+        # Draws lie last meanwhile, so that gathers copy rows.
+        x, saved = xp.pad((scale * z).T, ((0, spare_rows(own.stacks, z.shape[1])), (0, 0))), []
         for nodes, weights, loadings in own.stacks[::-1]:
             fronts, terms, count, width = weights.shape
             moving = xp.pad(matmul(values, loadings).T, ((1, 0), (0, 0)), constant_values=1)
@@ -131,7 +132,7 @@ class Tabulated(NamedTuple):
             else:
                 x = x.at[nodes[:, :count]].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
             saved.append((moving, parts))
-        coefficients = own.mean + matmul(values, own.shifts) + x[:-1].T
+        coefficients = own.mean + matmul(values, own.shifts) + x[: z.shape[1]].T
         thetas = xp.hstack([shear(own.loc + matmul(t, own.root.T), own.slopes), coefficients])[
             :, own.position
         ]

@@ -173,10 +173,8 @@ class Variational:
         return np.array(found)
 
     def _refit(self, fit: Fit, information: Sequence[np.ndarray], multiples: np.ndarray) -> Fit | None:
-        panels = multiples[0] * information[0]
-        for multiple, one in zip(multiples[1:], information[1:], strict=True):
-            panels += multiple * one
-        root = self.equations.factorise(self._predictors(fit.hyperparameters, fit.mean), panels)
+        predictors = self._predictors(fit.hyperparameters, fit.mean)
+        root = self.equations.factorise(predictors, information, multiples)
         if root is None:
             return None
         offsets = root.stretch(self.normals)

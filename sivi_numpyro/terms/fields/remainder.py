@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sivi_numpyro.target.declared import can_condense
 from sivi_numpyro.terms.base import Prior, TermBlock, Training
 from sivi_numpyro.terms.matrices import Lookup, Noise
 from sivi_numpyro.terms.time.dynamics import Dynamics
@@ -69,7 +70,9 @@ class Remainder:
             indices = np.zeros((len(keys), 1), int)
             indices[is_latent, 0] = unit
             design = Lookup(indices, (multiplier * is_latent)[:, None])
-            is_linked = len(self.units) * dense <= MOST_LINKS
+            # Padding can double a site's rows.
+            is_condensed = can_condense(2 * np.bincount(which)) and dense**2 <= 2 * MOST_LINKS
+            is_linked = is_condensed or len(self.units) * dense <= MOST_LINKS
             self.blocks.append(TermBlock(f"{site}_left_out", design, self.units.shape, is_linked=is_linked))
             self.hazard, self.level = hazard[is_latent][first], level[is_latent][first]
             self.owner, self.index = np.divmod(self.units, times)
