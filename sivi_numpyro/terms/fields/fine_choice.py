@@ -27,6 +27,9 @@ MOST_DENSE = 800
 _SPACING, _LEAST_REACH, _MOST_REACH = 0.4, 2.5, 10.0
 # The least spacing, in typical distances from a site to the next. The data cannot place finer detail.
 _SPACING_IN_GAPS = 1.25
+# Spacings lie on a ladder that starts there, so that rounding errors in the pilot do not move the nodes.
+# Rungs this close leave at most a tenth of the budget unused.
+_RUNG = 1.05
 
 
 def pilot_residuals(terms: Sequence[Term], training: Training) -> np.ndarray:
@@ -142,14 +145,13 @@ def choose_lattice(
     is_given = spacing is not None
     if spacing is None:
         gaps = KDTree(seen.points).query(seen.points[:: 1 + len(seen) // 5000], k=2)[0][:, 1]
-        spacing = max(
-            _SPACING * half, _SPACING_IN_GAPS * seen.extent * float(np.median(gaps[gaps < APART / 2]))
-        )
+        spacing = _SPACING_IN_GAPS * seen.extent * float(np.median(gaps[gaps < APART / 2]))
+        spacing *= _RUNG ** math.floor(math.log(max(_SPACING * half / spacing, 1), _RUNG))
         limit = min(limit, max(_NODES_PER_SITE * len(seen) // copies, 1000))
     while (near := Lattice.around(points, spacing, _LEAST_REACH * max(half, spacing), limit)) is None:
         if is_given:
             return None
-        spacing *= 1.1
+        spacing *= _RUNG
     for reach in (_MOST_REACH, _MOST_REACH / 2):
         if wide := Lattice.around(points, spacing, reach * max(half, spacing), int(1.25 * len(near))):
             return wide
