@@ -273,7 +273,8 @@ class SemiImplicitGuide(AutoContinuous):
         if layout is not None and outline.layout != layout:
             raise ValueError(
                 f"`params` hold latents of shapes {dict(layout.shapes)}, but with these arguments the model "
-                f"has {dict(outline.layout.shapes)}."
+                f"has {dict(outline.layout.shapes)}. If the model has changed, as those of formulas did in "
+                "version 0.3, train the guide again."
             )
         return outline
 
