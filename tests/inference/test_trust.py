@@ -1,5 +1,7 @@
 """The checks behind `trusted` can see what is wrong, and the corrections mend it."""
 
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -9,7 +11,7 @@ from scipy import stats
 
 import sivi_numpyro as sn
 from benchmarks import solvable, trust
-from sivi_numpyro.inference.sivi import importance
+from sivi_numpyro.inference.sivi import correction, importance
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -27,6 +29,21 @@ pytestmark = pytest.mark.usefixtures("optimised")
 def test_problems_that_weights_alone_cannot_see_are_fitted_rightly(name):
     record = trust.measure(name, seed=0)
     assert record["trusted"] and record["ks"] < 0.04
+
+
+def test_if_chains_fail_in_place_of_the_network_it_is_trained_after_all():
+    run_chains = correction.run_chains
+
+    def failing_untrained(target, gaussian, first, trained, *others):
+        found = run_chains(target, gaussian, first, trained, *others)
+        return found._replace(draws=found.draws + 1, faults=["they stuck"]) if trained is None else found
+
+    model, args, truths = solvable.separation(np.random.default_rng(0), 20, False, "normal")
+    assert sn.fit(0, model, *args, progress_bar=False).stages == ("gaussian", "chains")
+    with mock.patch.object(correction, "run_chains", failing_untrained):
+        posterior = sn.fit(0, model, *args, progress_bar=False)
+    assert posterior.trusted and "network" in posterior.stages
+    assert all(stats.kstest(posterior.draws[site], cdf)[0] < 0.04 for site, cdf in truths.items())
 
 
 def test_the_benchmarks_quadrature_agrees_with_a_closed_form():

@@ -98,19 +98,19 @@ class SIVI:
             exact = family.whitened and estimator.kind == "exact"
             group_size = group_size_for(self.num_particles, None, exact, whitening)
             plan = Plan(family, self.num_particles, guide.options.most_mixing, group_size)
-            trainer = Trainer(plan, guide.options, estimator, whitening, rng, progress, self.effort)
-            pilot, converged = self._train(trainer, start)
-            result = correction.final_draws(
-                trainer,
-                pilot,
-                num_draws,
-                self.correct,
-                start.problems if start else (),
-                start and start.tables,
-            )
+            doubts, tables = (start.problems, start.tables) if start else ((), None)
+            for is_retry in (False, True):
+                trainer = Trainer(plan, guide.options, estimator, whitening, rng, progress, self.effort)
+                pilot, converged = self._train(trainer, start, is_retry)
+                result = correction.final_draws(trainer, pilot, num_draws, self.correct, doubts, tables)
+                # Chains that ran in place of the network may fail on tails or funnels that it would learn.
+                has_failed = bool(result.problems) and "chains" in result.stages and not doubts
+                is_skipped = not (trainer.losses or self._asks_for_network)
+                if not (has_failed and is_skipped) or isinstance(whitening.gaussian, Moving):
+                    break
         steps, problems = len(trainer.losses), []
-        if start and start.tables and not trainer.uses_network:
-            whitening = whitening._replace(gaussian=start.tables.tabulated)
+        if tables and not trainer.uses_network:
+            whitening = whitening._replace(gaussian=tables.tabulated)
         elif start and not trainer.uses_network and "chains" in result.stages:
             # The guide that is returned is then a Gaussian, and the chains' draws give a better one.
             whitening = _whitening_at(result.draws, start, guide.options, target) or whitening
@@ -149,14 +149,14 @@ class SIVI:
         """Whether the network is trained even after a start that moves with the globals."""
         return self.max_steps is not None or not self.correct
 
-    def _train(self, trainer: Trainer, start: Start | None) -> tuple[Weighted | None, bool]:
+    def _train(self, trainer: Trainer, start: Start | None, is_retry: bool) -> tuple[Weighted | None, bool]:
         """Train the network if the route says so. Gives the last pilot, and whether training converged."""
         conditional = isinstance(trainer.whitening.gaussian, Moving)
         asked = self._asks_for_network if conditional else replace(self, effort=1.0) != type(self)()
         target = trainer.estimator.target
         trains = partial(
             route.trains_network,
-            asked=asked,
+            asked=asked or is_retry,
             conditional=conditional,
             size=target.size,
             density_work=target.work(),
