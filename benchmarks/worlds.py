@@ -116,8 +116,9 @@ def _dispersion(w: World) -> pd.DataFrame:
 
 
 def _occupancy(w: World) -> pd.DataFrame:
-    """Each cell in each year is a site, with three visits."""
+    """Each cell in each year is a site, with three visits. They share its truth, since totals count it once."""
     sites = w.bernoulli(0.3 + w.trend + w.static(1)).rename_axis("site").reset_index()
+    sites["truth"] /= 3
     table = pd.concat([sites.assign(visit=visit) for visit in range(3)], ignore_index=True)
     return table.assign(z=table.z & (w.rng.random(len(table)) < special.expit(0.6 - 0.5 * table.visit)))
 
