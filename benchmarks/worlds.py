@@ -116,7 +116,7 @@ def _dispersion(w: World) -> pd.DataFrame:
 
 
 def _occupancy(w: World) -> pd.DataFrame:
-    """Each cell in each year is a site, with three visits. They share its truth, since totals count it once."""
+    """Each cell in each year is a site, whose three visits share its truth: totals count it once."""
     sites = w.bernoulli(0.3 + w.trend + w.static(1)).rename_axis("site").reset_index()
     sites["truth"] /= 3
     table = pd.concat([sites.assign(visit=visit) for visit in range(3)], ignore_index=True)
