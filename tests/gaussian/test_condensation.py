@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import sivi_numpyro as sn
+from sivi_numpyro.gaussian.declared import condensation
 from sivi_numpyro.gaussian.declared.condensation import Clusters
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations
 from sivi_numpyro.gaussian.start import choose_start
@@ -17,6 +18,11 @@ from sivi_numpyro.target.gradients import with_linear_predictors
 from sivi_numpyro.terms.fields import remainder
 
 FIELDS = "field(rank=30) + field(time=year, dynamics='ar1', rank=40)"
+
+
+@pytest.fixture(autouse=True)
+def even_in_small_models(monkeypatch):
+    monkeypatch.setattr(condensation, "_LEAST_SAVED", 0)
 
 
 def target_of(formula):

@@ -21,6 +21,8 @@ from sivi_numpyro.validation import float_dtype
 # Clusters are packed into fronts of at least this size, and e is computed for up to so many rows at a time.
 # Smaller products cost more to call than to compute, and larger ones are mostly zeros.
 _LEAST_FRONT, _TILE = 24, 64
+# Entries of the factor. On 750 rows, where a tenth of this was saved, the further stacks made fits slower.
+_LEAST_SAVED = 2e6
 
 # The nodes (n, c) that each row reads, and its values (n, c, k) at them.
 Design = tuple[np.ndarray, np.ndarray]
@@ -36,7 +38,7 @@ class Clusters(NamedTuple):
     @classmethod
     def worth_condensing(cls, sites: Sequence[Coefficients], designs: Sequence[Design]) -> "Clusters | None":
         """Those that shrink the factor most, if any do, among the sites of one linear predictor."""
-        best, chosen, most = None, list[int](), 0.0
+        best, chosen, most = None, list[int](), _LEAST_SAVED
         for k in np.argsort([-site.scale.size for site in sites], kind="stable").tolist():
             if designs[k][1].shape[1:] != (1, 1):
                 continue

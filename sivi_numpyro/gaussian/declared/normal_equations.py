@@ -68,12 +68,8 @@ class _Product:
 
     def __call__(self, first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The blocks (b, j, k), from values (n, c, j) and (n, d, k), and the entries of W."""
-        weights, p, q, is_square = (
-            weights[self._entry],
-            self._p,
-            self._q,
-            first is second and first.shape[1] == 1,
-        )
+        weights, p, q = weights[self._entry], self._p, self._q
+        is_square = first is second and first.shape[1] == 1
         first, second = first.reshape(-1, first.shape[2]), second.reshape(-1, second.shape[2])
         blocks = np.zeros((len(self.rows), first.shape[1], second.shape[1]))
         if first.shape[1] > _NARROW or (second.shape[1] > 1 and len(p) > _FEW_ROWS * len(blocks)):
@@ -160,12 +156,11 @@ class NormalEquations:
 
         One that is condensed gives the weights themselves, since its panels depend on Q.
         """
-        return [
-            own
-            if k in self._condensed
-            else self._add(self.elimination.zeros(), k, [s.design() for s in one], own)
-            for k, (one, own) in enumerate(zip(predictors, weights, strict=True))
-        ]
+        found = list(weights)
+        for k, one in enumerate(predictors):
+            if k not in self._condensed:
+                found[k] = self._add(self.elimination.zeros(), k, [site.design() for site in one], weights[k])
+        return found
 
     def factorise(
         self,
