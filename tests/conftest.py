@@ -24,6 +24,12 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_configure():
+    # The day's first import of ArviZ 0.x writes a stamp through a temporary file of a fixed name, and fails
+    # if another process does so too. So it is made here, before the workers start.
+    import arviz  # noqa: F401
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference posteriors that may lie beside the checkout."""
