@@ -152,6 +152,13 @@ class Family:
         """The variance of one observation carried to the link scale, where the inverse link gives `mean`."""
         raise NotImplementedError
 
+    def reading(self, y: Array, sites: SiteValues, trials: Any) -> tuple[Array, Any]:
+        """Roughly the `eta` that `y` alone suggests, which may not be finite, and its variance; in JAX."""
+        pad = 0.5 if self.can_be_zero else 0.0
+        trials = trials + 2 * pad if self.is_probability else 1
+        mean = (y + pad) / trials
+        return self.apply_link(mean), self.link_noise(mean, sites, trials)
+
     def cumulative(self, y: Any, eta: Any, *extra: Any) -> Any:
         """P(Y <= y) for any number y, in NumPy or JAX as `eta` is."""
         xp = libraries(eta)[0]
@@ -271,9 +278,14 @@ class Family:
         return type(self).mean is Family.mean or not self.parameters
 
     @property
+    def is_continuous(self) -> bool:
+        """Whether a response has a density, so that two equal ones are copies and no coincidence."""
+        return not self.values.constraint.is_discrete
+
+    @property
     def has_units(self) -> bool:
         """Whether the response may be divided by a number, which only moves the family's parameters."""
-        return not self.values.constraint.is_discrete
+        return self.is_continuous
 
     @property
     def can_be_zero(self) -> bool:

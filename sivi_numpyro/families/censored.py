@@ -57,8 +57,15 @@ class Censored(Family):
     def link_noise(self, mean: Any, sites: SiteValues, trials: Any = 1) -> Any:
         return self.exact.link_noise(mean, _of_exact(sites), trials)
 
+    def reading(self, y: Array, sites: SiteValues, trials: Any) -> tuple[Array, Any]:
+        return self.exact.reading(y, _of_exact(sites), trials)
+
     def widened(self, eta: Array, spread: Array, sites: SiteValues) -> tuple[Array, SiteValues] | None:
         return self.exact.widened(eta, spread, sites)
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.exact.is_continuous
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Censored) and other.exact == self.exact

@@ -24,7 +24,7 @@ class PoissonLinkGamma(Family):
     The catch is positive if any is met, and is then gamma. Its mean is the product of the two.
     """
 
-    name, link, values, main, integrates = "delta_poisson_link_gamma", "log", NONNEGATIVE, "positive", False
+    name, link, values, main = "delta_poisson_link_gamma", "log", NONNEGATIVE, "positive"
     parameters = {
         "log_groups": Parameter(
             label="presence",
@@ -43,6 +43,14 @@ class PoissonLinkGamma(Family):
             jnp.where(y > 0, y, 1), jnp.where(y > 0, _positive(eta, log_groups), 0), log_alpha
         )
         return _PRESENCE.log_density(1.0 * (y > 0), log_groups) + jnp.where(y > 0, size, 0)
+
+    def log_density_change(self, y: Array, eta: Array, step: Array, *extra: Array) -> Array:
+        log_groups, log_alpha = extra
+        size, log_mean = jnp.where(y > 0, y, 1), jnp.where(y > 0, _positive(eta, log_groups), 0)
+        return jnp.where(y > 0, Gamma().log_density_change(size, log_mean, step, log_alpha), 0)
+
+    def reading(self, y: Array, sites: SiteValues, trials: Any) -> tuple[Array, Any]:
+        return jnp.log(y) - _positive(0.0, sites["log_groups"]), jnp.exp(-sites["log_alpha"])
 
     def cumulative_logit(self, y: Any, eta: Any, log_groups: Any, log_alpha: Any) -> Any:
         xp, absent = libraries(eta)[0], -cloglog_log_odds(log_groups)

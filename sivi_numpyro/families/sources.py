@@ -44,6 +44,10 @@ class Sources(Family):
         }
 
     @property
+    def is_continuous(self) -> bool:
+        return all(family.is_continuous for family in self.families)
+
+    @property
     def has_units(self) -> bool:
         return False
 

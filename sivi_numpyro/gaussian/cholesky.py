@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from sivi_numpyro.gaussian.ordering import orderings
-from sivi_numpyro.gaussian.sparse import Stack
+from sivi_numpyro.gaussian.sparse import Stack, flush_subnormals
 from sivi_numpyro.validation import float_dtype
 
 # A subtree of so few variables is one dense front: its zeros cost less than handling its parts would.
@@ -134,9 +134,7 @@ class Elimination:
                 nodes[slot, :count], nodes[slot, beyond] = front.variables[:count], front.variables[count:]
                 weights[slot, :count, :count], weights[slot, :count, beyond] = root, -root @ link
                 log_det, definite = log_det + own_log_det, definite and own_definite
-            # Subnormal numbers, which far-apart nodes give, are very slow to multiply.
-            weights *= abs(weights) > 1e-25
-            stacks.append(Stack(nodes, weights))
+            stacks.append(Stack(nodes, flush_subnormals(weights)))
         return tuple(stacks), log_det, definite
 
 

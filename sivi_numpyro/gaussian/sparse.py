@@ -123,6 +123,12 @@ def _transposed_product(weights: Any, x: Any) -> Any:
     return optimization_barrier(matmul(optimization_barrier(x.mT), weights)).mT
 
 
+def flush_subnormals(weights: np.ndarray) -> np.ndarray:
+    """Zero in place the tiny `weights` that far-apart nodes give, since subnormal products are very slow."""
+    weights *= abs(weights) > 1e-20
+    return weights
+
+
 def spare_rows(stacks: Sequence[Any], count: int) -> int:
     """Enough rows, after `count` nodes, for the padding and the scratch of these stacks."""
     return 1 + max(0, sum(len(one.nodes) * one.weights.shape[-2] for one in stacks) - count)

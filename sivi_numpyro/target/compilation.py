@@ -14,11 +14,13 @@ from sivi_numpyro.machine import cores
 from sivi_numpyro.target.lapack import one_matrix_at_a_time
 from sivi_numpyro.target.tracing import Staged, under_trace
 
-# On CPUs these halve compilation and leave run time as it was. Other devices keep XLA's defaults.
+# On CPUs the first three halve compilation and leave run time as it was. The last, on a processor that has so
+# wide vectors, takes a fifth off a Tweedie gradient. Other devices keep XLA's defaults.
 _QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
 }
 # A compiled program holds some megabytes, and a fit needs about six.
 MOST_PROGRAMS = 96

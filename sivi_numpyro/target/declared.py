@@ -24,8 +24,6 @@ from sivi_numpyro.validation import float_dtype
 
 # Each hyperparameter costs two factorisations in every round of the start.
 MOST_HYPERPARAMETERS = 32
-# Condensing coefficients takes a dense matrix for each cluster of rows, and memory for each pair in one.
-_LARGEST_CLUSTER, _MOST_PAIRS = 256, 10**7
 
 
 class Coefficients(NamedTuple):
@@ -39,6 +37,7 @@ class Coefficients(NamedTuple):
         design: Gives the nodes (n, c) that each row of A reads, and its values (n, c, k) at them.
         precision: Gives the blocks of Q on and above the diagonal: two nodes (b,) each, and values (b, k, k).
         is_fixed: Whether these are fixed effects, whose prior has no hyperparameter.
+        is_remainder: Whether they hold what a basis leaves out, and so are nearly independent of the others.
     """
 
     latent: Any
@@ -46,17 +45,13 @@ class Coefficients(NamedTuple):
     design: Any
     precision: Any
     is_fixed: bool = False
+    is_remainder: bool = False
 
 
 def declare(eta: jax.Array, coefficients: Callable[[], Sequence[Coefficients]]) -> jax.Array:
     """Mark `eta` (n,) as linear in some `coefficients`. The likelihood must read what this returns."""
     listener = _LISTENER.get()
     return eta if listener is None else listener.hear(eta, coefficients())
-
-
-def can_condense(sizes: np.ndarray) -> bool:
-    """Whether coefficients that clusters of so many rows share can be linked to all others cheaply."""
-    return bool(sizes.max() <= _LARGEST_CLUSTER and sizes @ sizes <= _MOST_PAIRS)
 
 
 class Listener(handlers.Messenger):

@@ -109,13 +109,13 @@ def quickest_width(function: Staged) -> int:
 
 
 def _plan(density: Staged) -> tuple[int, float]:
-    if density.program not in _PLANS:
+    if density.program.jaxpr not in _PLANS:
         work = density.work()
         width = quickest_width(density)
         if work < _MODEST_WORK and not density.has_effects:
             width = WIDE_BATCH if work < _LIGHT_WORK else 2 * BATCH
-        _PLANS[density.program] = width, work
-    return _PLANS[density.program]
+        _PLANS[density.program.jaxpr] = width, work
+    return _PLANS[density.program.jaxpr]
 
 
 def _values_and_gradients(density: Staged, params: Any, thetas: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -114,22 +114,27 @@ class Training:
         """A scalar with a row in the summary; see `Hyperparameter`."""
         return Hyperparameter(name, variable, link, normal, unit, self.claim(name))
 
+    def has_only_copies(self, keys: np.ndarray) -> bool:
+        """Whether some rows share one of `keys` (n,), and all that do have the very same continuous response.
+
+        As replicates they would show a dispersion of zero, where the likelihood has no bound.
+        """
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        is_tied = self.family.is_continuous and np.array_equal(self.y, self.y[first][which])
+        return len(first) < len(keys) and is_tied and bool(self.y.any())
+
     def sd(self, name: str, variable: str, per: float = 1.0) -> Hyperparameter:
         """A standard deviation on the link scale, `per` so many units of a covariate."""
         return self.hyperparameter(name, variable, "log", LOG_SD_PRIOR, self.unit / per)
 
 
 class TermBlock(NamedTuple):
-    """Coefficients of this `shape`, held by a deterministic `site`, and their `design` in training.
-
-    Unless it `is_linked`, the engine takes a block to be independent of all others when it picks coordinates.
-    """
+    """Coefficients of this `shape`, held by a deterministic `site`, and their `design` in training."""
 
     site: str
     design: Matrix
     shape: tuple[int, ...]
     by_site: BySite | None = None
-    is_linked: bool = True
 
 
 class Term(ABC):

@@ -37,6 +37,7 @@ class Prior:
         sparse: If each coefficient is a node, gives the precision of `whiten` along the last axis.
         symmetric: Whether `whiten` is symmetric, which makes draws from the prior quicker.
         factor, curvature: A further log-density of the coefficients (k,), and roughly its precision (k, k).
+        is_remainder: Whether they hold what a basis leaves out.
     """
 
     sd: Any
@@ -46,6 +47,7 @@ class Prior:
     symmetric: bool = False
     factor: Callable[[Array], Array] | None = None
     curvature: Any = 0.0
+    is_remainder: bool = False
 
 
 class Drawn(NamedTuple):
@@ -56,7 +58,7 @@ class Drawn(NamedTuple):
     scale: Array
     prior: Prior
 
-    def declared(self, design: Partial, width: int) -> Coefficients:
+    def declared(self, design: Partial, width: int, is_fixed: bool) -> Coefficients:
         """For a `design` that reads nodes of `width` coefficients."""
         prior, shape = self.prior, self.scale.shape
         root: Any = np.eye(width)
@@ -65,7 +67,8 @@ class Drawn(NamedTuple):
             root = jax.vmap(lambda unit: whiten(unit.reshape(node))[0].ravel())(jnp.eye(width))
         sds = jnp.broadcast_to(prior.sd, shape).reshape(-1, width)
         precision = Partial(_precision, sds, root, prior.chain, prior.sparse, prior.curvature)
-        return Coefficients(self.latent, self.scale.reshape(-1, width), design, precision)
+        scale = self.scale.reshape(-1, width)
+        return Coefficients(self.latent, scale, design, precision, is_fixed, prior.is_remainder)
 
 
 def draw(site: str, prior: Prior, information: np.ndarray, noise: Any, origin: Any = 0.0) -> Drawn:

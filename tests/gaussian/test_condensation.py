@@ -9,13 +9,11 @@ import pytest
 
 import sivi_numpyro as sn
 from sivi_numpyro.gaussian.declared import condensation
-from sivi_numpyro.gaussian.declared.condensation import Clusters
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.regression.building.padding import padded
 from sivi_numpyro.target.density import Target
 from sivi_numpyro.target.gradients import with_linear_predictors
-from sivi_numpyro.terms.fields import remainder
 
 FIELDS = "field(rank=30) + field(time=year, dynamics='ar1', rank=40)"
 
@@ -38,10 +36,10 @@ def target_of(formula):
 
 
 @pytest.mark.parametrize("others", ["u", "s(u) + (1 | observer) + (1 | route)", "(1 + u | observer)"])
-def test_the_factor_is_that_of_the_hessian(others):
+def test_the_factor_is_that_of_the_hessian(others, monkeypatch):
     # Even a model with too many links for the plain factor keeps them all.
-    with mock.patch.object(remainder, "MOST_LINKS", 400_000):
-        target = target_of(f"z ~ {others} + {FIELDS}")
+    monkeypatch.setattr(condensation, "_MOST_LINKS", 400_000)
+    target = target_of(f"z ~ {others} + {FIELDS}")
     declared, rng = target.declared, np.random.default_rng(1)
     own, theta = declared.coefficients, rng.normal(0, 0.3, target.size)
     theta[own] = 0
@@ -50,7 +48,7 @@ def test_the_factor_is_that_of_the_hessian(others):
     points[1:, own] = np.eye(len(own))
     _, gradients, etas, slopes = with_linear_predictors(declared, {}, points)
     weights = -((etas - etas[0]) * (slopes - slopes[0])).sum(0) / np.square(etas - etas[0]).sum(0)
-    root = equations.factorise(predictors, equations.information(predictors, [weights / 2]), [2.0])
+    root = equations.factorise(predictors, equations.information(predictors, [weights / 2]).times([2.0]))
     assert len(predictors) == 1 and equations.elimination.size < len(own) - 500
 
     hessian, factor = np.float64(gradients[0] - gradients[1:])[:, own], root.stretch(np.eye(len(own)))
@@ -63,7 +61,7 @@ def test_the_factor_is_that_of_the_hessian(others):
 def test_the_map_through_scratch_nodes_is_exact_and_follows_the_hyperparameters():
     target = target_of(f"z ~ u + {FIELDS}")
     start = choose_start(target).gaussian
-    with mock.patch.object(Clusters, "worth_condensing", return_value=None):
+    with mock.patch.object(condensation, "_LEAST_SAVED", np.inf):
         plain = choose_start(target).gaussian
     assert max(stack.nodes.max() for stack in start.stacks) > target.size
     u, misfits = np.random.default_rng(2).standard_normal((40, target.size), np.float32), []

@@ -72,7 +72,7 @@ def test_the_declared_precision_is_the_hessian_of_a_gaussian_model(table, formul
     _, _, etas, slopes = with_linear_predictors(declared, {}, points)
     change = np.diff(etas, axis=0)[0]
     weights = np.where(abs(change) > 1e-4, -np.diff(slopes, axis=0)[0] / change, 0).clip(0)
-    root = equations.factorise(predictors, equations.information(predictors, [weights]), [1.0])
+    root = equations.factorise(predictors, equations.information(predictors, [weights]))
 
     # If R R' is the inverse of the negative Hessian H, then R' H R z = z.
     z = rng.normal(size=len(declared.coefficients))

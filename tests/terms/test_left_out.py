@@ -55,8 +55,8 @@ def test_fitted_rows_are_predicted_by_the_models_own_linear_predictor(
     table, fields, others, family, dynamics, nugget
 ):
     formula = f"n ~ {others} + " + " + ".join(fields).format(dynamics=dynamics)
-    # Every row comes twice, so that nothing is integrated out and the two agree draw by draw.
-    table, method = pd.concat([table] * 2).assign(most=9), FromThePrior()
+    # Every row is replicated, so that nothing is integrated out and the two agree draw by draw.
+    table, method = pd.concat([table, table.assign(n=abs(table.n - 1))]).assign(most=9), FromThePrior()
     trials = "most" if family == "binomial" else None
     spec = sn.SpatialGLMM(formula, family, coords=("x", "y"), nugget=nugget, trials=trials)
     with pytest.MonkeyPatch.context() as patch:
@@ -141,6 +141,7 @@ def scattered(count):
 )
 def test_the_field_is_the_same_in_every_family_and_with_any_repeated_sites(family, options, repeats):
     rows = scattered(60).iloc[np.r_[:60, :repeats]].reset_index(drop=True)
+    rows.loc[60:, "n"] += 1
     term = (
         sn.SpatialGLMM("n ~ 1", family, coords=("x", "y"), rank=40, **options).numpyro_model(rows)[0].terms[1]
     )

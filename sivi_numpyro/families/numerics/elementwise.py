@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-# So many elements keep a chunk's intermediate arrays in the cache.
-_CHUNK = 1024
+# So many elements keep a chunk's intermediate arrays in the cache, for a batch of points and several nodes.
+_CHUNK = 256
 
 Elementwise = Callable[[list[Array]], Any]
 

@@ -21,7 +21,8 @@ class NoisyResponse(dist.Distribution):
     This stands in for one latent variable per row.
 
     Args:
-        weights: Multiply the log-density given z.
+        weights: Multiply the log-density given z. Copies of a continuous response that shared z would show a
+            dispersion of zero, so there each has its own, and these are `counted`.
         counted: Multiplies the result. For weights of 0 and 1 that is the same, and allows closed forms.
         nodes: Of the adaptive Gauss-Hermite rule; an odd number.
     """
@@ -41,6 +42,8 @@ class NoisyResponse(dist.Distribution):
         counted: Any = 1,
         nodes: int = 11,
     ) -> None:
+        if weights is not None and family.is_continuous:
+            weights, counted = None, counted * weights
         self.family, self.eta, self.spread, self.nodes = family, eta, spread, nodes
         self.sites, self.trials, self.weights, self.counted = dict(sites), trials, weights, counted
         super().__init__(batch_shape=jnp.shape(eta), validate_args=False)
@@ -106,12 +109,9 @@ class NoisyResponse(dist.Distribution):
 
     def _peak(self, value: Any) -> tuple[Array, Array]:
         """The mode and width of z given `value`. Fixed nodes would miss the narrow peak of a large count."""
-        family = self.family
-        pad = 0.5 if family.can_be_zero else 0.0
-        trials = self.trials + 2 * pad if family.is_probability else 1
-        mean = (value + pad) / trials
-        noise = family.link_noise(mean, self.sites, trials) / (1 if self.weights is None else self.weights)
-        z = (family.apply_link(mean) - self.eta) * self.spread / (self.spread**2 + noise)
+        eta, noise = self.family.reading(value, self.sites, self.trials)
+        noise = noise if self.weights is None else noise / self.weights
+        z = (eta - self.eta) * self.spread / (self.spread**2 + noise)
         # A response that is no reading of the mean, such as a class, gives no start.
         z = jnp.where(jnp.isfinite(z), z, 0)
 
@@ -128,7 +128,7 @@ class NoisyResponse(dist.Distribution):
             return z + (gradient - z) / jnp.where(least > precision, least, precision), precision
 
         # The mode of a log-concave density lies between zero and the slope there. Without this bound, the
-        # pad would pull a zero that is all but certain further up than Newton's steps can bring it back.
+        # reading would pull a zero that is all but certain further up than Newton's steps can bring it back.
         bound = slope(0.0, 0.0)
         z = jnp.where(jnp.isnan(bound), z, jnp.clip(z, jnp.minimum(bound, 0), jnp.maximum(bound, 0)))
         z, precision = jax.lax.fori_loop(0, min((self.nodes + 1) // 2, 5), newton, (z, jnp.ones_like(z)))

@@ -13,7 +13,7 @@ import numpy as np
 from sivi_numpyro.gaussian.declared.normal_equations import Root
 from sivi_numpyro.gaussian.declared.tabulated import MovingStack
 from sivi_numpyro.gaussian.declared.variational import Fit
-from sivi_numpyro.gaussian.sparse import Stack, spare_rows
+from sivi_numpyro.gaussian.sparse import Stack, flush_subnormals, spare_rows
 from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.validation import float_dtype
 
@@ -94,9 +94,7 @@ class Changes:
             flat = np.array([change.stacks[k].ravel() for change in changes])
             components = (vectors.T * shares).astype(base.dtype) @ flat
             weights = np.stack([base, *components.reshape(-1, *base.shape)], axis=1)
-            # Subnormal numbers are very slow to multiply.
-            weights *= abs(weights) > 1e-20
-            return MovingStack(nodes, weights, vectors / shares[:, None])
+            return MovingStack(nodes, flush_subnormals(weights), vectors / shares[:, None])
 
         stacks = [MovingStack(nodes, unit[:, None], np.zeros((len(changes), 0))) for nodes, unit in self._all]
         for k, stack in zip(self._moving, side_by_side(moving, range(len(self._moving))), strict=True):

@@ -7,15 +7,15 @@ each to a few values of e, in place of every coefficient of a field at every tim
 Schur complement W - W B inverse(P) B' W, which couples the rows of a cluster, in place of the diagonal W.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from sivi_numpyro.gaussian.sparse import Stack
-from sivi_numpyro.target.declared import Coefficients, can_condense
+from sivi_numpyro.gaussian.sparse import Stack, flush_subnormals
+from sivi_numpyro.target.declared import Coefficients
 from sivi_numpyro.validation import float_dtype
 
 # Clusters are packed into fronts of at least this size, and e is computed for up to so many rows at a time.
@@ -24,41 +24,61 @@ _LEAST_FRONT, _TILE = 24, 64
 # Entries of the factor. On 750 rows, where a tenth of this was saved, the further stacks made fits slower.
 _LEAST_SAVED = 2e6
 
+# Condensing takes a dense matrix for each cluster of rows, and memory for each pair of rows in one.
+_LARGEST_CLUSTER, _MOST_PAIRS = 256, 10**7
+# A remainder that would add more entries than this to the factor is taken to be independent of the others.
+_MOST_LINKS = 2 * 10**7
+# Nodes of more coefficients than this are dense, such as a basis at one time.
+NARROW = 8
+
 # The nodes (n, c) that each row reads, and its values (n, c, k) at them.
 Design = tuple[np.ndarray, np.ndarray]
 
 
+def plan_links(
+    sites: Sequence[Coefficients], designs: Mapping[int, Design]
+) -> tuple["Clusters | None", list[int]]:
+    """Among the sites that have these `designs` in one linear predictor, those to condense and to unlink.
+
+    The clusters are those that shrink the factor most, if any do.
+    """
+    if sum(sites[k].scale.size for k in designs) ** 2 / 2 < _LEAST_SAVED:
+        return None, []
+    best, chosen, most = None, list[int](), _LEAST_SAVED
+    for k in sorted(designs, key=lambda k: -sites[k].scale.size):
+        if designs[k][1].shape[1:] == (1, 1):
+            clusters = Clusters.connected([*chosen, k], sites, designs)
+            if clusters.are_small and clusters.reach(sites, designs).max() ** 2 <= 2 * _MOST_LINKS:
+                chosen = clusters.sites
+                if (saved := clusters.entries_saved(designs)) > most:
+                    best, most = clusters, saved
+    unlinked = []
+    for k in designs:
+        if sites[k].is_remainder and not (best and k in best.sites):
+            clusters = Clusters.connected([k], sites, designs)
+            if clusters.reach(sites, designs)[clusters.of_node].sum() * sites[k].scale.shape[1] > _MOST_LINKS:
+                unlinked.append(k)
+    return best, unlinked
+
+
 class Clusters(NamedTuple):
-    """The cluster of each coefficient of some `sites`, one site after another, and that of each row."""
+    """The cluster of each node of some `sites`, one site after another, and that of each row."""
 
     sites: list[int]
-    of_coefficient: np.ndarray
+    of_node: np.ndarray
     of_row: np.ndarray
 
     @classmethod
-    def worth_condensing(cls, sites: Sequence[Coefficients], designs: Sequence[Design]) -> "Clusters | None":
-        """Those that shrink the factor most, if any do, among the sites of one linear predictor."""
-        best, chosen, most = None, list[int](), _LEAST_SAVED
-        for k in np.argsort([-site.scale.size for site in sites], kind="stable").tolist():
-            if designs[k][1].shape[1:] != (1, 1):
-                continue
-            clusters = cls._connected([*chosen, k], sites, designs)
-            if can_condense(clusters.sizes):
-                chosen = clusters.sites
-                if (saved := clusters._entries_saved(designs)) > most:
-                    best, most = clusters, saved
-        return best
-
-    @classmethod
-    def _connected(
-        cls, own: list[int], sites: Sequence[Coefficients], designs: Sequence[Design]
+    def connected(
+        cls, own: list[int], sites: Sequence[Coefficients], designs: Mapping[int, Design]
     ) -> "Clusters":
-        count, first, links = len(designs[0][0]), 0, []
+        """The connected components of the sites `own`, through their priors and the rows."""
+        count, first, links = len(designs[own[0]][0]), 0, []
         for k in own:
-            rows = np.flatnonzero(designs[k][1])
+            rows = np.flatnonzero(designs[k][1].any(axis=(1, 2)))
             links += [np.add(sites[k].precision()[:2], first + count)]
             links += [np.array([rows, designs[k][0][rows, 0] + first + count])]
-            first += sites[k].scale.size
+            first += len(sites[k].scale)
         ends = np.hstack(links)
         graph = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (count + first,) * 2)
         labels = connected_components(graph, directed=False)[1].astype(int)
@@ -66,21 +86,41 @@ class Clusters(NamedTuple):
 
     @property
     def sizes(self) -> np.ndarray:
-        """The rows or the coefficients of each cluster, whichever are more."""
-        count = max(self.of_row.max(), self.of_coefficient.max()) + 1
-        return np.maximum(*(np.bincount(one, minlength=count) for one in (self.of_row, self.of_coefficient)))
+        """The rows or the nodes of each cluster, whichever are more."""
+        count = max(self.of_row.max(), self.of_node.max()) + 1
+        return np.maximum(*(np.bincount(one, minlength=count) for one in (self.of_row, self.of_node)))
 
-    def _entries_saved(self, designs: Sequence[Design]) -> float:
-        members = np.bincount(self.of_coefficient, minlength=len(self.sizes))
+    @property
+    def are_small(self) -> bool:
+        sizes = self.sizes
+        return bool(sizes.max() <= _LARGEST_CLUSTER and sizes @ sizes <= _MOST_PAIRS)
+
+    def reach(self, sites: Sequence[Coefficients], designs: Mapping[int, Design]) -> np.ndarray:
+        """How many dense coefficients each cluster is linked to. Links to several nodes fill in the rest."""
+        found = np.zeros(len(self.sizes))
+        for k in designs.keys() - self.sites:
+            count, width = sites[k].scale.shape
+            if width > NARROW:
+                found += width * np.where(self._nodes_met(designs[k][0]) > 1, count, 1)
+        return found
+
+    def entries_saved(self, designs: Mapping[int, Design]) -> float:
+        """By how much condensing them shrinks the factor."""
+        members = np.bincount(self.of_node, minlength=len(self.sizes))
         saved = -2.0 * len(self.of_row) * max(_LEAST_FRONT, self.sizes.max())
-        for nodes, values in (one for k, one in enumerate(designs) if k not in self.sites):
-            linked = np.unique(nodes.astype(int) * len(members) + self.of_row[:, None]) % len(members)
-            saved += members[linked].sum() * values.shape[2] - values.size - len(nodes) * _tile(nodes, values)
+        for nodes, values in (one for k, one in designs.items() if k not in self.sites):
+            saved += members @ self._nodes_met(nodes) * values.shape[2]
+            saved -= values.size + len(nodes) * _tile(nodes, values)
         return saved
+
+    def _nodes_met(self, nodes: np.ndarray) -> np.ndarray:
+        """How many distinct `nodes` (n, c) the rows of each cluster read."""
+        count = len(self.sizes)
+        return np.bincount(np.unique(nodes.astype(int) * count + self.of_row[:, None]) % count, None, count)
 
 
 class Condensation:
-    """The plan for the `clusters` of one linear predictor, whose sites have `variables` (m, k) among N.
+    """The plan for the `clusters` of one linear predictor, whose linked sites have `variables` (m, k) of N.
 
     The factor passes e through scratch nodes, from `first` up to `end`, which lie beyond its padding at N.
 
@@ -89,15 +129,15 @@ class Condensation:
         entries: How many numbers the fronts of the condensed coefficients hold.
     """
 
-    def __init__(self, clusters: Clusters, variables: Sequence[np.ndarray], size: int, first: int):
+    def __init__(self, clusters: Clusters, variables: Mapping[int, np.ndarray], size: int, first: int):
         self.sites, self._variables, self._padding = clusters.sites, variables, size
-        self._others = [k for k in range(len(variables)) if k not in clusters.sites]
+        self._others = [k for k in variables if k not in clusters.sites]
         count, sizes = len(clusters.of_row), clusters.sizes
         front, filled, room = np.zeros(len(sizes), int), 0, max(_LEAST_FRONT, sizes.max())
         for cluster, needed in enumerate(sizes.tolist()):
             is_full = filled + needed > room
             front[cluster], filled = front[max(cluster - 1, 0)] + is_full, needed + (0 if is_full else filled)
-        self._row_front, self._front = front[clusters.of_row], front[clusters.of_coefficient]
+        self._row_front, self._front = front[clusters.of_row], front[clusters.of_node]
         self._row_slot, self._slot = _places(self._row_front), _places(self._front)
         self._own, self._rows = self._slot.max() + 1, first + np.arange(count)
         self._nodes = np.full((front[-1] + 1, self._own + self._row_slot.max() + 1), size, np.int32)
@@ -107,12 +147,11 @@ class Condensation:
         self.pairs = np.array((members @ members.T).tocoo().coords, int)
         self.end = first + count + sum(variables[k].size for k in self._others)
         self.entries = self._nodes.size * self._own
-        self._known: tuple[list[np.ndarray], list[Stack]] = [], []
 
     def eliminate(
-        self, sites: Sequence[Coefficients], designs: Sequence[Design], weights: np.ndarray
-    ) -> tuple[list[Stack], float, np.ndarray]:
-        """From the rows' `weights` (n,): stacks, their log-determinant, and the weight of each pair.
+        self, sites: Sequence[Coefficients], designs: Mapping[int, Design], weights: np.ndarray
+    ) -> tuple[Stack, float, np.ndarray]:
+        """From the rows' `weights` (n,): a stack, its log-determinant, and the weight of each pair.
 
         Raises:
             numpy.linalg.LinAlgError: If P is not positive definite.
@@ -131,19 +170,15 @@ class Condensation:
         root = np.tril(np.linalg.inv(np.linalg.cholesky(upper.mT + weighted @ design))).mT
         link, (i, j) = root.mT @ weighted, self.pairs
         shared = (link.mT @ link)[self._row_front[i], self._row_slot[i], self._row_slot[j]]
-        stack = Stack(self._nodes, np.concatenate([root, -root @ link], axis=2, dtype=float_dtype()))
-        stack.weights[abs(stack.weights) < 1e-25] = 0
+        both = flush_subnormals(np.concatenate([root, -root @ link], axis=2, dtype=float_dtype()))
         log_det = np.log(root.diagonal(axis1=1, axis2=2)).sum()
-        return [stack, *self._rest_of_eta(designs)], log_det, (i == j) * weights[i] - shared
+        return Stack(self._nodes, both), log_det, (i == j) * weights[i] - shared
 
-    def _rest_of_eta(self, designs: Sequence[Design]) -> list[Stack]:
+    def rest_of_eta(self, designs: Mapping[int, Design]) -> list[Stack]:
         """Stacks that copy the other coefficients to scratch nodes, and add each site's part to e.
 
         Only the copying follows the coefficients' scale, so the large products do not move with it.
         """
-        values, (seen, stacks) = [designs[k][1] for k in self._others], self._known
-        if seen and all(map(np.array_equal, values, seen)):
-            return stacks
         first, stacks = self._rows[-1] + 1, []
         for k in self._others:
             copies = first + np.arange(self._variables[k].size).reshape(self._variables[k].shape)
@@ -151,9 +186,7 @@ class Condensation:
             first += copies.size
         originals = np.concatenate([self._variables[k].ravel() for k in self._others])
         nodes = np.column_stack([np.arange(self._rows[-1] + 1, first), originals]).astype(np.int32)
-        stacks.append(Stack(nodes, np.ones((len(nodes), 1, 2), float_dtype())))
-        self._known = values, stacks
-        return stacks
+        return [*stacks, Stack(nodes, np.ones((len(nodes), 1, 2), float_dtype()))]
 
     def _product(self, design: Design, copies: np.ndarray) -> Stack:
         """e += design @ copies, in tiles of rows that read the same nodes."""

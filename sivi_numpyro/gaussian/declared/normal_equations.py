@@ -1,6 +1,6 @@
 """The conditional precision of declared coefficients, P = Q + A'WA, and its Cholesky factor."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
@@ -8,15 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from sivi_numpyro.gaussian.cholesky import Elimination
-from sivi_numpyro.gaussian.declared.condensation import Clusters, Condensation, Design
+from sivi_numpyro.gaussian.declared.condensation import NARROW, Condensation, Design, plan_links
 from sivi_numpyro.gaussian.sparse import Stack, spare_rows, sweep
 from sivi_numpyro.target.declared import Coefficients
 from sivi_numpyro.validation import float_dtype
 
 # Rows in one product, which bounds its copies, and the most coefficients in the last front, which is dense.
 _CHUNK_ROWS, _MOST_TOP = 4096, 96
-# A product goes through dense matrices if a node is wider than this, or a block has more rows than this.
-_NARROW, _FEW_ROWS = 8, 64
+# A product of narrow nodes goes through dense matrices only if a block has more rows than this.
+_FEW_ROWS = 64
+
+# The numbers of two linear predictors.
+Pair = tuple[int, int]
 
 
 class Root(NamedTuple):
@@ -72,7 +75,7 @@ class _Product:
         is_square = first is second and first.shape[1] == 1
         first, second = first.reshape(-1, first.shape[2]), second.reshape(-1, second.shape[2])
         blocks = np.zeros((len(self.rows), first.shape[1], second.shape[1]))
-        if first.shape[1] > _NARROW or (second.shape[1] > 1 and len(p) > _FEW_ROWS * len(blocks)):
+        if first.shape[1] > NARROW or (second.shape[1] > 1 and len(p) > _FEW_ROWS * len(blocks)):
             for block, (begin, end) in zip(blocks, pairwise(self._starts), strict=True):
                 if not self._is_diagonal:
                     block += _outer_sum(first, p[begin:end], second, q[begin:end], weights[begin:end])
@@ -101,74 +104,114 @@ def _outer_sum(
     return left[np.flatnonzero(is_read)].T @ (sparse.csr_array(entries, (is_read.sum(), len(right))) @ right)
 
 
+class _Part(NamedTuple):
+    """A term of A'WA among some `sites`, with the weights of one linear `predictor`.
+
+    Each of `products` has its two sites, its plan, and the nodes (2, b) of its blocks among all.
+    """
+
+    predictor: int
+    sites: list[int]
+    products: list[tuple[int, int, _Product, np.ndarray]]
+    condensation: Condensation | None
+
+
+class _Unsummed(NamedTuple):
+    """What a condensed part needs, since its panels depend on Q."""
+
+    designs: dict[int, Design]
+    weights: np.ndarray
+    rest_of_eta: list[Stack]
+
+
+class Information(NamedTuple):
+    """A'WA, as the panels of each part, and a number that multiplies the weights of each linear predictor."""
+
+    parts: list[np.ndarray | _Unsummed]
+    multiples: np.ndarray
+
+    def times(self, multiples: np.ndarray) -> "Information":
+        return Information(self.parts, self.multiples * multiples)
+
+
 class NormalEquations:
     """The plan for P, from the coefficients of each linear predictor at one generic point.
 
-    The curvature between two linear predictors is left out.
-
     Attributes:
+        coupled: The pairs of linear predictors between which the curvature is kept. They have the same rows.
         elimination: That of the coefficients that are not condensed.
         entries: How many numbers of the factor move with the hyperparameters.
     """
 
-    def __init__(self, predictors: Sequence[Sequence[Coefficients]]):
+    def __init__(self, predictors: Sequence[Sequence[Coefficients]], coupled: Sequence[Pair] = ()):
         sites = [site for one in predictors for site in one]
         counts, widths = np.array([site.scale.shape for site in sites]).T
         size, befores = int(counts @ widths), np.cumsum([0, *map(len, predictors)])
         variables = np.split(np.arange(size), (counts * widths).cumsum()[:-1])
         variables = [one.reshape(site.scale.shape) for one, site in zip(variables, sites, strict=True)]
-        designs, scratch = [[site.design() for site in one] for one in predictors], size + 1
-        self._condensed: dict[int, Condensation] = {}
-        for number, (begin, end) in enumerate(pairwise(befores)):
-            if clusters := Clusters.worth_condensing(predictors[number], designs[number]):
-                self._condensed[number] = Condensation(clusters, variables[begin:end], size, scratch)
-                scratch, counts[begin + np.array(clusters.sites)] = self._condensed[number].end, 0
+        designs, scratch = [site.design() for site in sites], size + 1
+        linked: list[_Part] = []
+        apart: list[_Part] = []
+        for number, ends in enumerate(pairwise(befores)):
+            clusters, unlinked = plan_links(sites, {k: designs[k] for k in range(*ends)})
+            own, condensation = [k for k in range(*ends) if k not in unlinked], None
+            if clusters:
+                condensation = Condensation(clusters, {k: variables[k] for k in own}, size, scratch)
+                scratch, counts[clusters.sites] = condensation.end, 0
+            linked.append(_Part(number, own, [], condensation))
+            apart += [_Part(number, [k], [], None) for k in unlinked]
         firsts = counts.cumsum() - counts
         self._firsts = {k: firsts[k] for k in np.flatnonzero(counts).tolist()}
         self._variables = np.concatenate(
             [*(variables[k].ravel() for k in self._firsts), [size]], dtype=np.int32
         )
+        self.coupled = [pair for pair in coupled if not any(linked[k].condensation for k in pair)]
+        self._partners = [list(linked[j].sites) for _, j in self.coupled]
+        for i, j in self.coupled:
+            linked[i].sites.extend(linked[j].sites)
+        self._parts = linked + apart
         links = [np.add(sites[k].precision()[:2], first) for k, first in self._firsts.items()]
-        self._products = []
-        for number, (begin, end) in enumerate(pairwise(befores)):
-            by_width = [k for k in np.argsort(widths[begin:end], kind="stable") if counts[begin + k]]
-            pairs, products = self._condensed[number].pairs if number in self._condensed else None, []
+        for _, own, products, condensation in self._parts:
+            by_width = sorted((k for k in own if counts[k]), key=widths.__getitem__)
             for a, b in combinations_with_replacement(by_width, 2):
-                product = _Product(designs[number][a], designs[number][b], pairs)
-                links.append(
-                    np.array([firsts[begin + a] + product.rows, firsts[begin + b] + product.columns])
-                )
-                products.append((a, b, product, links[-1]))
-            self._products.append(products)
-        ends = np.sort(np.hstack(links), axis=0)
-        pattern = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (counts.sum(),) * 2)
+                plan = _Product(designs[a], designs[b], condensation.pairs if condensation else None)
+                links.append(np.array([firsts[a] + plan.rows, firsts[b] + plan.columns]))
+                products.append((a, b, plan, links[-1]))
+        edges = np.sort(np.hstack(links), axis=0)
+        pattern = sparse.csr_array((np.ones(edges.shape[1]), tuple(edges)), (counts.sum(),) * 2)
         # A site's hyperparameters change only its own front and later ones. Those of small sites are the
         # least certain, so these come last, where the front is cheap to tabulate in full.
         by_size = np.argsort(counts * widths, kind="stable")
         is_top = np.isin(np.arange(len(sites)), by_size[(counts * widths)[by_size].cumsum() <= _MOST_TOP])
         self.elimination = Elimination(pattern, np.repeat(widths, counts), np.repeat(is_top, counts))
-        self.entries = self.elimination.entries + sum(one.entries for one in self._condensed.values())
+        condensed = sum(one.condensation.entries for one in linked if one.condensation)
+        self.entries = self.elimination.entries + condensed
 
     def information(
-        self, predictors: Sequence[Sequence[Coefficients]], weights: Sequence[np.ndarray]
-    ) -> list[np.ndarray]:
-        """For each linear predictor, the panels of A'WA from the `weights` (n,) of its rows.
-
-        One that is condensed gives the weights themselves, since its panels depend on Q.
-        """
-        found = list(weights)
-        for k, one in enumerate(predictors):
-            if k not in self._condensed:
-                found[k] = self._add(self.elimination.zeros(), k, [site.design() for site in one], weights[k])
-        return found
-
-    def factorise(
         self,
         predictors: Sequence[Sequence[Coefficients]],
-        information: Sequence[np.ndarray],
-        multiples: np.ndarray,
+        weights: Sequence[np.ndarray],
+        loadings: Sequence[np.ndarray] = (),
+    ) -> Information:
+        """From the `weights` and `loadings` of a `Curvature`."""
+        designs = [site.design() for one in predictors for site in one]
+        found: list[np.ndarray | _Unsummed] = []
+        for part in self._parts:
+            own = {k: designs[k] for k in part.sites}
+            for partners, loading in zip(self._partners, loadings, strict=True):
+                if set(partners) < own.keys():
+                    own |= {k: (own[k][0], own[k][1] * loading[:, None, None]) for k in partners}
+            if part.condensation:
+                own = {k: (nodes, values.astype(float_dtype())) for k, (nodes, values) in own.items()}
+                found.append(_Unsummed(own, weights[part.predictor], part.condensation.rest_of_eta(own)))
+            else:
+                found.append(self._add(self.elimination.zeros(), part, own, weights[part.predictor]))
+        return Information(found, np.ones(len(weights)))
+
+    def factorise(
+        self, predictors: Sequence[Sequence[Coefficients]], information: Information
     ) -> Root | None:
-        """From these `multiples` of the `information`. None if rounding leaves P indefinite."""
+        """None if rounding leaves P indefinite."""
         sites, panels = [site for one in predictors for site in one], self.elimination.zeros()
         stacks, log_det = list[Stack](), 0.0
         for k, first in self._firsts.items():
@@ -177,28 +220,31 @@ class NormalEquations:
                 return None
             panels[self.elimination.places(first + rows, first + columns, blocks.shape[1:])] = blocks
         try:
-            for k, (one, own, multiple) in enumerate(zip(predictors, information, multiples, strict=True)):
-                if k in self._condensed:
-                    designs = [site.design() for site in one]
-                    leaves, part, weights = self._condensed[k].eliminate(one, designs, multiple * own)
-                    stacks, log_det = stacks + leaves, log_det + part
-                    self._add(panels, k, [(nodes, x.astype(float_dtype())) for nodes, x in designs], weights)
+            for part, own in zip(self._parts, information.parts, strict=True):
+                multiple = information.multiples[part.predictor]
+                if isinstance(own, _Unsummed):
+                    assert part.condensation is not None
+                    leaves, gain, weights = part.condensation.eliminate(
+                        sites, own.designs, multiple * own.weights
+                    )
+                    stacks, log_det = [*stacks, leaves, *own.rest_of_eta], log_det + gain
+                    self._add(panels, part, own.designs, weights)
                 else:
                     panels += multiple * own
-            fronts, part, definite = self.elimination.factorise(panels)
+            fronts, gain, definite = self.elimination.factorise(panels)
         except np.linalg.LinAlgError:
             return None
         stacks += [Stack(self._variables[nodes], weights) for nodes, weights in fronts]
         scale = np.concatenate([site.scale.ravel() for site in sites]).astype(float)
-        log_det += part - np.log(scale).sum()
+        log_det += gain - np.log(scale).sum()
         is_sound = definite and np.isfinite(log_det)
         return Root(tuple(stacks), scale.astype(float_dtype()), log_det) if is_sound else None
 
     def _add(
-        self, panels: np.ndarray, number: int, designs: Sequence[Design], weights: np.ndarray
+        self, panels: np.ndarray, part: _Part, designs: Mapping[int, Design], weights: np.ndarray
     ) -> np.ndarray:
-        """Add A'WA of one linear predictor to the `panels`, in place."""
-        for a, b, product, nodes in self._products[number]:
-            blocks = product(designs[a][1], designs[b][1], weights)
+        """Add one part of A'WA to the `panels`, in place."""
+        for a, b, plan, nodes in part.products:
+            blocks = plan(designs[a][1], designs[b][1], weights)
             panels[self.elimination.places(nodes[0], nodes[1], blocks.shape[1:])] += blocks
         return panels

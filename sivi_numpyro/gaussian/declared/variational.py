@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations, Root
+from sivi_numpyro.gaussian.declared.curvature import Curvature, worth_coupling
+from sivi_numpyro.gaussian.declared.normal_equations import Information, NormalEquations, Root
 from sivi_numpyro.gaussian.declared.shear import shear, unshear_gradient
 from sivi_numpyro.gaussian.probed.block import rounding
 from sivi_numpyro.target.density import Target
@@ -36,7 +37,7 @@ class Fit:
     Attributes:
         log_density: Its mean over the draws, or minus infinity.
         gradients: Shape (2 pairs, G + N).
-        weights, variances: For each linear predictor, those (n,) of its rows.
+        weights, variances, loadings: As in `Curvature`.
     """
 
     hyperparameters: np.ndarray
@@ -47,6 +48,7 @@ class Fit:
     gradients: np.ndarray
     weights: list[np.ndarray]
     variances: list[np.ndarray]
+    loadings: list[np.ndarray]
 
     @property
     def elbo(self) -> float:
@@ -61,11 +63,11 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Centre:
-    """A fit whose `weights` were measured on the spot, with the panels of A'WA for each linear predictor."""
+    """A fit whose `weights` were measured on the spot, with their A'WA."""
 
     fit: Fit
     weights: list[np.ndarray]
-    information: list[np.ndarray]
+    information: Information
 
 
 class Variational:
@@ -84,9 +86,9 @@ class Variational:
         # Signs, unlike normals, give every coefficient its exact variance.
         self.normals = rng.choice(np.array([-1, 1], float_dtype()), (_PAIRS, len(self._first[1])))
         # Off the origin, where a product of latents would hide links.
-        generic = self._predictors(self._first[0] + 0.1, self._first[1] + self.normals[0])
-        self.equations = NormalEquations(generic)
-        pairs = zip(chain(*generic), chain(*self._predictors(*self._first)), strict=True)
+        self._generic = self._predictors(self._first[0] + 0.1, self._first[1] + self.normals[0])
+        self.equations = NormalEquations(self._generic)
+        pairs = zip(chain(*self._generic), chain(*self._predictors(*self._first)), strict=True)
         self._is_linear = all(np.array_equal(one.design()[1], other.design()[1]) for one, other in pairs)
 
     def first(self) -> Centre | None:
@@ -95,13 +97,25 @@ class Variational:
         seen = self._evaluate(*self._first, none, 0.2 * self.normals)
         if not np.isfinite(seen.log_density):
             return None
-        if centre := self.centre(seen, seen.weights, [0 * one for one in seen.weights], rounds=8):
+        centre = self.centre(seen, seen.weights, [0 * one for one in seen.weights], rounds=8)
+        if centre and len(centre.weights) > 1:
+            centre = self._coupled(centre)
+        if centre:
             # A normal's gradient is linear, so it has the same mean over antithetic pairs of any length.
             fit, lengths = centre.fit, np.linspace(0, 2, _PAIRS, dtype=float_dtype())[:, None]
             fit = self._evaluate(fit.hyperparameters, fit.mean, fit.root, lengths * fit.offsets)
             even = np.add(*np.split(fit.gradients[:, len(fit.hyperparameters) :], 2)) / 2 - fit.slope
             self.is_normal = bool(np.vecdot(even, fit.root.solve(even)).mean() < _ROUNDING)
         return centre
+
+    def _coupled(self, centre: Centre) -> Centre | None:
+        """Plan again with the curvature between linear predictors, if the rows have much of it."""
+        fit = centre.fit
+        if not (pairs := worth_coupling(*self._secants(fit.hyperparameters, fit.mean, fit.offsets)[2:])):
+            return centre
+        self.equations = NormalEquations(self._generic, pairs)
+        fit = self._evaluate(fit.hyperparameters, fit.mean, fit.root, fit.offsets)
+        return self.centre(fit, fit.weights, fit.variances, rounds=4)
 
     def centre(
         self, fit: Fit, used: Sequence[np.ndarray], variances: Sequence[np.ndarray], rounds: int
@@ -110,10 +124,9 @@ class Variational:
         best = None
         for _ in range(rounds):
             weights = [_damped(*parts) for parts in zip(used, fit.weights, variances, strict=True)]
-            predictors = self._predictors(fit.hyperparameters, fit.mean)
             for _ in range(8):
-                information = self.equations.information(predictors, weights)
-                if new := self._refit(fit, information, np.ones(len(weights))):
+                information = self._information(fit, weights)
+                if new := self._refit(fit, information):
                     break
                 # Far out in a tail a Gaussian of the local curvature can be wild, and is narrowed.
                 weights = [10 * (one + 1e-3 * one.mean()) for one in weights]
@@ -135,7 +148,7 @@ class Variational:
         multiples = self.multiples(centre, fit)
         used = list(map(np.multiply, multiples, centre.weights))
         if self.is_normal and _staleness(used, fit) < MEAN_TOLERANCE:
-            return self._polished(Centre(fit, used, list(map(np.multiply, multiples, centre.information))))
+            return self._polished(Centre(fit, used, centre.information.times(multiples)))
         return self.centre(fit, used, fit.variances, rounds=2)
 
     def beside(
@@ -152,15 +165,13 @@ class Variational:
         if not np.isfinite(fit.log_density):
             return None
         fit = self._settled(fit, 30 * self.tolerance, 2)
-        information, multiples = centre.information, self.multiples(centre, fit)
+        information = centre.information.times(multiples := self.multiples(centre, fit))
         if self.is_normal and _staleness(map(np.multiply, multiples, centre.weights), fit) > MEAN_TOLERANCE:
-            information = self.equations.information(self._predictors(hyperparameters, fit.mean), fit.weights)
-            multiples = np.ones(len(information))
-        new = self._refit(fit, information, multiples)
+            information = self._information(fit, fit.weights)
+        new = self._refit(fit, information)
         if new is None or self._is_linear:
             return new
-        information = self.equations.information(self._predictors(hyperparameters, new.mean), centre.weights)
-        return self._refit(new, information, self.multiples(centre, new))
+        return self._refit(new, self._information(new, centre.weights).times(self.multiples(centre, new)))
 
     @staticmethod
     def multiples(centre: Centre, fit: Fit) -> np.ndarray:
@@ -172,9 +183,12 @@ class Variational:
             found.append(np.exp(np.average(np.log((new + 1e-20) / (old + 1e-20)), weights=shares)))
         return np.array(found)
 
-    def _refit(self, fit: Fit, information: Sequence[np.ndarray], multiples: np.ndarray) -> Fit | None:
+    def _information(self, fit: Fit, weights: Sequence[np.ndarray]) -> Information:
         predictors = self._predictors(fit.hyperparameters, fit.mean)
-        root = self.equations.factorise(predictors, information, multiples)
+        return self.equations.information(predictors, weights, fit.loadings)
+
+    def _refit(self, fit: Fit, information: Information) -> Fit | None:
+        root = self.equations.factorise(self._predictors(fit.hyperparameters, fit.mean), information)
         if root is None:
             return None
         offsets = root.stretch(self.normals)
@@ -203,21 +217,23 @@ class Variational:
     def _evaluate(
         self, hyperparameters: np.ndarray, mean: np.ndarray, root: Root, offsets: np.ndarray
     ) -> Fit:
-        thetas = self._thetas(hyperparameters, mean + np.vstack([offsets, -offsets]))
-        values, gradients, *by_row = with_linear_predictors(self.declared, self.target.params, thetas)
-        halves = [(one[:_PAIRS] - one[_PAIRS:]) / 2 for one in by_row]
-        etas, slopes = halves[: len(halves) // 2], halves[len(halves) // 2 :]
-        variances = [np.square(eta).mean(0).astype(float) for eta in etas]
-        weights = [
-            np.maximum(-(eta * slope).mean(0), 0) / np.maximum(variance, 1e-30)
-            for eta, slope, variance in zip(etas, slopes, variances, strict=True)
-        ]
-        is_finite = all(np.isfinite(one).all() for one in (values, gradients, *weights))
+        values, gradients, etas, slopes = self._secants(hyperparameters, mean, offsets)
+        curvature = Curvature.of(etas, slopes, self.equations.coupled)
+        is_finite = all(np.isfinite(one).all() for one in (values, gradients, *curvature.weights))
         gradients = gradients[:, np.append(self.declared.hyperparameters, self.declared.coefficients)]
         own = gradients[:, : len(hyperparameters)]
         own[:] = unshear_gradient(hyperparameters, self.declared.slopes, own)
         value = values.mean() if is_finite else -np.inf
-        return Fit(hyperparameters, mean, root, offsets, value, gradients, weights, variances)
+        return Fit(hyperparameters, mean, root, offsets, value, gradients, *curvature)
+
+    def _secants(
+        self, hyperparameters: np.ndarray, mean: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], list[np.ndarray]]:
+        """The densities and gradients at `mean ± offsets`, and the etas and slopes of `Curvature.of`."""
+        thetas = self._thetas(hyperparameters, mean + np.vstack([offsets, -offsets]))
+        values, gradients, *by_row = with_linear_predictors(self.declared, self.target.params, thetas)
+        halves = [(one[:_PAIRS] - one[_PAIRS:]) / 2 for one in by_row]
+        return values, gradients, halves[: len(halves) // 2], halves[len(halves) // 2 :]
 
     def _thetas(self, hyperparameters: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Points (S, D), from coefficients (S, N)."""

@@ -161,12 +161,18 @@ def _sites(prepared: Prepared, draws: _Draws, pick: Callable[[np.ndarray], np.nd
 
 def _row_noise(prepared: Prepared, draws: _Draws, seed: int) -> dict[str, np.ndarray]:
     blocks, main = prepared.model.blocks, draws[prepared.component.name]
+    stand_in = prepared.predictors[prepared.component.name][2]
+    # The main predictor's terms may have been learnt from only some rows, such as the positive ones.
+    rows = slice(None) if stand_in is None or stand_in.rows is None else stand_in.rows
+    data = {name: values[rows] for name, values in prepared.kwargs.items() if name != "formulas"}
 
     def given(some: slice) -> tuple[np.ndarray, dict[str, Any]]:
         own = {block.site: main[block.site][some] for block in blocks}
-        return _eta(prepared.kwargs["offset"], blocks, own), _sites(prepared, draws, itemgetter(some))
+        sites = _sites(prepared, draws, itemgetter(some))
+        sites = {site: values[:, rows] if values.shape[1] > 1 else values for site, values in sites.items()}
+        return _eta(data["offset"], blocks, own), sites
 
-    return row_noise.recover(blocks, main, prepared.model.family, prepared.kwargs, given, seed)
+    return row_noise.recover(blocks, main, prepared.model.family, data, given, seed)
 
 
 def _residual_problems(prepared: Prepared, draws: _Draws) -> list[str]:

@@ -36,9 +36,10 @@ class RegressionModel:
         self.terms, self.blocks = main.terms, main.blocks
         self.is_weighted = bool((weights != 1).any())
         self.some_keys = {} if key is None else {"key": key[np.linspace(0, len(key) - 1, 32).astype(int)]}
-        # What a basis leaves out is slight beside a nugget, and needs fewer nodes.
+        # What a basis leaves out needs fewer nodes than a nugget. Three can move a range by a posterior sd.
+        # With five, the gradient of a skewed family can stray so far from its density that steps shrink.
         has_nugget = any(term.is_site_noise for term in main.terms)
-        self.nodes = 11 if has_nugget else 5 if len(weights) <= MOST_ROWS else 3
+        self.nodes = 11 if has_nugget else 7 if len(weights) <= MOST_ROWS else 5
         self.log_unit, self.given = np.log([main.units.response]), {}
         for site, parameter in family.parameters.items():
             if site not in formulas and (prior := main.training.claim(parameter.row)) is not None:

@@ -129,29 +129,18 @@ class TermSum:
     def declared(self, sampled: Sampled, designs: Sequence[Matrix], eta: Array) -> Array:
         """Tell the engine that `eta` (n,) is this sum, on the rows of `designs`."""
 
-        def coefficients(is_linked: bool) -> list[Coefficients]:
+        def coefficients() -> list[Coefficients]:
             found, remaining = [], iter(designs)
             for term in self.terms:
-                own, values = (
-                    [next(remaining) for _ in term.blocks],
-                    [sampled.values[site] for site in term.latents],
-                )
-                # Blocks and latents both end with the remainder.
-                apart = [
-                    site
-                    for site, block in zip(reversed(term.latents), term.blocks[::-1], strict=False)
-                    if not block.is_linked
-                ]
+                own = [next(remaining) for _ in term.blocks]
+                values = [sampled.values[site] for site in term.latents]
                 for site in term.latents:
-                    one = sampled.drawn.get(site)
-                    if one and one.scale.size and (site not in apart) == is_linked:
+                    if (one := sampled.drawn.get(site)) and one.scale.size:
                         design = Partial(partial(_design, term, site), own, values)
-                        found.append(
-                            one.declared(design, self._widths[site])._replace(is_fixed=term is self.terms[0])
-                        )
+                        found.append(one.declared(design, self._widths[site], term is self.terms[0]))
             return found
 
-        return declare(declare(eta, partial(coefficients, True)), partial(coefficients, False))
+        return declare(eta, coefficients)
 
     def effects(self, draws: dict[str, np.ndarray]) -> list[Effect]:
         """The fitted terms in the user's units, from draws (S, ...) of its own sites."""

@@ -21,8 +21,8 @@ from sivi_numpyro.terms.matrices import Noise
 _ALWAYS_ROWS, MOST_ROWS = 5000, 25_000
 # The share of the noise's variance that the data must explain to count as telling much.
 _LEAST_EXPLAINED = 0.05
-# Every batch is padded to this, so one compiled program serves and memory stays at 100 values a row.
-_DRAWS_AT_ONCE = 100
+# Every batch is padded to this, so one compiled program serves and memory stays at 50 values a row.
+_DRAWS_AT_ONCE = 50
 
 
 def recover(
@@ -53,13 +53,15 @@ def recover(
         eta, sites = given(some)
         variances = [noise.variance(draws[site][some]).astype(np.float32) for site, noise in noises.items()]
         total = np.sum(variances, axis=0) + np.float32(1e-12)
-        normals = random.standard_normal((len(noises) + 1, *total.shape), np.float32)
+        normals = random.standard_normal((len(noises), *total.shape), np.float32)
         z, sd = _given_data(family, eta, total**0.5, normals[0], sites, data)
-        # Draws of each part from its prior are moved in proportion until they have the right sum.
-        parts = np.sqrt(variances) * normals[1:]
-        shortfall = (np.sqrt(total) * z - parts.sum(axis=0)) / total
-        for site, part, variance in zip(noises, parts, variances, strict=True):
-            found[site][:, some] = (part + variance * shortfall).T
+        # Each part but the last is drawn given its sum with those that follow.
+        left, last = np.sqrt(total) * z, list(noises)[-1]
+        for site, variance, normal in zip(noises, variances, normals[1:], strict=False):
+            share = np.minimum(variance / total, 1)
+            part = share * left + np.sqrt(variance * (1 - share)) * normal
+            found[site][:, some], left, total = part.T, left - part, np.maximum(total - variance, 1e-12)
+        found[last][:, some] = left.T
         return 1 - np.mean(sd**2)
 
     if fill(0) < _LEAST_EXPLAINED and size > _ALWAYS_ROWS:

@@ -39,7 +39,8 @@ class AtSites:
         mean = draws.mean(axis=1, dtype=float).astype(np.float32)
         deviations = (draws - mean[:, None]).astype(np.float32, copy=False)
         step = np.abs(deviations).max(axis=1, initial=1e-30) / np.float32(32767)
-        steps = np.rint(deviations / step[:, None]).astype(np.int16)
+        deviations /= step[:, None]
+        steps = np.rint(deviations, out=deviations).astype(np.int16)
         return cls(points, copies, keys[order], mean[order], step[order], steps[order])
 
     def forgotten(self) -> "AtSites":

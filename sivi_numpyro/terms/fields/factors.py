@@ -23,10 +23,9 @@ from jax import Array
 from sivi_numpyro.formula.parsing import Call
 from sivi_numpyro.terms.base import Prior, Term, TermBlock, Training
 from sivi_numpyro.terms.effect import Doubt, Draws, Effect, Inputs, Part, Seed
-from sivi_numpyro.terms.fields import fine_choice
 from sivi_numpyro.terms.fields.field import Field
 from sivi_numpyro.terms.fields.field_effect import FieldEffect
-from sivi_numpyro.terms.fields.remainder import MOST_LATENTS, MOST_LINKS
+from sivi_numpyro.terms.fields.remainder import MOST_LATENTS
 from sivi_numpyro.terms.fields.surface import OPTIONS
 from sivi_numpyro.terms.matrices import Blocks, Matrix, by_nodes, dot, indicators
 from sivi_numpyro.terms.multiplier import Multiplier
@@ -95,22 +94,9 @@ class Factors(Field):
         sites, times = self.surface.sites, self.copies[1]
         units, unit = np.unique(sites.of_row * times + self.index, return_inverse=True)
         if self.surface.basis.rank < len(sites) and len(units) * self.count <= MOST_LATENTS:
-            others = fine_choice.dense_coefficients([term for term in terms if term is not self])
-            links = (
-                len(units)
-                * self.count
-                * (others + self.count * (times * self.surface.width + self.copies[0]))
-            )
             cells, cell = np.unique(np.column_stack([unit, self.level]), axis=0, return_inverse=True)
             self.units, self.cells = units, cells.T
-            self.further = [
-                TermBlock(
-                    f"{self.site}_left_out",
-                    indicators(cell.ravel()),
-                    (len(cells),),
-                    is_linked=links <= MOST_LINKS,
-                )
-            ]
+            self.further = [TermBlock(f"{self.site}_left_out", indicators(cell.ravel()), (len(cells),))]
         else:
             self.surface.drop_noise()
         return self
@@ -151,7 +137,7 @@ class Factors(Field):
         if len(self.units):
             site, index = np.divmod(self.units, times)
             sd = size * jnp.sqrt(-jnp.expm1(-self.surface.hazard[site, None] * scales.rate))
-            priors.append(Prior(sd, chain=chain(index, site)))
+            priors.append(Prior(sd, chain=chain(index, site), is_remainder=True))
         return priors
 
     def combine(self, latents: list[Array]) -> list[Array]:

@@ -38,6 +38,10 @@ _RANK_BESIDE_LATTICE, _BUDGET_BESIDE_LATTICE, _SMOOTHNESS_BESIDE_LATTICE = 100, 
 _MOST_LINKS = 8 * 10**6
 # A design of fewer entries is quick as it is, and a basis at more sites would outweigh a batch of rows.
 _FEWEST_ENTRIES_BY_SITE, _MOST_SHARED_SITES = 500_000, 8192
+_COPIES = (
+    "All rows that repeat a site have the very same response, so they count as copies and not as replicates. "
+    "Drop any that were entered twice."
+)
 
 
 class Field(Term):
@@ -108,10 +112,7 @@ class Field(Term):
         if self.surface.basis.rank < len(self.surface.sites):
             if self.call.setting("rank", training.options["rank"]) is None:
                 self.surface.bound_range()
-            # The remainder of one independent time or level is linked to no other's coefficients.
-            is_chained = self.dynamics is not None and self.dynamics.kind != "iid"
-            others = fine_choice.dense_coefficients([term for term in terms if term is not self])
-            self._add_remainder(others + self.surface.width * (self.copies[1] if is_chained else 1))
+            self._add_remainder()
         return self
 
     @property
@@ -264,15 +265,17 @@ class Field(Term):
         look_up = Lookup((self.copy * len(sites) + sites.of_row)[:, None], self.multiplier[:, None])
         return BySite(self.surface.at(sites.points), look_up)
 
-    def _add_remainder(self, dense: int) -> None:
+    def _add_remainder(self) -> None:
         site = self.surface.sites.of_row
         keys, hazard = site * math.prod(self.copies) + self.copy, self.surface.hazard[site]
         self.remainder = Remainder(
-            self.site, keys, self.level, self.multiplier, hazard, self.dynamics, dense, self.training
+            self.site, keys, self.level, self.multiplier, hazard, self.dynamics, self.training
         )
         self.further = self.remainder.blocks
         if not self.further:
             self.surface.drop_noise()
+        if self.remainder.has_copies:
+            self.notes = [*self.notes, _COPIES]
         if self.remainder.is_approximate:
             fate = "is taken to be independent between rows" if self.further else "is not in the model"
             self.notes = [

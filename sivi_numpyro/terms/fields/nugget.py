@@ -29,15 +29,14 @@ class Nugget(Term):
         self.sites, self.coordinates, self.unit = training.sites, training.coordinates, training.unit
         count = len(training.y)
         self.design, self.shape = indicators(self.sites.of_row), (len(self.sites),)
-        if len(self.sites) == count and training.integrates:
+        if _is_unrepeated(training):
             # A nugget has no basis, so the share of its variance that is left out is 1 - exp(-50) = 1.
             self.design = Noise(np.zeros(count, int), np.ones(count), np.full(count, 50.0))
         self.sd = training.sd("nugget_sd", "nugget_sd")
 
     @classmethod
     def learn(cls, call: Call, training: Training) -> list[Term]:
-        is_unrepeated = len(training.sites) == len(training.y) and training.integrates
-        if is_unrepeated and (reason := training.family.nugget_obstacle(training.trials)):
+        if _is_unrepeated(training) and (reason := training.family.nugget_obstacle(training.trials)):
             warn(f"Left the nugget out of the fit: no site repeats, so {reason}.")
             return []
         return [cls(call, training)]
@@ -51,7 +50,8 @@ class Nugget(Term):
         sites, at_sites = self.sites, None
         keys, values = np.arange(len(sites)), draws[self.site].T
         if isinstance(self.design, Noise):
-            keys, values = sites.of_row, draws.get(f"{self.site}_rows", values[:0])
+            rows = draws.get(f"{self.site}_rows")
+            values = values[:0] if rows is None else rows[np.unique(sites.of_row, return_index=True)[1]]
         if len(values):
             at_sites = AtSites.of(sites.points + sites.centre / sites.extent, 1, keys, self.unit * values)
         return NuggetEffect(
@@ -61,6 +61,12 @@ class Nugget(Term):
             sd=self.sd.reported(draws),
             at_sites=at_sites,
         )
+
+
+def _is_unrepeated(training: Training) -> bool:
+    """Whether each row has a nugget of its own, which the likelihood can integrate out."""
+    sites = training.sites
+    return training.integrates and (len(sites) == len(training.y) or training.has_only_copies(sites.of_row))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,14 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sivi_numpyro.target.declared import can_condense
 from sivi_numpyro.terms.base import Prior, TermBlock, Training
 from sivi_numpyro.terms.matrices import Lookup, Noise
 from sivi_numpyro.terms.time.dynamics import Dynamics
 
-# Past this many links between latents and dense coefficients, the engine's factor leaves them out. The chains
-# then take shorter steps, and the model is the same.
-MOST_LINKS = 2 * 10**7
 # The draws of more latents than this would outgrow memory.
 MOST_LATENTS = 150_000
 
@@ -34,10 +30,10 @@ class Remainder:
         level, multiplier: Shape (n,), each row's level, and what multiplies the field there.
         hazard: Shape (n,). The basis misses the share `1 - exp(-hazard * rate)` of the variance in a row,
             where the rate follows the range.
-        dense: How many dense coefficients a latent is linked to.
 
     Attributes:
         blocks: Its latents, its row noise, both or neither.
+        has_copies: Whether the only rows that would share a value are copies, and so have one each.
         is_approximate: Whether values that rows share were too many to be latents.
     """
 
@@ -49,7 +45,6 @@ class Remainder:
         multiplier: np.ndarray,
         hazard: np.ndarray,
         dynamics: Dynamics | None,
-        dense: int,
         training: Training,
     ) -> None:
         self.keys, self.multiplier, self.dynamics = keys, multiplier, dynamics
@@ -57,7 +52,8 @@ class Remainder:
         chain = keys // times if dynamics and dynamics.kind != "iid" else keys
         is_used = multiplier != 0
         which = np.unique(chain, return_inverse=True)[1]
-        is_shared = is_used & (np.bincount(which, is_used)[which] > 1)
+        self.has_copies = training.integrates and training.has_only_copies(chain)
+        is_shared = is_used & (np.bincount(which, is_used)[which] > 1) & (not self.has_copies)
         # Where most rows have latents, a few more cost less than a second mechanism.
         is_latent = is_used if is_shared.mean() > 0.5 or not training.integrates else is_shared
         self.is_approximate = len(np.unique(keys[is_latent])) > MOST_LATENTS
@@ -70,10 +66,7 @@ class Remainder:
             indices = np.zeros((len(keys), 1), int)
             indices[is_latent, 0] = unit
             design = Lookup(indices, (multiplier * is_latent)[:, None])
-            # Padding can double a site's rows.
-            is_condensed = can_condense(2 * np.bincount(which)) and dense**2 <= 2 * MOST_LINKS
-            is_linked = is_condensed or len(self.units) * dense <= MOST_LINKS
-            self.blocks.append(TermBlock(f"{site}_left_out", design, self.units.shape, is_linked=is_linked))
+            self.blocks.append(TermBlock(f"{site}_left_out", design, self.units.shape))
             self.hazard, self.level = hazard[is_latent][first], level[is_latent][first]
             self.owner, self.index = np.divmod(self.units, times)
         if len(self.noisy):
@@ -86,7 +79,7 @@ class Remainder:
         if len(self.units):
             sd = (sds[self.level] if len(sds) > 1 else sds) * jnp.sqrt(-jnp.expm1(-self.hazard * rate))
             chain = self.dynamics.chain(correlation, self.index, self.owner) if self.dynamics else None
-            priors.append(Prior(sd, chain=chain))
+            priors.append(Prior(sd, chain=chain, is_remainder=True))
         if len(self.noisy):
             priors.append(jnp.append(rate, sds**2))
         return priors
@@ -100,7 +93,6 @@ class Remainder:
             elif (rows := draws.get(f"{block.site}_rows")) is not None:
                 distinct, first = np.unique(self.keys[self.noisy], return_index=True)
                 keys.append(distinct)
-                values.append(
-                    (rows[self.noisy[first]] / self.multiplier[self.noisy[first], None]).astype("f")
-                )
+                values.append(rows[self.noisy[first]])
+                values[-1] /= self.multiplier[self.noisy[first], None].astype(np.float32)
         return np.concatenate(keys), np.concatenate(values)

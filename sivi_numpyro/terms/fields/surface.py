@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 
 from sivi_numpyro.formula.coordinates import EARTH_RADIUS_KM, Coords, flattened
 from sivi_numpyro.formula.parsing import Call
+from sivi_numpyro.machine import side_by_side
 from sivi_numpyro.spatial.bases.base import row_chunks
 from sivi_numpyro.spatial.bases.covariance import LOG_RANGE_BOUNDS, LOG_RANGE_PRIOR, Covariance, hazard
 from sivi_numpyro.spatial.bases.eigenbasis import MAX_RANK, Eigenbasis, Kriging, default_rank
@@ -202,10 +203,13 @@ class Surface:
         self.basis, self.width, points = basis, basis.rank + spare, self.sites.points
         at_sites, self.hazard = np.empty((len(points), self.width), float_dtype()), np.empty(len(points))
         variances = np.diag(basis.prior(basis.reference_range))
-        # At the reference range so little is left out that float32 would lose it.
-        for some in row_chunks(len(points), self.width, 1 << 21):
+
+        def fill(some: slice) -> None:
+            # At the reference range so little is left out that float32 would lose it.
             at_sites[some] = exact = self.at(points[some], np.float64)
             self.hazard[some] = hazard(np.square(exact[:, : basis.rank]) @ variances)
+
+        side_by_side(fill, list(row_chunks(len(points), self.width, 1 << 19)))
         self.hazard /= hazard(variances.sum())
         self.values = at_sites[self.sites.of_row]
         self.values *= self.multiplier
