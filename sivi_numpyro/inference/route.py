@@ -98,6 +98,14 @@ def trains_network(
     return asked or not (conditional or chains_are_cheap(density_work) or is_nearly_exact)
 
 
+def retries_with_network(*, conditional: bool, was_left_out: bool, chains_failed: bool) -> bool:
+    """Chains that ran in place of the network may fail on tails or funnels that it would learn.
+
+    After a `conditional` start, their coordinates already follow those.
+    """
+    return was_left_out and chains_failed and not conditional
+
+
 def correction(seen: Evidence, misses_a_neck: bool = False) -> Correction:
     """The cheapest correction that is enough, of those within the budget."""
     usable = seen.efficiency > CLOSE or (seen.efficiency > USABLE and seen.pareto_k < HEAVY_TAIL)

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from sivi_numpyro.families.numerics.elementwise import elementwise
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
+from sivi_numpyro.families.poisson_link import PoissonLinkGamma
 from sivi_numpyro.families.table import get_family
 
 
@@ -94,3 +95,15 @@ def test_a_tweedie_series_that_is_summed_once_for_each_amount_gives_every_rows_d
 
     found = jax.jit(jax.value_and_grad(partial(total, y=y)))(1.4)
     np.testing.assert_allclose(found, jax.jit(jax.value_and_grad(total))(1.4, y), rtol=1e-4)
+
+
+@pytest.mark.parametrize("log_groups", [-3.0, 0.0, 5.0])
+def test_a_poisson_link_catch_has_its_integral_however_many_groups_are_met(log_groups):
+    y, z = np.array([0, 1e-3, 0.2, 3, 400]), np.linspace(-12, 12, 9601)[:, None]
+    met = -np.expm1(-np.exp(log_groups))
+    mean = np.exp(0.4 + 1.1 * z + log_groups) / met
+    terms = stats.norm.logpdf(z) + stats.gamma.logpdf(y[1:], 2, scale=mean / 2) + np.log(0.0025)
+    exact = [-np.exp(log_groups), *(np.log(met) + special.logsumexp(terms, axis=0))]
+    sites = {"log_groups": log_groups, "log_alpha": np.log(2)}
+    noisy = NoisyResponse(PoissonLinkGamma(), np.full(5, 0.4), 1.1, sites, 1, nodes=7)
+    np.testing.assert_allclose(jax.jit(lambda: noisy.log_prob(y))(), exact, atol=0.002)

@@ -58,6 +58,27 @@ def test_the_factor_is_that_of_the_hessian(others, monkeypatch):
     assert root.log_det == pytest.approx(root.log_diagonal().sum(), abs=0.01)
 
 
+def test_a_remainder_of_too_many_links_that_cannot_be_condensed_keeps_only_its_own(monkeypatch):
+    monkeypatch.setattr(condensation, "_MOST_LINKS", 100_000)
+    target = target_of(f"z ~ u + {FIELDS}")
+    declared, theta = target.declared, np.zeros(target.size)
+    own, (sites,) = declared.coefficients, declared.at(theta, {})
+    points = np.tile(theta, (len(own) + 1, 1))
+    points[1:, own] = np.eye(len(own))
+    _, gradients, etas, slopes = with_linear_predictors(declared, {}, points)
+    weights = -((etas - etas[0]) * (slopes - slopes[0])).sum(0) / np.square(etas - etas[0]).sum(0)
+    equations = NormalEquations([sites])
+    factor = equations.factorise([sites], equations.information([sites], [weights])).stretch(np.eye(len(own)))
+
+    # The static field's remainder has few links, and the one in time has too many.
+    is_apart = np.repeat(
+        [one.is_remainder and len(one.scale) > 100 for one in sites], [one.scale.size for one in sites]
+    )
+    hessian = np.float64(gradients[0] - gradients[1:])[:, own] * (is_apart[:, None] == is_apart)
+    assert is_apart.any()
+    np.testing.assert_allclose(factor @ hessian @ factor.T, np.eye(len(own)), atol=0.02)
+
+
 def test_the_map_through_scratch_nodes_is_exact_and_follows_the_hyperparameters():
     target = target_of(f"z ~ u + {FIELDS}")
     start = choose_start(target).gaussian

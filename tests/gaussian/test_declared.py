@@ -22,6 +22,7 @@ from sivi_numpyro.gaussian.declared import tables
 from sivi_numpyro.gaussian.declared.normal_equations import NormalEquations
 from sivi_numpyro.gaussian.declared.spline import Polyharmonic
 from sivi_numpyro.gaussian.declared.tabulated import Tabulated
+from sivi_numpyro.gaussian.declared.variational import Variational
 from sivi_numpyro.gaussian.sparse import sweep
 from sivi_numpyro.gaussian.start import choose_start
 from sivi_numpyro.inference import route
@@ -197,6 +198,27 @@ def weak_groups():
     ]
     mass = special.softmax(logs + stats.norm.logpdf(grid, np.log(0.5)))
     return model, lambda draws: stats.kstest(draws, lambda x: np.interp(x, grid, mass.cumsum() - mass / 2))[0]
+
+
+@pytest.mark.parametrize("size", [0.0, 1.0])
+def test_two_linear_predictors_are_coupled_if_a_response_reads_both(table, size):
+    first = sn.LinearPredictor("~ u + (1 | group)", table, name="first")
+    second = sn.LinearPredictor("~ s(v) + (1 | year)", table, name="second")
+    loadings = size * (0.3 + table.v.to_numpy())
+
+    def model():
+        a, b = first(), second()
+        numpyro.sample("both", dist.Normal(a + loadings * b, 0.5).to_event(1), obs=table.z.to_numpy())
+        numpyro.sample("one", dist.Normal(b, 2).to_event(1), obs=table.u.to_numpy())
+
+    target = Target.build(model, (), {})
+    variational = Variational(target, np.zeros((1, target.size)))
+    fit, own = variational.first().fit, target.declared.coefficients
+    assert len(variational.equations.coupled) == size
+    theta = np.zeros(target.size)
+    hessian = -np.float64(jax.jit(jax.hessian(target.log_density))(theta))[np.ix_(own, own)]
+    factor = fit.root.stretch(np.eye(len(own)))
+    np.testing.assert_allclose(factor @ hessian @ factor.T, np.eye(len(own)), atol=0.02)
 
 
 def test_a_users_model_gets_the_exact_posterior_of_a_weak_sd(weak_groups):

@@ -190,7 +190,7 @@ def test_simulation_takes_priors_and_units_as_a_fit_would(rows):
     spec = sn.SpatialGLMM("z ~ u", priors={"u": "Normal(3, 0.5)"})
     values = {"Intercept": 0, "residual_sd": 0}
     slopes = spec.simulate(rows.drop(columns="z"), values=values, num_draws=2000)[:, 0] / rows.u[0]
-    assert stats.kstest(slopes, "norm", (3, 0.5)).pvalue > 0.01
+    assert stats.kstest(slopes, stats.norm(3, 0.5).cdf).pvalue > 0.01
     spec, grams = sn.SpatialGLMM("z ~ u", "tweedie"), rows.assign(z=rows.z.clip(lower=0))
     means = spec.simulate(grams, num_draws=20, scale="response")
     np.testing.assert_allclose(

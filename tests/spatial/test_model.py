@@ -159,7 +159,7 @@ def test_sharded_rows_are_checked_with_their_global_numbers():
 import jax, numpy as np, sivi_numpyro as sn
 model = sn.BasisSGLMM("binomial")
 jax.config.update("jax_num_cpu_devices", 4)  # Fails if building a model has started JAX.
-rows = jax.NamedSharding(jax.make_mesh((4,), ("rows",)), jax.P("rows"))
+rows = jax.NamedSharding(jax.make_mesh((4,), ("rows",), devices=jax.devices("cpu")), jax.P("rows"))
 X, y = jax.device_put((np.ones((8, 2)), np.arange(8)), rows)
 model.validate(X, X, y, trials=np.full(8, 4))
 """

@@ -1,18 +1,22 @@
 """What a basis leaves out is in the model, and prediction continues that same model."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro import handlers
-from scipy import stats
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import sivi_numpyro as sn
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.families.table import get_family
 from sivi_numpyro.regression.building import fitting
+from sivi_numpyro.regression.predicting.row_noise import recover
+from sivi_numpyro.target.density import Target
+from sivi_numpyro.terms.base import TermBlock
 from sivi_numpyro.terms.matrices import Noise, as_operator
 
 pytestmark = pytest.mark.filterwarnings("ignore::sivi_numpyro.FitWarning")
@@ -80,6 +84,62 @@ def test_noise_that_was_integrated_out_is_drawn_given_the_response(name, y):
     draws = np.asarray(response.noise_given(np.array([y]), normals)[0])
     assert stats.kstest(draws, lambda x: np.interp(x, z, exact.cumsum() / exact.sum())).statistic < 0.01
     assert np.exp(draws).mean() == pytest.approx(exact @ np.exp(z) / exact.sum(), rel=0.01)
+
+
+def test_the_noise_of_several_terms_is_drawn_jointly_given_the_response():
+    variances, count = np.array([0.3, 1.0, 0.5]), 6000
+    blocks = [TermBlock(site, Noise(np.zeros(1, int), np.ones(1), np.full(1, 50.0)), ()) for site in "abc"]
+    draws = {site: np.tile([1, one], (count, 1)) for site, one in zip("abc", variances, strict=True)}
+    data = {"y": np.full(1, 2.0), "trials": np.ones(1), "weights": np.ones(1)}
+
+    def given(some):
+        return np.zeros((count, 1))[some], {"log_tau2": np.full((count, 1), np.log(0.2))[some]}
+
+    found = np.vstack(list(recover(blocks, draws, get_family("gaussian"), data, given, 0).values()))
+    np.testing.assert_allclose(found.mean(axis=1), variances, atol=0.03)
+    np.testing.assert_allclose(
+        np.cov(found), np.diag(variances) - np.outer(variances, variances) / 2, atol=0.03
+    )
+
+
+@pytest.mark.parametrize("size", [1000, 25_001])
+def test_skewed_rows_are_integrated_well_enough_for_the_shape_and_for_the_chains(size):
+    rows = pd.DataFrame({"n": np.arange(size) % 7 + 1.0, "x": np.arange(size) % 40, "y": 0.0})
+    nodes = sn.SpatialGLMM("n ~ 1", "gamma", coords=("x", "y"), rank=3).numpyro_model(rows)[0].nodes
+    rng, z = np.random.default_rng(0), np.linspace(-9, 9, 1801)[:, None]
+    y = rng.gamma(2, np.exp(rng.normal(size=1000)) / 2)
+
+    def total(log_shape):
+        sites = {"log_alpha": log_shape}
+        return NoisyResponse(get_family("gamma"), 0 * y, 1.0, sites, 1, nodes=nodes).log_prob(y).sum()
+
+    def exact(log_shape):
+        logs = stats.gamma.logpdf(y, np.exp(log_shape), scale=np.exp(z - log_shape))
+        return special.logsumexp(logs + stats.norm.logpdf(z), axis=0).sum()
+
+    # The posterior sd of the log shape is about 0.1, so these are nats across two sds.
+    values, slopes = np.array(jax.jit(jax.vmap(jax.value_and_grad(total)))(np.array([0.6, 0.7, 0.8])))
+    assert values[2] - values[0] == pytest.approx(exact(0.8) - exact(0.6), abs=0.1)
+    assert slopes @ np.array([1, 4, 1]) / 30 == pytest.approx(values[2] - values[0], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("family", "options"), [("gaussian", {}), ("gamma", {}), ("gamma", {"nugget": True})]
+)
+def test_copies_of_a_continuous_response_do_not_show_a_dispersion_of_zero(family, options):
+    rows = scattered(60).assign(times=1 + (np.arange(60) < 20))
+    copied, densities = rows.loc[rows.index.repeat(rows.times)], []
+    for table, weights in ((copied, None), (rows, "times")):
+        spec = sn.SpatialGLMM("n ~ 1", family, coords=("x", "y"), rank=10, weights=weights, **options)
+        target = Target.build(*spec.numpyro_model(table))
+        site, sign = ("log_tau2", -1) if family == "gaussian" else ("log_alpha", 1)
+        thetas = np.zeros((2, target.size))
+        thetas[:, target.layout.split(np.arange(target.size))[site]] = sign * np.array([6.0, 9.0])
+        densities.append(jax.jit(jax.vmap(target.likelihood().__call__, (0, None)))(thetas, {}))
+    # Copies that shared their noise would gain 30 nats from the first point to the second.
+    assert np.abs(np.diff(densities)).max() < 10
+    np.testing.assert_allclose(*densities, rtol=1e-5)
+    assert any("copies" in note for note in spec.fit(copied, method=FromThePrior(), num_draws=3).notes)
 
 
 def test_a_census_knows_its_total_to_the_square_root_of_its_count():

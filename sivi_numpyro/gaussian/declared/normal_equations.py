@@ -107,13 +107,16 @@ def _outer_sum(
 class _Part(NamedTuple):
     """A term of A'WA among some `sites`, with the weights of one linear `predictor`.
 
-    Each of `products` has its two sites, its plan, and the nodes (2, b) of its blocks among all.
+    Attributes:
+        products: Each has its two sites, its plan, and the nodes (2, b) of its blocks among all.
+        borrowed: The sites that belong to a coupled linear predictor, each with the number of that pair.
     """
 
     predictor: int
     sites: list[int]
     products: list[tuple[int, int, _Product, np.ndarray]]
-    condensation: Condensation | None
+    condensation: Condensation | None = None
+    borrowed: Mapping[int, int] = {}
 
 
 class _Unsummed(NamedTuple):
@@ -159,19 +162,19 @@ class NormalEquations:
                 condensation = Condensation(clusters, {k: variables[k] for k in own}, size, scratch)
                 scratch, counts[clusters.sites] = condensation.end, 0
             linked.append(_Part(number, own, [], condensation))
-            apart += [_Part(number, [k], [], None) for k in unlinked]
+            apart += [_Part(number, [k], []) for k in unlinked]
         firsts = counts.cumsum() - counts
         self._firsts = {k: firsts[k] for k in np.flatnonzero(counts).tolist()}
         self._variables = np.concatenate(
             [*(variables[k].ravel() for k in self._firsts), [size]], dtype=np.int32
         )
         self.coupled = [pair for pair in coupled if not any(linked[k].condensation for k in pair)]
-        self._partners = [list(linked[j].sites) for _, j in self.coupled]
-        for i, j in self.coupled:
-            linked[i].sites.extend(linked[j].sites)
+        for number, (i, j) in enumerate(self.coupled):
+            borrowed = dict.fromkeys(linked[j].sites, number)
+            linked[i] = linked[i]._replace(sites=[*linked[i].sites, *borrowed], borrowed=borrowed)
         self._parts = linked + apart
         links = [np.add(sites[k].precision()[:2], first) for k, first in self._firsts.items()]
-        for _, own, products, condensation in self._parts:
+        for _, own, products, condensation, _ in self._parts:
             by_width = sorted((k for k in own if counts[k]), key=widths.__getitem__)
             for a, b in combinations_with_replacement(by_width, 2):
                 plan = _Product(designs[a], designs[b], condensation.pairs if condensation else None)
@@ -198,9 +201,8 @@ class NormalEquations:
         found: list[np.ndarray | _Unsummed] = []
         for part in self._parts:
             own = {k: designs[k] for k in part.sites}
-            for partners, loading in zip(self._partners, loadings, strict=True):
-                if set(partners) < own.keys():
-                    own |= {k: (own[k][0], own[k][1] * loading[:, None, None]) for k in partners}
+            for k, pair in part.borrowed.items():
+                own[k] = designs[k][0], designs[k][1] * loadings[pair][:, None, None]
             if part.condensation:
                 own = {k: (nodes, values.astype(float_dtype())) for k, (nodes, values) in own.items()}
                 found.append(_Unsummed(own, weights[part.predictor], part.condensation.rest_of_eta(own)))

@@ -22,6 +22,9 @@ _LONG_INTEGRATION_TIME = 2.0
 _MOST_STEPS = 64
 # As in Stan and NumPyro.
 _ACCEPTANCE = 0.8
+# Errors of quadrature and rounding do not shrink with the step. So where the coordinates follow the
+# hyperparameters, each halving of a step below the first of these lowers that aim, down to the second.
+_SHORT_STEP, _LEAST_ACCEPTANCE = 0.4, 0.5
 # An sd that the data barely see has a long tail on one side and a wall on the other. This share of the
 # trajectories take short steps, which keeps chains from sticking at that wall.
 _SHORT_SHARE = 0.15
@@ -87,7 +90,10 @@ class Kernel:
         size = min(size, 1.2 * time / steps)
         results = side_by_side(lambda k: self._move(k, size, steps), range(len(self._groups)), self._target)
         log_ratio, moved = map(np.concatenate, zip(*results, strict=True))
-        miss = np.exp(np.minimum(log_ratio, 0)).mean() - _ACCEPTANCE
+        aim = _ACCEPTANCE
+        if self._hyperparameters:
+            aim = np.clip(aim + 0.1 * math.log2(self.step_size / _SHORT_STEP), _LEAST_ACCEPTANCE, aim)
+        miss = np.exp(np.minimum(log_ratio, 0)).mean() - aim
         if not self.halvings or miss < 0:
             self.step_size = min(_INTEGRATION_TIME, self.step_size * math.exp(miss * tuning))
         self.steps += steps

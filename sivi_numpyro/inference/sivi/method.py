@@ -103,10 +103,11 @@ class SIVI:
                 trainer = Trainer(plan, guide.options, estimator, whitening, rng, progress, self.effort)
                 pilot, converged = self._train(trainer, start, is_retry)
                 result = correction.final_draws(trainer, pilot, num_draws, self.correct, doubts, tables)
-                # Chains that ran in place of the network may fail on tails or funnels that it would learn.
-                has_failed = bool(result.problems) and "chains" in result.stages and not doubts
-                is_skipped = not (trainer.losses or self._asks_for_network)
-                if not (has_failed and is_skipped) or isinstance(whitening.gaussian, Moving):
+                if not route.retries_with_network(
+                    conditional=isinstance(whitening.gaussian, Moving),
+                    was_left_out=not (trainer.losses or self._asks_for_network),
+                    chains_failed=bool(result.problems) and "chains" in result.stages and not doubts,
+                ):
                     break
         steps, problems = len(trainer.losses), []
         if tables and not trainer.uses_network:

@@ -15,9 +15,14 @@ from sivi_numpyro.families.base import Family
 from sivi_numpyro.families.numerics.link_noise import NoisyResponse
 from sivi_numpyro.families.sources import ByRows
 from sivi_numpyro.regression.building.term_sum import TermSum
-from sivi_numpyro.regression.predicting.row_noise import MOST_ROWS
 from sivi_numpyro.terms.matrices import Blocks, Matrix, Tiles
 from sivi_numpyro.terms.priors import require_within
+
+# Nodes of the quadrature over a row's noise, whose errors add up over the rows. On 8,000 gamma rows, five
+# moved the shape by most of a posterior sd. On 30,000, the gradient of seven strayed so far from their sum
+# that the chains took four times the steps. A nugget is wider than what a basis leaves out.
+_NODES, _MANY_NODES, _NUGGET_NODES = 7, 9, 11
+_MANY_ROWS = 10_000
 
 
 class RegressionModel:
@@ -36,10 +41,8 @@ class RegressionModel:
         self.terms, self.blocks = main.terms, main.blocks
         self.is_weighted = bool((weights != 1).any())
         self.some_keys = {} if key is None else {"key": key[np.linspace(0, len(key) - 1, 32).astype(int)]}
-        # What a basis leaves out needs fewer nodes than a nugget. Three can move a range by a posterior sd.
-        # With five, the gradient of a skewed family can stray so far from its density that steps shrink.
         has_nugget = any(term.is_site_noise for term in main.terms)
-        self.nodes = 11 if has_nugget else 7 if len(weights) <= MOST_ROWS else 5
+        self.nodes = _NUGGET_NODES if has_nugget else _MANY_NODES if len(weights) > _MANY_ROWS else _NODES
         self.log_unit, self.given = np.log([main.units.response]), {}
         for site, parameter in family.parameters.items():
             if site not in formulas and (prior := main.training.claim(parameter.row)) is not None:

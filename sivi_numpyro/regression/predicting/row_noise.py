@@ -18,7 +18,7 @@ from sivi_numpyro.terms.matrices import Noise
 
 # Past the first number of rows, the draws are made only if the data tell much of the noise, and past the
 # second never: they would outweigh the rest of the fit. Such rows are then predicted as new sites are.
-_ALWAYS_ROWS, MOST_ROWS = 5000, 25_000
+_ALWAYS_ROWS, _MOST_ROWS = 5000, 25_000
 # The share of the noise's variance that the data must explain to count as telling much.
 _LEAST_EXPLAINED = 0.05
 # Every batch is padded to this, so one compiled program serves and memory stays at 50 values a row.
@@ -42,13 +42,12 @@ def recover(
     """
     noises = {block.site: block.design for block in blocks if isinstance(block.design, Noise)}
     size = len(data["y"])
-    if not noises or size > MOST_ROWS:
+    if not noises or size > _MOST_ROWS:
         return {}
     count = len(draws[blocks[0].site])
-    found = {site: np.empty((size, count), np.float32) for site in noises}
 
-    def fill(start: int) -> float:
-        """Draw one batch, and give the share of the noise's variance that the data explain."""
+    def draw(start: int) -> tuple[list[np.ndarray], float]:
+        """One batch (s, n) of each block, and the share of the noise's variance that the data explain."""
         some, random = slice(start, start + _DRAWS_AT_ONCE), np.random.default_rng([seed, start])
         eta, sites = given(some)
         variances = [noise.variance(draws[site][some]).astype(np.float32) for site, noise in noises.items()]
@@ -56,18 +55,24 @@ def recover(
         normals = random.standard_normal((len(noises), *total.shape), np.float32)
         z, sd = _given_data(family, eta, total**0.5, normals[0], sites, data)
         # Each part but the last is drawn given its sum with those that follow.
-        left, last = np.sqrt(total) * z, list(noises)[-1]
-        for site, variance, normal in zip(noises, variances, normals[1:], strict=False):
+        parts, left = [], np.sqrt(total) * z
+        for variance, normal in zip(variances[:-1], normals[1:], strict=True):
             share = np.minimum(variance / total, 1)
-            part = share * left + np.sqrt(variance * (1 - share)) * normal
-            found[site][:, some], left, total = part.T, left - part, np.maximum(total - variance, 1e-12)
-        found[last][:, some] = left.T
-        return 1 - np.mean(sd**2)
+            parts.append(share * left + np.sqrt(variance * (1 - share)) * normal)
+            left, total = left - parts[-1], np.maximum(total - variance, 1e-12)
+        return [*parts, left], 1 - np.mean(sd**2)
 
-    if fill(0) < _LEAST_EXPLAINED and size > _ALWAYS_ROWS:
+    first, explained = draw(0)
+    if explained < _LEAST_EXPLAINED and size > _ALWAYS_ROWS:
         return {}
-    side_by_side(fill, range(_DRAWS_AT_ONCE, count, _DRAWS_AT_ONCE))
-    return {f"{site}_rows": values for site, values in found.items()}
+    found = {f"{site}_rows": np.empty((size, count), np.float32) for site in noises}
+
+    def fill(start: int) -> None:
+        for rows, part in zip(found.values(), draw(start)[0] if start else first, strict=True):
+            rows[:, start : start + _DRAWS_AT_ONCE] = part.T
+
+    side_by_side(fill, range(0, count, _DRAWS_AT_ONCE))
+    return found
 
 
 def _given_data(
