@@ -142,6 +142,14 @@ def test_copies_of_a_continuous_response_do_not_show_a_dispersion_of_zero(family
     assert any("copies" in note for note in spec.fit(copied, method=FromThePrior(), num_draws=3).notes)
 
 
+def test_copies_that_a_field_of_full_rank_passes_through_are_named():
+    rows, rng = scattered(50), np.random.default_rng(1)
+    rows["z"] = np.sin(rows.x / 10) + rng.normal(0, 0.3, 50)
+    spec = sn.SpatialGLMM("z ~ 1", coords=("x", "y"))
+    assert not spec.fit(rows, progress_bar=False).check()
+    assert "Drop the copies" in spec.fit(pd.concat([rows, rows[:7]]), progress_bar=False).check()[-1]
+
+
 def test_a_census_knows_its_total_to_the_square_root_of_its_count():
     rng = np.random.default_rng(0)
     cells = pd.DataFrame(np.indices((16, 16)).reshape(2, -1).T, columns=["x", "y"])

@@ -218,6 +218,9 @@ def _check(
         if rows.coordinates is not None and not any(term.is_free for term in terms):
             found += checks.interpolation(family, residuals[own], weights)
         problems += [in_part(source, problem) for problem in found]
+    may_vanish = rows.coordinates is not None and rows.family.has_units and bool(sites)
+    if may_vanish and (rows.has_only_copies(rows.sites.of_row) or rows.weights.max() > 1):
+        problems += checks.vanished_noise(rows.family, expected, sites)
     return problems + [problem for term in terms for problem in term.problems(residuals)]
 
 

@@ -13,6 +13,8 @@ from sivi_numpyro.terms.fixed import Fixed
 # Of the Pearson residuals' variance, which should be near 1. At 2, intervals are 30% too narrow.
 _MIN_DISPERSION, _MAX_DISPERSION = 0.05, 2.0
 # Exposures that differ by a factor of exp(40), or 2e17, occur in no survey.
+# A variance on the link scale, in standard units.
+_LEAST_NOISE = 1e-4
 _MAX_LOG_OFFSET_SPAN = 40
 _ONE_SIDED = "so the data bound the effect on one side only."
 
@@ -108,6 +110,16 @@ def interpolation(family: Family, residuals: np.ndarray, weights: np.ndarray) ->
         f"The fit passes through the data: the residual variance is {ratio:.2g} times the {family.name} "
         "family's. Any further noise at a site was taken for spatial pattern, so intervals at new sites may "
         f"be too narrow. Try {family.overdispersion_advice}."
+    ]
+
+
+def vanished_noise(family: Family, expected: np.ndarray, sites: SiteValues) -> list[str]:
+    """Given exact copies, a field that can pass through the data takes the dispersion to zero."""
+    if not np.median(family.link_noise(expected, sites)) < _LEAST_NOISE:
+        return []
+    return [
+        "The dispersion has gone to zero, because rows that repeat a site or have a weight above 1 count as "
+        "replicates that agree exactly. Drop the copies, scale the weights to at most 1, or lower the rank."
     ]
 
 
