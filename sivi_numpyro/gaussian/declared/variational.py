@@ -28,6 +28,8 @@ MEAN_TOLERANCE, _WEIGHT_TOLERANCE = 0.1, 1.0
 _MOST_STEPS = 25
 # Rounding alone gives a gradient less variance than this, in conditional sds.
 _ROUNDING = 1e-4
+# Coupling saves about half the steps. A factor of more entries than this could cost gigabytes for that.
+_MOST_COUPLED_ENTRIES = 10**7
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,10 @@ class Variational:
         fit = centre.fit
         if not (pairs := worth_coupling(*self._secants(fit.hyperparameters, fit.mean, fit.offsets)[2:])):
             return centre
-        self.equations = NormalEquations(self._generic, pairs)
+        equations = NormalEquations(self._generic, pairs)
+        if not equations.coupled or equations.entries > _MOST_COUPLED_ENTRIES:
+            return centre
+        self.equations = equations
         fit = self._evaluate(fit.hyperparameters, fit.mean, fit.root, fit.offsets)
         return self.centre(fit, fit.weights, fit.variances, rounds=4)
 
