@@ -181,6 +181,16 @@ def test_given_the_hyperparameters_a_gaussian_model_is_nearly_standard_normal_an
     assert 2 * misfit(starts[1]) < misfit(starts[0])
 
 
+def test_trouble_still_gets_a_knot_when_the_room_for_others_is_used(table, monkeypatch):
+    monkeypatch.setattr(tables, "_KNOTS_PER_AXIS", 2)
+    start = choose_start(target_of("z ~ u + series(year, by=group)", table))
+    first, rng = start.gaussian, np.random.default_rng(0)
+    draws = first.loc + 3 * rng.normal(size=(300, len(first.loc))) @ first.root.T
+    assert start.tables.refined(draws, draws[:0], slack=1e-6) is None
+    refined = start.tables.refined(draws, (first.loc + 2 * first.root[:, 0])[None])
+    assert len(refined.tabulated.spline.knots) == len(first.spline.knots) + 1
+
+
 @pytest.fixture(scope="module")
 def weak_groups():
     """Groups that barely differ, so that their sd has a long tail towards zero, and its exact posterior."""

@@ -104,7 +104,7 @@ class Tables:
         multiplies the errors that are tolerated.
         """
         before, mean, self._slack = len(self._knots), draws.mean(0), slack
-        self._add_knots(mean + _BEYOND * (troubled[:_BATCH] - mean))
+        self._add_knots(mean + _BEYOND * (troubled[:_BATCH] - mean), spare=len(mean))
         self._cover(mean + _BEYOND * (draws - mean))
         if self._has_climbed():
             return Refined(self.tabulated, has_moved=True)
@@ -128,11 +128,15 @@ class Tables:
             if not self._add_knots(draws[remote][spline.most_telling(points[remote], _BATCH)]):
                 break
 
-    def _add_knots(self, places: np.ndarray) -> bool:
-        """Refit at `places` (count, G) if there is room, and say whether any of those are kept."""
+    def _add_knots(self, places: np.ndarray, spare: int = 0) -> bool:
+        """Refit at `places` (count, G) if there is room, and say whether any of those are kept.
+
+        Trouble can come after all other room is used, so it may take some `spare` knots beyond that.
+        """
         size, entries = places.shape[1], self._variational.equations.entries
         spline, changes, top = self._spline(), [knot.change for knot in self._knots], self._top
-        if self._higher or len(changes) > np.clip(_MOST_ENTRIES / entries, 3 * size, _KNOTS_PER_AXIS * size):
+        most = np.clip(_MOST_ENTRIES / entries, 3 * size, _KNOTS_PER_AXIS * size) + spare
+        if self._higher or len(changes) > most:
             return False
 
         def refit(place: np.ndarray) -> tuple[Fit, _Knot, tuple[float, float]] | None:
