@@ -85,11 +85,15 @@ def _given_data(
 ) -> np.ndarray:
     """Draws of the standardised noise, and their sds; shape (2, s, n)."""
     found, key = np.empty((2, *eta.shape), np.float32), {"key": data["key"]} if "key" in data else {}
-    for own, part, own_sites in family.split({**sites, **key}) or [(np.arange(eta.shape[1]), family, sites)]:
+
+    def fill(source: tuple[np.ndarray, Family, SiteValues]) -> None:
+        own, part, own_sites = source
         rows = np.resize(own, padded_rows(len(own)))
         arrays = jax.tree.map(partial(_padded, rows=rows), (eta, spread, normals, own_sites))
         observed = jax.tree.map(itemgetter(rows), (data["y"], data["trials"], data["weights"], key))
         found[..., own] = np.array(_conditional(part, *arrays, *observed))[:, : len(eta), : len(own)]
+
+    side_by_side(fill, family.split({**sites, **key}) or [(np.arange(eta.shape[1]), family, sites)])
     return found
 
 

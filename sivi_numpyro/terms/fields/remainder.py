@@ -86,7 +86,7 @@ class Remainder:
 
     def fitted(self, draws: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The keys (u,) that have draws, and those draws (u, S) in float32."""
-        keys, values = [self.units], [np.zeros((0, len(next(iter(draws.values())))), np.float32)]
+        keys, values = [self.units], []
         for block in self.blocks:
             if not isinstance(block.design, Noise):
                 values.append(draws[block.site].T.astype(np.float32))
@@ -95,4 +95,6 @@ class Remainder:
                 keys.append(distinct)
                 values.append(rows[self.noisy[first]])
                 values[-1] /= self.multiplier[self.noisy[first], None].astype(np.float32)
-        return np.concatenate(keys), np.concatenate(values)
+        # These draws are much of a fit's memory, so one block alone is not copied again.
+        none = np.zeros((0, len(next(iter(draws.values())))), np.float32)
+        return np.concatenate(keys), values[0] if len(values) == 1 else np.concatenate([none, *values])
