@@ -163,7 +163,7 @@ def _has_open_loop(jaxpr: Any) -> bool:
     )
 
 
-def shapes_computed(jaxpr: Any, varying: list[bool]) -> Iterator[tuple[int, ...]]:
+def shapes_computed(jaxpr: Any, varying: list[bool], has_rule: bool = False) -> Iterator[tuple[int, ...]]:
     """Shapes of the intermediate arrays, at any depth, that depend on the inputs marked as `varying`."""
     dependent = {var for var, varies in zip(_opened(jaxpr).invars, varying, strict=True) if varies}
     for equation in jaxpr.eqns:
@@ -172,12 +172,14 @@ def shapes_computed(jaxpr: Any, varying: list[bool]) -> Iterator[tuple[int, ...]
             continue
         dependent.update(equation.outvars)
         yield from map(shape_of, equation.outvars)
-        # A gradient keeps what every step of a scan computed.
-        steps = (equation.params["length"],) if equation.primitive.name == "scan" else ()
+        # A gradient keeps what every step of a scan computed, unless a derivative rule stands in for it.
+        steps = (equation.params["length"],) if equation.primitive.name == "scan" and not has_rule else ()
+        is_ruled = has_rule or equation.primitive.name.startswith("custom_jvp")
         for inner in _inner(equation):
             count = len(_opened(inner).invars)
             is_call = count == len(reads) and equation.primitive.name not in ("scan", "while")
-            yield from ((*steps, *s) for s in shapes_computed(inner, reads if is_call else [True] * count))
+            shapes = shapes_computed(inner, reads if is_call else [True] * count, is_ruled)
+            yield from ((*steps, *shape) for shape in shapes)
 
 
 def work(jaxpr: Any) -> float:
