@@ -13,9 +13,9 @@ from sivi_numpyro.terms.fixed import Fixed
 # Of the Pearson residuals' variance, which should be near 1. At 2, intervals are 30% too narrow.
 _MIN_DISPERSION, _MAX_DISPERSION = 0.05, 2.0
 # Exposures that differ by a factor of exp(40), or 2e17, occur in no survey.
-# A variance on the link scale, in standard units.
-_LEAST_NOISE = 1e-4
 _MAX_LOG_OFFSET_SPAN = 40
+# A row's variance on the link scale, in standard units: an sd of a hundredth of a unit.
+_LEAST_NOISE = 1e-4
 _ONE_SIDED = "so the data bound the effect on one side only."
 
 
